@@ -1,0 +1,1 @@
+"""Stage 2: the columns [T Z] that span a fit."""

@@ -1,0 +1,169 @@
+"""The three forms that [T Z] takes. In each, the columns of Z are orthonormal in the penalty."""
+
+import numpy as np
+
+from .. import _core
+from .._data.terms import Atoms
+from .._piecewise import Piecewise
+from .._types import Floats
+from ..kernels._space import Functions, Space
+
+HIGHEST_RANK = 2048
+LARGEST_GRID = 4096
+
+
+def multiply(a: Floats, b: Floats) -> Floats:
+    """a @ b, on SciPy's BLAS and without the GIL."""
+    out = np.zeros((len(a), b.shape[1]))
+    _core.linalg.product(np.ascontiguousarray(a), np.ascontiguousarray(b), out, 0, 0.0)
+    return out
+
+
+class Basis:
+    """The null space and `rank` penalized functions; `values` are their eigenvalues."""
+
+    pieces: Piecewise | None = None  # the columns, if they are piecewise polynomials
+
+    def __init__(self, space: Space, values: Floats) -> None:
+        self.space, self.values = space, values
+        self.rank = len(values)
+        self.size = space.null_size + self.rank
+        self.cost = self.size  # values held for each row while its columns are formed
+
+    def columns(self, u: Floats, order: int) -> Floats:
+        """[T Z] at u, or a derivative of it."""
+        raise NotImplementedError
+
+    def leading(self, rank: int) -> "Basis":
+        """The basis of the first `rank` functions."""
+        raise NotImplementedError
+
+    def arrays(self) -> list[Floats]:
+        """What defines the basis within its space."""
+        return [self.values]
+
+    def combination(self, coefficients: Floats) -> Functions:
+        """The curves with these coefficients (a column each)."""
+        return lambda u, order: multiply(self.columns(u, order), coefficients)
+
+    def prior_variance(self, atoms: Atoms) -> Floats:
+        """The diagonal of the kernel that Z Z' approximates."""
+        return self.space.gram(atoms, atoms).diagonal()
+
+    def matches(self, other: "Basis") -> bool:
+        return self is other or (
+            type(self) is type(other)
+            and all(
+                a.shape == b.shape and abs(a - b).max(initial=0) <= 1e-9 * abs(a).max(initial=0)
+                for a, b in zip(self.arrays(), other.arrays(), strict=True)
+            )
+        )
+
+
+class PiecewiseBasis(Basis):
+    """Columns held by their coefficients in each cell."""
+
+    pieces: Piecewise
+
+    def __init__(self, space: Space, values: Floats, pieces: Piecewise) -> None:
+        super().__init__(space, values)
+        self.pieces = pieces
+
+    def columns(self, u: Floats, order: int) -> Floats:
+        return self.pieces(u, order)
+
+    def leading(self, rank: int) -> Basis:
+        kept = self.pieces.coefficients[:, :, : self.space.null_size + rank]
+        pieces = Piecewise(self.pieces.partition, kept)
+        return PiecewiseBasis(self.space, self.values[:rank], pieces)
+
+    def arrays(self) -> list[Floats]:
+        return [self.values, self.pieces.partition.breaks, self.pieces.coefficients]
+
+    def combination(self, coefficients: Floats) -> Piecewise:
+        cells, terms, size = self.pieces.coefficients.shape
+        local = multiply(self.pieces.coefficients.reshape(-1, size), coefficients)
+        return Piecewise(self.pieces.partition, local.reshape(cells, terms, -1))
+
+
+class AnalyticBasis(Basis):
+    """Z = Phi sqrt(delta), from a known eigensystem."""
+
+    def __init__(self, space: Space, rank: int) -> None:
+        known = space.eigensystem(rank)
+        if known is None:
+            raise ValueError(
+                'method="analytic" needs a known eigensystem, which this kernel lacks; '
+                'use method="eigen".'
+            )
+        super().__init__(space, known[0])
+        self._functions = known[1]
+
+    def __reduce__(self) -> tuple[type, tuple[Space, int]]:
+        return AnalyticBasis, (self.space, self.rank)
+
+    def columns(self, u: Floats, order: int) -> Floats:
+        out = np.empty((len(u), self.size))
+        out[:, : self.space.null_size] = self.space.null(u, order)
+        out[:, self.space.null_size :] = self._functions(u, order) * np.sqrt(self.values)
+        return out
+
+    def leading(self, rank: int) -> Basis:
+        return AnalyticBasis(self.space, rank)
+
+
+class RepresenterBasis(Basis):
+    """Z = U2 transform + T correction, with U2 the kernel at the centres.
+
+    A kernel that is only conditionally positive definite is first projected off the null
+    space: f becomes f - T lift' f(centres). `null_gram` is lift' Omega lift. Without a
+    projection these two and `correction` are zero.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        values: Floats,
+        centres: Atoms,
+        transform: Floats,
+        correction: Floats,
+        lift: Floats,
+        null_gram: Floats,
+    ) -> None:
+        super().__init__(space, values)
+        self.centres, self.lift, self.null_gram = centres, lift, null_gram
+        self.transform = np.ascontiguousarray(transform)
+        self.correction = np.ascontiguousarray(correction)
+        self.cost = max(self.size, len(centres.point))
+        self._from_null = np.hstack([np.eye(space.null_size), correction])
+
+    def columns(self, u: Floats, order: int) -> Floats:
+        out = multiply(self.space.null(u, order), self._from_null)
+        kernel = self.space.representers(self.centres, u, order)
+        _core.linalg.product(kernel, self.transform, out, self.space.null_size, 1.0)
+        return out
+
+    def leading(self, rank: int) -> Basis:
+        kept = self.transform[:, :rank], self.correction[:, :rank]
+        return RepresenterBasis(
+            self.space, self.values[:rank], self.centres, *kept, self.lift, self.null_gram
+        )
+
+    def arrays(self) -> list[Floats]:
+        return [self.values, self.centres.point, self.transform, self.correction, self.lift]
+
+    def combination(self, coefficients: Floats) -> Functions:
+        on_null = multiply(self._from_null, coefficients)
+        on_kernel = multiply(self.transform, coefficients[self.space.null_size :])
+
+        def curves(u: Floats, order: int) -> Floats:
+            kernel = self.space.representers(self.centres, u, order)
+            return multiply(kernel, on_kernel) + multiply(self.space.null(u, order), on_null)
+
+        return curves
+
+    def prior_variance(self, atoms: Atoms) -> Floats:
+        null = atoms.apply(self.space.null)
+        projected = multiply(self.space.gram(atoms, self.centres), self.lift)
+        removed = (null * (null @ self.null_gram - 2 * projected)).sum(axis=1)
+        return super().prior_variance(atoms) + removed

@@ -1,0 +1,1 @@
+"""How far a fit is from the exact spline: the certificate, and cheap estimates of it."""

@@ -1,0 +1,26 @@
+"""The compiled core. Its routines hold no state, trust their arguments and release the GIL."""
+
+import os
+from typing import TYPE_CHECKING
+
+from . import cpu, linalg, ordered, smoother, spectral
+
+USES_AVX2 = cpu.has_avx2() and os.environ.get("LRSS_PORTABLE") != "1"
+
+if TYPE_CHECKING or not USES_AVX2:
+    from . import cells, filtering, kernels, pieces, scan
+else:
+    from .avx2 import cells, filtering, kernels, pieces, scan
+
+__all__ = [
+    "USES_AVX2",
+    "cells",
+    "filtering",
+    "kernels",
+    "linalg",
+    "ordered",
+    "pieces",
+    "scan",
+    "smoother",
+    "spectral",
+]

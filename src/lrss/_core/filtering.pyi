@@ -1,0 +1,6 @@
+from .._solve.chain import Chain
+from .._types import Floats
+
+LANES: int
+
+def run(chain: Chain, lams: Floats, out: Floats, records: Floats | None = ...) -> None: ...

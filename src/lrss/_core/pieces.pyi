@@ -1,0 +1,9 @@
+from .._piecewise import Partition
+from .._types import Floats
+
+def evaluate(
+    partition: Partition, coefficients: Floats, ends: Floats, x: Floats, offset: float, out: Floats
+) -> bool: ...
+def evaluate_columns(
+    partition: Partition, coefficients: Floats, x: Floats, out: Floats, squared_norm: bool = ...
+) -> None: ...

@@ -1,0 +1,126 @@
+"""Passes over raw rows that need no basis: ranges and a fingerprint, and the tally of ties."""
+
+from libc.math cimport INFINITY
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy
+
+from lrss._core.simd cimport (
+    as_bits, bits4, bits_lane, lane, load, multiply_halves, prefetch, splat, vec4, vmax, vmin,
+)
+
+cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15
+
+cdef struct Totals:
+    vec4 x_min, x_max, y_min, y_max, w_min, y_sum, w_sum, poison
+    bits4 digest
+
+
+cdef inline void absorb(Totals* a, vec4 x, vec4 y, vec4 w, uint64_t salt) noexcept nogil:
+    # Saved models hold the digest: changing this hash changes the file format.
+    # Adding 0.0 turns -0.0 into 0.0.
+    cdef bits4 y_bits = as_bits(y + 0.0)
+    cdef bits4 w_bits = as_bits(w)
+    cdef bits4 key = (as_bits(x + 0.0) ^ (y_bits << 31) ^ (y_bits >> 33)) + salt
+    key = key ^ (w_bits << 17) ^ (w_bits >> 47)
+    a.digest = a.digest + (multiply_halves(key) ^ key)
+    a.x_min = vmin(x, a.x_min)
+    a.x_max = vmax(x, a.x_max)
+    a.y_min = vmin(y, a.y_min)
+    a.y_max = vmax(y, a.y_max)
+    a.y_sum = a.y_sum + y
+    a.poison = a.poison + (x - x)  # NaN once any x is not finite
+
+
+def survey(const double[::1] x, const double[::1] y, const double[::1] w):
+    """(x_min, x_max, y_min, y_max, y_sum, w_min, w_sum, digest) of the rows; w may be None.
+
+    y_sum + w_sum is not finite if any entry is not. The digest is a sum modulo 2^64 of
+    one hash a row, so it does not depend on the order or the chunking of the rows.
+    """
+    cdef Py_ssize_t i, n = x.shape[0], whole = n - n % 4
+    cdef bint weighted = w is not None
+    cdef uint64_t salt = GOLDEN, digest = 0
+    cdef double x_min = INFINITY, x_max = -INFINITY, y_min = INFINITY, y_max = -INFINITY
+    cdef double w_min = INFINITY, y_sum = 0, w_sum = 0
+    cdef Totals body, tail, part
+    cdef vec4 weight
+    with nogil:
+        body.x_min = body.y_min = body.w_min = splat(INFINITY)
+        body.x_max = body.y_max = splat(-INFINITY)
+        body.y_sum = body.w_sum = body.poison = splat(0)
+        body.digest = as_bits(splat(0))
+        tail = body
+        if weighted:
+            for i in range(0, whole, 4):
+                prefetch(&x[i], 256)
+                prefetch(&y[i], 256)
+                prefetch(&w[i], 256)
+                weight = load(&w[i])
+                absorb(&body, load(&x[i]), load(&y[i]), weight, salt)
+                body.w_min = vmin(weight, body.w_min)
+                body.w_sum = body.w_sum + weight
+        else:
+            for i in range(0, whole, 4):
+                prefetch(&x[i], 256)
+                prefetch(&y[i], 256)
+                absorb(&body, load(&x[i]), load(&y[i]), splat(1), salt)
+        for i in range(whole, n):
+            weight = splat(w[i] if weighted else 1)
+            absorb(&tail, splat(x[i]), splat(y[i]), weight, salt)
+            tail.w_min = vmin(weight, tail.w_min)
+            tail.w_sum = tail.w_sum + weight
+        for i in range(5):  # the body's four lanes, then one of the tail's equal lanes
+            part = body if i < 4 else tail
+            x_min = min(x_min, lane(part.x_min, i & 3))
+            x_max = max(x_max, lane(part.x_max, i & 3))
+            y_min = min(y_min, lane(part.y_min, i & 3))
+            y_max = max(y_max, lane(part.y_max, i & 3))
+            w_min = min(w_min, lane(part.w_min, i & 3))
+            y_sum += lane(part.y_sum, i & 3) + lane(part.poison, i & 3)
+            w_sum += lane(part.w_sum, i & 3)
+            digest += bits_lane(part.digest, i & 3)
+        if not weighted:
+            w_min = 1
+            w_sum = n
+    return x_min, x_max, y_min, y_max, y_sum, w_min, w_sum, digest
+
+
+def tally_ties(
+    const double[::1] x, const double[::1] y, const double[::1] w,
+    unsigned short[::1] slots, double[:, ::1] groups,
+):
+    """Group the rows by x in a hash table. Returns the count, or -1 if `groups` is too short.
+
+    A group is (x, its first y, sum w, sum w d, sum w d^2) with d = y - first y, which spares
+    the sum of squares from cancelling. `slots` is 2^16 zeros; `groups` has under 2^15 rows.
+    """
+    cdef Py_ssize_t i, count = 0
+    cdef bint weighted = w is not None
+    cdef uint64_t bits, salt = GOLDEN
+    cdef unsigned short slot
+    cdef double key, d, weight
+    cdef double* group
+    with nogil:
+        for i in range(x.shape[0]):
+            key = x[i] + 0.0
+            memcpy(&bits, &key, 8)
+            slot = ((bits ^ (bits >> 29)) * salt) >> 48
+            while slots[slot] and groups[slots[slot] - 1, 0] != key:
+                slot += 1
+            if not slots[slot]:
+                if count == groups.shape[0]:
+                    count = -1
+                    break
+                group = &groups[count, 0]
+                group[0] = key
+                group[1] = y[i]
+                group[2] = group[3] = group[4] = 0
+                count += 1
+                slots[slot] = count
+            group = &groups[slots[slot] - 1, 0]
+            weight = w[i] if weighted else 1
+            d = y[i] - group[1]
+            group[2] += weight
+            group[3] += weight * d
+            group[4] += weight * d * d
+    return count

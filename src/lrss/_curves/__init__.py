@@ -1,0 +1,1 @@
+"""Stage 5: fitted curves, with their posterior variances."""

@@ -1,0 +1,1 @@
+"""The routes through the stages, for each method and for streams."""

@@ -1,0 +1,98 @@
+"""The default for polynomial splines: the banded solver, on as few cells as `tol` allows."""
+
+from math import ceil, log2
+
+from .._checks.gap import estimate_gap
+from .._checks.structure import cells_hide_structure, hides_structure, plainly_missed, sample_cells
+from .._curves.curve import Curve
+from .._data.rows import Rows
+from .._errors import TooLittleData
+from .._reduce.cells import Cells
+from .._reduce.knots import tallied_knots
+from .._reduce.summary import as_cells, shift_of, summarize_evenly
+from .._solve.smoothing import Rule
+from ..kernels._space import Frame
+from .fixed import fit_exact
+from .part import Part, chain_curve
+from .settings import Settings
+
+_MOST_CELLS = 2**16
+_ROWS_A_CELL = 16  # with fewer, the exact spline is about as cheap
+_MARGIN = 0.8  # the gap is estimated; aim this far within tol
+
+
+def fit_by_cells(rows: Rows, frame: Frame, settings: Settings) -> Part:
+    """Refine the cells until the gap is small and the residuals hide nothing; or go exact."""
+    survey = rows.survey
+    knots = tallied_knots(rows, float(shift_of(rows, frame)[0]))
+    count = _first_count(survey.rows, settings)
+    while not knots and count <= min(_MOST_CELLS, survey.rows // _ROWS_A_CELL):
+        cells = summarize_evenly(rows, frame, count)
+        if not _well_spread(cells):
+            break
+        curve = chain_curve(frame, survey, cells, settings)
+        growth = _growth(curve, cells, Part(frame, survey, None, cells), settings)
+        searched = growth == 1 and settings.smoothing.from_data
+        if searched and hides_structure(curve, sample_cells(rows, cells), survey):
+            growth = 8
+        if growth == 1:
+            return Part(frame, survey, None, cells, curve)
+        count *= growth
+    return fit_exact(rows, frame, settings, knots)
+
+
+def solve_by_cells(part: Part, settings: Settings, rows: Rows | None) -> Part:
+    """The same choice for a stream, which cannot go finer than its summary."""
+    frame, survey = part.frame, part.survey
+    assert part.summary is not None
+    cells = as_cells(part.summary, frame)
+    finest, m = cells.partition.cells, frame.space.piece_order
+    settings.smoothing.check(m, min(survey.rows, _determined(cells)) - m)
+    count = min(finest, _first_count(survey.rows, settings))
+    while True:
+        try:
+            curve = chain_curve(frame, survey, cells.coarsened(count), settings)
+            growth = _growth(curve, cells, part, settings)
+        except TooLittleData:  # too few cells have data for the wanted df
+            if count == finest:
+                raise
+            growth = 2
+        if growth == 1 or count == finest:
+            break
+        count = min(finest, count * growth)
+    advice = None
+    if growth > 1 or (rows and settings.smoothing.from_data and plainly_missed(curve, rows) > 0.2):
+        advice = (
+            f"The summary's {finest} cells are too coarse to come within tol={settings.tol:g} of "
+            "the exact spline. Narrow the domain, transform x to even it out, or call fit on "
+            "all the rows."
+        )
+    return Part(frame, survey, None, cells, curve, advice)
+
+
+def _first_count(n: int, settings: Settings) -> int:
+    """A power of two, so that summaries merge. A smooth curve's df grows like n^(1/4)."""
+    rule, df = settings.smoothing
+    return 2 ** ceil(log2(max(16 * n**0.25, 8 * df if rule == Rule.DF else 0)))
+
+
+def _growth(curve: Curve, cells: Cells, part: Part, settings: Settings) -> int:
+    """By what power of two the cells must be multiplied, judging from the summary."""
+    if settings.smoothing.from_data and cells_hide_structure(curve, cells, part.survey):
+        return 4
+    excess = estimate_gap(curve, cells, part.survey) / (_MARGIN * settings.tol)
+    if excess <= 1:
+        return 1
+    # The noise's share of the gap falls like cells^(1 - 2m); the signal's falls faster.
+    return 2 ** min(4, ceil(2 * log2(excess) / (2 * cells.order - 1)))
+
+
+def _determined(cells: Cells) -> int:
+    """How many local polynomial coefficients the data fix: a lower bound on the distinct x."""
+    pivots = abs(cells.factors.diagonal(axis1=1, axis2=2))
+    return int((pivots > 1e-12 * pivots[:, :1]).sum())
+
+
+def _well_spread(cells: Cells) -> bool:
+    """Equal cells are of no use if few of them have any data."""
+    return bool(8 * (cells.counts > 0).sum() >= cells.partition.cells + 8)

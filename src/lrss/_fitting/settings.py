@@ -1,0 +1,137 @@
+"""The estimator's arguments, checked against each other."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._bases import sampling
+from .._bases.basis import HIGHEST_RANK, LARGEST_GRID
+from .._data.arrays import as_count, as_positive
+from .._eigensystem import Eigensystem, as_grid
+from .._solve.smoothing import Rule, Smoothing
+from ..kernels import Kernel
+from ..kernels._polynomial import as_kernel
+
+METHODS = ("auto", "eigen", "analytic", "exact", *sampling.METHODS)
+_GML, _GCV = Smoothing(Rule.GML), Smoothing(Rule.GCV)
+
+
+class Settings(NamedTuple):
+    kernel: Kernel
+    method: str  # "auto" only if neither a rank nor a grid is given
+    rank: int | None
+    grid: Any  # None, a count, an array of points as given, or an Eigensystem
+    smoothing: Smoothing
+    tol: float
+    omit: bool
+    n_threads: int | None
+    random_state: Any
+
+    @classmethod
+    def of(
+        cls,
+        kernel: Any,
+        method: Any,
+        rank: Any,
+        grid: Any,
+        lam: Any,
+        df: Any,
+        tol: Any,
+        nan_policy: Any,
+        n_threads: Any,
+        random_state: Any,
+    ) -> "Settings":
+        check_choice(method, "method", METHODS)
+        check_choice(nan_policy, "nan_policy", ("raise", "omit"))
+        if rank is not None:
+            rank = as_count(rank, "rank", 1, HIGHEST_RANK)
+            if method == "exact":
+                raise ValueError('rank contradicts method="exact", which has none; drop one.')
+        if grid is not None:
+            if method not in ("auto", "eigen"):
+                raise ValueError(f'grid contradicts method="{method}"; drop it, or use "eigen".')
+            grid = grid if isinstance(grid, Eigensystem) else as_grid(grid)
+            size = _grid_size(grid)
+            if rank is not None and rank > size:
+                raise ValueError(
+                    f"rank is {rank}, but grid has only {size} points; lower rank, or use a "
+                    f"finer grid (at most {LARGEST_GRID} points)."
+                )
+        if method == "auto" and (rank is not None or grid is not None):
+            method = "eigen"
+        if n_threads is not None and not (isinstance(n_threads, int) and n_threads == -1):
+            n_threads = as_count(n_threads, "n_threads", 1)
+        if random_state is not None and not isinstance(random_state, _GENERATORS):
+            random_state = as_count(random_state, "random_state", 0)
+        smoothing, tol, omit = _smoothing(lam, df), as_positive(tol, "tol"), nan_policy == "omit"
+        return cls(
+            as_kernel(kernel), method, rank, grid, smoothing, tol, omit, n_threads, random_state
+        )
+
+    def arguments(self) -> dict[str, Any]:
+        """Arguments that give these settings."""
+        rule, value = self.smoothing
+        return {
+            "kernel": self.kernel,
+            "method": self.method,
+            "rank": self.rank,
+            "grid": self.grid,
+            "lam": {Rule.LAM: value, Rule.GCV: "gcv"}.get(rule, "gml"),
+            "df": value if rule == Rule.DF else None,
+            "tol": self.tol,
+            "nan_policy": "omit" if self.omit else "raise",
+            "n_threads": self.n_threads,
+            "random_state": self.random_state,
+        }
+
+    def generator(self) -> np.random.Generator:
+        if isinstance(self.random_state, np.random.RandomState):
+            return np.random.default_rng(self.random_state.randint(2**31))
+        return np.random.default_rng(self.random_state)
+
+    def difference(self, other: "Settings") -> str | None:
+        """The first argument in which two models differ so that their summaries cannot merge."""
+        checks = {
+            "kernel or domain": self.kernel._matches(other.kernel),
+            "grid": _same_grid(self, other),
+            "method": self.method == other.method,
+            "rank": self.rank == other.rank,
+            "lam or df": self.smoothing == other.smoothing,
+        }
+        return next((name for name, same in checks.items() if not same), None)
+
+
+_GENERATORS = (np.random.Generator, np.random.RandomState)
+
+
+def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(f'"{choice}"' for choice in choices)
+        raise ValueError(f"{name} is {value!r}; use one of {listed}.")
+
+
+def _grid_size(grid: Any) -> int:
+    grid = grid._grid if isinstance(grid, Eigensystem) else grid
+    return grid if isinstance(grid, int) else len(grid)
+
+
+def _same_grid(a: Settings, b: Settings) -> bool:
+    """Whether the grids may be the same; where they are points, their bases will tell."""
+    sizes = [default_grid(s.rank or 0) if s.grid is None else _grid_size(s.grid) for s in (a, b)]
+    return sizes[0] == sizes[1] or a.rank != b.rank
+
+
+def default_grid(rank: int) -> int:
+    return max(100, 2 * rank)
+
+
+def _smoothing(lam: Any, df: Any) -> Smoothing:
+    if df is not None:
+        if not isinstance(lam, str) or lam != "gml":
+            raise ValueError("lam and df contradict: each sets the smoothing. Give only one.")
+        return Smoothing(Rule.DF, as_positive(df, "df"))
+    if not isinstance(lam, str):
+        return Smoothing(Rule.LAM, as_positive(lam, "lam"))
+    if lam not in ("gml", "gcv"):
+        raise ValueError(f'lam is {lam!r}; use "gml", "gcv" or a positive number.')
+    return _GML if lam == "gml" else _GCV

@@ -1,0 +1,121 @@
+"""Rows that arrive in pieces: summarize each, merge the summaries, and solve."""
+
+import numpy as np
+
+from .._bases import sampling
+from .._bases.basis import Basis
+from .._data.axis import Axis
+from .._data.rows import Rows
+from .._errors import TooLittleData
+from .._reduce.summary import STREAM_CELLS, merge, summarize, summarize_evenly
+from ..kernels._space import Frame
+from .choose_cells import solve_by_cells
+from .choose_rank import solve_by_rank
+from .fixed import solve_on_basis
+from .intake import Data, basis_for, check_extent, check_not_empty, stated_box
+from .part import Part
+from .settings import Settings
+
+_STREAM_RANK = {1: 256}  # by dimension, when the rank is to be chosen; otherwise 512
+
+
+def check_streamable(settings: Settings) -> None:
+    if settings.method == "exact" or settings.method in sampling.METHODS:
+        raise ValueError(
+            f'method="{settings.method}" needs all the rows at once; for data in pieces use '
+            '"auto", "eigen" or "analytic".'
+        )
+
+
+def check_domain(settings: Settings, axis: Axis) -> None:
+    if stated_box(settings, axis) is None:
+        raise ValueError(
+            "partial_fit and merge need a stated domain, since no piece of the data shows the "
+            "range of all; use, say, kernel=lrss.kernels.Polynomial(domain=(lower, upper))."
+        )
+
+
+def splits_curves(settings: Settings) -> bool:
+    """Whether each curve needs its own summary: its own rank, or its own missing rows."""
+    return settings.omit or settings.rank is None
+
+
+def first_basis(settings: Settings, axis: Axis, frame: Frame, functional: bool) -> Basis | None:
+    """The basis that a stream keeps throughout; None if the banded solver is to fit it."""
+    if settings.method == "auto" and frame.space.banded and not functional:
+        return None
+    rank = settings.rank or _STREAM_RANK.get(frame.space.dimension, 512)
+    return basis_for(settings, axis, frame, rank)
+
+
+def summarize_piece(
+    data: Data, frame: Frame, settings: Settings, bases: list[Basis | None]
+) -> list[Part]:
+    """Unsolved parts for one piece of the data."""
+    frame.check_orders(*data.orders, bounded=True, name="x")
+    parts = []
+    for rows, basis in zip(data.groups, bases, strict=True):
+        check_extent(settings, frame, (rows.survey.lower, rows.survey.upper))
+        if basis is not None:
+            parts.append(Part(frame, rows.survey, basis, summarize(rows, frame, basis)))
+        elif rows.functional:
+            raise ValueError(
+                'x has functionals, which this model\'s summary cannot take; use method="eigen".'
+            )
+        else:
+            parts.append(
+                Part(frame, rows.survey, None, summarize_evenly(rows, frame, STREAM_CELLS))
+            )
+    return parts
+
+
+def check_open(parts: list[Part]) -> None:
+    if any(part.summary is None for part in parts):
+        raise ValueError(
+            "The model was fitted by the dense exact method, which keeps no summary to add to; "
+            "use partial_fit from the first rows on, or give a rank."
+        )
+
+
+def merge_parts(ours: list[Part], theirs: list[Part]) -> list[Part]:
+    """Unsolved parts for the rows of both."""
+    check_open(ours + theirs)
+    if [len(part.survey.y_min) for part in ours] != [len(part.survey.y_min) for part in theirs]:
+        raise mismatch("the columns of y, or in how they were fitted")
+    merged = []
+    for a, b in zip(ours, theirs, strict=True):
+        if a.frame.space.key != b.frame.space.key:
+            raise mismatch("kernel")
+        if not np.array_equal([a.frame.lower, a.frame.upper], [b.frame.lower, b.frame.upper]):
+            raise mismatch("domain")
+        if (a.basis is None) != (b.basis is None) or (
+            a.basis and b.basis and not a.basis.matches(b.basis)
+        ):
+            raise mismatch("grid, rank or kernel")
+        assert a.summary is not None and b.summary is not None
+        if a.survey.rows and b.survey.rows:
+            summary = merge(a.summary, b.summary, a.frame, a.basis)
+        else:  # an empty summary's shift means nothing
+            summary = a.summary if a.survey.rows else b.summary
+        merged.append(Part(a.frame, a.survey.merged(b.survey), a.basis, summary))
+    return merged
+
+
+def mismatch(what: str) -> ValueError:
+    return ValueError(
+        f"The models do not match: they differ in {what}. Build every part of one fit with the "
+        "same arguments."
+    )
+
+
+def solve_part(part: Part, settings: Settings, latest: Rows | None = None) -> Part:
+    """Solve a merged summary. If it cannot be solved yet, the part's advice says why."""
+    try:
+        check_not_empty(part.survey)
+        if part.basis is None:
+            return solve_by_cells(part, settings, latest)
+        if settings.rank is None:
+            return solve_by_rank(part, settings, latest)
+        return solve_on_basis(part, settings, latest)
+    except TooLittleData as reason:
+        return part._replace(curve=None, advice=str(reason))

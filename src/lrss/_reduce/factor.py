@@ -1,0 +1,118 @@
+"""Rows reduced to the triangular factor of [T Z y], a block at a time: the general path."""
+
+from collections.abc import Callable, Iterable, Iterator
+from operator import iadd
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _core
+from .._bases.basis import Basis
+from .._data.rows import Chunk, Rows
+from .._threads import fold_tasks, interruptible
+from .._types import Floats
+from ..kernels._space import Frame
+from .cells import Cells
+
+Block = tuple[Floats, Floats]  # weighted rows of [T Z], and of y
+# Runs a task on the blocks of each share of the rows, and merges the results in order.
+Source = Callable[[Callable[[Iterable[Block]], Any], Callable[[Any, Any], Any]], Any]
+
+
+class Factor(NamedTuple):
+    """[T Z] = Q triangle, rotated = Q'(y - shift), and the sum of squares outside Q."""
+
+    triangle: Floats
+    rotated: Floats
+    rss: Floats
+    shift: Floats
+
+    def leading(self, size: int) -> "Factor":
+        """The factor of the first columns alone."""
+        rss = self.rss + (self.rotated[size:] ** 2).sum(axis=0)
+        return Factor(self.triangle[:size, :size].copy(), self.rotated[:size], rss, self.shift)
+
+    def merged(self, other: "Factor") -> "Factor":
+        rotated = other.rotated.copy()
+        rotated[0] += (other.shift - self.shift) * other.triangle[0, 0]
+        return self._replace(rss=self.rss + other.rss)._with([(other.triangle, rotated)])
+
+    def _with(self, blocks: Iterable[Block]) -> "Factor":
+        """With more rows folded in by Householder reflections."""
+        triangle, rotated = self.triangle.copy("F"), self.rotated.copy("F")
+        rss = self.rss.copy()
+        for design, response in blocks:
+            if len(design):
+                _core.linalg.fold_block(
+                    design.copy("F"), response.copy("F"), triangle, rotated, rss
+                )
+        return Factor(triangle.copy("C"), rotated.copy("C"), rss, self.shift)
+
+
+def factor_rows(rows: Rows, frame: Frame, basis: Basis, shift: Floats) -> Factor:
+    """For any basis. No matrix with a row for every observation is formed."""
+    height = 512 if rows.curves < 200 else 128
+
+    def blocks(chunk: Chunk) -> Iterator[Block]:
+        for start in range(0, chunk.rows, height):
+            x, y, w = chunk.take(slice(start, start + height))
+            design, response = frame.atoms(x).apply(basis.columns), y - shift
+            if w is not None:
+                roots = np.sqrt(w)[:, None]
+                design *= roots
+                response *= roots
+            yield design, response
+
+    work = basis.size * (basis.cost + rows.curves)
+    step = height * int(np.clip(4e8 // (height * work), 1, 16))  # at most some 50 ms a task
+
+    def source(task: Any, merge: Any) -> Any:
+        return rows.fold(lambda chunk: task(blocks(chunk)), merge, step)
+
+    return _factor(source, rows.survey.rows, basis.size, shift)
+
+
+def factor_cells(cells: Cells, basis: Basis, n_threads: int | None) -> Factor:
+    """For a basis that is a polynomial in each of the cells."""
+    assert basis.pieces is not None
+    coefficients, step = basis.pieces.coefficients, 256
+
+    def block(index: int) -> Block:
+        part = slice(index * step, (index + 1) * step)
+        factors = cells.factors[part]
+        most = len(factors) * factors.shape[1]
+        design, response = np.empty((most, basis.size)), np.empty((most, 1))
+        count = _core.cells.stack(factors, coefficients[part], design, response)
+        return design[:count], response[:count]
+
+    def source(task: Any, merge: Any) -> Any:
+        tasks = -(-len(coefficients) // step)
+        return fold_tasks(lambda index: task([block(index)]), tasks, n_threads, merge)
+
+    factor = _factor(source, int(cells.counts.sum()), basis.size, np.array([cells.shift]))
+    factor.rss[0] += cells.residual
+    return factor
+
+
+def _factor(source: Source, rows: int, size: int, shift: Floats) -> Factor:
+    """By Cholesky, at twice the speed, where that loses no digits; otherwise by QR."""
+    curves = len(shift)
+
+    def views(sums: Floats) -> tuple[Floats, Floats, Floats]:
+        gram, cross, squares = sums[: size * size], sums[size * size : -curves], sums[-curves:]
+        return gram.reshape(size, size), cross.reshape(size, curves), squares
+
+    def empty() -> Floats:
+        return np.zeros(size * (size + curves) + curves)
+
+    def accumulate(blocks: Iterable[Block]) -> Floats:
+        sums = empty()
+        for block in blocks:
+            _core.linalg.add_gram(*block, *views(sums))
+        return sums
+
+    if rows > size:
+        parts = views(source(accumulate, iadd))
+        if interruptible(lambda: _core.linalg.factor_gram(*parts), size > 1000):
+            return Factor(*parts, shift)
+    return source(Factor(*views(empty()), shift)._with, Factor.merged)

@@ -1,0 +1,1 @@
+"""Stage 4: choose the smoothing and solve, from a summary alone."""

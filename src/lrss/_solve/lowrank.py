@@ -1,0 +1,45 @@
+"""The small penalized problem on a triangular factor."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _core
+from .._bases.decompose import check_null_space
+from .._data.survey import Survey
+from .._reduce.factor import Factor
+from .._threads import interruptible
+from .._types import Floats
+from .smoothing import Estimates, Rule, Smoothing
+
+
+class Solution(NamedTuple):
+    coefficients: Floats  # (d, b), a column each curve
+    estimates: Estimates
+    supported: int  # the penalized directions that the data determine
+
+
+def solve_factor(
+    factor: Factor, p: int, survey: Survey, smoothing: Smoothing, diagonal: bool = False
+) -> Solution:
+    """`diagonal` promises that the factor's Z block is diagonal and descending."""
+    size, curves = factor.rotated.shape
+    check_null_space(factor.triangle, p)
+    smoothing.check(p, min(size, survey.rows) - p)
+    spectrum = interruptible(
+        lambda: _core.spectral.Spectrum(factor.triangle, factor.rotated, p, not diagonal),
+        size > 500,
+    )
+    supported = min(spectrum.supported, survey.rows - p)
+    smoothing.check(p, supported)
+    rule, value = smoothing
+    if rule == Rule.LAM:
+        value = bounded_lam(value) * survey.weight
+    coefficients, results = np.empty((curves, size)), np.empty((5, curves))
+    spectrum.solve(factor.rss, survey.rounding(), survey.rows, rule, value, coefficients, results)
+    return Solution(np.ascontiguousarray(coefficients.T), Estimates(*results), supported)
+
+
+def bounded_lam(lam: float) -> float:
+    """Beyond these limits a fit no longer changes, but its arithmetic might overflow."""
+    return min(max(lam, 1e-120), 1e60)

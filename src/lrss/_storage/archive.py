@@ -1,0 +1,121 @@
+"""The container: a ZIP file of one JSON header and the .npy arrays that it refers to."""
+
+import json
+import math
+import os
+import secrets
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+VERSION = 1
+_HEADER = "header.json"
+
+Path = str | os.PathLike[str]
+
+
+class Unreadable(ValueError):
+    """An error whose message is already fit for the user."""
+
+
+def write(header: dict[str, Any], path: Path) -> None:
+    """Arrays in the header become members. The file appears whole, or not at all."""
+    arrays: dict[int, tuple[str, NDArray[Any]]] = {}
+
+    def refer(array: Any) -> dict[str, str]:
+        if not isinstance(array, np.ndarray):
+            raise ValueError(f"{array!r} cannot be saved; use plain numbers as arguments.")
+        return {"array": arrays.setdefault(id(array), (f"{len(arrays)}.npy", array))[0]}
+
+    text = json.dumps({"format": "lrss", "version": VERSION, **header}, default=refer)
+    target = os.path.realpath(path)
+    temporary = os.path.join(os.path.dirname(target), f".lrss-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr(zipfile.ZipInfo(_HEADER), text)
+                for name, array in arrays.values():
+                    with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
+                        plain = np.asarray(array, array.dtype.newbyteorder("<"), order="C")
+                        np.lib.format.write_array(member, plain, (1, 0), allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    except OSError as error:
+        if error.filename == temporary:
+            error.filename = os.fspath(path)
+        raise
+    finally:
+        with suppress(OSError):
+            os.remove(temporary)
+
+
+@contextmanager
+def opened(path: Path) -> Iterator["Reader"]:
+    """Turns whatever a damaged file causes, in the body too, into one clear ValueError."""
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                yield Reader(archive, os.fstat(file.fileno()).st_size)
+        except Unreadable as error:
+            raise ValueError(f"path {os.fspath(path)!r} {error}") from None
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise ValueError(
+                f"path {os.fspath(path)!r} is truncated, damaged or not an lrss file "
+                f"({type(error).__name__}: {error}); pass a whole file that `save` wrote."
+            ) from error
+
+
+class Reader:
+    def __init__(self, archive: zipfile.ZipFile, length: int) -> None:
+        self._archive = archive
+        self._arrays: dict[str, NDArray[Any]] = {}
+        members = archive.infolist()
+        require(all(m.compress_type == zipfile.ZIP_STORED for m in members), "it is compressed")
+        require(sum(m.file_size for m in members) <= length, "its members are larger than it is")
+        self.header = json.loads(archive.read(_HEADER))
+        require(self.header["format"] == "lrss", "it has another format's header")
+        version = self.header["version"]
+        require(type(version) is int and version >= 1, "it has no version")
+        if version > VERSION:
+            raise Unreadable(
+                f"has format version {version}, newer than the {VERSION} that this lrss reads; "
+                "upgrade lrss."
+            )
+
+    def raw(self, reference: Any) -> NDArray[Any]:
+        """An array of numbers or times. Its stated size is checked before memory is taken."""
+        name = reference["array"]
+        if name not in self._arrays:
+            with self._archive.open(name) as member:
+                require(np.lib.format.read_magic(member) == (1, 0), "an array has a new layout")
+                shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
+                size = self._archive.getinfo(name).file_size - member.tell()
+                require(dtype.kind in "biufMm" and not fortran, "an array has the wrong type")
+                require(math.prod(shape) * dtype.itemsize == size, "an array has the wrong size")
+                array = np.frombuffer(member.read(), dtype).reshape(shape)
+            self._arrays[name] = array.astype(dtype.newbyteorder("="))
+        return self._arrays[name]
+
+    def array(
+        self, reference: Any, *shape: int | None, dtype: Any = np.float64, finite: bool = True
+    ) -> Any:
+        """An array of this shape, where None stands for any length."""
+        array = self.raw(reference)
+        fits = array.ndim == len(shape) and all(
+            wanted in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
+        )
+        require(fits and array.dtype == dtype, f"an array has shape {array.shape}, not {shape}")
+        require(not finite or np.isfinite(array).all(), "an array is not finite")
+        return array
+
+
+def require(condition: Any, fault: str) -> None:
+    if not condition:
+        raise ValueError(fault)

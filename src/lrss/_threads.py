@@ -1,0 +1,160 @@
+"""Threads: a fold whose result does not depend on them, and the hold on BLAS's own."""
+
+import os
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+_MOST_BY_DEFAULT = 8  # the passes are bound by memory before this
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any caller is inside, then restores what it found."""
+
+    def __init__(self) -> None:
+        self._libraries: list[Any] | None = None
+        self._found: list[int] = []
+        # Keyed by process: a forked child must not inherit a held lock or its parent's callers.
+        self._locks: dict[int, threading.Lock] = {}
+        self._callers: dict[int, int] = {}
+
+    def _lock(self, process: int) -> threading.Lock:
+        return self._locks.get(process) or self._locks.setdefault(process, threading.Lock())
+
+    def __enter__(self) -> int:
+        """Returns the smallest limit that BLAS had."""
+        process = os.getpid()
+        with self._lock(process):
+            if self._libraries is None:
+                self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+            if not self._found:
+                self._found = [library.get_num_threads() or 1 for library in self._libraries]
+                for library, found in zip(self._libraries, self._found, strict=True):
+                    if found > 1:
+                        library.set_num_threads(1)
+            self._callers[process] = self._callers.get(process, 0) + 1
+            return min(self._found, default=_MOST_BY_DEFAULT)
+
+    def __exit__(self, *_: object) -> None:
+        process = os.getpid()
+        with self._lock(process):
+            self._callers[process] -= 1
+            if not self._callers[process]:
+                for library, found in zip(self._libraries or (), self._found, strict=True):
+                    if found > 1:
+                        library.set_num_threads(found)
+                self._found = []
+
+
+serial_blas = _SerialBlas()
+
+
+def thread_count(requested: int | None) -> int:
+    """`n_threads`, or what the machine, threadpoolctl, joblib and Dask allow."""
+    if requested is not None and requested > 0:
+        return requested
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    if requested == -1:
+        return cores
+    stated = os.environ.get("OMP_NUM_THREADS", "")
+    if stated.isdigit() and int(stated) > 0:
+        cores = min(cores, int(stated))
+    with serial_blas as blas_limit:
+        return min(cores, blas_limit, _MOST_BY_DEFAULT)
+
+
+def run_tasks(
+    task: Callable[[int], T],
+    count: int,
+    n_threads: int | None,
+    take: Callable[[T], object] = lambda _: None,
+) -> None:
+    """Call take(task(i)) for i < count: the tasks in threads, the takes in order.
+
+    The caller is one of the workers, so Ctrl-C stops the work after the tasks in hand.
+    """
+    workers = min(count, thread_count(n_threads)) if count > 1 else 1
+    if workers == 1:
+        for index in range(count):
+            take(task(index))
+        return
+
+    turn = threading.Condition()
+    waiting: dict[int, T] = {}
+    errors: list[BaseException] = []
+    started = taken = 0
+
+    def work() -> None:
+        nonlocal started, taken
+        try:
+            while True:
+                with turn:
+                    while len(waiting) > workers and not errors:  # bounds the memory
+                        turn.wait()
+                    if errors or started == count:
+                        return
+                    index = started
+                    started += 1
+                result = task(index)
+                with turn:
+                    waiting[index] = result
+                    while taken in waiting:
+                        take(waiting.pop(taken))
+                        taken += 1
+                    turn.notify_all()
+        except BaseException as error:
+            with turn:
+                errors.append(error)
+                turn.notify_all()
+
+    helpers = [threading.Thread(target=work, daemon=True) for _ in range(workers - 1)]
+    for helper in helpers:
+        helper.start()
+    work()
+    for helper in helpers:
+        helper.join()
+    if errors:
+        raise errors[0]
+
+
+def fold_tasks(
+    task: Callable[[int], T], count: int, n_threads: int | None, merge: Callable[[T, T], T]
+) -> T:
+    """merge(... merge(task(0), task(1)) ..., task(count - 1)), for count >= 1."""
+    if count == 1:
+        return task(0)
+    total: list[T] = []
+
+    def take(result: T) -> None:
+        total.append(merge(total.pop(), result) if total else result)
+
+    run_tasks(task, count, n_threads, take)
+    return total[0]
+
+
+def interruptible(call: Callable[[], T], long: bool) -> T:
+    """call(), in a thread that Ctrl-C abandons if it is one long stretch of compiled code."""
+    if not long:
+        return call()
+    results: list[T] = []
+    errors: list[BaseException] = []
+    done = threading.Event()
+
+    def work() -> None:
+        try:
+            results.append(call())
+        except BaseException as error:
+            errors.append(error)
+        done.set()
+
+    threading.Thread(target=work, daemon=True).start()
+    while not done.wait(0.1):
+        pass
+    if errors:
+        raise errors[0]
+    return results[0]

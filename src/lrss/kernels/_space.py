@@ -1,0 +1,133 @@
+"""The contract between a kernel and the stages of a fit."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._data.terms import INTEGRAL, Atoms, Sites, Terms
+from .._piecewise import Partition
+from .._types import Floats
+
+Functions = Callable[[Floats, int], Floats]  # (points, order of derivative) -> a column each
+
+
+class Space:
+    """A reproducing kernel Hilbert space on its own coordinates u, free of x's units."""
+
+    key: Hashable = None  # equal for equal spaces; None forbids caching
+    dimension = 1  # of x
+    null_size = 0
+    has_constant = False  # the first null-space function is 1
+    conditional = False  # the kernel is only conditionally positive definite
+    smoothness = 1  # derivatives below this order are bounded functionals
+    calculus = False  # `null` and `kernel` take any order from -1 up
+    periodic = False
+    piece_order = 0  # m, if R(., z) is a polynomial of degree 2m either side of z
+    eigenfunction_bound: float | None = None  # on |Phi_k| for all k, if they are known
+    banded = False  # a polynomial spline on an interval, which the banded solver can fit
+
+    def null(self, u: Floats, order: int = 0) -> Floats:
+        """The unpenalized functions at u."""
+        raise NotImplementedError
+
+    def kernel(self, u: Floats, v: Floats, a: int = 0, b: int = 0) -> Floats:
+        """R(u_i, v_j), differentiated a times in u and b times in v."""
+        raise NotImplementedError
+
+    def grid(self, count: int) -> Floats:
+        """Points that fill the domain."""
+        raise NotImplementedError
+
+    def eigensystem(self, rank: int) -> tuple[Floats, Functions] | None:
+        """The leading eigenvalues and orthonormal eigenfunctions, if they are known."""
+        return None
+
+    def embed(self, u: Floats) -> Floats:
+        """The last step from x to u."""
+        return u
+
+    def unembed(self, u: Floats) -> Floats:
+        """An inverse of `embed`."""
+        return u
+
+    def confine(self, terms: Terms, frame: "Frame") -> tuple[Terms, Floats | float]:
+        """Terms within the domain that agree with these on every fit.
+
+        Also returns the prior variance that lies beyond the domain, where no data can reach.
+        """
+        return terms, 0.0
+
+    def gram(self, left: Atoms, right: Atoms) -> Floats:
+        """The matrix of L_i M_j R."""
+        return left.apply(lambda u, a: self.representers(right, u, a))
+
+    def representers(self, centres: Atoms, u: Floats, order: int) -> Floats:
+        """The centres' representers (columns) at u."""
+        if isinstance(centres.order, int):
+            return self.kernel(u, centres.point, order, centres.order)
+        return np.ascontiguousarray(centres.apply(lambda v, b: self.kernel(v, u, b, order)).T)
+
+
+class Frame(NamedTuple):
+    """A space placed on x's domain: u = embed((x - origin) * scale)."""
+
+    space: Space
+    lower: Any  # floats in one dimension, and else vectors
+    upper: Any
+    origin: Any
+    scale: float
+
+    @classmethod
+    def interval(cls, space: Space, lower: float, upper: float) -> "Frame":
+        return cls(space, lower, upper, lower, 1 / (upper - lower))
+
+    def unit(self, x: Floats) -> Floats:
+        return self.space.embed((x - self.origin) * self.scale)
+
+    def fill(self, count: int) -> Floats:
+        """The space's grid, in x's units."""
+        return self.space.unembed(self.space.grid(count)) / self.scale + self.origin
+
+    def place(self, partition: Partition) -> Partition:
+        """A partition of [0, 1] that locates x itself."""
+        return Partition(
+            partition.breaks, self.origin, self.scale, partition.uniform, self.space.periodic
+        )
+
+    def atoms(self, sites: Sites, order: int = 0) -> Atoms:
+        """Sites within the domain, on the space's coordinates. `order` applies to points."""
+        if not isinstance(sites, Terms):
+            if order == 0:
+                return Atoms(self.unit(sites))
+            sites = Terms.at(sites, order)
+        terms = self.space.confine(sites, self)[0] if self.space.periodic else sites
+        integral = terms.order == INTEGRAL
+        if integral.any():
+            # A difference of antiderivatives cancels on a narrow interval.
+            narrow = (terms.stop - terms.point) * self.scale < 1e-4
+            terms = (
+                terms.quadrature(integral & narrow, 4).by_antiderivative()
+                if self.space.calculus
+                else terms.quadrature(integral, 48)
+            )
+        u = (terms.point - self.origin) * self.scale
+        u = u if self.space.periodic else self.space.embed(u)
+        return Atoms.of(replace(terms, point=u, weight=terms.weight * self.scale**terms.order))
+
+    def check_orders(self, highest: int, lowest: int, bounded: bool, name: str) -> None:
+        """Refuse derivatives and integrals that the space lacks, or that must be bounded."""
+        space = self.space
+        if lowest == INTEGRAL and space.dimension > 1:
+            raise ValueError(f"{name} has integrals, which need one dimension; use Weighted.")
+        if highest > 0 and not space.calculus:
+            raise ValueError(
+                f"{name} asks for a derivative, which this kernel does not offer (it may be "
+                "unbounded in its space); use a difference quotient with Weighted."
+            )
+        if bounded and highest >= space.smoothness:
+            raise ValueError(
+                f"{name} asks for derivative {highest}, an unbounded functional in this space: "
+                f"its variance is infinite. Use a kernel of order {highest + 1} or more."
+            )

@@ -1,0 +1,143 @@
+"""Splines on the sphere, with the Laplace-Beltrami penalty."""
+
+from functools import cache
+from math import isqrt
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+
+from .. import _core
+from .._data.arrays import as_count
+from .._data.axis import NUMBERS, Axis
+from .._piecewise import gauss_rule
+from .._types import Floats
+from ._kernel import Box, BuiltIn
+from ._space import Frame, Functions, Space
+
+_OCTAVES = 60  # of squared distance in the table; the kernel is flat to rounding below them
+_SERIES_TERMS = 60  # each series is used where its variable is at most 1/2
+
+
+class Spherical(BuiltIn):
+    """The spline on the sphere that penalizes the Laplace-Beltrami operator to the order / 2.
+
+    x is (latitude, longitude) in degrees. Longitudes may follow any convention.
+    """
+
+    _arguments = ("order",)
+    _dimension = 2
+    _bounded = False
+
+    def __init__(self, order: int = 2) -> None:
+        self.order = as_count(order, "order", 2, 6)
+
+    def _axis(self, x: Floats) -> Axis:
+        return NUMBERS
+
+    def _stated(self, axis: Axis) -> Box:
+        return np.array([-90.0, -180.0]), np.array([90.0, 180.0])
+
+    def _frame(self, lower: Floats, upper: Floats) -> Frame:
+        return Frame(_space(self.order), lower, upper, 0.0, 1.0)
+
+
+class _SphereSpace(Space):
+    """R = the sum over l >= 1 of (2l + 1) P_l(cos angle) / (4 pi (l (l + 1))^m).
+
+    Points lie on a sphere of diameter 1, so that a squared distance is (1 - cos angle) / 2.
+    """
+
+    dimension = 2
+    null_size = 1
+    has_constant = True
+
+    def __init__(self, order: int) -> None:
+        self.key = ("sphere", order)
+        self._order = order
+        nodes = gauss_rule(8)[0]
+        mantissas = 1 + (np.arange(16)[:, None] + nodes) / 16
+        values = _zonal(order, 2.0 ** np.arange(-_OCTAVES, 0)[:, None, None] * mantissas)
+        local = np.linalg.solve(np.vander(nodes, increasing=True), values.reshape(-1, 8).T)
+        self._table = np.ascontiguousarray(local.T * 16.0 ** np.arange(8))
+
+    def embed(self, u: Floats) -> Floats:
+        if (abs(u[:, 0]) > 90).any():
+            raise ValueError(
+                "x has latitudes beyond 90 degrees; give its columns as (latitude, longitude)."
+            )
+        latitude, longitude = np.radians(u[:, 0]), np.radians(u[:, 1] % 360)
+        ring = np.where(abs(u[:, 0]) == 90, 0.0, np.cos(latitude) / 2)
+        return np.column_stack(
+            [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude) / 2]
+        )
+
+    def unembed(self, u: Floats) -> Floats:
+        return np.degrees(np.column_stack([np.arcsin(2 * u[:, 2]), np.arctan2(u[:, 1], u[:, 0])]))
+
+    def null(self, u: Floats, order: int = 0) -> Floats:
+        return np.ones((len(u), 1))
+
+    def kernel(self, u: Floats, v: Floats, a: int = 0, b: int = 0) -> Floats:
+        out = np.empty((len(u), len(v)))
+        if out.size:
+            _core.kernels.octave_table(self._table, 2.0**-_OCTAVES, u, v.T.copy(), out)
+        return out
+
+    def grid(self, count: int) -> Floats:
+        index = np.arange(count)  # the Fibonacci lattice
+        latitude = np.degrees(np.arcsin((2 * index + 1) / count - 1))
+        return self.embed(np.column_stack([latitude, index * 180 * (3 - np.sqrt(5))]))
+
+    def eigensystem(self, rank: int) -> tuple[Floats, Functions]:
+        degree = np.array([isqrt(k) for k in range(1, rank + 1)], dtype=np.float64)
+        return (degree * (degree + 1)) ** -self._order, lambda u, _: _harmonics(2 * u, rank)
+
+
+_space = cache(_SphereSpace)
+
+
+def _zonal(order: int, u: Floats) -> Floats:
+    """The kernel at squared distances u, from -Laplacian R_m = R_(m-1) and R_1 = -1 - log u.
+
+    The Laplacian is d/du u (1 - u) d/du. R_m is plain(u) + logged(u) log u near 0, and
+    far(1 - u) near 1; the equation gives each series term by term.
+    """
+    plain, logged, far = np.zeros((3, _SERIES_TERMS))
+    plain[0] = logged[0] = far[0] = -1
+    far[1:] = 1 / np.arange(1, _SERIES_TERMS)
+    degree = np.arange(20000.0, 0, -1)
+
+    def near(u: Floats | float) -> Floats:
+        return polyval(u, plain) + polyval(u, logged) * np.log(u)
+
+    for m in range(2, order + 1):
+        a, b, c = np.zeros((3, _SERIES_TERMS))
+        a[0] = 1 if m == 2 else np.sum((2 * degree + 1) / (degree * (degree + 1)) ** m)
+        for k in range(_SERIES_TERMS - 1):
+            b[k + 1] = (k * (k + 1) * b[k] - logged[k]) / (k + 1) ** 2
+            c[k + 1] = (k * (k + 1) * c[k] - far[k]) / (k + 1) ** 2
+            from_log = (2 * k + 1) * b[k] - 2 * (k + 1) * b[k + 1]
+            a[k + 1] = (k * (k + 1) * a[k] + from_log - plain[k]) / (k + 1) ** 2
+        plain, logged, far = a, b, c
+        far[0] = near(0.5) - polyval(0.5, far)
+    return np.where(u < 0.5, near(u), polyval(1 - u, far)) / (4 * np.pi)
+
+
+def _harmonics(points: Floats, count: int) -> Floats:
+    """The real orthonormal spherical harmonics after the constant, by degree."""
+    top, height = isqrt(count), points[:, 2]
+    values = np.empty(((top + 1) ** 2, len(points)))
+    sectoral = np.full(len(points), 1 / np.sqrt(4 * np.pi), complex)
+    for m in range(top + 1):
+        if m:
+            growth = np.sqrt((2 * m + 1) / (2 * m) * (2 if m == 1 else 1))
+            sectoral = sectoral * (points[:, 0] + 1j * points[:, 1]) * growth
+        before, current, last = 0 * sectoral, sectoral, 1.0
+        for degree in range(m, top + 1):
+            if degree > m:
+                step = np.sqrt((4 * degree**2 - 1) / (degree**2 - m**2))
+                before, current, last = current, step * (height * current - before / last), step
+            values[degree**2 + 2 * m] = current.real
+            if m:
+                values[degree**2 + 2 * m - 1] = current.imag
+    return values[1 : count + 1].T
