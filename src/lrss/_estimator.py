@@ -198,7 +198,7 @@ class SmoothingSpline:
 
     @property
     def criterion_(self) -> Any:
-        """n RSS / (n - df)^2 if lam="gcv", and otherwise the GML criterion, which is a logarithm."""
+        """n RSS / (n - df)^2 if lam="gcv", and otherwise the GML criterion, a logarithm."""
         queries = self._queries
         values = queries.per_curve([curve.estimates.criterion for curve in queries.curves])
         gcv = queries.state.settings.smoothing.rule == Rule.GCV

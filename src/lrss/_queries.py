@@ -12,7 +12,7 @@ from ._curves.bands import simultaneous_multiplier
 from ._curves.curve import Curve
 from ._curves.spline import INFINITE_X
 from ._data.arrays import as_count
-from ._data.rows import Functional, Rows, as_given, as_response, as_sites, flagged
+from ._data.rows import Functional, Rows, as_given, as_response, as_sites, contiguous, flagged
 from ._data.terms import Sites, Terms
 from ._errors import NotFitted
 from ._fitting.intake import check_not_empty, read
@@ -138,8 +138,7 @@ class Queries:
         first = self.state.parts[0]
         for part, other in zip(self.state.parts, self.curves, strict=True):
             same = part.basis.matches(first.basis) if part.basis and first.basis else True
-            ends = [[c.frame.lower, c.frame.upper] for c in (curve, other)]
-            if other.rank != curve.rank or not same or not np.array_equal(*ends):
+            if other.rank != curve.rank or not same or not curve.frame.same_domain(other.frame):
                 raise ValueError(
                     "design_matrices needs one basis, and y's columns have several; fit with a "
                     "rank and a stated domain."
@@ -190,7 +189,7 @@ class Queries:
             frame.check_orders(sites.order.max(initial=0), sites.order.min(initial=0), bounded, "x")
         else:
             frame.check_orders(order, 0, bounded, "derivative")
-            sites = np.require(sites, np.float64, "CA")
+            sites = contiguous(sites)
         if isinstance(given, Functional):
             return Request(sites, order, given._scalar)
         return Request(sites, order, given.ndim == (dimension > 1))

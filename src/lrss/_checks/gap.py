@@ -5,6 +5,7 @@ With r the residuals and rho = sum w_i r_i (the i-th representer), the gap is
 """
 
 from math import factorial
+from operator import iadd
 from typing import NamedTuple
 
 import numpy as np
@@ -143,5 +144,5 @@ def _energy_by_tiles(
                 total[1] += 1e-14 * abs(sigma).max() * (forces[tiles[i]] ** 2).sum(axis=0)
         return total
 
-    energy, allowance = fold_tasks(task, len(tasks), n_threads, np.add)
+    energy, allowance = fold_tasks(task, len(tasks), n_threads, iadd)
     return energy, allowance + 1e-12 * abs(energy)

@@ -40,7 +40,7 @@ cdef inline void spread(Order* tag, vec4 low, vec4 s4, vec4 y, vec4* terms) noex
 cdef inline void add_four(
     Order* tag, const int* cell, vec4 t, vec4 y, vec4 w, vec4 one, double* sums,
 ) noexcept nogil:
-    cdef int i, j, m = sizeof(tag[0]), last = m + (m + 1) // 2, width = 4 * (last + 1)
+    cdef int _, i, j, m = sizeof(tag[0]), last = m + (m + 1) // 2, width = 4 * (last + 1)
     cdef vec4 s = t + t - 1.0
     cdef vec4 s2 = s * s
     cdef vec4 s4 = s2 * s2
@@ -50,7 +50,7 @@ cdef inline void add_four(
     cdef vec4 terms[7]
     cdef vec4 total[7]
     cdef double* target
-    for j in range(1, m):
+    for _ in range(1, m):
         top = top * s2
     transpose(w, w * s, w * s2, w * s * s2, low)
     transpose(w * top * top, w * y * top, w * y * y, one, ends)

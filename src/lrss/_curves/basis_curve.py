@@ -85,7 +85,7 @@ class BasisCurve(Curve):
 
     @cached_property
     def _directions(self) -> tuple[Floats, Floats]:
-        """Coefficient vectors (columns) that are independent in the posterior, and their variances."""
+        """Coefficient vectors (columns) independent in the posterior, and their variances."""
         p, size = self.frame.space.null_size, self.basis.size
         block = self.triangle[p:, p:]
         if self.method == "exact":
@@ -106,7 +106,7 @@ class BasisCurve(Curve):
         directions, variances = self._directions
         pieces = self.basis.combination(directions * np.sqrt(variances[:, 0]))
         assert isinstance(pieces, Piecewise)
-        roots = np.linalg.qr(pieces.coefficients.transpose(0, 2, 1), mode="r")
+        roots = np.asarray(np.linalg.qr(pieces.coefficients.transpose(0, 2, 1), mode="r"))
         return Piecewise(pieces.partition, roots.transpose(0, 2, 1))
 
     def _variance(self, sites: Sites, order: int) -> Floats:

@@ -39,7 +39,7 @@ class Spline:
         return out
 
     def _tabulate(self, order: int) -> tuple[Floats, Floats]:
-        ends = self.ends[:, :, 0]
+        ends: Any = self.ends[:, :, 0]
         ends = polynomial.polyder(ends, order, axis=1) if order < ends.shape[1] else ends[:, :0]
         factor = self.pieces.partition.scale**order
         local = self.pieces.derivative(order)[:, :, 0]

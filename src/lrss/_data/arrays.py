@@ -91,7 +91,7 @@ def _from_objects(array: NDArray[Any], name: str) -> NDArray[Any]:
     kinds = {type(item) for item in items if item is not None}
     if len(kinds) > 1:
         raise ValueError(f"{name} mixes dates, durations or numbers; use one kind throughout.")
-    kind = kinds.pop() if kinds else float
+    kind: Any = kinds.pop() if kinds else float
     gap = np.nan if kind is float else kind("NaT", "s")
     return np.array([gap if item is None else item for item in items]).reshape(array.shape)
 

@@ -161,9 +161,9 @@ class Rows:
     def _raw(self, which: slice | Indices) -> Chunk:
         x = self._x[which]
         return Chunk(
-            x if isinstance(x, Terms) else _contiguous(x),
-            _contiguous(self._y[which]),
-            None if self._w is None else _contiguous(self._w[which]),
+            x if isinstance(x, Terms) else contiguous(x),
+            contiguous(self._y[which]),
+            None if self._w is None else contiguous(self._w[which]),
         )
 
     @staticmethod
@@ -195,7 +195,8 @@ class Rows:
 
     @staticmethod
     def _hits(chunk: Chunk, fault: tuple[int, Any, str, str]) -> NDArray[np.bool_]:
-        hits = flagged(chunk[fault[0]], fault[1])
+        values: Any = chunk[fault[0]]
+        hits = flagged(values, fault[1])
         return hits if chunk.w is None else hits & (chunk.w != 0)
 
     def _refuse_first_fault(self) -> None:
@@ -213,6 +214,6 @@ class Rows:
                 )
 
 
-def _contiguous(array: NDArray[Any]) -> Floats:
+def contiguous(array: NDArray[Any]) -> Floats:
     array = np.ascontiguousarray(array, np.float64)
     return array if array.flags.aligned else array.copy()

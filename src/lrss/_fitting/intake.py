@@ -96,7 +96,7 @@ def check_extent(settings: Settings, frame: Frame, extent: Box) -> None:
 
 
 def basis_for(settings: Settings, axis: Axis, frame: Frame, rank: int) -> Basis:
-    """The eigenfunctions that the method and the grid call for, at this rank or as near as can be."""
+    """The eigenfunctions that the method and the grid call for, up to this rank."""
     grid, space = settings.grid, frame.space
     if settings.method == "analytic":
         return AnalyticBasis(space, rank)
@@ -108,7 +108,7 @@ def basis_for(settings: Settings, axis: Axis, frame: Frame, rank: int) -> Basis:
         space.key is not None or type(settings.kernel) is type(grid._kernel)
     )
     follows_data = grid._box is None and space.key is not None
-    same_place = np.array_equal([frame.lower, frame.upper], [theirs.lower, theirs.upper]) and (
+    same_place = frame.same_domain(theirs) and (
         space.periodic or axis == grid._axis
     )
     if not same_space or not (follows_data or same_place):

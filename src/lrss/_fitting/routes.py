@@ -33,7 +33,7 @@ def fit_parts(data: Data, settings: Settings) -> list[Part]:
 
 
 def _shares_work(rows: Rows, frame: Frame, settings: Settings) -> bool:
-    """Whether all the curves have one basis, and one factor of it is cheaper than cell sums each."""
+    """Whether the curves have one basis, and one factor of it is cheaper than cell sums each."""
     on_cells = bool(frame.space.piece_order) and not rows.functional
     if settings.method == "exact":
         return not (on_cells and frame.space.banded)

@@ -1,7 +1,5 @@
 """Rows that arrive in pieces: summarize each, merge the summaries, and solve."""
 
-import numpy as np
-
 from .._bases import sampling
 from .._bases.basis import Basis
 from .._data.axis import Axis
@@ -86,7 +84,7 @@ def merge_parts(ours: list[Part], theirs: list[Part]) -> list[Part]:
     for a, b in zip(ours, theirs, strict=True):
         if a.frame.space.key != b.frame.space.key:
             raise mismatch("kernel")
-        if not np.array_equal([a.frame.lower, a.frame.upper], [b.frame.lower, b.frame.upper]):
+        if not a.frame.same_domain(b.frame):
             raise mismatch("domain")
         if (a.basis is None) != (b.basis is None) or (
             a.basis and b.basis and not a.basis.matches(b.basis)

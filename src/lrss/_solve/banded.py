@@ -161,27 +161,27 @@ class _Search:
         t = 0.0
         if move and self.smoothing.rule == Rule.DF:
             series = _TO_SERIES @ (self.smoothing.value - self.chain.order - free)
-            t = _root(series, abs(_ON_FINE @ series).argmin())
+            t = _root(series, int(abs(_ON_FINE @ series).argmin()))
         elif move:
             series = _TO_SERIES @ (criterion - criterion[0])
-            t = _root(_DIFFERENTIATE @ series, (_ON_FINE @ series).argmin())
+            t = _root(_DIFFERENTIATE @ series, int((_ON_FINE @ series).argmin()))
         at = _series_at(t) @ _TO_SERIES
         there = a[0] + at @ (a - a[0]), d[0] + at @ (d - d[0]), at @ slopes[0], at @ slopes[1]
         free, rss, left, criterion = self._measures(np.asarray(centre + _STEP * t), *there)
-        values = exp(centre + _STEP * t), self.chain.order + free, rss, rss / left, criterion
-        return tuple(map(float, values))
+        df, noise = self.chain.order + free, rss / left
+        return exp(centre + _STEP * t), float(df), float(rss), float(noise), float(criterion)
 
 
 def _series_at(t: float) -> Floats:
     return np.cos(_DEGREES * np.arccos(t))
 
 
-def _root(series: Floats, start: np.intp) -> float:
+def _root(series: Floats, start: int) -> float:
     """Newton's method for a rising series, kept within a fine step of its start."""
     t, slope = float(_FINE[start]), _DIFFERENTIATE @ series
     lower, upper = _FINE[max(start - 1, 0)], _FINE[min(start + 1, len(_FINE) - 1)]
     for _ in range(3):
         at = _series_at(t)
-        if at @ slope > 0:
-            t = min(max(t - (at @ series) / (at @ slope), lower), upper)
+        if (rate := float(at @ slope)) > 0:
+            t = min(max(t - float(at @ series) / rate, lower), upper)
     return t

@@ -96,13 +96,10 @@ def _part(file: Reader, node: Any, settings: Settings) -> Part:
 def _survey(file: Reader, node: Any, dimension: int) -> Survey:
     rows, curves = _whole(node["rows"]), len(file.raw(node["y_min"]))
     require(0 <= rows < 2**62 and curves > 0, "a count is out of range")
-    return Survey(
-        rows,
-        _number(node["weight"]),
-        *(file.array(node[name], dimension, finite=rows > 0) for name in ("lower", "upper")),
-        *(file.array(node[name], curves, finite=rows > 0) for name in ("y_min", "y_max", "y_sum")),
-        digest=_whole(node["digest"]),
-    )
+    sizes = dict.fromkeys(("lower", "upper"), dimension)
+    sizes |= dict.fromkeys(("y_min", "y_max", "y_sum"), curves)
+    ranges = {name: file.array(node[name], size, finite=rows > 0) for name, size in sizes.items()}
+    return Survey(rows, _number(node["weight"]), digest=_whole(node["digest"]), **ranges)
 
 
 def _increasing(file: Reader, reference: Any, least: int) -> Any:

@@ -84,8 +84,10 @@ class Kernel:
         return np.atleast_1d(ends[0]), np.atleast_1d(ends[1])
 
     def _frame(self, lower: Floats, upper: Floats) -> Frame:
-        ends = (float(lower[0]), float(upper[0])) if len(lower) == 1 else (lower, upper)
-        return Frame(_UserSpace(self, lower, upper), *ends, 0.0, 1.0)
+        space = _UserSpace(self, lower, upper)
+        if len(lower) == 1:
+            return Frame(space, float(lower[0]), float(upper[0]), 0.0, 1.0)
+        return Frame(space, lower, upper, 0.0, 1.0)
 
 
 class BuiltIn(Kernel):
@@ -105,7 +107,7 @@ class BuiltIn(Kernel):
     def _matches(self, other: Kernel) -> bool:
         if self is other or type(self) is not type(other):
             return self is other
-        pairs = zip(self._values(), other._values(), strict=True)  # type: ignore[attr-defined]
+        pairs = zip(self._values(), other._values(), strict=True)
         return all(
             (a.dtype.kind in "Mm") == (b.dtype.kind in "Mm") and np.array_equal(a, b)
             for a, b in pairs

@@ -84,7 +84,7 @@ class _CircleSpace(LineSpace):
         return np.arange(count) / count
 
     def eigensystem(self, rank: int) -> tuple[Floats, Functions]:
-        index = np.arange(rank)
+        index = np.arange(rank, dtype=np.float64)
         frequency = 2 * np.pi * (index // 2 + (self.null_size + 1) // 2)
         functions = waves(frequency, -np.pi / 2 * (index % 2), np.full(rank, np.sqrt(2)))
         return self._eigenvalues(frequency), functions

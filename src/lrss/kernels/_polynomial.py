@@ -105,6 +105,6 @@ def as_kernel(kernel: Any) -> Kernel:
         return kernel
     if not isinstance(kernel, str) or kernel not in _NAMED:
         raise ValueError(
-            f'kernel is {kernel!r}; use "linear", "cubic", "quintic" or an object from lrss.kernels.'
+            f'kernel is {kernel!r}; use "linear", "cubic", "quintic" or one of lrss.kernels.'
         )
     return _NAMED[kernel]

@@ -83,6 +83,9 @@ class Frame(NamedTuple):
     def interval(cls, space: Space, lower: float, upper: float) -> "Frame":
         return cls(space, lower, upper, lower, 1 / (upper - lower))
 
+    def same_domain(self, other: "Frame") -> bool:
+        return np.array_equal([self.lower, self.upper], [other.lower, other.upper])
+
     def unit(self, x: Floats) -> Floats:
         return self.space.embed((x - self.origin) * self.scale)
 

@@ -53,7 +53,7 @@ class ThinPlate(BuiltIn):
 
 
 class _ThinPlateSpace(Space):
-    """The kernel is the fundamental solution of (-Laplacian)^m, on a box whose longest side is 1."""
+    """The kernel is the fundamental solution of (-Laplacian)^m, on a box of longest side 1."""
 
     has_constant = True
     conditional = True

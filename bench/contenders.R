@@ -1,0 +1,40 @@
+# The R side of contenders.py: Rscript contenders.R NAME FOLDER N SCORED
+arguments <- commandArgs(trailingOnly = TRUE)
+name <- arguments[1]
+path <- file.path(arguments[2], "data")
+columns <- matrix(readBin(path, "double", file.size(path) / 8), nrow = as.integer(arguments[3]))
+rows <- data.frame(x = columns[, 1], z = columns[, 2], y = columns[, ncol(columns)])
+in_mgcv <- startsWith(name, "bam")
+if (in_mgcv) suppressMessages(library(mgcv))
+
+fit <- switch(name,
+  "smooth.spline" = function() smooth.spline(rows$x, rows$y, nknots = 50),
+  "smooth.spline, default knots" = function() smooth.spline(rows$x, rows$y),
+  "bam" = function() bam(y ~ s(x, bs = "cr", k = 52), data = rows, discrete = TRUE),
+  "bam, thin plate" = function() bam(y ~ s(x, z, k = 103), data = rows, discrete = TRUE),
+  "bam, thin plate, undiscretized" = function() bam(y ~ s(x, z, k = 103), data = rows),
+  "bam, sphere" = function() bam(y ~ s(x, z, bs = "sos", k = 101), data = rows, discrete = TRUE)
+)
+
+peak <- function() {
+  line <- grep("VmHWM", readLines("/proc/self/status"), value = TRUE)
+  as.numeric(gsub("[^0-9]", "", line)) * 1024 / 1e6
+}
+on_linux <- file.exists("/proc/self/status")
+invisible(gc())
+if (on_linux) { cat("5", file = "/proc/self/clear_refs"); before <- peak() }
+model <- fit()
+megabytes <- if (on_linux) peak() - before else NaN
+
+times <- numeric()
+while (sum(times) < 2) {
+  start <- Sys.time()
+  model <- fit()
+  times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
+}
+
+scored <- head(rows, as.integer(arguments[4]))
+fitted <- if (in_mgcv) predict(model, scored, discrete = FALSE) else predict(model, scored$x)$y
+writeBin(as.numeric(fitted), file.path(arguments[2], "fitted"))
+release <- if (in_mgcv) paste("mgcv", packageVersion("mgcv")) else paste("R", getRversion())
+cat(sprintf('[%.9g, %.9g, "%s"]\n', min(times), megabytes, release))

@@ -1,0 +1,74 @@
+"""lrss beside its peers, and every speed target: writes the tables and plot in docs/performance.md.
+
+    python bench/peers.py            # about five minutes
+    python bench/peers.py --no-peers # only the targets that need no peer; writes nothing
+"""
+
+import argparse
+
+import numpy as np
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+import targets
+from cases import DOCS, machine, publish, show_time, table
+from contenders import PEERS, Missing, measure
+
+SIZES = (200, 10**4, 10**6)
+CURVES = ("lrss, rank 50", "lrss, default", "lrss, exact", *PEERS, "smooth.spline, default knots")
+SURFACES = {
+    "plane": ("lrss, thin plate", "bam, thin plate", "bam, thin plate, undiscretized"),
+    "sphere": ("lrss, sphere", "bam, sphere"),
+}
+
+
+def comparison() -> str:
+    runs = [(name, 1, n) for n in SIZES for name in CURVES]
+    runs += [(name, case, 10**5) for case, names in SURFACES.items() for name in names]
+    rows = []
+    for name, case, n in tqdm(runs, "peers"):
+        label = [f"Case {case}" if isinstance(case, int) else case, f"{n:,}", name]
+        try:
+            seconds, megabytes, mse, release = measure(name, case, n)
+            rows.append([*label, release, show_time(seconds), f"{megabytes:.0f}", f"{mse:.2e}"])
+        except Missing as reason:
+            rows.append([*label, f"**missing**: {reason}", "", "", ""])
+    return table(["Data", "n", "Program", "Version", "Time", "Peak MB", "MSE"], rows)
+
+
+def draw() -> None:
+    figure = Figure(figsize=(11, 3.6), layout="constrained")
+    panels = figure.subplots(1, 3, sharey=True)
+    for place, name in enumerate(CURVES):
+        try:
+            result = measure(name, 1, SIZES[-1])
+        except Missing:
+            panels[0].text(0.02, place, "missing", transform=panels[0].get_yaxis_transform())
+            continue
+        for panel, value in zip(panels, result[:3], strict=True):
+            panel.plot(max(value, 1e-9), place, "o", color="C3" if "lrss" in name else "0.3")
+    for panel, label in zip(panels, ("seconds", "peak MB beyond the data", "MSE"), strict=True):
+        panel.set(xscale="log", xlabel=label)
+        panel.grid(alpha=0.3)
+    panels[0].set_yticks(np.arange(len(CURVES)), CURVES)
+    panels[0].invert_yaxis()
+    figure.suptitle(f"Case 1, n = {SIZES[-1]:,}: further left is better")
+    figure.savefig(DOCS / "images" / "peers.png", dpi=90)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--no-peers", action="store_true")
+    if parser.parse_args().no_peers:
+        print(targets.report(targets.alone()))
+        return
+    sections = {"peers": f"Measured on {machine()}.\n\n{comparison()}"}
+    sections["targets"] = targets.report([*targets.against_peers(), *targets.alone()])
+    draw()
+    for name, text in sections.items():
+        publish("performance.md", name, text)
+        print(text)
+
+
+if __name__ == "__main__":
+    main()
