@@ -15,7 +15,6 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
-
 from cases import TRUTHS, Floats, simulate
 
 # The cubic-spline peers, at a basis of size 52.

@@ -1,18 +1,17 @@
 """lrss beside its peers, and every speed target: writes the tables and plot in docs/performance.md.
 
-    python bench/peers.py            # about five minutes
-    python bench/peers.py --no-peers # only the targets that need no peer; writes nothing
+python bench/peers.py            # about five minutes
+python bench/peers.py --no-peers # only the targets that need no peer; writes nothing
 """
 
 import argparse
 
 import numpy as np
-from matplotlib.figure import Figure
-from tqdm import tqdm
-
 import targets
 from cases import DOCS, machine, publish, show_time, table
 from contenders import PEERS, Missing, measure
+from matplotlib.figure import Figure
+from tqdm import tqdm
 
 SIZES = (200, 10**4, 10**6)
 CURVES = ("lrss, rank 50", "lrss, default", "lrss, exact", *PEERS, "smooth.spline, default knots")

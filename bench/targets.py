@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dgemm
-
 from cases import TRUTHS, best_times, show_time, simulate, table
 from contenders import PEERS, Missing, measure, peak_rise
+from scipy.linalg.blas import dgemm
+
 from lrss import RankWarning, SmoothingSpline, kernels
 
 
@@ -25,7 +25,9 @@ def report(found: Iterable[Target]) -> str:
     for what, value, limit, at_least, detail in found:
         met = value >= limit if at_least else value <= limit
         verdict = "not measured" if np.isnan(value) else "met" if met else "**missed**"
-        rows.append([what, f"{'≥' if at_least else '≤'} {limit:g}", f"{value:.3g}", verdict, detail])
+        rows.append(
+            [what, f"{'≥' if at_least else '≤'} {limit:g}", f"{value:.3g}", verdict, detail]
+        )
     return table(["Quantity", "Target", "Measured", "", "From"], rows)
 
 
@@ -117,7 +119,9 @@ def _default() -> Iterator[Target]:
         x, y = simulate(1, n)
         models = [SmoothingSpline(method=method).fit(x, y) for method in ("auto", "exact")]
         auto, exact = (np.mean((model(x) - TRUTHS[1](x)) ** 2) for model in models)
-        yield Target(f"MSE of the default over the exact spline's, n = {n:,}", auto / exact, 1.1, False)
+        yield Target(
+            f"MSE of the default over the exact spline's, n = {n:,}", auto / exact, 1.1, False
+        )
     bounds, argsort = best_times(lambda: models[0].bounds(x, y), lambda: np.argsort(x))
     yield _ratio("`bounds` over `np.argsort(x)`, n = 1e6", bounds, argsort, 3)
 
@@ -127,7 +131,9 @@ def _many_curves() -> Iterator[Target]:
     y = TRUTHS[1](x)[:, None] + np.random.default_rng(1).normal(0, 0.1, (500, 10000))
     columns, model = y.T.copy(), SmoothingSpline(rank=30)
     with warnings.catch_warnings(action="ignore", category=RankWarning):
-        loop, shared = best_times(lambda: [model.fit(x, c) for c in columns], lambda: model.fit(x, y))
+        loop, shared = best_times(
+            lambda: [model.fit(x, c) for c in columns], lambda: model.fit(x, y)
+        )
     yield _ratio("A loop over one fit of 10,000 curves, n = 500", loop, shared, 20, at_least=True)
 
 
@@ -141,4 +147,6 @@ def _blocked() -> Iterator[Target]:
         (fit,) = best_times(lambda model=model: model.fit(x, y), seconds=3)
         ours, peak = len(x) * (4 * rank**2 + (rank + 3) ** 2) / fit, 2 * len(a) ** 3 / product
         detail = f"{ours / 1e9:.0f} / {peak / 1e9:.0f} Gflop/s"
-        yield Target(f"Blocked route over dgemm's rate, rank {rank}", ours / peak, 0.5, True, detail)
+        yield Target(
+            f"Blocked route over dgemm's rate, rank {rank}", ours / peak, 0.5, True, detail
+        )

@@ -1,13 +1,15 @@
 """Piecewise polynomials: partitions, families of curves on them, and Gauss rules."""
 
 from functools import cache
-from math import comb
+from math import comb, factorial
 from typing import NamedTuple
 
 import numpy as np
 
 from . import _core
-from ._types import Floats
+from ._types import Floats, Indices
+
+FACTORIALS = np.array([float(factorial(j)) for j in range(10)])
 
 
 class Partition(NamedTuple):
@@ -91,6 +93,12 @@ def gauss_rule(count: int) -> tuple[Floats, Floats]:
 def interpolation_matrix(count: int) -> Floats:
     """Maps values at the Gauss nodes to the coefficients of the polynomial through them."""
     return np.linalg.inv(np.vander(gauss_rule(count)[0], increasing=True)).astype(np.float64)
+
+
+def scaled_powers(t: Floats, power: Indices) -> Floats:
+    """t^power / power!, and zero for a negative power."""
+    kept = np.maximum(power, 0)
+    return np.where(power >= 0, t**kept / FACTORIALS[kept], 0.0)
 
 
 def substitution(terms: int, offset: float, scale: float) -> Floats:

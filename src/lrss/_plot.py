@@ -137,7 +137,8 @@ def _draw_map(ax: Any, queries: Queries, points: Floats | None, values: Floats |
     place = mesh[..., across], mesh[..., up]
     image = ax.pcolormesh(*place, surface, shading="gouraud", rasterized=True, **limits)
     if np.ptp(surface) > 0:
-        levels = np.linspace(*image.get_clim(), 9)[1:-1]
+        low, high = image.get_clim()
+        levels = np.linspace(low, high, 9)[1:-1]
         ax.contour(*place, surface, np.unique(levels), colors="white", linewidths=0.5, alpha=0.6)
     if points is not None:
         some = slice(None, None, -(-len(points) // 1500))

@@ -5,7 +5,7 @@ import numpy as np
 from .. import _core
 from .._data.terms import Atoms
 from .._piecewise import Piecewise
-from .._types import Floats
+from .._types import EPSILON, Floats
 from ..kernels._space import Functions, Space
 
 HIGHEST_RANK = 2048
@@ -23,6 +23,7 @@ class Basis:
     """The null space and `rank` penalized functions; `values` are their eigenvalues."""
 
     pieces: Piecewise | None = None  # the columns, if they are piecewise polynomials
+    noise = 0.0  # the error in a value of Z, where that is well above its rounding
 
     def __init__(self, space: Space, values: Floats) -> None:
         self.space, self.values = space, values
@@ -135,6 +136,9 @@ class RepresenterBasis(Basis):
         self.transform = np.ascontiguousarray(transform)
         self.correction = np.ascontiguousarray(correction)
         self.cost = max(self.size, len(centres.point))
+        # Each column is a sum of kernel values that cancel, the more so the smaller its eigenvalue.
+        size = values.max(initial=0) + abs(null_gram).max(initial=0)
+        self.noise = 30 * EPSILON * size * float(np.linalg.norm(transform[:, -1:]))
         self._from_null = np.hstack([np.eye(space.null_size), correction])
 
     def columns(self, u: Floats, order: int) -> Floats:

@@ -21,6 +21,7 @@ from .._reduce.cells import Cells
 from .._threads import fold_tasks, interruptible
 from .._types import Floats
 
+MARGIN = 0.8  # how far within tol an estimated gap must be
 _TILE = 384  # rows and columns of Sigma in hand at a time
 
 
@@ -85,11 +86,18 @@ def misfit_in_cells(curve: Curve, cells: Cells) -> tuple[Floats, Floats]:
 
 def _bounds(curve: Curve, squared: Floats, survey: Survey) -> Floats:
     estimates = curve.estimates
-    total = squared / (4 * estimates.mu)
-    # Where y is exact, the standard error is no smaller than y's rounding.
-    scale = np.maximum(estimates.noise * estimates.df, 1e4 * survey.rounding())
-    total = total + survey.rounding()
-    return np.sqrt([total / survey.weight, total / scale])
+    total = squared / (4 * estimates.mu) + _arithmetic(survey)
+    return np.sqrt([total / survey.weight, total / error_scale(curve, survey)])
+
+
+def error_scale(curve: Curve, survey: Survey) -> Floats:
+    """The weighted sum of the squared standard errors. Even for exact y, it exceeds rounding."""
+    return np.maximum(curve.estimates.noise * curve.estimates.df, 1e4 * _arithmetic(survey))
+
+
+def _arithmetic(survey: Survey) -> Floats:
+    """An allowance for the rounding in a fit's values, as a weighted sum of squares."""
+    return survey.rounding() + survey.weight * (1e-12 * (survey.y_max - survey.y_min)) ** 2
 
 
 def _norms_on_line(curve: Curve, u: Floats, forces: Floats, less_fit: bool) -> Floats:

@@ -10,8 +10,8 @@ from libc.string cimport memset
 from lrss._core.givens cimport fold_row
 from lrss._core.partition cimport BLOCK, Cells, block_count, locate, unpack
 from lrss._core.simd cimport (
-    Order, Order1, Order2, Order3, Order4, lane, load, load_some, prefetch, splat, store,
-    transpose, vec4,
+    Order, Order1, Order2, Order3, Order4, add_to, blend, load, load_some, prefetch, splat, store,
+    vec4,
 )
 
 cdef enum:
@@ -27,81 +27,82 @@ cpdef inline int sums_width(int m) noexcept nogil:
     return 4 * (m + (m + 1) // 2 + 1)
 
 
-cdef inline void spread(Order* tag, vec4 low, vec4 s4, vec4 y, vec4* terms) noexcept nogil:
-    """A row's terms but the last four, from low = w (1, s, s^2, s^3)."""
-    cdef int j, m = sizeof(tag[0])
-    terms[0] = low
-    for j in range(1, m):
-        terms[j] = terms[j - 1] * s4
-    for j in range((m + 1) // 2):
-        terms[m + j] = terms[j] * y
+cdef struct Prepared:  # a block of rows, with what is cheaper to compute four rows at a time
+    int cell[BLOCK]
+    double s[BLOCK]
+    double s2[BLOCK]
+    double s4[BLOCK]
+    double y[BLOCK]
 
 
-cdef inline void add_four(
-    Order* tag, const int* cell, vec4 t, vec4 y, vec4 w, vec4 one, double* sums,
+cdef inline void add_terms(
+    Order* tag, const Prepared* rows, const double* w, int i, double* sums,
 ) noexcept nogil:
-    cdef int _, i, j, m = sizeof(tag[0]), last = m + (m + 1) // 2, width = 4 * (last + 1)
-    cdef vec4 s = t + t - 1.0
-    cdef vec4 s2 = s * s
-    cdef vec4 s4 = s2 * s2
-    cdef vec4 top = s2
-    cdef vec4 low[4]
-    cdef vec4 ends[4]
-    cdef vec4 terms[7]
-    cdef vec4 total[7]
-    cdef double* target
-    for _ in range(1, m):
-        top = top * s2
-    transpose(w, w * s, w * s2, w * s * s2, low)
-    transpose(w * top * top, w * y * top, w * y * y, one, ends)
-    if (cell[0] == cell[1]) & (cell[2] == cell[3]) & (cell[0] == cell[2]):
-        # Sorted x: add in registers, or each row would wait for the store before it.
-        target = sums + cell[0] * width
-        spread(tag, low[0], splat(lane(s4, 0)), splat(lane(y, 0)), total)
-        for i in range(1, 4):
-            spread(tag, low[i], splat(lane(s4, i)), splat(lane(y, i)), terms)
-            for j in range(last):
-                total[j] = total[j] + terms[j]
-        total[last] = (ends[0] + ends[1]) + (ends[2] + ends[3])
-        for j in range(last + 1):
-            store(target + 4 * j, load(target + 4 * j) + total[j])
+    """Add the i-th row to one cell's sums. Blends build the vectors: shuffles cost more."""
+    cdef int j, m = sizeof(tag[0]), half = (m + 1) // 2
+    cdef vec4 one = splat(1)
+    cdef vec4 y = splat(rows.y[i])
+    cdef vec4 s2 = splat(rows.s2[i])
+    cdef vec4 s4 = splat(rows.s4[i])
+    cdef vec4 top = s2 if m == 1 else s4 if m == 2 else s4 * (s2 if m == 3 else s4)
+    cdef vec4 powers = blend(one, splat(rows.s[i]), 0b1010) * blend(one, s2, 0b1100)
+    cdef vec4 left = blend(blend(top, y, 0b0100), one, 0b1000)
+    cdef vec4 right = blend(left, y, 0b0010)
+    if w != NULL:
+        powers = powers * w[i]
+        left = left * blend(splat(w[i]), one, 0b1000)
+    for j in range(m):
+        add_to(sums + 4 * j, powers)
+        if j < half:
+            add_to(sums + 4 * (m + j), powers * y)
+        powers = powers * s4
+    add_to(sums + 4 * (m + half), left * right)
+
+
+cdef inline void add_block(
+    Order* tag, const Prepared* rows, const double* w, int size, double* sums,
+) noexcept nogil:
+    cdef int i, j, width = sums_width(sizeof(tag[0])), cell = rows.cell[0]
+    cdef bint together = cell == rows.cell[size - 1]
+    cdef double total[28]
+    for i in range(size if together else 0):
+        together &= rows.cell[i] == cell
+    if not together:
+        for i in range(size):
+            add_terms(tag, rows, w, i, sums + rows.cell[i] * width)
         return
-    for i in range(4):
-        target = sums + cell[i] * width
-        spread(tag, low[i], splat(lane(s4, i)), splat(lane(y, i)), terms)
-        terms[last] = ends[i]
-        for j in range(last + 1):
-            store(target + 4 * j, load(target + 4 * j) + terms[j])
+    # Sorted x: add in registers, or each row would wait for the store before it.
+    for j in range(0, width, 4):
+        store(total + j, splat(0))
+    for i in range(size):
+        add_terms(tag, rows, w, i, total)
+    for j in range(0, width, 4):
+        add_to(sums + cell * width + j, load(total + j))
 
 
 cdef void add_rows(
     Order* tag, const Cells* cells, const double* x, const double* y, const double* w,
     Py_ssize_t n, double shift, double* sums,
 ) noexcept nogil:
-    cdef int cell[BLOCK]
-    cdef double t[BLOCK]
-    cdef double present[8]
+    cdef Prepared rows
     cdef int i, size
     cdef Py_ssize_t block, start
-    cdef vec4 one, weight
-    store(present, splat(1))
-    store(present + 4, splat(0))
+    cdef vec4 s
     for block in range(block_count(n)):
         start = block * BLOCK
         size = min(BLOCK, n - start)
-        locate(cells, x + start, size, cell, t)
-        for i in range(size, (size + 3) & ~3):
-            cell[i] = cell[size - 1]
-            t[i] = 0
+        locate(cells, x + start, size, rows.cell, rows.s)
         for i in range(0, size, 4):
             prefetch(y + start + i, 2 * BLOCK)
-            one = load(present + max(0, i + 4 - size))
-            weight = one
-            if w != NULL:
-                prefetch(w + start + i, 2 * BLOCK)
-                weight = one * load_some(w + start + i, size - i)
-            add_four(tag, cell + i, load(t + i), load_some(y + start + i, size - i) - shift,
-                     weight, one, sums)
+            s = load_some(rows.s + i, size - i) * 2.0 - 1.0
+            store(rows.s + i, s)
+            store(rows.s2 + i, s * s)
+            store(rows.s4 + i, (s * s) * (s * s))
+            store(rows.y + i, load_some(y + start + i, size - i) - shift)
+        if w == NULL:
+            add_block(tag, &rows, NULL, size, sums)
+        else:
+            add_block(tag, &rows, w + start, size, sums)
 
 
 def accumulate(

@@ -18,6 +18,7 @@ LRSS_INLINE vec4 splat(double a) { return (vec4){a, a, a, a}; }
 LRSS_INLINE vec4 make4(double a, double b, double c, double d) { return (vec4){a, b, c, d}; }
 LRSS_INLINE vec4 load(const double *p) { vec4 v; memcpy(&v, p, sizeof v); return v; }
 LRSS_INLINE void store(double *p, vec4 v) { memcpy(p, &v, sizeof v); }
+LRSS_INLINE void add_to(double *p, vec4 v) { store(p, load(p) + v); }
 LRSS_INLINE double lane(vec4 v, int i) { return v[i]; }
 LRSS_INLINE uint64_t bits_lane(bits4 v, int i) { return v[i]; }
 LRSS_INLINE bits4 as_bits(vec4 v) { return (bits4)v; }
@@ -26,8 +27,9 @@ LRSS_INLINE void prefetch(const double *p, int ahead) {
     __builtin_prefetch((const void *)((uintptr_t)p + sizeof(double) * ahead));
 }
 
-/* vmin and vmax return b where a is NaN. */
+/* vmin and vmax return b where a is NaN. blend takes from b the lanes set in a constant mask. */
 #ifdef __AVX2__
+#define blend _mm256_blend_pd
 LRSS_INLINE vec4 vmin(vec4 a, vec4 b) { return _mm256_min_pd(a, b); }
 LRSS_INLINE vec4 vmax(vec4 a, vec4 b) { return _mm256_max_pd(a, b); }
 LRSS_INLINE vec4 vsqrt(vec4 a) { return _mm256_sqrt_pd(a); }
@@ -52,6 +54,10 @@ LRSS_INLINE void transpose(vec4 a, vec4 b, vec4 c, vec4 d, vec4 *out) {
 #else
 #define LRSS_EACH(type, expression) \
     type v; for (int i = 0; i < 4; i++) v[i] = expression; return v
+LRSS_INLINE vec4 blend(vec4 a, vec4 b, int mask) {
+    return make4((mask & 1 ? b : a)[0], (mask & 2 ? b : a)[1],
+                 (mask & 4 ? b : a)[2], (mask & 8 ? b : a)[3]);
+}
 LRSS_INLINE vec4 vmin(vec4 a, vec4 b) { LRSS_EACH(vec4, a[i] < b[i] ? a[i] : b[i]); }
 LRSS_INLINE vec4 vmax(vec4 a, vec4 b) { LRSS_EACH(vec4, a[i] > b[i] ? a[i] : b[i]); }
 LRSS_INLINE vec4 vsqrt(vec4 a) { LRSS_EACH(vec4, sqrt(a[i])); }

@@ -12,6 +12,8 @@ cdef extern from "simd.h" nogil:
     vec4 load_some(const double* p, Py_ssize_t count)
     void store(double* p, vec4 v)
     void store_some(double* p, vec4 v, Py_ssize_t count)
+    void add_to(double* p, vec4 v)
+    vec4 blend(vec4 a, vec4 b, int mask)
     double lane(vec4 v, int i)
     uint64_t bits_lane(bits4 v, int i)
     bits4 as_bits(vec4 v)

@@ -2,7 +2,9 @@ from .._types import Floats
 
 class Spectrum:
     supported: int
-    def __init__(self, factor: Floats, rotated: Floats, p: int, dense: bool) -> None: ...
+    def __init__(
+        self, factor: Floats, rotated: Floats, p: int, dense: bool, noise: float
+    ) -> None: ...
     def solve(
         self,
         rss: Floats,

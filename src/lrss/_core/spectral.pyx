@@ -18,6 +18,10 @@ cdef enum:
     GRID = 256  # room for the scan, whose range is at most 2 (MARGIN + 30)
     MARGIN = 16  # how far rho goes beyond the spectrum; q is within 1e-7 of 0 or 1 there
 
+# Near interpolation GCV rests on the few closest pairs of points, and dips there by chance. With
+# less than this share of n - p left as n - df, it is followed only if it was already at its least.
+cdef double LEAST_LEFT = 0.1
+
 cdef struct Problem:
     int size  # singular values above rounding
     const double* s2
@@ -131,6 +135,15 @@ cdef double global_minimum(
             values[g] += p.z2[k] * table[k * count + g]
     for g in range(count):
         values[g] *= factors[g]
+    if p.gcv:
+        for g in range(count):
+            if factors[g] * (LEAST_LEFT * p.spare) ** 2 > 1:
+                count = g if best < g - 1 else count
+                break
+            if values[g] < values[best]:
+                best = g
+        best = 0
+    for g in range(count):
         if values[g] < values[best] * (1 - 1e-12):
             best = g
     chosen = top - best
@@ -212,8 +225,12 @@ cdef class Spectrum:
 
     def __init__(
         self, const double[:, ::1] factor, const double[:, ::1] rotated, int p, bint dense,
+        double noise,
     ):
-        """`dense` is false when the Z block is already diagonal and descending."""
+        """`dense` is false when the Z block is already diagonal and descending.
+
+        Singular values below `noise`, or below the factor's own rounding, count as zero.
+        """
         cdef Py_ssize_t size = factor.shape[0] - p, curves = rotated.shape[1]
         cdef int info
         self.factor, self.rotated = factor, rotated
@@ -232,11 +249,11 @@ cdef class Spectrum:
         self.table = self.z + size * curves
         self.work = self.table + size * GRID
         with nogil:
-            info = self.decompose()
+            info = self.decompose(noise)
         if info:
             raise np.linalg.LinAlgError("The singular values did not converge; change rank.")
 
-    cdef int decompose(self) noexcept nogil:
+    cdef int decompose(self, double noise) noexcept nogil:
         cdef int i, j, info = 0, none = 0, one = 1
         cdef int p = self.p, size = self.size, curves = self.curves
         cdef double norm = 0, unit = 1, zero = 0
@@ -273,7 +290,7 @@ cdef class Spectrum:
                       self.reduced, &size, &zero, self.z, &size)
         self.supported = 0
         for i in range(size):
-            self.supported += self.s2[i] > 1e-13 * sqrt(norm)
+            self.supported += self.s2[i] > max(noise, 1e-13 * sqrt(norm))
             self.s2[i] *= self.s2[i]
         return info
 

@@ -6,6 +6,7 @@ from math import factorial
 import numpy as np
 
 from .._bases.basis import Basis, RepresenterBasis, multiply
+from .._data.rows import Chunk
 from .._data.terms import Sites, Terms
 from .._piecewise import Partition, Piecewise, substitution
 from .._solve.lowrank import Solution
@@ -60,10 +61,10 @@ class BasisCurve(Curve):
         return self._continued(Piecewise(partition, coefficients))
 
     def _continued(self, pieces: Piecewise) -> Spline:
-        space, ends = self.frame.space, np.array([0.0, 1.0])
+        space = self.frame.space
         outer = np.empty((2, 0 if space.periodic else space.piece_order, self.curves))
         for j in range(outer.shape[1]):
-            outer[:, j] = self._functions(ends, j) / factorial(j)
+            outer[:, j] = self._functions(np.array([0.0, 1.0]), j) / factorial(j)
         return Spline(Piecewise(self.frame.place(pieces.partition), pieces.coefficients), outer)
 
     def _at(self, functions: Functions, sites: Sites, order: int) -> Floats:
@@ -74,6 +75,11 @@ class BasisCurve(Curve):
 
     def _mean(self, sites: Sites, order: int) -> Floats:
         return self._at(self._functions, sites, order)
+
+    def residuals(self, chunk: Chunk, n_threads: int | None = 1) -> Floats:
+        if chunk.rows > min(self._height, 512) or isinstance(chunk.x, Terms):
+            return super().residuals(chunk, n_threads)
+        return chunk.y - self.shift - self._mean(chunk.x, 0)  # too few to repay building `spline`
 
     def design(self, sites: Sites) -> Floats:
         columns = design_anywhere(self.frame, self.basis, sites)

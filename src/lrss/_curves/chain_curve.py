@@ -1,7 +1,6 @@
 """The curve of the banded solver: the exact polynomial spline, or the best on equal cells."""
 
 from functools import cached_property
-from math import factorial
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from .. import _core
 from .._bases.basis import HIGHEST_RANK
 from .._bases.decompose import spline_basis
 from .._data.terms import INTEGRAL, Sites, Terms, pairs, runs
-from .._piecewise import Partition, Piecewise, gauss_rule, legendre
+from .._piecewise import FACTORIALS, Partition, Piecewise, gauss_rule, legendre, scaled_powers
 from .._reduce.cells import Cells
 from .._reduce.knots import Knots
 from .._solve.chain import Chain
@@ -20,7 +19,6 @@ from .basis_curve import design_anywhere
 from .curve import Curve
 from .spline import Spline
 
-_FACTORIALS = np.array([float(factorial(j)) for j in range(10)])
 _PIECES = 2**17  # of intervals, cut at the breaks, in hand at a time
 
 
@@ -156,8 +154,8 @@ class ChainCurve(Curve):
     def _monomials(self, local: Terms) -> Floats:
         """Each term applied to 1, t, t^2, ..."""
         terms = self.pieces.shape[1]
-        scaled = _powers(local.point[:, None], np.arange(terms) - local.order[:, None])
-        return scaled * _FACTORIALS[:terms] * local.weight[:, None]
+        scaled = scaled_powers(local.point[:, None], np.arange(terms) - local.order[:, None])
+        return scaled * FACTORIALS[:terms] * local.weight[:, None]
 
     def _bridge(self, cell: Indices, s: Floats, a: Indices, t: Floats, b: Indices) -> Floats:
         """The prior covariance of f^(a)(s) and f^(b)(t) in a cell, given the states at its ends."""
@@ -165,16 +163,12 @@ class ChainCurve(Curve):
         shared, total = np.minimum(s, t), np.zeros(len(s))
         for node, share in zip(*gauss_rule(m + 1), strict=True):
             u = shared * node
-            total += share * shared * _powers(s - u, m - 1 - a) * _powers(t - u, m - 1 - b)
+            total += (
+                share * shared * scaled_powers(s - u, m - 1 - a) * scaled_powers(t - u, m - 1 - b)
+            )
         degrees = np.arange(m)
-        shapes = legendre(m) * _FACTORIALS[:m] * np.sqrt(2 * degrees[:, None] + 1)
-        first = _powers(s[:, None], degrees + m - a[:, None]) @ shapes.T
-        second = _powers(t[:, None], degrees + m - b[:, None]) @ shapes.T
+        shapes = legendre(m) * FACTORIALS[:m] * np.sqrt(2 * degrees[:, None] + 1)
+        first = scaled_powers(s[:, None], degrees + m - a[:, None]) @ shapes.T
+        second = scaled_powers(t[:, None], degrees + m - b[:, None]) @ shapes.T
         width = (breaks[cell + 1] - breaks[cell]) * self.frame.scale
         return (total - (first * second).sum(axis=1)) * width ** (2 * m - 1) / self.estimates.mu[0]
-
-
-def _powers(t: Floats, power: Indices) -> Floats:
-    """t^power / power!, and zero for a negative power."""
-    kept = np.maximum(power, 0)
-    return np.where(power >= 0, t**kept / _FACTORIALS[kept], 0.0)

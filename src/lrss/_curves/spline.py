@@ -1,9 +1,9 @@
 """A fit that is a piecewise polynomial, with its continuation beyond the ends."""
 
+from math import perm
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import polynomial
 
 from .. import _core
 from .._piecewise import Piecewise
@@ -39,13 +39,13 @@ class Spline:
         return out
 
     def _tabulate(self, order: int) -> tuple[Floats, Floats]:
-        ends: Any = self.ends[:, :, 0]
-        ends = polynomial.polyder(ends, order, axis=1) if order < ends.shape[1] else ends[:, :0]
-        factor = self.pieces.partition.scale**order
-        local = self.pieces.derivative(order)[:, :, 0]
-        tables = local * factor if order else local, np.ascontiguousarray(ends * factor)
-        self._tables[order] = tables
-        return tables
+        local, ends = self.pieces.derivative(order)[:, :, 0], self.ends[:, order:, 0]
+        if order:
+            factor = self.pieces.partition.scale**order
+            falling = [perm(j + order, order) for j in range(ends.shape[1])]
+            local, ends = local * factor, ends * factor * falling
+        self._tables[order] = local, ends
+        return local, ends
 
     def to_ppoly(self, shift: Floats) -> Any:
         """With the curves on the last axis, and a piece beyond each end that extrapolates."""

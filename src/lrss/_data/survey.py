@@ -44,12 +44,16 @@ class Survey(NamedTuple):
 
     def centre(self) -> Floats:
         """The mean of y, exact if y is constant."""
+        if len(self.y_sum) == 1:  # floats are several times quicker than arrays of one
+            mean = self.y_sum.item() / max(self.rows, 1)
+            return np.array([min(max(mean, self.y_min.item()), self.y_max.item())])
         return np.minimum(np.maximum(self.y_sum / max(self.rows, 1), self.y_min), self.y_max)
 
     def rounding(self) -> Floats:
         """The weighted sum of squares that rounding alone may leave in y."""
-        size = np.maximum(self.y_max, -self.y_min) + 16 * (self.y_max - self.y_min)
-        return size * size * (EPSILON**2 * self.weight) + 1e-300
+        low, high = (a.item() if len(a) == 1 else a for a in (self.y_min, self.y_max))
+        size = (abs(high + low) + 33 * (high - low)) * (EPSILON / 2)
+        return np.array(size * size * self.weight + 1e-300, ndmin=1)
 
     def check_magnitudes(self) -> None:
         scale = self.weight / self.rows

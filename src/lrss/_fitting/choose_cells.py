@@ -2,7 +2,7 @@
 
 from math import ceil, log2
 
-from .._checks.gap import estimate_gap
+from .._checks.gap import MARGIN, estimate_gap
 from .._checks.structure import cells_hide_structure, hides_structure, plainly_missed, sample_cells
 from .._curves.curve import Curve
 from .._data.rows import Rows
@@ -18,7 +18,6 @@ from .settings import Settings
 
 _MOST_CELLS = 2**16
 _ROWS_A_CELL = 16  # with fewer, the exact spline is about as cheap
-_MARGIN = 0.8  # the gap is estimated; aim this far within tol
 
 
 def fit_by_cells(rows: Rows, frame: Frame, settings: Settings) -> Part:
@@ -80,7 +79,7 @@ def _growth(curve: Curve, cells: Cells, part: Part, settings: Settings) -> int:
     """By what power of two the cells must be multiplied, judging from the summary."""
     if settings.smoothing.from_data and cells_hide_structure(curve, cells, part.survey):
         return 4
-    excess = estimate_gap(curve, cells, part.survey) / (_MARGIN * settings.tol)
+    excess = estimate_gap(curve, cells, part.survey) / (MARGIN * settings.tol)
     if excess <= 1:
         return 1
     # The noise's share of the gap falls like cells^(1 - 2m); the signal's falls faster.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._bases.basis import Basis
-from .._checks.gap import estimate_gap
+from .._checks.gap import MARGIN, error_scale, estimate_gap
 from .._checks.structure import (
     cells_hide_structure,
     hides_structure,
@@ -69,8 +69,8 @@ def solve_by_rank(part: Part, settings: Settings, rows: Rows | None) -> Part:
     factor = as_factor(summary, basis, settings.n_threads)
     curve, rank = _solved(frame, survey, basis, factor, settings), _lowest(settings)
     adequate = _settled(curve, factor, survey, settings)
-    if isinstance(summary, Cells):
-        adequate = adequate and _cells_suffice(curve, summary, survey, settings)
+    cells = summary if isinstance(summary, Cells) else None
+    adequate = adequate and (cells is None or _cells_suffice(curve, cells, survey, settings))
     if not adequate or (
         rows and settings.smoothing.from_data and plainly_missed(curve, rows) > 0.2
     ):
@@ -78,7 +78,8 @@ def solve_by_rank(part: Part, settings: Settings, rows: Rows | None) -> Part:
     while rank < basis.rank:
         lower = factor.leading(frame.space.null_size + rank)
         candidate = _solved(frame, survey, basis.leading(rank), lower, settings)
-        if _distance(curve, candidate.coefficients, survey) < settings.tol / 2:
+        near = _distance(curve, candidate.coefficients, survey) < settings.tol / 2
+        if near and (cells is None or _cells_suffice(candidate, cells, survey, settings)):
             return part._replace(curve=candidate, advice=None)
         rank *= 2
     return part._replace(curve=curve, advice=None)
@@ -103,7 +104,7 @@ def _settled(curve: BasisCurve, factor: Factor, survey: Survey, settings: Settin
     """Whether half the rank gives nearly the same curve at the same lambda."""
     p = curve.frame.space.null_size
     same = Smoothing(Rule.LAM, float(curve.estimates.mu[0]) / survey.weight)
-    half = solve_factor(factor.leading(p + -(-curve.basis.rank // 2)), p, survey, same)
+    half = solve_factor(factor.leading(p + -(-curve.basis.rank // 2)), curve.basis, survey, same)
     return _REMAINDER * _distance(curve, half.coefficients, survey) <= settings.tol
 
 
@@ -111,8 +112,7 @@ def _distance(curve: BasisCurve, leading: Floats, survey: Survey) -> float:
     """The RMS distance, in standard errors, to the curve with these leading coefficients."""
     change = curve.coefficients[:, 0].copy()
     change[: len(leading)] -= leading[:, 0]
-    scale = max(curve.estimates.noise[0] * curve.estimates.df[0], 1e4 * survey.rounding()[0])
-    return float(np.linalg.norm(curve.triangle @ change) / np.sqrt(scale))
+    return float(np.linalg.norm(curve.triangle @ change) / np.sqrt(error_scale(curve, survey)[0]))
 
 
 def _resolves(curve: BasisCurve, part: Part, rows: Rows, settings: Settings) -> bool:
@@ -139,7 +139,7 @@ def _cells_suffice(curve: BasisCurve, cells: Cells, survey: Survey, settings: Se
     if settings.smoothing.from_data and cells_hide_structure(curve, cells, survey):
         return False
     slack = 1 if cells.order > 1 else 3  # as in `_resolves`
-    return estimate_gap(curve, cells, survey) <= slack * settings.tol
+    return estimate_gap(curve, cells, survey) <= slack * MARGIN * settings.tol
 
 
 def _advice(basis: Basis, settings: Settings) -> str:

@@ -6,7 +6,7 @@ from .._data.rows import Rows
 from .._reduce.cells import Cells
 from .._reduce.knots import Knots, reduce_to_knots
 from .._reduce.summary import as_factor, shift_of, summarize
-from .._solve.dense import count_distinct, exact_factor
+from .._solve.dense import exact_factor
 from .._solve.smoothing import Smoothing
 from ..kernels._space import Frame
 from .part import Part, basis_curve, chain_curve
@@ -48,10 +48,16 @@ def fit_exact(rows: Rows, frame: Frame, settings: Settings, knots: Knots | None 
     basis, factor = exact_factor(rows, frame, shift)
     curve = basis_curve(frame, survey, basis, factor, "exact", settings.smoothing, True)
     advice = None
-    lost = count_distinct(rows, frame, rows.length) > basis.size
-    weakest = factor.triangle[-1, -1] ** 2
-    unresolved = weakest < 1e-13 * factor.triangle[-basis.rank, -basis.rank] ** 2
-    if lost and unresolved and (curve.estimates.mu < 30 * weakest).any():
+    weakest = factor.triangle[-1, -1]
+    at_limit = weakest < 100 * basis.noise * survey.weight**0.5
+    strained = at_limit & (curve.estimates.mu < 30 * weakest**2)
+    # A fit that leans on directions near rounding does no harm if it is right to six digits.
+    if (
+        strained.any()
+        and (abs(curve.residuals(rows.whole())).max(axis=0) > 1e-6 * (survey.y_max - survey.y_min))[
+            strained
+        ].any()
+    ):
         advice = (
             f"The dense solve resolves only {basis.rank} directions before rounding, and this "
             "fit needs more. Use a kernel of lower order, or a larger lam."

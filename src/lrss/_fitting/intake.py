@@ -108,9 +108,7 @@ def basis_for(settings: Settings, axis: Axis, frame: Frame, rank: int) -> Basis:
         space.key is not None or type(settings.kernel) is type(grid._kernel)
     )
     follows_data = grid._box is None and space.key is not None
-    same_place = frame.same_domain(theirs) and (
-        space.periodic or axis == grid._axis
-    )
+    same_place = frame.same_domain(theirs) and (space.periodic or axis == grid._axis)
     if not same_space or not (follows_data or same_place):
         raise ValueError(
             f"grid is an Eigensystem of {grid._kernel!r}, which contradicts the model's kernel "

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .._bases.basis import Basis
 from .._curves.basis_curve import BasisCurve
 from .._curves.chain_curve import ChainCurve
@@ -39,7 +41,7 @@ def basis_curve(
     smoothing: Smoothing,
     stands_for_exact: bool,
 ) -> BasisCurve:
-    solution = solve_factor(factor, frame.space.null_size, survey, smoothing, method == "exact")
+    solution = solve_factor(factor, basis, survey, smoothing, method == "exact")
     return BasisCurve(
         frame, method, basis, factor.triangle, solution, factor.shift, stands_for_exact
     )
@@ -50,4 +52,15 @@ def chain_curve(
 ) -> ChainCurve:
     chain = Chain.of(summary, frame.space.piece_order, frame.scale)
     estimates = solve_chain(chain, survey, settings.smoothing, settings.n_threads)
-    return ChainCurve(frame, summary, estimates, *chain.mean(float(estimates.mu[0])))
+    pieces, states = chain.mean(float(estimates.mu[0]))
+    if isinstance(summary, Knots):
+        # The forward sweep's RSS and that of the backward sweep's curve are found independently.
+        left = summary.y - np.append(pieces[:, 0], states[1, 0])
+        mismatch = abs(summary.w @ left**2 + summary.within - estimates.rss[0])
+        allowed = 1e-4 * estimates.rss[0] + 1e-10 * (summary.w @ summary.y**2)
+        if not mismatch <= allowed + survey.rounding()[0]:
+            raise ValueError(
+                "x or sample_weight spans too many orders of magnitude to fit accurately with "
+                "this kernel; transform x, drop its outliers, or use a kernel of lower order."
+            )
+    return ChainCurve(frame, summary, estimates, pieces, states)

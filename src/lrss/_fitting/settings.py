@@ -51,7 +51,7 @@ class Settings(NamedTuple):
             if method not in ("auto", "eigen"):
                 raise ValueError(f'grid contradicts method="{method}"; drop it, or use "eigen".')
             grid = grid if isinstance(grid, Eigensystem) else as_grid(grid)
-            size = _grid_size(grid)
+            size = len(points) if np.ndim(points := _plain(grid)) else points
             if rank is not None and rank > size:
                 raise ValueError(
                     f"rank is {rank}, but grid has only {size} points; lower rank, or use a "
@@ -93,9 +93,9 @@ class Settings(NamedTuple):
         """The first argument in which two models differ so that their summaries cannot merge."""
         checks = {
             "kernel or domain": self.kernel._matches(other.kernel),
-            "grid": _same_grid(self, other),
             "method": self.method == other.method,
             "rank": self.rank == other.rank,
+            "grid": _same_grid(self, other),
             "lam or df": self.smoothing == other.smoothing,
         }
         return next((name for name, same in checks.items() if not same), None)
@@ -110,15 +110,14 @@ def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
         raise ValueError(f"{name} is {value!r}; use one of {listed}.")
 
 
-def _grid_size(grid: Any) -> int:
-    grid = grid._grid if isinstance(grid, Eigensystem) else grid
-    return grid if isinstance(grid, int) else len(grid)
+def _plain(grid: Any) -> Any:
+    """A count or points."""
+    return grid._grid if isinstance(grid, Eigensystem) else grid
 
 
 def _same_grid(a: Settings, b: Settings) -> bool:
-    """Whether the grids may be the same; where they are points, their bases will tell."""
-    sizes = [default_grid(s.rank or 0) if s.grid is None else _grid_size(s.grid) for s in (a, b)]
-    return sizes[0] == sizes[1] or a.rank != b.rank
+    ours, theirs = (default_grid(a.rank or 0) if s.grid is None else _plain(s.grid) for s in (a, b))
+    return np.array_equal(ours, theirs)
 
 
 def default_grid(rank: int) -> int:

@@ -1,7 +1,6 @@
 """Rows reduced to the triangular factor of [T Z y], a block at a time: the general path."""
 
 from collections.abc import Callable, Iterable, Iterator
-from operator import iadd
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from ..kernels._space import Frame
 from .cells import Cells
 
 Block = tuple[Floats, Floats]  # weighted rows of [T Z], and of y
+Sums = tuple[Floats, Floats, Floats]  # X'X, X'Y and the diagonal of Y'Y
 # Runs a task on the blocks of each share of the rows, and merges the results in order.
 Source = Callable[[Callable[[Iterable[Block]], Any], Callable[[Any, Any], Any]], Any]
 
@@ -89,7 +89,8 @@ def factor_cells(cells: Cells, basis: Basis, n_threads: int | None) -> Factor:
         tasks = -(-len(coefficients) // step)
         return fold_tasks(lambda index: task([block(index)]), tasks, n_threads, merge)
 
-    factor = _factor(source, int(cells.counts.sum()), basis.size, np.array([cells.shift]))
+    rows = int(np.add.reduce(cells.counts))
+    factor = _factor(source, rows, basis.size, np.array([cells.shift]))
     factor.rss[0] += cells.residual
     return factor
 
@@ -98,21 +99,22 @@ def _factor(source: Source, rows: int, size: int, shift: Floats) -> Factor:
     """By Cholesky, at twice the speed, where that loses no digits; otherwise by QR."""
     curves = len(shift)
 
-    def views(sums: Floats) -> tuple[Floats, Floats, Floats]:
-        gram, cross, squares = sums[: size * size], sums[size * size : -curves], sums[-curves:]
-        return gram.reshape(size, size), cross.reshape(size, curves), squares
+    def empty() -> Sums:
+        return np.zeros((size, size)), np.zeros((size, curves)), np.zeros(curves)
 
-    def empty() -> Floats:
-        return np.zeros(size * (size + curves) + curves)
-
-    def accumulate(blocks: Iterable[Block]) -> Floats:
+    def accumulate(blocks: Iterable[Block]) -> Sums:
         sums = empty()
         for block in blocks:
-            _core.linalg.add_gram(*block, *views(sums))
+            _core.linalg.add_gram(*block, *sums)
         return sums
 
+    def add(total: Sums, more: Sums) -> Sums:
+        for ours, theirs in zip(total, more, strict=True):
+            ours += theirs
+        return total
+
     if rows > size:
-        parts = views(source(accumulate, iadd))
-        if interruptible(lambda: _core.linalg.factor_gram(*parts), size > 1000):
-            return Factor(*parts, shift)
-    return source(Factor(*views(empty()), shift)._with, Factor.merged)
+        gram, cross, squares = source(accumulate, add)
+        if interruptible(lambda: _core.linalg.factor_gram(gram, cross, squares), size > 1000):
+            return Factor(gram, cross, squares, shift)
+    return source(Factor(*empty(), shift)._with, Factor.merged)

@@ -28,6 +28,7 @@ _DIFFERENTIATE = np.vstack([chebyshev.chebder(np.eye(_BATCH)), np.zeros(_BATCH)]
 _SLOPES = chebyshev.chebvander(_NODES, _BATCH - 1) @ _DIFFERENTIATE @ _TO_SERIES / _STEP
 _FINE = np.linspace(-1, 1, 129)
 _ON_FINE = chebyshev.chebvander(_FINE, _BATCH - 1)
+_LEAST_LEFT = 0.1  # as LEAST_LEFT in _core/spectral.pyx
 _NUDGE = 1e-3  # of the central differences that GCV's scan needs
 
 
@@ -54,8 +55,7 @@ class _Search:
     def run(self) -> Estimates:
         rule, value = self.smoothing
         if rule == Rule.LAM:
-            self.offset = self._sweep(np.full(4, self.rigid))[1][0]
-            found = self._polish(self.unit + log(bounded_lam(value)), move=False)
+            found = self._given(self.unit + log(bounded_lam(value)))
         elif rule == Rule.DF:
             found = self._match_df(value - self.chain.order)
         else:
@@ -105,6 +105,7 @@ class _Search:
         chain, most = self.chain, min(self.chain.penalized, self.spare)
         # Equal cells resolve nothing narrower than themselves.
         lowest = log(1e-120 if chain.rows is None else 1e-9 / chain.cells ** (2 * chain.order))
+        self.offset = 0.0
         rho = a = d = a_slope = d_slope = np.empty(0)
         while True:
             batch = self.stiff - _STEP * (len(rho) - 1 + _DEGREES)
@@ -128,7 +129,11 @@ class _Search:
                 return rho[kept], free[kept], criterion[kept]
 
     def _minimize(self) -> tuple[float, ...]:
-        rho, _, values = self._scan()
+        rho, free, values = self._scan()
+        if self.smoothing.rule == Rule.GCV:
+            trusted = max(3, np.count_nonzero(free <= (1 - _LEAST_LEFT) * self.spare))
+            if values[:trusted].argmin() < trusted - 1:
+                rho, values = rho[:trusted], values[:trusted]
         least = values.min()
         best = int(np.argmax(values <= least + 1e-12))  # ties go to the smoothest
         if best == 0 or values.max() - least < 1e-7 / self.spare:
@@ -139,6 +144,15 @@ class _Search:
         candidates = sorted({best, *(np.flatnonzero(dips) + 1).tolist()})
         found = [self._polish(rho[k], move=k < len(rho) - 1) for k in candidates]
         return min(found, key=lambda estimates: estimates[-1])
+
+    def _given(self, rho: float) -> tuple[float, ...]:
+        self.offset = self._sweep(np.full(4, self.rigid))[1][0]
+        mu, df, rss, noise, criterion = self._polish(rho, move=False)
+        if self.spare + self.chain.order - df < 1e-8 * self.spare:
+            # RSS and n - df are lost in rounding, but by now their ratio is proportional to mu.
+            last = self._polish(self._scan()[0][-1], move=False)
+            noise = last[3] * mu / last[0]
+        return mu, df, rss, noise, criterion
 
     def _match_df(self, wanted: float) -> tuple[float, ...]:
         rho, free, _ = self._scan()
@@ -156,6 +170,7 @@ class _Search:
         """The estimates at the best point within a step of the centre, or at the centre."""
         rho = centre + _STEP * _NODES
         a, d = self._sweep(rho)
+        a = np.maximum(a, a.max() - 2 * _STEP)  # its slope is at least -1, unless Q is all rounding
         slopes = _SLOPES @ (a - a[0]), _SLOPES @ (d - d[0])
         free, _, _, criterion = self._measures(rho, a, d, *slopes)
         t = 0.0

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _core
+from .._bases.basis import Basis
 from .._bases.decompose import check_null_space
 from .._data.survey import Survey
 from .._reduce.factor import Factor
@@ -20,14 +21,15 @@ class Solution(NamedTuple):
 
 
 def solve_factor(
-    factor: Factor, p: int, survey: Survey, smoothing: Smoothing, diagonal: bool = False
+    factor: Factor, basis: Basis, survey: Survey, smoothing: Smoothing, diagonal: bool = False
 ) -> Solution:
     """`diagonal` promises that the factor's Z block is diagonal and descending."""
-    size, curves = factor.rotated.shape
+    (size, curves), p = factor.rotated.shape, basis.space.null_size
+    noise = 0.0 if diagonal else basis.noise * survey.weight**0.5
     check_null_space(factor.triangle, p)
     smoothing.check(p, min(size, survey.rows) - p)
     spectrum = interruptible(
-        lambda: _core.spectral.Spectrum(factor.triangle, factor.rotated, p, not diagonal),
+        lambda: _core.spectral.Spectrum(factor.triangle, factor.rotated, p, not diagonal, noise),
         size > 500,
     )
     supported = min(spectrum.supported, survey.rows - p)
@@ -37,7 +39,7 @@ def solve_factor(
         value = bounded_lam(value) * survey.weight
     coefficients, results = np.empty((curves, size)), np.empty((5, curves))
     spectrum.solve(factor.rss, survey.rounding(), survey.rows, rule, value, coefficients, results)
-    return Solution(np.ascontiguousarray(coefficients.T), Estimates(*results), supported)
+    return Solution(np.ascontiguousarray(coefficients.T), Estimates._make(results), supported)
 
 
 def bounded_lam(lam: float) -> float:

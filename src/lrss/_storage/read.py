@@ -77,7 +77,8 @@ def _kernel(file: Reader, node: Any) -> Kernel:
     require(node["name"] in set(kernels.__all__) - {"Kernel"}, "its kernel is unknown")
     arguments = _arguments(file, node["arguments"])
     if isinstance(domain := arguments.get("domain"), np.ndarray):
-        arguments["domain"] = tuple(domain if domain.dtype.kind in "Mm" else domain.tolist())
+        ends = domain if domain.dtype.kind in "Mm" else domain.tolist()
+        arguments["domain"] = tuple(tuple(end) if np.ndim(end) else end for end in ends)
     return getattr(kernels, node["name"])(**arguments)
 
 

@@ -23,7 +23,7 @@ def spanning(lower: Floats, upper: Floats, name: str) -> Box:
                 f"{name} is constant{' in a column' * (len(lower) > 1)}, so it has too few "
                 "distinct points to span a domain; a curve needs x that vary."
             )
-        if not 1e-250 < high - low < 1e250:
+        if not 1e-100 < high - low < 1e100:
             raise ValueError(f"{name} spans {high - low:.0e}, too extreme a range; rescale it.")
     return lower, upper
 

@@ -6,7 +6,7 @@ from math import factorial
 import numpy as np
 
 from .. import _core
-from .._data.terms import INTEGRAL, Terms, pairs
+from .._data.terms import INTEGRAL, Terms
 from .._piecewise import Partition, Piecewise, gauss_rule
 from .._types import Floats, Indices
 from ._space import Frame, Functions, Space
@@ -56,11 +56,10 @@ class LineSpace(Space):
 class IntervalSpace(LineSpace):
     """The space of the penalty (L f)^2. Beyond the domain, a fit solves L f = 0."""
 
-    def solutions(self, distance: Floats, order: Indices) -> Floats:
-        """Derivatives of the solutions of L f = 0 whose derivatives at 0 are the unit vectors.
+    companion: Floats  # A, with s' = A s for s = (the integral of f, f, ..., f^(m-1)) and L f = 0
 
-        Order -1 is the integral from 0. The last column is L's Green's function.
-        """
+    def flow(self, distance: Floats) -> Floats:
+        """exp(A distance), for each distance."""
         raise NotImplementedError
 
     def grid(self, count: int) -> Floats:
@@ -81,27 +80,37 @@ class IntervalSpace(LineSpace):
             part = replace(part, point=clip(part.point, end), stop=clip(part.stop, end))
             part = part.by_antiderivative()
             distance = (part.point - end) * frame.scale
-            weight = part.weight * frame.scale**part.order
-            shares = self.solutions(distance, part.order) * weight[:, None]
+            readings = self._readings(part.order) * (part.weight * frame.scale**part.order)[:, None]
+            shares = np.einsum("ij,ijk->ik", readings, self.flow(distance))
             ends = np.full(len(distance), end)
             for j in range(self.null_size):
-                order = np.full_like(part.order, j)
-                share = shares[:, j] / frame.scale**j
+                order, share = np.full_like(part.order, j), shares[:, j + 1] / frame.scale**j
                 parts.append(Terms(terms.count, part.row, ends, ends, order, share))
-            variance += self._wander(replace(part, point=distance, weight=weight))
+            variance += self._wander(part.row, distance, readings, terms.count)
         return Terms.added(parts), variance
 
-    def _wander(self, terms: Terms) -> Floats:
-        """The variance that white noise L f adds to terms at these distances from an end."""
-        i, j = pairs(terms.row)
-        shared = np.where(abs(terms.point[i]) < abs(terms.point[j]), terms.point[i], terms.point[j])
-        covariance = np.zeros(len(i))
+    def _readings(self, order: Indices) -> Floats:
+        """The vectors that take derivatives of these orders from s."""
+        rows = [np.eye(self.null_size + 1)[0]]
+        for _ in range(order.max(initial=0) + 1):
+            rows.append(rows[-1] @ self.companion)
+        return np.array(rows)[order + 1]
+
+    def _wander(self, row: Indices, distance: Floats, readings: Floats, count: int) -> Floats:
+        """The variance that white noise L f adds to terms at these distances from an end.
+
+        Each row is walked inwards from its farthest term, carrying its loading on the state.
+        """
+        inwards = np.lexsort((-abs(distance), row))
+        row, distance, loading = row[inwards], distance[inwards], readings[inwards]
+        follows = np.append(row[1:] == row[:-1], False)[: len(row)]
+        gap = distance - np.where(follows, np.roll(distance, -1), 0.0)
+        across, active = self.flow(gap), np.flatnonzero(follows & ~np.roll(follows, 1))
+        while len(active):
+            loading[active + 1] += np.einsum("ij,ijk->ik", loading[active], across[active])
+            active = active[follows[active + 1]] + 1
+        total = np.zeros(len(row))
         rule = gauss_rule(self.piece_order + 1 if self.piece_order else 32)
         for node, share in zip(*rule, strict=True):
-            first, second = (
-                self.solutions(terms.point[k] - shared * node, terms.order[k])[:, -1]
-                for k in (i, j)
-            )
-            covariance += share * first * second
-        covariance *= abs(shared) * terms.weight[i] * terms.weight[j]
-        return np.maximum(np.bincount(terms.row[i], covariance, terms.count), 0.0)
+            total += share * (loading * self.flow(gap * node)[:, :, -1]).sum(axis=1) ** 2
+        return np.bincount(row, total * abs(gap), count).astype(np.float64)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._data.arrays import as_numbers
-from .._types import Floats, Indices
+from .._types import Floats
 from ._kernel import BuiltIn
 from ._line import TAYLOR_TERMS, IntervalSpace, tabulated
 from ._polynomial import HIGHEST_ORDER, polynomial_space
@@ -99,7 +99,10 @@ class _OperatorSpace(IntervalSpace):
         self.null_size = self.smoothness = order = len(monic) - 1
         self.has_constant = monic[0] == 0
         roots = np.roots(monic[::-1]).astype(complex)
-        self._with_integral = _System(np.append(roots, 0))
+        self._with_integral = system = _System(np.append(roots, 0))
+        index = np.arange(order + 1.0)
+        self._units = system.rate ** (index[:, None] - index)  # undoes the system's own time
+        self.companion = system.matrix * system.rate * self._units
         # The line between "near the axis" and "decaying" stays clear of every root.
         lines = np.linspace(1, 4, 31)
         line = lines[abs(lines[:, None] - abs(roots.real)).min(axis=1).argmax()]
@@ -126,13 +129,8 @@ class _OperatorSpace(IntervalSpace):
                 profile += size * system.derivatives(left) @ impulse.real
         self.profile = tabulated(profile[:, :, None])
 
-    def solutions(self, distance: Floats, order: Indices) -> Floats:
-        # The system of D L has the solutions' integrals as its own, after the constant.
-        system = self._with_integral
-        rows = system.flow(distance)[:, 0]
-        for step in range(order.max(initial=0) + 1):
-            rows = np.where((order >= step)[:, None], rows @ system.matrix * system.rate, rows)
-        return rows[:, 1:] / system.rate ** np.arange(1, self.null_size + 1)
+    def flow(self, distance: Floats) -> Floats:
+        return self._with_integral.flow(distance) * self._units
 
 
 _space = lru_cache(maxsize=4)(_OperatorSpace)

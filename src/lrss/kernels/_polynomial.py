@@ -2,14 +2,13 @@
 
 from fractions import Fraction
 from functools import cache
-from math import factorial
 from typing import Any
 
 import numpy as np
 
 from .._data.arrays import as_count
-from .._piecewise import Partition, Piecewise
-from .._types import Floats, Indices
+from .._piecewise import Partition, Piecewise, scaled_powers
+from .._types import Floats
 from ._kernel import BuiltIn, Kernel
 from ._line import IntervalSpace, waves
 from ._space import Frame, Functions
@@ -59,6 +58,7 @@ class PolynomialSpace(IntervalSpace):
         self.profile = bernoulli([2 * order], (-1) ** (order - 1))
         self.unpenalized = bernoulli(list(range(order)))
         self.eigenfunction_bound = {1: 2**0.5, 2: 2.0}.get(order)
+        self.companion = np.eye(order + 1, k=1)
         self._middle = bernoulli([order])
 
     def kernel(self, u: Floats, v: Floats, a: int = 0, b: int = 0) -> Floats:
@@ -66,11 +66,9 @@ class PolynomialSpace(IntervalSpace):
         values += self._middle(u, a) * self._middle(v, b).T
         return values
 
-    def solutions(self, distance: Floats, order: Indices) -> Floats:
-        power = np.arange(self.null_size) - order[:, None]
-        factorials = np.array([float(factorial(j)) for j in range(self.null_size + 1)])
-        kept = np.maximum(power, 0)
-        return np.where(power >= 0, distance[:, None] ** kept / factorials[kept], 0.0)
+    def flow(self, distance: Floats) -> Floats:
+        index = np.arange(self.null_size + 1)
+        return scaled_powers(distance[:, None, None], index - index[:, None])
 
     def eigensystem(self, rank: int) -> tuple[Floats, Functions] | None:
         k = np.arange(1.0, rank + 1)

@@ -1,0 +1,98 @@
+import os
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from helpers import FAMILIES, any_rank, close, distance, sample, sample_for
+
+import lrss
+from lrss import SmoothingSpline
+
+
+@any_rank
+@pytest.mark.parametrize("family", ["cubic", "thin plate", "sphere", "user"])
+def test_arrays(family):
+    x, y, w = sample_for(family, 2000)
+    kernel = {"cubic": "cubic", "thin plate": lrss.kernels.ThinPlate()}.get(
+        family, FAMILIES[family]
+    )
+    model = SmoothingSpline(kernel, rank=25)
+    blocks = da.from_array(x, (150, 1)[: x.ndim]), da.from_array(y, 700), w
+    assert lrss.dask.fit(model, *blocks) is model
+    whole = SmoothingSpline(kernel, rank=25).fit(x, y, w)
+    close(model(x), whole(x), 1e-8)
+    assert model.bounds(x, y, w).rms == pytest.approx(whole.bounds(x, y, w).rms, rel=1e-5)
+
+
+def test_dataframe_columns_with_dates_gaps_and_empty_partitions():
+    x, y = sample(5000)
+    when = pd.Timestamp("2024-01-01", tz="Asia/Tokyo") + pd.to_timedelta(x * 1e6, "s")
+    table = pd.DataFrame(
+        {"when": when, "y": np.where(x < 0.01, np.nan, y), "z": x * y, "row": range(5000)}
+    )
+    lazy = dd.from_pandas(table, npartitions=11)
+    lazy, table = lazy[lazy["row"] > 900], table[table["row"] > 900]
+    model = lrss.dask.fit(SmoothingSpline(nan_policy="omit"), lazy["when"], lazy["y"])
+    exact = SmoothingSpline(method="exact", nan_policy="omit").fit(table["when"], table["y"])
+    assert distance(model, exact, when[x > 0.01]) < 0.1
+    assert model.bounds(table["when"], table["y"]).relative < 0.1
+    both = lrss.dask.fit(
+        SmoothingSpline(rank=30, nan_policy="omit"), lazy["when"], lazy[["y", "z"]]
+    )
+    close(
+        both(when),
+        SmoothingSpline(rank=30, nan_policy="omit").fit(table["when"], table[["y", "z"]])(when),
+        1e-8,
+    )
+
+
+def test_unknown_chunk_sizes():
+    x, y = sample(3000)
+    lazy_x, lazy_y = da.from_array(x, 500), da.from_array(y, 500)
+    model = lrss.dask.fit(SmoothingSpline(rank=20), lazy_x[lazy_x > 0.2], lazy_y[lazy_x > 0.2])
+    close(model(x), SmoothingSpline(rank=20).fit(x[x > 0.2], y[x > 0.2])(x), 1e-8)
+
+
+def test_errors():
+    x, y = (da.from_array(values, 100) for values in sample(300))
+    for data, message in [
+        ((x, y[1:]), "y has length 299"),
+        ((x, da.where(da.arange(300) == 250, np.nan, y)), "In block 2: y is missing"),
+        ((x > 0.5, y), "too few distinct"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            lrss.dask.fit(SmoothingSpline(rank=10), *data)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 100}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as c,
+    ):
+        yield c
+
+
+@pytest.mark.parametrize("lose_a_worker", [False, True])
+def test_cluster(client, lose_a_worker, tmp_path):
+    here, marker = os.getpid(), str(tmp_path / "lost")
+
+    def response(block, block_id=None):
+        assert os.getpid() != here, "rows came to the client"
+        if lose_a_worker and block_id == (13,) and not os.path.exists(marker):
+            open(marker, "w").close()
+            os._exit(1)
+        return np.sin(9 * block) + np.random.default_rng(block_id).normal(0, 0.1, len(block))
+
+    x = da.random.default_rng(0).random(200000, chunks=10000)
+    y = x.map_blocks(response, meta=np.empty(0))
+    kernel = lrss.kernels.Polynomial(domain=(0, 1)) if lose_a_worker else "cubic"
+    model = lrss.dask.fit(SmoothingSpline(kernel, rank=30), x, y)
+    assert os.path.exists(marker) == lose_a_worker
+    x, y = x.compute(), y.compute()
+    close(model(x), SmoothingSpline(kernel, rank=30).fit(x, y)(x), 1e-8)
+    assert model.n_obs_ == 200000
