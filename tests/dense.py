@@ -69,7 +69,7 @@ def choose(t, z, y, w=None, criterion="gml"):
 
 
 def root(sigma):
-    """Z with Z Z' = Sigma. With new points in Sigma too, a fit to some rows is Wahba's posterior."""
+    """Z with Z Z' = Sigma. With new points in Sigma, a fit to some rows is Wahba's posterior."""
     values, vectors = np.linalg.eigh(sigma)
     return vectors * np.sqrt(np.maximum(values, 0))
 

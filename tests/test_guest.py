@@ -19,6 +19,10 @@ from lrss import SmoothingSpline, _core, _threads
 pytestmark = any_rank
 
 
+def pools():
+    return {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()}
+
+
 def test_public_surface():
     def public(module):
         return sorted(name for name in vars(module) if not name.startswith("_"))
@@ -33,7 +37,7 @@ import os, signal, sys, threading, warnings
 import numpy as np, scipy.linalg, threadpoolctl
 def state():
     return (dict(os.environ), np.geterr(), list(warnings.filters), threading.active_count(),
-            threadpoolctl.threadpool_info(), np.random.get_state()[1].tolist(),
+            sorted(map(str, threadpoolctl.threadpool_info())), np.random.get_state()[1].tolist(),
             signal.getsignal(signal.SIGINT))
 before = state()
 import lrss
@@ -110,12 +114,12 @@ def test_overlapping_fits_agree_and_restore_blas():
         return model.fit(*sample(20000, seed=seed)).standard_error([0.1, 0.6]).tolist()
 
     with threadpool_limits(2):
-        before = threadpool_info()
+        before = pools()
         with ThreadPoolExecutor(8) as pool:
             together = list(pool.map(fit, range(48)))
         with pytest.raises(ValueError, match="constant"):
             SmoothingSpline().fit([1, 1, 1], [1, 2, 3])
-        assert threadpool_info() == before
+        assert pools() == before
     assert together == [fit(seed) for seed in range(48)]
 
 
@@ -160,12 +164,12 @@ def test_ctrl_c_abandons_the_remaining_blocks():
                 _thread.interrupt_main()
             return super().__call__(x, z)
 
-    model, before = SmoothingSpline(Interrupting(), rank=20, n_threads=2), threadpool_info()
+    model, before = SmoothingSpline(Interrupting(), rank=20, n_threads=2), pools()
     with pytest.raises(KeyboardInterrupt):
         model.fit(*sample(2 * 10**6))
     assert sum(calls) < 10**6
     assert not hasattr(model, "df_")
-    assert threadpool_info() == before
+    assert pools() == before
 
 
 def test_ctrl_c_does_not_wait_for_one_long_call():
@@ -187,10 +191,11 @@ import numpy as np, lrss
 from lrss import SmoothingSpline, kernels
 x = np.random.default_rng(0).random((3001, 2)); y = np.sin(5 * x[:, 0]) + x[::-1, 1]
 print(int(not lrss._core.USES_AVX2))
-for kernel in [*map(kernels.Polynomial, (1, 2, 3, 4)), kernels.Periodic(1), kernels.LSpline([0, 1, 1]),
-               kernels.ThinPlate(), kernels.Spherical()]:
+for kernel in [*map(kernels.Polynomial, (1, 2, 3, 4)), kernels.Periodic(1),
+               kernels.LSpline([0, 1, 1]), kernels.ThinPlate(), kernels.Spherical()]:
     points = x * 80 if type(kernel) in (kernels.ThinPlate, kernels.Spherical) else x[:, 0]
-    for arguments in ({"rank": 8}, {} if type(kernel) is kernels.Polynomial else {"method": "rsr", "rank": 9}):
+    other = {} if type(kernel) is kernels.Polynomial else {"method": "rsr", "rank": 9}
+    for arguments in ({"rank": 8}, other):
         model = SmoothingSpline(kernel, **arguments).fit(points, y, 1 + x[:, 1])
         print(*model(points[:7]), *model.standard_error(points[:7]))
 """

@@ -202,7 +202,8 @@ def test_row_order_does_not_matter(family):
     kernel = kernels.ThinPlate() if family == "thin plate" else kernels.Spherical()
     forward, backward = (SmoothingSpline(kernel, rank=30).fit(x[::s], y[::s]) for s in (1, -1))
     close(forward(x), backward(x), 1e-9)
-    close(SmoothingSpline(kernel, rank=30).fit(x + [0, 360], y)(x + [0, 360]), forward(x), 1e-9)
+    moved = x + np.array([0, 360])
+    close(SmoothingSpline(kernel, rank=30).fit(moved, y)(moved), forward(x), 1e-9)
 
 
 class TestSampledMethods:

@@ -1,6 +1,6 @@
 """What one pass learns of the rows: counts, ranges and a fingerprint."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,7 +51,8 @@ class Survey(NamedTuple):
 
     def rounding(self) -> Floats:
         """The weighted sum of squares that rounding alone may leave in y."""
-        low, high = (a.item() if len(a) == 1 else a for a in (self.y_min, self.y_max))
+        low: Any = self.y_min.item() if len(self.y_min) == 1 else self.y_min
+        high: Any = self.y_max.item() if len(self.y_max) == 1 else self.y_max
         size = (abs(high + low) + 33 * (high - low)) * (EPSILON / 2)
         return np.array(size * size * self.weight + 1e-300, ndmin=1)
 

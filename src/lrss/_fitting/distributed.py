@@ -9,9 +9,8 @@ from .._data.axis import Axis
 from .._data.survey import Survey
 from .._errors import TooLittleData
 from .._threads import serial_blas
-from ..kernels._space import Frame
 from . import stream
-from .intake import check_not_empty, frame_for, read, stated_box
+from .intake import check_not_empty, read, stated_box
 from .part import Part
 from .settings import Settings
 from .state import State
@@ -27,7 +26,7 @@ _FAN_IN = 8
 
 class _Extent(NamedTuple):
     axis: Axis
-    survey: Survey
+    surveys: list[Survey]  # one for each summary
 
 
 def fit_collections(settings: Settings, x: Any, y: Any, w: Any) -> State:
@@ -45,15 +44,13 @@ def fit_collections(settings: Settings, x: Any, y: Any, w: Any) -> State:
 
     # With a stated domain, one block is enough to learn the kind and the dimension of x.
     stated = stated_box(settings, settings.kernel._axis(np.empty(0))) is not None
-    axis, survey = over_blocks(
-        partial(_extent, on_workers), _widest, blocks[:1] if stated else blocks
-    )
-    if not stated:
+    sample = blocks[:1] if stated else blocks
+    axis, surveys = over_blocks(partial(_extent, on_workers), _widest, sample)
+    for survey in () if stated else surveys:
         check_not_empty(survey)
-    frame = frame_for(settings, axis, (survey.lower, survey.upper))
     with serial_blas:
-        basis = stream.first_basis(settings, axis, frame, functional=False)
-    parts = over_blocks(partial(_summaries, on_workers, axis, frame, basis), stream.merge_parts)
+        layouts = [stream.first_layout(settings, axis, survey, False) for survey in surveys]
+    parts = over_blocks(partial(_summaries, on_workers, axis, layouts), stream.merge_parts)
     with serial_blas:
         state = State(settings, axis, parts, np.ndim(y) == 2).solved()
     for part in state.parts:
@@ -76,26 +73,23 @@ def _merge_all(merge: Any, *results: Any) -> Any:
 
 
 def _extent(settings: Settings, x: Any, y: Any, w: Any) -> _Extent:
-    data = read(settings, x, y, w)
-    extents = [_Extent(data.axis, rows.survey) for rows in data.groups]
-    return reduce(_widest, extents)
+    data = read(settings, x, y, w, split=stream.splits_curves(settings))
+    return _Extent(data.axis, [rows.survey for rows in data.groups])
 
 
 def _widest(a: _Extent, b: _Extent) -> _Extent:
-    """Both extents, on the axis that starts first."""
-    if not (a.survey.rows and b.survey.rows):
-        return a if a.survey.rows else b
-    a, b = sorted((a, b), key=lambda extent: extent.axis.origin)
+    """Both extents, on the axis that starts first. That of an empty block means nothing."""
+    a, b = sorted((a, b), key=lambda e: (not any(s.rows for s in e.surveys), e.axis.origin))
     later = float(b.axis.origin - a.axis.origin)
-    moved = b.survey._replace(lower=b.survey.lower + later, upper=b.survey.upper + later)
-    return _Extent(a.axis, a.survey.merged(moved))
+    moved = [s._replace(lower=s.lower + later, upper=s.upper + later) for s in b.surveys]
+    return _Extent(a.axis, list(map(Survey.merged, a.surveys, moved)))
 
 
 def _summaries(
-    settings: Settings, axis: Axis, frame: Frame, basis: Any, x: Any, y: Any, w: Any
+    settings: Settings, axis: Axis, layouts: list[stream.Layout], x: Any, y: Any, w: Any
 ) -> list[Part]:
     data = read(settings, x, y, w, axis, split=stream.splits_curves(settings))
-    return stream.summarize_piece(data, frame, settings, [basis] * len(data.groups))
+    return stream.summarize_piece(data, settings, layouts)
 
 
 def _aligned_blocks(arguments: dict[str, Any]) -> list[tuple[Any, ...]]:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from .._data.axis import Axis
 from . import stream
-from .intake import frame_for, read
+from .intake import read
 from .part import Part
 from .routes import fit_parts
 from .settings import Settings
@@ -27,22 +27,24 @@ class State(NamedTuple):
         stream.check_streamable(settings)
         data = read(settings, x, y, w, split=stream.splits_curves(settings))
         stream.check_domain(settings, data.axis)
-        survey = data.groups[0].survey
-        frame = frame_for(settings, data.axis, (survey.lower, survey.upper))
-        basis = stream.first_basis(settings, data.axis, frame, data.groups[0].functional)
-        parts = stream.summarize_piece(data, frame, settings, [basis] * len(data.groups))
+        rows = data.groups[0]
+        layout = stream.first_layout(settings, data.axis, rows.survey, rows.functional)
+        parts = stream.summarize_piece(data, settings, [layout] * len(data.groups))
         return cls(settings, data.axis, parts, data.matrix).solved(data.groups)
 
     def extended(self, settings: Settings, x: Any, y: Any, w: Any) -> "State":
         """With one more piece of data."""
         self._check_continues(settings)
         stream.check_open(self.parts)
-        data = read(settings, x, y, w, self.axis, split=len(self.parts) > 1)
+        data = read(settings, x, y, w, self.axis, split=True if len(self.parts) > 1 else None)
         if (data.matrix, sum(rows.curves for rows in data.groups)) != (self.matrix, self.curves):
             raise ValueError("y has other columns than the rows before it; keep its shape.")
-        survey = data.groups[0].survey
-        frame = frame_for(settings, self.axis, (survey.lower, survey.upper))
-        piece = stream.summarize_piece(data, frame, settings, [part.basis for part in self.parts])
+        if len(data.groups) != len(self.parts):
+            raise ValueError(
+                "y is missing different rows in its columns, which `fit` gave one summary; "
+                "use partial_fit from the first rows on."
+            )
+        piece = stream.summarize_piece(data, settings, [(p.frame, p.basis) for p in self.parts])
         parts = stream.merge_parts(self.parts, piece)
         return State(settings, self.axis, parts, self.matrix).solved(data.groups)
 

@@ -4,15 +4,18 @@ from .._bases import sampling
 from .._bases.basis import Basis
 from .._data.axis import Axis
 from .._data.rows import Rows
+from .._data.survey import Survey
 from .._errors import TooLittleData
 from .._reduce.summary import STREAM_CELLS, merge, summarize, summarize_evenly
 from ..kernels._space import Frame
 from .choose_cells import solve_by_cells
 from .choose_rank import solve_by_rank
 from .fixed import solve_on_basis
-from .intake import Data, basis_for, check_extent, check_not_empty, stated_box
+from .intake import Data, basis_for, check_extent, check_not_empty, frame_for, stated_box
 from .part import Part
 from .settings import Settings
+
+Layout = tuple[Frame, Basis | None]  # what a stream keeps throughout; no basis means banded
 
 _STREAM_RANK = {1: 256}  # by dimension, when the rank is to be chosen; otherwise 512
 
@@ -38,32 +41,28 @@ def splits_curves(settings: Settings) -> bool:
     return settings.omit or settings.rank is None
 
 
-def first_basis(settings: Settings, axis: Axis, frame: Frame, functional: bool) -> Basis | None:
-    """The basis that a stream keeps throughout; None if the banded solver is to fit it."""
+def first_layout(settings: Settings, axis: Axis, survey: Survey, functional: bool) -> Layout:
+    frame = frame_for(settings, axis, (survey.lower, survey.upper))
     if settings.method == "auto" and frame.space.banded and not functional:
-        return None
+        return frame, None
     rank = settings.rank or _STREAM_RANK.get(frame.space.dimension, 512)
-    return basis_for(settings, axis, frame, rank)
+    return frame, basis_for(settings, axis, frame, rank)
 
 
-def summarize_piece(
-    data: Data, frame: Frame, settings: Settings, bases: list[Basis | None]
-) -> list[Part]:
+def summarize_piece(data: Data, settings: Settings, layouts: list[Layout]) -> list[Part]:
     """Unsolved parts for one piece of the data."""
-    frame.check_orders(*data.orders, bounded=True, name="x")
     parts = []
-    for rows, basis in zip(data.groups, bases, strict=True):
+    for rows, (frame, basis) in zip(data.groups, layouts, strict=True):
         check_extent(settings, frame, (rows.survey.lower, rows.survey.upper))
-        if basis is not None:
-            parts.append(Part(frame, rows.survey, basis, summarize(rows, frame, basis)))
-        elif rows.functional:
+        frame.check_orders(*data.orders, bounded=True, name="x")
+        if basis is None and rows.functional:
             raise ValueError(
                 'x has functionals, which this model\'s summary cannot take; use method="eigen".'
             )
-        else:
-            parts.append(
-                Part(frame, rows.survey, None, summarize_evenly(rows, frame, STREAM_CELLS))
-            )
+        summary = (
+            summarize(rows, frame, basis) if basis else summarize_evenly(rows, frame, STREAM_CELLS)
+        )
+        parts.append(Part(frame, rows.survey, basis, summary))
     return parts
 
 

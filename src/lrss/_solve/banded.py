@@ -131,7 +131,7 @@ class _Search:
     def _minimize(self) -> tuple[float, ...]:
         rho, free, values = self._scan()
         if self.smoothing.rule == Rule.GCV:
-            trusted = max(3, np.count_nonzero(free <= (1 - _LEAST_LEFT) * self.spare))
+            trusted = max(3, int(np.sum(free <= (1 - _LEAST_LEFT) * self.spare)))
             if values[:trusted].argmin() < trusted - 1:
                 rho, values = rho[:trusted], values[:trusted]
         least = values.min()
