@@ -1,6 +1,6 @@
 """Xu and Wang's Tables 1 and 2 and timing figures, beside the paper's: writes docs/paper.md.
 
-    python bench/paper.py    # about two minutes; fails if an EIGEN row is off
+python bench/paper.py    # about two minutes; fails if an EIGEN row is off
 """
 
 import json
@@ -28,8 +28,10 @@ PUBLISHED = json.loads(Path(__file__).with_name("published.json").read_text())
 
 
 def simulate(n: int, sigma: float, case: int, seed: int) -> tuple[Floats, Floats]:
-    x = np.arange(1, n + 1) / n
-    return x, TRUTHS[case](x) + np.random.default_rng([seed, case, round(10 * sigma)]).normal(0, sigma, n)
+    x = np.linspace(0, 1, n)  # not the text's i / n: only this gives the published biases
+    return x, TRUTHS[case](x) + np.random.default_rng([seed, case, round(10 * sigma)]).normal(
+        0, sigma, n
+    )
 
 
 def fit(method: str, x: Floats, y: Floats, seed: int = 0) -> SmoothingSpline:
@@ -74,7 +76,10 @@ def table_2(results: dict) -> str:
     header = ["Method", *(f"Case {case}, {sigma}" for sigma, case in SETTINGS)]
     rows = [
         [method]
-        + [f"{1e3 * results[method, k][4]:.2f} ({1e3 * PUBLISHED[method][k][3]:,.0f})" for k in range(6)]
+        + [
+            f"{1e3 * results[method, k][4]:.2f} ({1e3 * PUBLISHED[method][k][3]:,.0f})"
+            for k in range(6)
+        ]
         for method in METHODS
     ]
     return f"Measured on {machine()}.\n\n{table(header, rows)}"

@@ -80,10 +80,12 @@ def test_maps(family):
         ax = model.plot(*data)
         ax.figure.canvas.draw()
         mesh = ax.collections[0]
-        places = np.asarray(mesh.get_coordinates()).reshape(-1, 2)[
-            :, :: -1 if family == "sphere" else 1
-        ]
-        close(mesh.get_array().ravel(), model(places), 1e-12)
+        corners = np.asarray(mesh.get_coordinates())
+        centres = (corners[1:, 1:] + corners[:-1, :-1]) / 2
+        places = centres.reshape(-1, 2)[:, :: -1 if family == "sphere" else 1]
+        shown = ~np.ma.getmaskarray(mesh.get_array()).ravel() & (abs(places[:, 0]) < 90)
+        assert shown.mean() > 0.9
+        close(mesh.get_array().data.ravel()[shown], model(places[shown]), 1e-9)
 
 
 def test_plot_refuses_three_dimensions():

@@ -102,7 +102,7 @@ def _draw_curves(ax: Any, queries: Queries, points: Floats | None, values: Float
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     elif axis.kind == "durations":
         ax.set_xlabel(f"seconds from {axis.values(np.zeros(1))[0].item()}")
-    ax.legend(loc="upper right", framealpha=0.8)
+    ax.legend(loc="best" if points is None or len(points) <= _MOST_DOTS else "upper right")
 
 
 def _draw_density(ax: Any, shown: Any, points: Floats, values: Floats) -> None:
@@ -123,20 +123,13 @@ def _draw_map(ax: Any, queries: Queries, points: Floats | None, values: Floats |
     on_sphere = not queries.state.settings.kernel._bounded
     lower, upper = _window(frame, points, on_sphere)
     across, up = (1, 0) if on_sphere else (0, 1)  # longitude is the second column
-    mesh = np.stack(np.meshgrid(*np.linspace(lower, upper, 150).T), axis=-1)
-    surface = queries.means(Request(mesh.reshape(-1, 2), 0, False)).reshape(150, 150)
-    limits: dict[str, float] = {}
-    if (
-        values is not None
-    ):  # far from the data a surface may run anywhere; do not spend colour on it
-        limits = {
-            "vmin": max(surface.min(), values.min()),
-            "vmax": min(surface.max(), values.max()),
-        }
-        limits = limits if limits["vmin"] < limits["vmax"] else {}
+    mesh = np.stack(np.meshgrid(*np.linspace(lower, upper, 200).T), axis=-1)
+    surface = queries.means(Request(mesh.reshape(-1, 2), 0, False)).reshape(200, 200)
+    if points is not None and len(points) < 10**5:
+        surface = np.ma.masked_where(_far_from(points, mesh, frame), surface)
     place = mesh[..., across], mesh[..., up]
-    image = ax.pcolormesh(*place, surface, shading="gouraud", rasterized=True, **limits)
-    if np.ptp(surface) > 0:
+    image = ax.pcolormesh(*place, surface, shading="nearest", rasterized=True)
+    if surface.max() > surface.min():
         low, high = image.get_clim()
         levels = np.linspace(low, high, 9)[1:-1]
         ax.contour(*place, surface, np.unique(levels), colors="white", linewidths=0.5, alpha=0.6)
@@ -153,6 +146,15 @@ def _draw_map(ax: Any, queries: Queries, points: Floats | None, values: Floats |
         ax.set_aspect("equal")
     if on_sphere:
         ax.set(xlabel="longitude", ylabel="latitude")
+
+
+def _far_from(points: Floats, mesh: Floats, frame: Frame) -> Any:
+    """Where a map would show only extrapolation: far, for the map's size and the data's spacing."""
+    from scipy.spatial import cKDTree
+
+    places, tree = frame.unit(mesh.reshape(-1, 2)), cKDTree(frame.unit(points))
+    reach = np.linalg.norm(np.ptp(places, axis=0)) * max(0.04, len(points) ** -0.5)
+    return (tree.query(places)[0] > reach).reshape(mesh.shape[:2])
 
 
 def _window(frame: Frame, points: Floats | None, on_sphere: bool) -> tuple[Floats, Floats]:

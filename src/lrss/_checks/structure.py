@@ -13,9 +13,11 @@ from .._curves.curve import Curve
 from .._data.rows import Chunk, Rows
 from .._data.survey import Survey
 from .._data.terms import Terms
-from .._reduce.cells import Cells, within_cells
+from .._reduce.cells import Cells, rows_within
+from .._solve.smoothing import Rule
 from .._types import Indices
 from .gap import misfit_in_cells
+from .rival import has_rival
 
 PLAIN_SHARE = 0.02  # of the residual variance: a rank that misses this much is too low
 _MOST_CURVES = 16  # of a fit to many, that are looked at
@@ -72,7 +74,14 @@ def cells_hide_structure(curve: Curve, cells: Cells, survey: Survey) -> bool:
     return not _at_rounding(curve, survey) and energy - expected > max(expected / 2, 5 * deviation)
 
 
-def sample_cells(rows: Rows, cells: Cells) -> Chunk:
+def rows_hide_structure(curve: Curve, cells: Cells, rows: Rows, rule: Rule) -> bool:
+    """What the cells' polynomials cannot show: a look at all the rows of some cells."""
+    return hides_structure(curve, _sample_cells(rows, cells), rows.survey) or has_rival(
+        curve, cells, rows, rule
+    )
+
+
+def _sample_cells(rows: Rows, cells: Cells) -> Chunk:
     """All the rows of some cells, which shows the finest scales that the data have.
 
     The cells are drawn in proportion to their sums of squares, where hidden structure must lie;
@@ -86,9 +95,8 @@ def sample_cells(rows: Rows, cells: Cells) -> Chunk:
     spare = np.maximum(cells.counts - cells.factors.shape[1], 1)
     noise = rss / spare
     for typical in (np.median(noise), np.minimum(np.roll(noise, 1), np.roll(noise, -1))):
-        wanted[np.argpartition((typical - noise) * np.sqrt(spare), 2)[:2]] = 1
-    parts = rows.fold(lambda chunk: [within_cells(chunk, cells.partition, wanted)], list.__add__)
-    return Chunk.joined(parts)
+        wanted[np.argsort((typical - noise) * np.sqrt(spare))[:2]] = 1
+    return rows_within(rows, cells.partition, wanted)
 
 
 def _matters(share: float, curve: Curve, column: int, survey: Survey) -> bool:

@@ -3,7 +3,7 @@
 from math import ceil, log2
 
 from .._checks.gap import MARGIN, estimate_gap
-from .._checks.structure import cells_hide_structure, hides_structure, plainly_missed, sample_cells
+from .._checks.structure import cells_hide_structure, plainly_missed, rows_hide_structure
 from .._curves.curve import Curve
 from .._data.rows import Rows
 from .._errors import TooLittleData
@@ -32,7 +32,7 @@ def fit_by_cells(rows: Rows, frame: Frame, settings: Settings) -> Part:
         curve = chain_curve(frame, survey, cells, settings)
         growth = _growth(curve, cells, Part(frame, survey, None, cells), settings)
         searched = growth == 1 and settings.smoothing.from_data
-        if searched and hides_structure(curve, sample_cells(rows, cells), survey):
+        if searched and rows_hide_structure(curve, cells, rows, settings.smoothing.rule):
             growth = 8
         if growth == 1:
             return Part(frame, survey, None, cells, curve)

@@ -8,7 +8,7 @@ from .._checks.structure import (
     cells_hide_structure,
     hides_structure,
     plainly_missed,
-    sample_cells,
+    rows_hide_structure,
     sample_rows,
 )
 from .._curves.basis_curve import BasisCurve
@@ -117,22 +117,20 @@ def _distance(curve: BasisCurve, leading: Floats, survey: Survey) -> float:
 
 def _resolves(curve: BasisCurve, part: Part, rows: Rows, settings: Settings) -> bool:
     """Two ranks can agree because both are blind: to dense data, or to fast structure."""
-    survey, cells = part.survey, part.summary
+    survey, cells, smoothing = part.survey, part.summary, settings.smoothing
     if isinstance(cells, Cells):
-        if not _cells_suffice(curve, cells, survey, settings):
-            return False
-        sample = sample_cells(rows, cells)
-    else:
-        # The df that the basis leaves out is the gap that noise alone would give. In rough
-        # spaces it is spread so thinly that it overstates the distance many times.
-        few = sample_rows(rows, 512)
-        missing = np.average(curve.leftover(few.x), weights=few.w) if few.rows else 0.0
-        slack = 1 if curve.frame.space.smoothness > 1 else 12
-        allowed = 4 * slack * settings.tol**2 * curve.estimates.df[0]
-        if missing * survey.weight / curve.estimates.mu[0] > allowed:
-            return False
-        sample = sample_rows(rows, 2**17)
-    return not (settings.smoothing.from_data and hides_structure(curve, sample, survey))
+        return _cells_suffice(curve, cells, survey, settings) and not (
+            smoothing.from_data and rows_hide_structure(curve, cells, rows, smoothing.rule)
+        )
+    # The df that the basis leaves out is the gap that noise alone would give. In rough spaces
+    # it is spread so thinly that it overstates the distance many times.
+    few = sample_rows(rows, 512)
+    missing = np.average(curve.leftover(few.x), weights=few.w) if few.rows else 0.0
+    slack = 1 if curve.frame.space.smoothness > 1 else 12
+    allowed = 4 * slack * settings.tol**2 * curve.estimates.df[0]
+    return missing * survey.weight / curve.estimates.mu[0] <= allowed and not (
+        smoothing.from_data and hides_structure(curve, sample_rows(rows, 2**17), survey)
+    )
 
 
 def _cells_suffice(curve: BasisCurve, cells: Cells, survey: Survey, settings: Settings) -> bool:

@@ -99,11 +99,16 @@ def reduce_to_cells(rows: Rows, partition: Partition, order: int, shift: float) 
     if not _core.cells.factor_sums(rows.fold(accumulate, iadd), *cells[1:4], unsound):
         return cells
     return cells._absorb(
-        rows.fold(lambda chunk: rotate(within_cells(chunk, partition, unsound)), Cells._absorb)
+        rows.fold(lambda chunk: rotate(_within_cells(chunk, partition, unsound)), Cells._absorb)
     )
 
 
-def within_cells(chunk: Chunk, partition: Partition, wanted: NDArray[np.uint8]) -> Chunk:
+def rows_within(rows: Rows, partition: Partition, wanted: NDArray[np.uint8]) -> Chunk:
+    """All the rows in the wanted cells."""
+    return Chunk.joined(rows.fold(lambda chunk: [_within_cells(chunk, partition, wanted)], iadd))
+
+
+def _within_cells(chunk: Chunk, partition: Partition, wanted: NDArray[np.uint8]) -> Chunk:
     """The chunk's rows in the wanted cells."""
     positions = np.empty(chunk.rows, np.intp)
     return chunk.take(positions[: _core.cells.select(partition, chunk.x, wanted, positions)])

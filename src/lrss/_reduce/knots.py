@@ -59,10 +59,10 @@ def tallied_knots(rows: Rows, shift: float) -> Knots | None:
             given_up = True
             return None
         x, y, w = (np.concatenate(pair) for pair in zip(a[:3], b[:3], strict=True))
-        return _collapsed(x, y, w, a.within + b.within, shift)
+        return collapsed(x, y, w, a.within + b.within, shift)
 
     knots = rows.fold(tally, merge)
-    return knots and _collapsed(*knots)
+    return knots and collapsed(*knots)
 
 
 def _columns(chunk: Chunk) -> tuple[Floats, Floats, Floats | None]:
@@ -70,10 +70,11 @@ def _columns(chunk: Chunk) -> tuple[Floats, Floats, Floats | None]:
 
 
 def _sorted(chunk: Chunk, shift: float) -> Knots:
-    return _collapsed(chunk.x, chunk.y[:, 0] - shift, chunk.w, 0.0, shift)
+    return collapsed(chunk.x, chunk.y[:, 0] - shift, chunk.w, 0.0, shift)
 
 
-def _collapsed(x: Floats, y: Floats, w: Floats | None, within: float, shift: float) -> Knots:
+def collapsed(x: Floats, y: Floats, w: Floats | None, within: float, shift: float) -> Knots:
+    """Rows in any order, sorted and with their ties merged."""
     order = np.argsort(x)
     x, y, w = x[order], y[order], np.ones(len(x)) if w is None else w[order]
     count, extra = _core.ordered.collapse(x, y, w) if len(x) else (0, 0.0)

@@ -39,12 +39,27 @@ def solve_chain(
     return _Search(chain, survey, smoothing, n_threads).run()
 
 
+def sweep(chain: Chain, rho: Floats, n_threads: int | None) -> Floats:
+    """Q, and D up to a constant, at each rho. Their count is a multiple of four."""
+    lanes, lams = _core.filtering.LANES, np.exp(rho) * chain.stiffness
+    results: list[Floats] = []
+
+    def task(index: int) -> Floats:
+        part = lams[index * lanes : (index + 1) * lanes]
+        out = np.empty((2, len(part)))
+        _core.filtering.run(chain, part, out)
+        return out
+
+    tasks, threads = -(-len(rho) // lanes), n_threads if chain.cells > 2000 else 1
+    interruptible(lambda: run_tasks(task, tasks, threads, results.append), chain.cells > LONG)
+    return np.concatenate(results, axis=1)
+
+
 class _Search:
     def __init__(
         self, chain: Chain, survey: Survey, smoothing: Smoothing, n_threads: int | None
     ) -> None:
-        self.chain, self.smoothing = chain, smoothing
-        self.n_threads = n_threads if chain.cells > 2000 else 1
+        self.chain, self.smoothing, self.n_threads = chain, smoothing, n_threads
         self.spare = survey.rows - chain.order
         self.floor = float(survey.rounding()[0])
         self.unit = log(survey.weight)  # rho at lam = 1
@@ -64,21 +79,7 @@ class _Search:
 
     def _sweep(self, rho: Floats) -> tuple[Floats, Floats]:
         """log Q - rho, and D."""
-        lanes = _core.filtering.LANES
-        lams = np.exp(rho) * self.chain.stiffness
-        results: list[Floats] = []
-
-        def task(index: int) -> Floats:
-            part = lams[index * lanes : (index + 1) * lanes]
-            out = np.empty((2, len(part)))
-            _core.filtering.run(self.chain, part, out)
-            return out
-
-        interruptible(
-            lambda: run_tasks(task, -(-len(rho) // lanes), self.n_threads, results.append),
-            self.chain.cells > LONG,
-        )
-        squares, determinant = np.concatenate(results, axis=1)
+        squares, determinant = sweep(self.chain, rho, self.n_threads)
         return np.log(np.maximum(squares, 1e-300)) - rho, determinant - self.offset
 
     def _measures(

@@ -1,0 +1,83 @@
+"""The regression suite, for pytest-benchmark. `against.py` compares it between revisions."""
+
+import subprocess
+import sys
+from functools import cache
+
+import numpy as np
+import pytest
+from cases import simulate
+
+from lrss import SmoothingSpline, kernels
+
+pytestmark = pytest.mark.filterwarnings("ignore::lrss.RankWarning")
+
+# name: (kernel, its data, arguments, sizes)
+MODELS = {
+    "cubic-auto": ("cubic", 1, {}, [200, 10**4, 10**6]),
+    "cubic-eigen": ("cubic", 1, {"rank": 50}, [200, 10**4, 10**6]),
+    "cubic-exact": ("cubic", 1, {"method": "exact"}, [10**5]),
+    "cubic-analytic": ("cubic", 1, {"method": "analytic", "rank": 50}, [10**4]),
+    "cubic-rsr": ("cubic", 1, {"method": "rsr"}, [10**4]),
+    "quintic-eigen": ("quintic", 1, {"rank": 50}, [10**6]),
+    "periodic-eigen": (kernels.Periodic(1), 1, {"rank": 50}, [10**6]),
+    "periodic-exact": (kernels.Periodic(1), 1, {"method": "exact"}, [400]),
+    "trigonometric-eigen": (kernels.Trigonometric(1), 1, {"rank": 50}, [3000]),
+    "lspline-eigen": (kernels.LSpline([0, 1, 1]), 1, {"rank": 50}, [3000]),
+    "plane-eigen": (kernels.ThinPlate(), "plane", {"rank": 100}, [10**4]),
+    "sphere-eigen": (kernels.Spherical(), "sphere", {"rank": 100}, [10**4]),
+}
+RUNS = [(name, n) for name, (*_, sizes) in MODELS.items() for n in sizes]
+
+
+@cache
+def fitted(name, n):
+    kernel, case, arguments, _ = MODELS[name]
+    x, y = simulate(case, n)
+    return SmoothingSpline(kernel, **arguments).fit(x, y), x, y
+
+
+@pytest.mark.parametrize(("name", "n"), RUNS)
+class TestModels:
+    def test_fit(self, benchmark, name, n):
+        model, x, y = fitted(name, n)
+        assert benchmark(model.fit, x, y).n_obs_ == n
+
+    def test_predict(self, benchmark, name, n):
+        model, x, y = fitted(name, n)
+        assert np.std(y - benchmark(model.predict, x)) < 0.11
+
+    def test_standard_error(self, benchmark, name, n):
+        model, x, _ = fitted(name, n)
+        assert benchmark(model.standard_error, x).min() > 0
+
+    def test_bounds(self, benchmark, name, n):
+        model, x, y = fitted(name, n)
+        assert benchmark(model.bounds, x, y).rms < 0.1
+
+
+@pytest.mark.parametrize("form", ["sorted", "weighted", "tied", "curves"])
+def test_fit_forms(benchmark, form):
+    _, x, y = fitted("cubic-eigen", 10**6)
+    data = {
+        "sorted": lambda: (np.sort(x), y),
+        "weighted": lambda: (x, y, 1 + x),
+        "tied": lambda: (np.round(x, 2), y),
+        "curves": lambda: (x[:500], y.reshape(500, -1)),
+    }[form]()
+    assert benchmark(SmoothingSpline(rank=30).fit, *data).rank_ == 30
+
+
+def test_scalar_predict(benchmark):
+    assert benchmark(fitted("cubic-eigen", 200)[0].predict, 0.6) > 0
+
+
+@pytest.mark.parametrize("arguments", ["", "rank=50"])
+def test_cold_first_call(benchmark, arguments):
+    """A new interpreter: the imports, the eigensystem and one fit."""
+    code = (
+        "import numpy as np, lrss; x = np.random.default_rng(0).random(10**4); "
+        f"lrss.SmoothingSpline({arguments}).fit(x, np.sin(5 * x) + x[::-1])"
+    )
+    run = benchmark.pedantic(subprocess.run, ([sys.executable, "-c", code],), rounds=3)
+    assert run.returncode == 0
