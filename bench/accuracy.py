@@ -1,4 +1,4 @@
-"""Coverage and the certificate's tightness on the paper's cases: writes tables in docs/accuracy.md."""
+"""Coverage and the certificate's tightness on the paper's cases: writes docs/accuracy.md."""
 
 import warnings
 

@@ -185,6 +185,25 @@ def test_ctrl_c_does_not_wait_for_one_long_call():
     release.set()
 
 
+def test_exit_after_ctrl_c_does_not_crash_in_blas():
+    run_python("""
+import _thread, signal, threading, numpy as np, lrss
+signal.signal(signal.SIGINT, signal.default_int_handler)
+eigh = np.linalg.eigh
+def interrupted(matrix):
+    _thread.interrupt_main()
+    return eigh(matrix)
+np.linalg.eigh = interrupted
+x = np.random.default_rng(0).random((2000, 2))
+try:
+    lrss.SmoothingSpline(lrss.kernels.ThinPlate(), method="exact").fit(x, x[:, 0])
+except KeyboardInterrupt:
+    pass
+else:
+    raise SystemExit("not interrupted")
+""")
+
+
 def test_the_portable_build_agrees():
     code = """
 import numpy as np, lrss

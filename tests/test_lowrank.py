@@ -76,6 +76,26 @@ def test_periodic_cells_agree_with_dense(m):
     close(model(5 * x), dense.Fit(np.ones((3000, 1)), z, y, 1e-8).fitted, 1e-8)
 
 
+@pytest.mark.parametrize(
+    ("kernel", "method"),
+    [
+        (UNIT, "analytic"),
+        (kernels.Polynomial(1), "analytic"),
+        (kernels.Trigonometric(0.5), "analytic"),
+        (kernels.Trigonometric(0.5), "eigen"),
+        (kernels.LSpline([40, 2, 1]), "eigen"),
+        (kernels.LSpline([1e5, 0, 1]), "eigen"),
+    ],
+    ids=str,
+)
+def test_smooth_bases_by_cells_agree_with_dense(kernel, method):
+    x, y = sample(30000)
+    model = SmoothingSpline(kernel, method=method, rank=30, lam=1e-12).fit(x, y, 1 + x)
+    fit = dense.Fit(*model.design_matrices(x), y, 1e-12, 1 + x)
+    close(model(x), fit.fitted, 1e-8)
+    close([model.df_, model.sigma_], [fit.df, fit.sigma], 1e-8)
+
+
 def test_uneven_grid_in_the_units_of_x():
     x, y = sample(3000)
     grid = np.random.default_rng(0).random(60)

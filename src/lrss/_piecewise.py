@@ -97,8 +97,11 @@ def interpolation_matrix(count: int) -> Floats:
 
 def scaled_powers(t: Floats, power: Indices) -> Floats:
     """t^power / power!, and zero for a negative power."""
-    kept = np.maximum(power, 0)
-    return np.where(power >= 0, t**kept / FACTORIALS[kept], 0.0)
+    result, term = np.zeros(np.broadcast_shapes(t.shape, power.shape)), np.ones_like(t)
+    for k in range(power.max(initial=0) + 1):
+        np.copyto(result, term, where=power == k)
+        term = term * t / (k + 1)
+    return result
 
 
 def substitution(terms: int, offset: float, scale: float) -> Floats:

@@ -1,6 +1,8 @@
 """Threads: a fold whose result does not depend on them, and the hold on BLAS's own."""
 
+import atexit
 import os
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -152,9 +154,22 @@ def interruptible(call: Callable[[], T], long: bool) -> T:
             errors.append(error)
         done.set()
 
-    threading.Thread(target=work, daemon=True).start()
-    while not done.wait(0.1):
-        pass
+    try:
+        threading.Thread(target=work, daemon=True).start()
+        while not done.wait(0.1):
+            pass
+    except KeyboardInterrupt:
+        atexit.register(_outlive, done)
+        raise
     if errors:
         raise errors[0]
     return results[0]
+
+
+def _outlive(done: threading.Event) -> None:
+    """BLAS frees its buffers in a normal exit, which would crash a thread still inside it.
+
+    A script that Ctrl-C ends dies by the signal instead, and need not wait.
+    """
+    if getattr(sys, "last_type", None) is not KeyboardInterrupt or hasattr(sys, "ps1"):
+        done.wait(300)

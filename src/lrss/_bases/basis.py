@@ -47,6 +47,10 @@ class Basis:
         """The curves with these coefficients (a column each)."""
         return lambda u, order: multiply(self.columns(u, order), coefficients)
 
+    def smooth_cells(self) -> int | None:
+        """A number of equal cells in which every column is, to rounding, of degree 8."""
+        return None
+
     def prior_variance(self, atoms: Atoms) -> Floats:
         """The diagonal of the kernel that Z Z' approximates."""
         return self.space.gram(atoms, atoms).diagonal()
@@ -112,6 +116,10 @@ class AnalyticBasis(Basis):
     def leading(self, rank: int) -> Basis:
         return AnalyticBasis(self.space, rank)
 
+    def smooth_cells(self) -> int | None:
+        # The k-th function turns by about pi k radians, and a cell may hold half of one.
+        return 7 * (self.size + 2) if self.space.smooth_cells else None
+
 
 class RepresenterBasis(Basis):
     """Z = U2 transform + T correction, with U2 the kernel at the centres.
@@ -165,6 +173,13 @@ class RepresenterBasis(Basis):
             return multiply(kernel, on_kernel) + multiply(self.space.null(u, order), on_null)
 
         return curves
+
+    def smooth_cells(self) -> int | None:
+        space, (points, _, mix) = self.space, self.centres
+        if not space.smooth_cells or mix is not None or not space.is_grid(points):
+            return None
+        between = len(points) - 1 + space.periodic  # the columns have kinks at the centres alone
+        return between * -(-space.smooth_cells // between)
 
     def prior_variance(self, atoms: Atoms) -> Floats:
         null = atoms.apply(self.space.null)

@@ -28,7 +28,7 @@ def _by_pieces(space: Space, points: Floats) -> Basis:
     vectors are the m-th derivatives of Z, so nothing is divided by a small eigenvalue.
     """
     m, count = space.piece_order, len(points)
-    even = count > 1 and bool(abs(points - space.grid(count)).max() < 1e-13)
+    even = space.is_grid(points)
     breaks = np.unique(np.concatenate([[0.0, 1.0], points]))
     partition = Partition.even(count - 1 + space.periodic) if even else Partition(breaks)
     root = space.kernel(_nodes(partition, m), points, m) * _node_scales(partition, m)

@@ -33,8 +33,8 @@ def has_rival(curve: Curve, cells: Cells, rows: Rows, rule: Rule) -> bool:
     if estimates.rss[0] < 1e4 * survey.rounding()[0] or _evenly_noisy(energy, cells.counts):
         return False
     resolved = survey.weight * (2 / (pi * cells.partition.cells)) ** (2 * m)
-    rho = log(min(resolved, estimates.mu[0] / 10**m)) - m * _STEPS
-    rho = np.append(log(survey.weight) + 30, rho)  # first, the limit of no fit at all
+    start = log(min(resolved, estimates.mu[0] / 10**m))
+    rho = np.array([log(survey.weight) + 30, *(start - m * _STEPS)])  # first, no fit at all
 
     strata = _strata(energy, cells.counts)
     wanted = np.zeros(len(energy), np.uint8)
@@ -47,7 +47,7 @@ def has_rival(curve: Curve, cells: Cells, rows: Rows, rule: Rule) -> bool:
         found = sweep(Chain.of(knots, m, 1.0), rho, rows.n_threads)
         squares += stands_for * (found[0] + knots.within)
         determinant += stands_for * (found[1] - found[1, 0])
-        total += stands_for * (knots.w @ knots.y**2 + knots.within)
+        total += stands_for * float(knots.w @ knots.y**2 + knots.within)
 
     rivals = np.log(squares / total + 1e-300) + _CHARGE[rule] * determinant / survey.rows
     ours = estimates.criterion[0] - log(estimates.rss[0])

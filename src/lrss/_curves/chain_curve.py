@@ -149,6 +149,7 @@ class ChainCurve(Curve):
         local = Terms.added([Terms(len(keys), row, start, stop, order, weight)])
         narrow = (local.order == INTEGRAL) & (local.stop - local.point < 1e-4)
         local = local.quadrature(narrow, 4).by_antiderivative()
+        local = local.only((local.order != INTEGRAL) | (local.point > 0))  # F(0) is zero
         return keys // (partition.cells + 1), keys % (partition.cells + 1), local
 
     def _monomials(self, local: Terms) -> Floats:

@@ -60,10 +60,12 @@ class Terms:
         return Terms(self.count, *(column[which] for column in self._columns()))
 
     def __getitem__(self, rows: Any) -> "Terms":
-        """Some of the rows, by slice, mask or positions."""
+        """Some of the rows, by a slice without a step, a mask or positions."""
         if isinstance(rows, slice):
-            rows = np.arange(*rows.indices(self.count))
-        elif rows.dtype == bool:
+            start, stop, _ = rows.indices(self.count)
+            part = self.only(slice(*np.searchsorted(self.row, [start, stop])))
+            return Terms(max(stop - start, 0), part.row - start, *part._columns()[1:])
+        if rows.dtype == bool:
             rows = np.flatnonzero(rows)
         first = np.searchsorted(self.row, rows)
         row, offset = runs(np.searchsorted(self.row, rows, side="right") - first)
@@ -141,9 +143,13 @@ class Atoms(NamedTuple):
     def of(cls, terms: Terms) -> "Atoms":
         from scipy.sparse import csc_array
 
-        keys = np.column_stack([terms.order, terms.point])
-        _, first, column = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        mix = csc_array((terms.weight, (terms.row, column.ravel())), (terms.count, len(first)))
+        keys = np.vstack([terms.point.T, terms.order])
+        ordered = np.lexsort(keys)
+        new = np.ones(len(ordered), bool)
+        new[1:] = (np.diff(keys[:, ordered]) != 0).any(axis=0)
+        first, starts = ordered[new], np.append(np.flatnonzero(new), len(new))
+        columns = terms.weight[ordered], terms.row[ordered], starts
+        mix = csc_array(columns, (terms.count, len(first)))
         return cls(terms.point[first], terms.order[first], mix)
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 from .. import _core
 from .._bases.basis import Basis
 from .._data.rows import Chunk, Rows
+from .._piecewise import Partition, gauss_rule
 from .._threads import fold_tasks, interruptible
 from .._types import Floats
 from ..kernels._space import Frame
@@ -74,25 +75,34 @@ def factor_rows(rows: Rows, frame: Frame, basis: Basis, shift: Floats) -> Factor
 
 def factor_cells(cells: Cells, basis: Basis, n_threads: int | None) -> Factor:
     """For a basis that is a polynomial in each of the cells."""
-    assert basis.pieces is not None
-    coefficients, step = basis.pieces.coefficients, 256
+    step = 256 if basis.pieces else 64
 
     def block(index: int) -> Block:
         part = slice(index * step, (index + 1) * step)
         factors = cells.factors[part]
+        local = basis.pieces.coefficients[part] if basis.pieces else _local(cells, basis, part)
         most = len(factors) * factors.shape[1]
         design, response = np.empty((most, basis.size)), np.empty((most, 1))
-        count = _core.cells.stack(factors, coefficients[part], design, response)
+        count = _core.cells.stack(factors, local, design, response)
         return design[:count], response[:count]
 
     def source(task: Any, merge: Any) -> Any:
-        tasks = -(-len(coefficients) // step)
+        tasks = -(-len(cells.factors) // step)
         return fold_tasks(lambda index: task([block(index)]), tasks, n_threads, merge)
 
     rows = int(np.add.reduce(cells.counts))
     factor = _factor(source, rows, basis.size, np.array([cells.shift]))
     factor.rss[0] += cells.residual
     return factor
+
+
+def _local(cells: Cells, basis: Basis, part: slice) -> Floats:
+    """The columns' coefficients in some cells, by interpolation."""
+    nodes = gauss_rule(cells.factors.shape[1])[0]
+    breaks = cells.partition.breaks[part.start : part.stop + 1]
+    values = basis.columns(Partition(breaks).spread(nodes), 0).reshape(-1, len(nodes), basis.size)
+    local = np.linalg.solve(np.vander(nodes, increasing=True)[None], values)
+    return np.ascontiguousarray(local, np.float64)
 
 
 def _factor(source: Source, rows: int, size: int, shift: Floats) -> Factor:

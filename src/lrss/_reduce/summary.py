@@ -28,10 +28,15 @@ def shift_of(rows: Rows, frame: Frame) -> Floats:
 def summarize(rows: Rows, frame: Frame, basis: Basis) -> Cells | Factor:
     """By cells where the basis and the rows allow, and else by blocks."""
     shift = shift_of(rows, frame)
-    if basis.pieces is None or rows.functional or rows.curves > 1:
-        return factor_rows(rows, frame, basis, shift)
-    partition = frame.place(basis.pieces.partition)
-    return reduce_to_cells(rows, partition, frame.space.piece_order, float(shift[0]))
+    if not rows.functional and rows.curves == 1:
+        if basis.pieces is not None:
+            partition = frame.place(basis.pieces.partition)
+            return reduce_to_cells(rows, partition, frame.space.piece_order, float(shift[0]))
+        count = basis.smooth_cells()
+        if count and rows.length > 30 * count:
+            cells = reduce_to_cells(rows, frame.place(Partition.even(count)), 4, float(shift[0]))
+            return factor_cells(cells, basis, rows.n_threads)
+    return factor_rows(rows, frame, basis, shift)
 
 
 def summarize_evenly(rows: Rows, frame: Frame, cells: int) -> Cells:

@@ -11,7 +11,7 @@ from .._piecewise import Partition, Piecewise, gauss_rule
 from .._types import Floats, Indices
 from ._space import Frame, Functions, Space
 
-TAYLOR_TERMS = 20  # of a tabulated exponential, on cells short of one radian
+TAYLOR_TERMS = 20  # of a tabulated exponential, on cells of at most half a radian
 
 
 def tabulated(derivatives: Floats) -> Piecewise:
@@ -42,6 +42,10 @@ class LineSpace(Space):
     calculus = True
     profile: Piecewise
     unpenalized: Piecewise
+
+    @property
+    def smooth_cells(self) -> int:
+        return self.profile.partition.cells
 
     def null(self, u: Floats, order: int = 0) -> Floats:
         return self.unpenalized(u, order)

@@ -40,6 +40,14 @@ class Space:
         """Points that fill the domain."""
         raise NotImplementedError
 
+    def is_grid(self, points: Floats) -> bool:
+        return len(points) > 1 and bool(abs(points - self.grid(len(points))).max() < 1e-13)
+
+    @property
+    def smooth_cells(self) -> int:
+        """On an interval or circle: in how many cells the kernel turns by at most half a radian."""
+        return 0
+
     def eigensystem(self, rank: int) -> tuple[Floats, Functions] | None:
         """The leading eigenvalues and orthonormal eigenfunctions, if they are known."""
         return None
