@@ -153,6 +153,11 @@ def test_rank_that_misses_structure_is_obeyed_and_warned_of(n, lam):
     assert caught[0].filename == __file__
 
 
+def test_rank_warning_when_an_outlier_leaves_the_data_in_one_cell():
+    with pytest.warns(RankWarning):
+        SmoothingSpline(rank=50).fit(*simulated(1, "outlier", 3000))
+
+
 def test_rank_warning_in_two_dimensions():
     x = np.random.default_rng(0).random((5000, 2))
     with pytest.warns(RankWarning):

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from lrss import Eigensystem, SmoothingSpline, kernels
+from lrss._fitting import choose_rank
 from lrss.functionals import Average, Derivative, Integral, Weighted, stack
 
 X, Y = (np.round(values * 1024) for values in sample(3000))  # exact in every dtype below
@@ -348,6 +349,15 @@ FITTED = SmoothingSpline(method="exact").fit(X, Y)
 def test_bad_calls(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("x", [X % 2, Derivative(X)], ids=["two points", "derivatives"])
+def test_hopeless_data_is_refused_at_the_first_rank(x, monkeypatch):
+    ranks, basis_for = [], choose_rank.basis_for
+    monkeypatch.setattr(choose_rank, "basis_for", lambda *a: ranks.append(a[-1]) or basis_for(*a))
+    with pytest.raises(ValueError, match="too few distinct"):
+        SmoothingSpline(method="eigen").fit(x, Y)
+    assert ranks == [32]
 
 
 @pytest.mark.parametrize("method", ["auto", "exact", "eigen", "analytic", "rsr"])

@@ -14,12 +14,12 @@ from .._data.rows import Chunk, Rows
 from .._data.survey import Survey
 from .._data.terms import Terms
 from .._reduce.cells import Cells, rows_within
-from .._solve.smoothing import Rule
+from .._solve.smoothing import Rule, Smoothing
 from .._types import Indices
 from .gap import misfit_in_cells
 from .rival import has_rival
 
-PLAIN_SHARE = 0.02  # of the residual variance: a rank that misses this much is too low
+_PLAIN_SHARE = 0.02  # of the residual variance: a rank that misses this much is too low
 _MOST_CURVES = 16  # of a fit to many, that are looked at
 
 
@@ -45,6 +45,11 @@ def plainly_missed(curve: Curve, rows: Rows) -> float:
             if excess > 6 * deviation and _matters(share, curve, column, rows.survey):
                 worst = max(worst, share)
     return worst
+
+
+def latest_rows_disagree(curve: Curve, rows: Rows | None, smoothing: Smoothing) -> bool:
+    """For a stream: whether its newest rows show enough structure to change the chosen lambda."""
+    return rows is not None and smoothing.from_data and plainly_missed(curve, rows) > 0.2
 
 
 def plainly_missed_in_cells(curve: Curve, cells: Cells, survey: Survey) -> float:
@@ -103,7 +108,9 @@ def _matters(share: float, curve: Curve, column: int, survey: Survey) -> bool:
     """Not so if the share is small, or is under a thousandth of y's range in size."""
     missed = share * curve.estimates.rss[column] / survey.weight
     spread = survey.y_max[column] - survey.y_min[column]
-    return share > PLAIN_SHARE and missed > (1e-3 * spread) ** 2 and not _at_rounding(curve, survey)
+    return (
+        share > _PLAIN_SHARE and missed > (1e-3 * spread) ** 2 and not _at_rounding(curve, survey)
+    )
 
 
 def _at_rounding(curve: Curve, survey: Survey) -> bool:

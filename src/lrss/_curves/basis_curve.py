@@ -1,6 +1,5 @@
 """Curves held as coefficients on a basis: every low-rank fit, and the dense exact one."""
 
-from functools import cached_property
 from math import factorial
 
 import numpy as np
@@ -14,6 +13,7 @@ from .._threads import interruptible
 from .._types import EPSILON, Floats
 from ..kernels._space import Frame, Functions
 from .curve import Curve
+from .lazy import lazy
 from .spline import Spline
 
 
@@ -39,11 +39,11 @@ class BasisCurve(Curve):
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_functions"}
 
-    @cached_property
+    @lazy
     def _functions(self) -> Functions:
         return self.basis.combination(self.coefficients)
 
-    @cached_property
+    @lazy
     def spline(self) -> Spline | None:
         pieces = self._functions
         return self._continued(pieces) if isinstance(pieces, Piecewise) else None
@@ -89,7 +89,7 @@ class BasisCurve(Curve):
         supported = self._directions[0][p:, p : p + self.rank]
         return np.hstack([columns[:, :p], columns[:, p:] @ supported])
 
-    @cached_property
+    @lazy
     def _directions(self) -> tuple[Floats, Floats]:
         """Coefficient vectors (columns) independent in the posterior, and their variances."""
         p, size = self.frame.space.null_size, self.basis.size
@@ -106,7 +106,7 @@ class BasisCurve(Curve):
         variances[p:] = 1 / (singular[:, None] ** 2 + self.estimates.mu)
         return directions, variances
 
-    @cached_property
+    @lazy
     def _local_roots(self) -> Piecewise:
         """In each cell, a few polynomials whose squares sum to the variance."""
         directions, variances = self._directions

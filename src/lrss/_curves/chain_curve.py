@@ -1,7 +1,5 @@
 """The curve of the banded solver: the exact polynomial spline, or the best on equal cells."""
 
-from functools import cached_property
-
 import numpy as np
 
 from .. import _core
@@ -17,6 +15,7 @@ from .._types import Floats, Indices
 from ..kernels._space import Frame
 from .basis_curve import design_anywhere
 from .curve import Curve
+from .lazy import lazy
 from .spline import Spline
 
 _PIECES = 2**17  # of intervals, cut at the breaks, in hand at a time
@@ -50,7 +49,7 @@ class ChainCurve(Curve):
     def spline(self) -> Spline:
         return self._spline
 
-    @cached_property
+    @lazy
     def _posterior(self) -> tuple[Floats, Floats, Piecewise]:
         chain = Chain.of(self.summary, self.frame.space.piece_order, self.frame.scale)
         roots, carries = chain.whiten(float(self.estimates.mu[0]))
@@ -81,7 +80,7 @@ class ChainCurve(Curve):
             total += np.bincount(sites.row[long], between, sites.count)
         return total[:, None]
 
-    @cached_property
+    @lazy
     def _integrals(self) -> Floats:
         partition = self.spline.pieces.partition
         means = self.pieces @ (1 / np.arange(1, self.pieces.shape[1] + 1))

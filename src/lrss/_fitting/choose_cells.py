@@ -3,7 +3,7 @@
 from math import ceil, log2
 
 from .._checks.gap import MARGIN, estimate_gap
-from .._checks.structure import cells_hide_structure, plainly_missed, rows_hide_structure
+from .._checks.structure import cells_hide_structure, latest_rows_disagree, rows_hide_structure
 from .._curves.curve import Curve
 from .._data.rows import Rows
 from .._errors import TooLittleData
@@ -29,7 +29,10 @@ def fit_by_cells(rows: Rows, frame: Frame, settings: Settings) -> Part:
         cells = summarize_evenly(rows, frame, count)
         if not _well_spread(cells):
             break
-        curve = chain_curve(frame, survey, cells, settings)
+        try:
+            curve = chain_curve(frame, survey, cells, settings)
+        except TooLittleData:  # too few cells have data for the wanted df
+            break
         growth = _growth(curve, cells, Part(frame, survey, None, cells), settings)
         searched = growth == 1 and settings.smoothing.from_data
         if searched and rows_hide_structure(curve, cells, rows, settings.smoothing.rule):
@@ -60,7 +63,7 @@ def solve_by_cells(part: Part, settings: Settings, rows: Rows | None) -> Part:
             break
         count = min(finest, count * growth)
     advice = None
-    if growth > 1 or (rows and settings.smoothing.from_data and plainly_missed(curve, rows) > 0.2):
+    if growth > 1 or latest_rows_disagree(curve, rows, settings.smoothing):
         advice = (
             f"The summary's {finest} cells are too coarse to come within tol={settings.tol:g} of "
             "the exact spline. Narrow the domain, transform x to even it out, or call fit on "

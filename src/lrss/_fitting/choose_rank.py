@@ -3,11 +3,12 @@
 import numpy as np
 
 from .._bases.basis import Basis
+from .._bases.decompose import check_null_space
 from .._checks.gap import MARGIN, error_scale, estimate_gap
 from .._checks.structure import (
     cells_hide_structure,
     hides_structure,
-    plainly_missed,
+    latest_rows_disagree,
     rows_hide_structure,
     sample_rows,
 )
@@ -35,7 +36,7 @@ _REMAINDER = 0.7  # of the move from rank K / 2 to K: at most what lies beyond K
 
 def fit_by_rank(rows: Rows, axis: Axis, frame: Frame, settings: Settings) -> Part:
     """With method="auto", the dense exact spline takes over once it is the cheaper."""
-    survey, rank = rows.survey, _lowest(settings)
+    survey, rank, p = rows.survey, _lowest(settings), frame.space.null_size
     distinct = dense.LARGEST + 1
     if settings.method == "auto":
         distinct = dense.count_distinct(rows, frame, dense.LARGEST)
@@ -46,10 +47,11 @@ def fit_by_rank(rows: Rows, axis: Axis, frame: Frame, settings: Settings) -> Par
         last = rank >= _HIGHEST or basis.rank < rank
         summary = summarize(rows, frame, basis)
         factor = as_factor(summary, basis, settings.n_threads)
+        check_null_space(factor.triangle, p)
         try:
             curve = _solved(frame, survey, basis, factor, settings)
         except TooLittleData:  # perhaps the data lie within a few cells of this grid
-            if last and distinct > dense.LARGEST:
+            if (last and distinct > dense.LARGEST) or dense.count_distinct(rows, frame, p) <= p:
                 raise
         else:
             part = Part(frame, survey, basis, summary, curve)
@@ -71,9 +73,7 @@ def solve_by_rank(part: Part, settings: Settings, rows: Rows | None) -> Part:
     adequate = _settled(curve, factor, survey, settings)
     cells = summary if isinstance(summary, Cells) else None
     adequate = adequate and (cells is None or _cells_suffice(curve, cells, survey, settings))
-    if not adequate or (
-        rows and settings.smoothing.from_data and plainly_missed(curve, rows) > 0.2
-    ):
+    if not adequate or latest_rows_disagree(curve, rows, settings.smoothing):
         return part._replace(curve=curve, advice=_advice(basis, settings))
     while rank < basis.rank:
         lower = factor.leading(frame.space.null_size + rank)

@@ -2,6 +2,7 @@
 
 from .._bases.basis import Basis
 from .._checks.structure import plainly_missed, plainly_missed_in_cells
+from .._curves.basis_curve import BasisCurve
 from .._data.rows import Rows
 from .._reduce.cells import Cells
 from .._reduce.knots import Knots, reduce_to_knots
@@ -31,7 +32,7 @@ def solve_on_basis(part: Part, settings: Settings, rows: Rows | None) -> Part:
     if isinstance(summary, Cells) and (rows is None or rows.survey is not survey):
         share = max(share, plainly_missed_in_cells(probe, summary, survey))
     advice = None
-    if share and curve.rank == basis.rank:
+    if share:
         advice = (
             f"rank={basis.rank} misses structure in the data: neighbouring points share about "
             f"{share:.0%} of the residual variance. Raise rank, or leave rank and grid unset "
@@ -48,18 +49,20 @@ def fit_exact(rows: Rows, frame: Frame, settings: Settings, knots: Knots | None 
     basis, factor = exact_factor(rows, frame, shift)
     curve = basis_curve(frame, survey, basis, factor, "exact", settings.smoothing, True)
     advice = None
-    weakest = factor.triangle[-1, -1]
-    at_limit = weakest < 100 * basis.noise * survey.weight**0.5
-    strained = at_limit & (curve.estimates.mu < 30 * weakest**2)
-    # A fit that leans on directions near rounding does no harm if it is right to six digits.
-    if (
-        strained.any()
-        and (abs(curve.residuals(rows.whole())).max(axis=0) > 1e-6 * (survey.y_max - survey.y_min))[
-            strained
-        ].any()
-    ):
+    if _defeated_by_rounding(curve, rows):
         advice = (
             f"The dense solve resolves only {basis.rank} directions before rounding, and this "
             "fit needs more. Use a kernel of lower order, or a larger lam."
         )
     return Part(frame, survey, None, None, curve, advice)
+
+
+def _defeated_by_rounding(curve: BasisCurve, rows: Rows) -> bool:
+    """Whether a dense fit leans on directions near rounding, and is not right to six digits."""
+    survey, weakest = rows.survey, curve.triangle[-1, -1]
+    at_limit = weakest < 100 * curve.basis.noise * survey.weight**0.5
+    strained = at_limit & (curve.estimates.mu < 30 * weakest**2)
+    if not strained.any():
+        return False
+    misses = abs(curve.residuals(rows.whole())).max(axis=0) > 1e-6 * (survey.y_max - survey.y_min)
+    return bool((strained & misses).any())

@@ -1,0 +1,21 @@
+"""An attribute that is computed on first use."""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
+
+
+class lazy(Generic[T]):
+    """As `functools.cached_property`, without the lock that Python 3.11 shares among all instances.
+
+    A fork could inherit that lock held. Here, at worst, two threads compute the same value.
+    """
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute = compute
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        if instance is None:
+            raise AttributeError(self._compute.__name__)
+        return vars(instance).setdefault(self._compute.__name__, self._compute(instance))
