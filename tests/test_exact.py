@@ -100,6 +100,11 @@ def test_hard_designs_against_many_digits(design, m):
     assert model.df_ == pytest.approx(leverage.sum(), abs=1e-7)
 
 
+def test_huge_y_at_a_tiny_lambda():
+    x, y = sample(12)
+    close(SmoothingSpline(lam=1e-120).fit(x, 1e95 * y)(x) / 1e95, y, 1e-9)
+
+
 def test_a_million_rows():
     x, y = sample(10**6)
     exact = SmoothingSpline(method="exact").fit(x, y)

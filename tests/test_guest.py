@@ -134,17 +134,18 @@ def test_thread_limits_are_respected(monkeypatch):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork here")
-def test_fork_while_another_thread_is_fitting():
-    run_python("""
+@pytest.mark.parametrize(("n", "forks"), [(400, 60), (400000, 10)])
+def test_fork_while_another_thread_is_fitting(n, forks):
+    run_python(f"""
 import os, signal, threading, numpy as np, lrss
-x = np.random.default_rng(0).random(400000); y = np.sin(9 * x) + x[::-1]
+x = np.random.default_rng(0).random({n}); y = np.sin(9 * x) + x[::-1]
 def fit(): return lrss.SmoothingSpline(rank=20, n_threads=2).fit(x, y)(0.5)
 wanted, stop = fit(), threading.Event()
 def busy():
     while not stop.is_set(): fit()
 threading.Thread(target=busy).start()
 try:
-    for _ in range(20):
+    for _ in range({forks}):
         if (child := os.fork()) == 0:
             signal.alarm(20)
             os._exit(int(fit() != wanted))

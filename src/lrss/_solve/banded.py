@@ -48,6 +48,7 @@ def sweep(chain: Chain, rho: Floats, n_threads: int | None) -> Floats:
         part = lams[index * lanes : (index + 1) * lanes]
         out = np.empty((2, len(part)))
         _core.filtering.run(chain, part, out)
+        out[0] *= chain.unit**2
         return out
 
     tasks, threads = -(-len(rho) // lanes), n_threads if chain.cells > 2000 else 1

@@ -12,7 +12,7 @@ exact spline. On equal cells that share 2m - 1, it is the best spline with those
 """
 
 from functools import cache
-from math import comb, factorial
+from math import comb, factorial, frexp, ldexp
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,7 @@ class Chain(NamedTuple):
     shapes: Floats
     stiffness: float  # the chain's own lambda, for each unit of mu
     residual: float  # the sum of squares that no spline on this chain can reduce
+    unit: float  # of y in the chain, where squares over a tiny lambda must not overflow
     widths: Floats | None = None
     weights: Floats | None = None
     means: Floats | None = None
@@ -46,25 +47,20 @@ class Chain(NamedTuple):
         """`scale` maps distances in x to the unit interval."""
         if isinstance(summary, Knots):
             widths = np.maximum(np.diff(summary.x) * scale, 1e-60)
-            return cls(
-                m,
-                m,
-                len(widths),
-                _free_shapes(m),
-                1.0,
-                summary.within,
-                widths,
-                summary.w,
-                summary.y,
-            )
+            unit = _power_of_two(summary.y)
+            data = widths, summary.w, summary.y / unit
+            return cls(m, m, len(widths), _free_shapes(m), 1.0, summary.within, unit, *data)
         variables, penalty = _smooth_variables(m)
         factors, cells = summary.factors, summary.partition.cells
         rows = np.empty((cells, 2 * m, 2 * m + 1))
         rows[:, :, :-1] = factors[:, :-1, :-2] @ variables
-        rows[:, :, -1] = factors[:, :-1, -1]
+        unit = _power_of_two(factors[:, :, -1]) / _power_of_two(factors[:, 0, 0])
+        rows[:, :, -1] = factors[:, :-1, -1] / unit
         residual = summary.residual + float(factors[:, -1, -1] @ factors[:, -1, -1])
         shapes, stiffness = variables.T[:1].copy(), float(cells) ** (2 * m - 1)
-        return cls(m, 2 * m - 1, cells, shapes, stiffness, residual, rows=rows, penalty=penalty)
+        return cls(
+            m, 2 * m - 1, cells, shapes, stiffness, residual, unit, rows=rows, penalty=penalty
+        )
 
     @property
     def penalized(self) -> int:
@@ -75,7 +71,8 @@ class Chain(NamedTuple):
         """Each cell's polynomial in t, and the states at the two ends."""
         pieces, ends = np.empty((self.cells, 2 * self.order)), np.empty((2, self.shared))
         interruptible(lambda: _core.smoother.mean(*self._forward(mu), pieces, ends), self._long)
-        return pieces, ends
+        pieces *= self.unit
+        return pieces, ends * self.unit
 
     def whiten(self, mu: float) -> tuple[Floats, Floats]:
         """The roots and carries of `_core.smoother.whiten`, at unit sigma^2.
@@ -101,6 +98,11 @@ class Chain(NamedTuple):
         records = np.empty((self.cells + 1, self.shared * (self.shared + 3) // 2))
         _core.filtering.run(self, np.full(4, lam), np.empty((2, 4)), records)
         return self, records, _unshape(self.order), lam
+
+
+def _power_of_two(values: Floats) -> float:
+    """Near the largest size, so that dividing by it is exact."""
+    return ldexp(1.0, frexp(max(values.max(), -values.min()))[1])
 
 
 @cache
