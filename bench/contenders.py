@@ -86,7 +86,7 @@ _PYTHON: dict[str, tuple[str, Callable[..., Any]]] = {
 }
 
 
-def peak_rise(call: Callable[[], object]) -> float:
+def _peak_rise(call: Callable[[], object]) -> float:
     """The rise in this process's peak resident memory, in MB, while the call runs."""
     status = Path("/proc/self/status")
     if not status.exists():
@@ -108,7 +108,7 @@ def _work(name: str, folder: str, n: str, scored: str) -> None:
     module = import_module(package)
     columns = np.fromfile(Path(folder, "data")).reshape(-1, int(n))
     x, y = columns[0] if len(columns) == 2 else columns[:-1].T.copy(), columns[-1]
-    megabytes = peak_rise(lambda: fit(module, x, y))
+    megabytes = _peak_rise(lambda: fit(module, x, y))
     times: list[float] = []
     while sum(times) < 2:
         start = perf_counter()

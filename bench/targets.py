@@ -1,12 +1,13 @@
 """The speed and memory targets. Each speed is a ratio of two times taken in one run."""
 
+import tracemalloc
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from cases import TRUTHS, best_times, show_time, simulate, table
-from contenders import PEERS, Missing, measure, peak_rise
+from contenders import PEERS, Missing, measure
 from scipy.linalg.blas import dgemm
 
 from lrss import RankWarning, SmoothingSpline, kernels
@@ -74,14 +75,23 @@ def alone() -> Iterator[Target]:
         yield from group()
 
 
+def _peak_megabytes(call: Callable[[], object]) -> float:
+    """Of what the call allocates. Resident size would hide the reuse of freed memory."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
 def _memory() -> Iterator[Target]:
     x, y = simulate(1, 10**7)
-    rise = peak_rise(lambda: SmoothingSpline(rank=50).fit(x, y))
+    rise = _peak_megabytes(lambda: SmoothingSpline(rank=50).fit(x, y))
     yield Target("MB beyond the inputs, rank 50, n = 1e7", rise, 32, False)
     for case, kernel in (("plane", kernels.ThinPlate()), ("sphere", kernels.Spherical())):
         x, y = simulate(case, 10**6)
         model = SmoothingSpline(kernel, rank=100)
-        rise = peak_rise(lambda model=model, x=x, y=y: model.fit(x, y).predict(x))
+        rise = _peak_megabytes(lambda model=model, x=x, y=y: model.fit(x, y).predict(x))
         yield Target(f"MB beyond the inputs, fit and predict, {case}, n = 1e6", rise, 200, False)
 
 

@@ -4,8 +4,8 @@ from libc.math cimport M_LN2, M_SQRT2
 from libc.stdint cimport uint64_t
 
 from lrss._core.simd cimport (
-    as_bits, as_vec, bits_lane, exponent, load, load_some, make4, mantissa, splat, store_some,
-    transpose, truncate_to, vec4, vmax, vmin, vsqrt,
+    as_bits, as_vec, bits_lane, exponent, load, load_some, make4, mantissa, splat, store,
+    store_some, transpose, truncate_to, vec4, vmax, vmin, vsqrt,
 )
 
 
@@ -72,7 +72,7 @@ def polyharmonic(
     int power, double scale, const double[:, ::1] x, const double[:, ::1] z, double[:, ::1] out,
 ):
     """scale r^power, times log r for even powers. z has one point in each column."""
-    cdef Py_ssize_t i, j, count = z.shape[1]
+    cdef Py_ssize_t i, j, done, count = z.shape[1]
     cdef int _
     cdef vec4 squared, value
     cdef double* row
@@ -80,7 +80,13 @@ def polyharmonic(
         for i in range(x.shape[0]):
             row = &out[i, 0]
             squared_distances(&x[i, 0], z, row)
-            for j in range(0, count, 4):
+            # The usual case, two vectors at a time to overlap their long chains of arithmetic.
+            done = count & ~7 if power == 2 else 0
+            for j in range(0, done, 8):
+                squared, value = load(row + j), load(row + j + 4)
+                store(row + j, logarithm(squared) * (0.5 * scale) * squared)
+                store(row + j + 4, logarithm(value) * (0.5 * scale) * value)
+            for j in range(done, count, 4):
                 squared = load_some(row + j, count - j)
                 if power & 1:
                     value = vsqrt(squared) * scale

@@ -52,7 +52,7 @@ class Factor(NamedTuple):
 
 def factor_rows(rows: Rows, frame: Frame, basis: Basis, shift: Floats) -> Factor:
     """For any basis. No matrix with a row for every observation is formed."""
-    height = 512 if rows.curves < 200 else 128
+    height = 128 if rows.curves >= 200 else 1024 if basis.cost <= 512 else 512
 
     def blocks(chunk: Chunk) -> Iterator[Block]:
         for start in range(0, chunk.rows, height):
@@ -65,7 +65,7 @@ def factor_rows(rows: Rows, frame: Frame, basis: Basis, shift: Floats) -> Factor
             yield design, response
 
     work = basis.size * (basis.cost + rows.curves)
-    step = height * int(np.clip(4e8 // (height * work), 1, 16))  # at most some 50 ms a task
+    step = height * int(np.clip(4e8 // (height * work), 1, 8))  # at most some 50 ms a task
 
     def source(task: Any, merge: Any) -> Any:
         return rows.fold(lambda chunk: task(blocks(chunk)), merge, step)
