@@ -49,6 +49,7 @@ def draw() -> None:
     for panel, label in zip(panels, ("seconds", "peak MB beyond the data", "MSE"), strict=True):
         panel.set(xscale="log", xlabel=label)
         panel.grid(alpha=0.3)
+    panels[2].set(xscale="linear", xlim=(0, None))
     panels[0].set_yticks(np.arange(len(CURVES)), CURVES)
     panels[0].invert_yaxis()
     figure.suptitle(f"Case 1, n = {SIZES[-1]:,}: further left is better")
