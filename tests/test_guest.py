@@ -2,6 +2,7 @@
 
 import _thread
 import os
+import signal
 import sys
 import threading
 import time
@@ -155,14 +156,22 @@ finally:
 """)
 
 
-def test_ctrl_c_abandons_the_remaining_blocks():
+@pytest.fixture
+def ctrl_c():
+    """A process started in the background inherits SIGINT as ignored."""
+    found = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield _thread.interrupt_main
+    signal.signal(signal.SIGINT, found)
+
+
+def test_ctrl_c_abandons_the_remaining_blocks(ctrl_c):
     calls = []
 
     class Interrupting(type(FAMILIES["user"])):
         def __call__(self, x, z):
             calls.append(len(x))
             if len(calls) == 10:
-                _thread.interrupt_main()
+                ctrl_c()
             return super().__call__(x, z)
 
     model, before = SmoothingSpline(Interrupting(), rank=20, n_threads=2), pools()
@@ -173,16 +182,18 @@ def test_ctrl_c_abandons_the_remaining_blocks():
     assert pools() == before
 
 
-def test_ctrl_c_does_not_wait_for_one_long_call():
-    release = threading.Event()
+def test_ctrl_c_does_not_wait_for_one_long_call(ctrl_c):
+    release, finished = threading.Event(), threading.Event()
 
     def long_call():
         time.sleep(0.01)
-        _thread.interrupt_main()
-        release.wait()
+        ctrl_c()
+        release.wait(30)
+        finished.set()
 
     with pytest.raises(KeyboardInterrupt):
         _threads.interruptible(long_call, long=True)
+    assert not finished.is_set()
     release.set()
 
 
