@@ -51,9 +51,9 @@ class Basis:
         """A number of equal cells in which every column is, to rounding, of degree 8."""
         return None
 
-    def prior_variance(self, atoms: Atoms) -> Floats:
-        """The diagonal of the kernel that Z Z' approximates."""
-        return self.space.gram(atoms, atoms).diagonal()
+    def prior_covariance(self, atoms: Atoms) -> Floats:
+        """The kernel that Z Z' approximates."""
+        return self.space.gram(atoms, atoms)
 
     def matches(self, other: "Basis") -> bool:
         return self is other or (
@@ -181,8 +181,8 @@ class RepresenterBasis(Basis):
         between = len(points) - 1 + space.periodic  # the columns have kinks at the centres alone
         return between * -(-space.smooth_cells // between)
 
-    def prior_variance(self, atoms: Atoms) -> Floats:
+    def prior_covariance(self, atoms: Atoms) -> Floats:
         null = atoms.apply(self.space.null)
         projected = multiply(self.space.gram(atoms, self.centres), self.lift)
-        removed = (null * (null @ self.null_gram - 2 * projected)).sum(axis=1)
-        return super().prior_variance(atoms) + removed
+        half = multiply(null, (null @ self.null_gram / 2 - projected).T)
+        return super().prior_covariance(atoms) + half + half.T

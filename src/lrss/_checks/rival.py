@@ -19,6 +19,7 @@ from .._solve.chain import Chain
 from .._solve.smoothing import Rule
 from .._types import Floats, Indices
 from .gap import misfit_in_cells
+from .strata import evenly_noisy, stratify
 
 _STEPS = np.arange(23)  # down in log mu, times the order: each adds 65% to df
 # The share of its determinant that a rival is charged. Under 1, so that close calls are looked
@@ -30,13 +31,13 @@ def has_rival(curve: Curve, cells: Cells, rows: Rows, rule: Rule) -> bool:
     """For one piecewise curve whose smoothing was chosen by the rule."""
     survey, estimates, m = rows.survey, curve.estimates, cells.order
     energy = np.maximum(cells.rss, 0) + (misfit_in_cells(curve, cells)[1] ** 2).sum(axis=1)
-    if estimates.rss[0] < 1e4 * survey.rounding()[0] or _evenly_noisy(energy, cells.counts):
+    if estimates.rss[0] < 1e4 * survey.rounding()[0] or evenly_noisy(energy, cells.counts):
         return False
     resolved = survey.weight * (2 / (pi * cells.partition.cells)) ** (2 * m)
     start = log(min(resolved, estimates.mu[0] / 10**m))
     rho = np.array([log(survey.weight) + 30, *(start - m * _STEPS)])  # first, no fit at all
 
-    strata = _strata(energy, cells.counts)
+    strata = stratify(energy, cells.counts, 1000)
     wanted = np.zeros(len(energy), np.uint8)
     wanted[np.concatenate([chosen for chosen, _ in strata])] = 1
     sample = rows_within(rows, cells.partition, wanted)
@@ -54,29 +55,6 @@ def has_rival(curve: Curve, cells: Cells, rows: Rows, rule: Rule) -> bool:
     return bool(
         rivals[1:].min() < (ours if rule == Rule.GML else 2 * estimates.df[0] / survey.rows)
     )
-
-
-def _evenly_noisy(energy: Floats, counts: Floats) -> bool:
-    """The likelihood-ratio test that all the cells have one variance."""
-    energy, counts = energy[counts > 0], counts[counts > 0]
-    ratio = np.maximum(energy / counts * (counts.sum() / max(energy.sum(), 1e-300)), 1e-3)
-    mean = np.sum(1 + 1 / (3 * counts))
-    return bool(counts @ (ratio - 1 - np.log(ratio)) < mean + 3.5 * np.sqrt(2 * mean))
-
-
-def _strata(energy: Floats, counts: Floats) -> list[tuple[Indices, float]]:
-    """Sampled cells, and how many each stands for. Those with more energy or rows are likelier."""
-    filled = np.flatnonzero(counts)
-    size = max(6, 1000 * len(filled) / counts.sum())
-    share = energy[filled] / energy.sum() + counts[filled] / counts.sum() + 1 / len(filled)
-    level = np.maximum(np.floor(-np.log2(size * share)), 0).astype(np.intp)
-    strata = []
-    for k in np.unique(level):
-        members = filled[level == k]
-        count = -(-len(members) // 2**k)
-        chosen = members[((np.arange(count) + 0.5) * len(members) / count).astype(np.intp)]
-        strata.append((chosen, len(members) / count))
-    return strata
 
 
 def _side_by_side(

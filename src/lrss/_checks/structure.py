@@ -66,7 +66,7 @@ def hides_structure(curve: Curve, sample: Chunk, survey: Survey) -> bool:
     That takes more than twice the noise's energy in each degree of freedom that it would add,
     or a good part of all the variance if it would add one for every few rows.
     """
-    return not _at_rounding(curve, survey) and any(
+    return not at_rounding(curve, survey) and any(
         excess > max(4.5 * deviation, min(1.0, 0.05 * (2 ** (level + 1) - 1)))
         for _, levels in _clumping(curve, sample)
         for level, (excess, deviation) in enumerate(levels)
@@ -76,7 +76,7 @@ def hides_structure(curve: Curve, sample: Chunk, survey: Survey) -> bool:
 def cells_hide_structure(curve: Curve, cells: Cells, survey: Survey) -> bool:
     """As `hides_structure`, from the polynomials of every cell."""
     energy, expected, deviation = _cell_energy(curve, cells)
-    return not _at_rounding(curve, survey) and energy - expected > max(expected / 2, 5 * deviation)
+    return not at_rounding(curve, survey) and energy - expected > max(expected / 2, 5 * deviation)
 
 
 def rows_hide_structure(curve: Curve, cells: Cells, rows: Rows, rule: Rule) -> bool:
@@ -108,12 +108,10 @@ def _matters(share: float, curve: Curve, column: int, survey: Survey) -> bool:
     """Not so if the share is small, or is under a thousandth of y's range in size."""
     missed = share * curve.estimates.rss[column] / survey.weight
     spread = survey.y_max[column] - survey.y_min[column]
-    return (
-        share > _PLAIN_SHARE and missed > (1e-3 * spread) ** 2 and not _at_rounding(curve, survey)
-    )
+    return share > _PLAIN_SHARE and missed > (1e-3 * spread) ** 2 and not at_rounding(curve, survey)
 
 
-def _at_rounding(curve: Curve, survey: Survey) -> bool:
+def at_rounding(curve: Curve, survey: Survey) -> bool:
     return bool((curve.estimates.rss < 1e4 * survey.rounding()).all())
 
 
@@ -121,7 +119,7 @@ def _clumping(curve: Curve, sample: Chunk) -> list[tuple[int, list[list[float]]]
     """For some of the curves, `_core.ordered.clumping` of the residuals in spatial order."""
     if sample.rows < 16:
         return []
-    order, residuals = _spatial_order(curve, sample), curve.residuals(sample)
+    order, residuals = spatial_order(curve, sample), curve.residuals(sample)
     results, out, work = [], np.empty((64, 2)), np.empty(sample.rows)
     for column in range(0, curve.curves, -(-curve.curves // _MOST_CURVES)):
         scaled = residuals[:, column] if sample.w is None else residuals[:, column] * sample.w**0.5
@@ -129,7 +127,7 @@ def _clumping(curve: Curve, sample: Chunk) -> list[tuple[int, list[list[float]]]
     return results
 
 
-def _spatial_order(curve: Curve, sample: Chunk) -> Indices:
+def spatial_order(curve: Curve, sample: Chunk) -> Indices:
     """An order in which every aligned block of 2, 4, 8, ... rows lies close together."""
     x, frame = sample.x, curve.frame
     if isinstance(x, Terms):

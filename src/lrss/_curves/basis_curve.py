@@ -144,7 +144,7 @@ class BasisCurve(Curve):
         prior = np.empty(len(sites))
         for start in range(0, len(sites), 128):
             atoms = self.frame.atoms(sites[start : start + 128], order)
-            prior[start : start + 128] = self.basis.prior_variance(atoms)
+            prior[start : start + 128] = self.basis.prior_covariance(atoms).diagonal()
         spanned = (columns[:, self.frame.space.null_size :] ** 2).sum(axis=1)
         return np.maximum(prior * (1 - 64 * EPSILON) - spanned, 0.0)
 

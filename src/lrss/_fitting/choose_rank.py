@@ -5,6 +5,7 @@ import numpy as np
 from .._bases.basis import Basis
 from .._bases.decompose import check_null_space
 from .._checks.gap import MARGIN, error_scale, estimate_gap
+from .._checks.leftover import estimate_distance
 from .._checks.structure import (
     cells_hide_structure,
     hides_structure,
@@ -31,12 +32,15 @@ from .part import Part, basis_curve
 from .settings import Settings
 
 _LOWEST, _HIGHEST = 32, 1024
+_MOST_ROWS = 2**17  # that a check sorts or looks through
 _REMAINDER = 0.7  # of the move from rank K / 2 to K: at most what lies beyond K
 
 
 def fit_by_rank(rows: Rows, axis: Axis, frame: Frame, settings: Settings) -> Part:
     """With method="auto", the dense exact spline takes over once it is the cheaper."""
     survey, rank, p = rows.survey, _lowest(settings), frame.space.null_size
+    if frame.space.dimension > 1:  # eigenvalues fall slowly, so low ranks often agree by chance
+        rank = max(rank, 128)
     distinct = dense.LARGEST + 1
     if settings.method == "auto":
         distinct = dense.count_distinct(rows, frame, dense.LARGEST)
@@ -55,7 +59,11 @@ def fit_by_rank(rows: Rows, axis: Axis, frame: Frame, settings: Settings) -> Par
                 raise
         else:
             part = Part(frame, survey, basis, summary, curve)
-            if _settled(curve, factor, survey, settings) and _resolves(curve, part, rows, settings):
+            if (
+                _settled(curve, factor, survey, settings)
+                and _resolves(curve, part, rows, settings)
+                and (isinstance(summary, Cells) or _lambda_holds(curve, factor, rows, settings))
+            ):
                 return part
             if last and distinct > dense.LARGEST:
                 return part._replace(advice=_advice(basis, settings))
@@ -129,8 +137,16 @@ def _resolves(curve: BasisCurve, part: Part, rows: Rows, settings: Settings) -> 
     slack = 1 if curve.frame.space.smoothness > 1 else 12
     allowed = 4 * slack * settings.tol**2 * curve.estimates.df[0]
     return missing * survey.weight / curve.estimates.mu[0] <= allowed and not (
-        smoothing.from_data and hides_structure(curve, sample_rows(rows, 2**17), survey)
+        smoothing.from_data and hides_structure(curve, sample_rows(rows, _MOST_ROWS), survey)
     )
+
+
+def _lambda_holds(curve: BasisCurve, factor: Factor, rows: Rows, settings: Settings) -> bool:
+    """Whether the exact criterion would choose nearly the same curve."""
+    smoothing = settings.smoothing
+    if not smoothing.from_data or rows.functional or rows.length > _MOST_ROWS:
+        return True
+    return estimate_distance(curve, factor, rows, smoothing.rule) <= settings.tol
 
 
 def _cells_suffice(curve: BasisCurve, cells: Cells, survey: Survey, settings: Settings) -> bool:
