@@ -295,6 +295,8 @@ def test_bad_data_leaves_the_model_alone(data, message, arguments):
         ({"rank": 0}, "rank is"),
         ({"rank": 2.5}, "rank is"),
         ({"rank": True}, "rank is"),
+        ({"rank": np.timedelta64(5, "s")}, "rank is"),
+        ({"lam": np.timedelta64(5, "s")}, "lam is"),
         ({"rank": 10**9}, "limit of 2048"),
         ({"grid": 10**9}, "limit of 4096"),
         ({"grid": [0, np.nan, 1]}, "grid has missing"),
@@ -365,6 +367,14 @@ def test_three_points(method):
     model = SmoothingSpline(method=method).fit([0, 1, 3], [1.0, 2.5, 2.0])
     close(model([0, 1, 3]), np.polyval(np.polyfit([0, 1, 3], [1.0, 2.5, 2.0], 1), [0, 1, 3]), 1e-5)
     assert model.rank_ == 1
+
+
+@pytest.mark.parametrize("kernel", ["cubic", kernels.Periodic(2)], ids=repr)
+def test_representers_a_subnormal_step_apart(kernel):
+    x, y = np.array([0, 5e-324, 0.3, 0.5, 1]), [1.0, 1.2, 2.0, 0.5, 1.5]
+    model = SmoothingSpline(kernel, method="rsr", lam=1e-4).fit(x, y)
+    tied = SmoothingSpline(kernel, method="exact", lam=1e-4).fit(x.round(9), y)
+    close(model(x), tied(x), 1e-9)
 
 
 NUMBERS = st.floats() | st.floats(-3, 3) | st.sampled_from([0.0, 1.0, 1 + 2e-16])

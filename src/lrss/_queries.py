@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from math import factorial
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from ._checks.gap import ErrorBounds, certify
 from ._curves.bands import simultaneous_multiplier
 from ._curves.curve import Curve
 from ._curves.spline import INFINITE_X
-from ._data.arrays import as_count
+from ._data.arrays import as_count, is_real
 from ._data.rows import Functional, Rows, as_given, as_response, as_sites, contiguous, flagged
 from ._data.terms import Sites, Terms
 from ._errors import NotFitted
@@ -69,7 +68,7 @@ class Queries:
         from scipy.special import ndtri
 
         check_choice(kind, "kind", ("confidence", "prediction", "simultaneous"))
-        if not isinstance(level, Real) or not 0 < float(level) < 1:
+        if not is_real(level) or not 0 < float(level) < 1:
             raise ValueError(f"level is {level!r}; use a number between 0 and 1, such as 0.95.")
         request = self._request(x, derivative, True)
         variances, multiplier = self.variances(request), -ndtri((1 - float(level)) / 2)

@@ -29,7 +29,8 @@ def _by_pieces(space: Space, points: Floats) -> Basis:
     """
     m, count = space.piece_order, len(points)
     even = space.is_grid(points)
-    breaks = np.unique(np.concatenate([[0.0, 1.0], points]))
+    # Only beside zero can a cell be so narrow that its width underflows.
+    breaks = np.unique(np.concatenate([[0.0, 1.0], points[points > 1e-100]]))
     partition = Partition.even(count - 1 + space.periodic) if even else Partition(breaks)
     root = space.kernel(_nodes(partition, m), points, m) * _node_scales(partition, m)
     known = space.eigensystem(count - 1) if even and space.periodic else None

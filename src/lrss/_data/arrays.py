@@ -34,9 +34,14 @@ def as_numbers(value: Any, name: str) -> NDArray[Any]:
     return array
 
 
+def is_real(value: Any) -> bool:
+    """A real scalar. Python counts a bool as an integer, and NumPy a duration too."""
+    return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
+
+
 def as_count(value: Any, name: str, least: int, most: int | None = None) -> int:
     """A whole number within limits."""
-    whole = type(value) is int or (isinstance(value, Integral) and not isinstance(value, bool))
+    whole = type(value) is int or (isinstance(value, Integral) and is_real(value))
     if not whole or value < least or (most is not None and value > most):
         span = f"of at least {least}" if most is None else f"from {least} to the limit of {most}"
         raise ValueError(f"{name} is {value!r}; use a whole number {span}.")
@@ -45,7 +50,7 @@ def as_count(value: Any, name: str, least: int, most: int | None = None) -> int:
 
 def as_positive(value: Any, name: str) -> float:
     """A finite number above zero."""
-    real = type(value) is float or (isinstance(value, Real) and not isinstance(value, bool))
+    real = type(value) is float or is_real(value)
     if not real or not 0 < value < np.inf:
         raise ValueError(f"{name} is {value!r}; use a finite, positive number.")
     return float(value)
