@@ -95,6 +95,10 @@ def error_scale(curve: Curve, survey: Survey) -> Floats:
     return np.maximum(curve.estimates.noise * curve.estimates.df, 1e4 * _arithmetic(survey))
 
 
+def at_rounding(curve: Curve, survey: Survey) -> bool:
+    return bool((curve.estimates.rss < 1e4 * survey.rounding()).all())
+
+
 def _arithmetic(survey: Survey) -> Floats:
     """An allowance for the rounding in a fit's values, as a weighted sum of squares."""
     return survey.rounding() + survey.weight * (1e-12 * (survey.y_max - survey.y_min)) ** 2

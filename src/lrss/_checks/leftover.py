@@ -18,9 +18,9 @@ from .._reduce.factor import Factor
 from .._solve.smoothing import Rule
 from .._threads import fold_tasks, interruptible
 from .._types import EPSILON, Floats
-from .gap import error_scale
+from .gap import at_rounding, error_scale
 from .strata import evenly_noisy, stratify
-from .structure import at_rounding, spatial_order
+from .structure import spatial_order
 
 _BLOCK = 256  # rows at most
 _LEVELS = np.arange(-36.0, 4.0, 0.05)  # the logs at which eigenvalues are pooled, from Z's largest

@@ -18,7 +18,7 @@ from .._solve.banded import sweep
 from .._solve.chain import Chain
 from .._solve.smoothing import Rule
 from .._types import Floats, Indices
-from .gap import misfit_in_cells
+from .gap import at_rounding, misfit_in_cells
 from .strata import evenly_noisy, stratify
 
 _STEPS = np.arange(23)  # down in log mu, times the order: each adds 65% to df
@@ -31,7 +31,7 @@ def has_rival(curve: Curve, cells: Cells, rows: Rows, rule: Rule) -> bool:
     """For one piecewise curve whose smoothing was chosen by the rule."""
     survey, estimates, m = rows.survey, curve.estimates, cells.order
     energy = np.maximum(cells.rss, 0) + (misfit_in_cells(curve, cells)[1] ** 2).sum(axis=1)
-    if estimates.rss[0] < 1e4 * survey.rounding()[0] or evenly_noisy(energy, cells.counts):
+    if at_rounding(curve, survey) or evenly_noisy(energy, cells.counts):
         return False
     resolved = survey.weight * (2 / (pi * cells.partition.cells)) ** (2 * m)
     start = log(min(resolved, estimates.mu[0] / 10**m))

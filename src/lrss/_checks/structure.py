@@ -16,7 +16,7 @@ from .._data.terms import Terms
 from .._reduce.cells import Cells, rows_within
 from .._solve.smoothing import Rule, Smoothing
 from .._types import Indices
-from .gap import misfit_in_cells
+from .gap import at_rounding, misfit_in_cells
 from .rival import has_rival
 
 _PLAIN_SHARE = 0.02  # of the residual variance: a rank that misses this much is too low
@@ -109,10 +109,6 @@ def _matters(share: float, curve: Curve, column: int, survey: Survey) -> bool:
     missed = share * curve.estimates.rss[column] / survey.weight
     spread = survey.y_max[column] - survey.y_min[column]
     return share > _PLAIN_SHARE and missed > (1e-3 * spread) ** 2 and not at_rounding(curve, survey)
-
-
-def at_rounding(curve: Curve, survey: Survey) -> bool:
-    return bool((curve.estimates.rss < 1e4 * survey.rounding()).all())
 
 
 def _clumping(curve: Curve, sample: Chunk) -> list[tuple[int, list[list[float]]]]:
