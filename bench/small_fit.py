@@ -9,7 +9,7 @@ import numpy as np
 from cases import best_times, publish, simulate, table
 
 from lrss import SmoothingSpline, _core
-from lrss._threads import serial_blas
+from lrss._blas import serial_blas
 
 STEPS = {
     "Rows into cells": [(_core.scan, "survey"), (_core.cells, "fold_rows")],

@@ -1,10 +1,12 @@
 import os
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from dask.dataframe.io.parquet.arrow import ArrowDatasetEngine
 from distributed import Client, LocalCluster
 from helpers import FAMILIES, any_rank, close, distance, sample, sample_for
 
@@ -96,3 +98,31 @@ def test_cluster(client, lose_a_worker, tmp_path):
     x, y = x.compute(), y.compute()
     close(model(x), SmoothingSpline(kernel, rank=30).fit(x, y)(x), 1e-8)
     assert model.n_obs_ == 200000
+
+
+def test_parquet_reads_only_the_columns_used_and_takes_any_weights(tmp_path, monkeypatch):
+    x, y = sample(3000)
+    table = pd.DataFrame({f"unused{k}": x for k in range(9)} | {"x": x, "y": y})
+    dd.from_pandas(table, 6).to_parquet(tmp_path)
+    lazy, read, widths = dd.read_parquet(tmp_path), ArrowDatasetEngine._read_table, set()
+
+    def watched(*args, **keywords):
+        found = read(*args, **keywords)
+        widths.update(name for name in found.column_names if not name.startswith("__"))
+        return found
+
+    monkeypatch.setattr(ArrowDatasetEngine, "_read_table", watched)
+    for w in (None, 2.0, 1 + x, pd.Series(1 + x, dtype="Float64"), (1 + x).tolist()):
+        with dask.config.set(scheduler="sync"):
+            model = lrss.dask.fit(SmoothingSpline(rank=20), lazy.x, lazy.y, w)
+        assert model.sigma_ == pytest.approx(SmoothingSpline(rank=20).fit(x, y, w).sigma_)
+    assert widths == {"x", "y"}
+
+
+def test_pandas_columns_beside_dask_arrays():
+    x, y = sample(3000)
+    when = pd.Series(pd.Timestamp("2024-01-01", tz="Asia/Tokyo") + pd.to_timedelta(x * 1e6, "s"))
+    for column in (when, when.to_frame(), pd.Series(x, dtype="Float64").mask(x > 0.9)):
+        model, whole = (SmoothingSpline(rank=20, nan_policy="omit") for _ in range(2))
+        lrss.dask.fit(model, column, da.from_array(y, 700))
+        assert model.sigma_ == pytest.approx(whole.fit(column, y).sigma_)

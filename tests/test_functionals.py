@@ -43,7 +43,11 @@ def test_integrals_of_the_default_fit():
     fit = dense.Fit(*model.design_matrices(3 * x), y + 100, model.lam_)
     columns = model.design_matrices(mixed)
     close(model(mixed), fit.predict(*columns), 1e-8)
-    close(model.standard_error(mixed)[2:], fit.standard_error(*columns)[2:], 1e-8)
+    errors = model.standard_error(mixed)
+    close(errors[3:], fit.standard_error(*columns)[3:], 1e-8)
+    # A slope inside the domain also has the variance that the knots leave out.
+    exact = SmoothingSpline(method="exact").fit(3 * x, y + 100)
+    assert errors[2] == pytest.approx(exact.standard_error(mixed)[2], rel=0.01)
 
 
 def test_mixed_observations_match_dense():

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from lrss import Eigensystem, SmoothingSpline, kernels
-from lrss._fitting import choose_rank
+from lrss._spline.routes import choose_rank
 from lrss.functionals import Average, Derivative, Integral, Weighted, stack
 
 X, Y = (np.round(values * 1024) for values in sample(3000))  # exact in every dtype below

@@ -8,6 +8,7 @@ import os
 import pickle
 import warnings
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from saved_models import answers, examples
 
 import lrss
 from lrss import SmoothingSpline
+from lrss._storage.archive import VERSION
 
 pytestmark = any_rank
 EXAMPLES = examples()
@@ -119,7 +121,7 @@ def test_truncated_foreign_and_newer_files(tmp_path):
         path.write_bytes(data)
         with pytest.raises(ValueError, match="truncated, damaged or not an lrss file"):
             lrss.load(path)
-    newer = json.dumps(json.loads(content["header.json"]) | {"version": 2})
+    newer = json.dumps(json.loads(content["header.json"]) | {"version": VERSION + 1})
     path.write_bytes(zipped(content | {"header.json": newer}))
     with pytest.raises(ValueError, match="upgrade lrss"):
         lrss.load(path)
@@ -180,3 +182,19 @@ def test_fuzzed_files_are_refused_or_harmless(source, choose, tmp_path_factory):
             for call in (model.bounds, model.partial_fit):
                 with contextlib.suppress(ValueError, ArithmeticError):
                     call(*data)
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="POSIX files only")
+def test_saving_keeps_a_files_mode_and_writes_into_a_pipe(tmp_path):
+    model, path, pipe = EXAMPLES["exact"][0], tmp_path / "model", tmp_path / "pipe"
+    for mode in (0o600, 0o666):
+        path.touch()
+        path.chmod(mode)
+        model.save(path)
+        assert path.stat().st_mode & 0o777 == mode
+    os.mkfifo(pipe)
+    with ThreadPoolExecutor(1) as pool:
+        received = pool.submit(pipe.read_bytes)
+        model.save(pipe)
+        assert received.result(30) == path.read_bytes()
+    assert pipe.is_fifo()

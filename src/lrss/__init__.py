@@ -1,10 +1,10 @@
 """Smoothing splines for large data, with honest error bars."""
 
 from . import dask, functionals, kernels, theory
-from ._eigensystem import Eigensystem
 from ._errors import RankWarning
-from ._estimator import SmoothingSpline
-from ._load import load
+from ._estimators.eigensystem import Eigensystem
+from ._estimators.load import load
+from ._estimators.spline import SmoothingSpline
 
 __all__ = [
     "Eigensystem",

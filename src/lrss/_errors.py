@@ -1,4 +1,14 @@
-"""The library's warning, and the errors that its stages catch."""
+"""The library's warnings, and the errors that its stages catch."""
+
+import inspect
+import os
+import sys
+import warnings
+from functools import cache
+from types import FrameType
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class RankWarning(UserWarning):
@@ -12,4 +22,25 @@ class TooLittleData(ValueError):
 
 
 class NotFitted(ValueError, AttributeError):
-    """The model has no curve yet."""
+    """The model has no curve yet. Where scikit-learn is in use, it is its NotFittedError too."""
+
+    def __new__(cls, *args: Any) -> "NotFitted":
+        theirs = getattr(sys.modules.get("sklearn.exceptions"), "NotFittedError", None)
+        return super().__new__(_also(theirs) if theirs else cls, *args)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NotFitted, self.args
+
+
+@cache
+def _also(theirs: type) -> Any:
+    return type("NotFitted", (NotFitted, theirs), {"__module__": __name__})
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Blames the first line outside lrss."""
+    caller: FrameType | None = inspect.currentframe()
+    level = 1
+    while caller and caller.f_code.co_filename.startswith(_PACKAGE):
+        caller, level = caller.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -28,6 +28,12 @@ class Partition(NamedTuple):
     def even(cls, cells: int) -> "Partition":
         return cls(np.arange(cells + 1) / cells, uniform=True)
 
+    @classmethod
+    def through(cls, points: Floats) -> "Partition":
+        """Of [0, 1], with a break at each point."""
+        # Only beside zero can a cell be so narrow that its width underflows.
+        return cls(np.unique(np.concatenate([[0.0, 1.0], points[points > 1e-100]])))
+
     @property
     def cells(self) -> int:
         return len(self.breaks) - 1

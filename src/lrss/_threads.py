@@ -1,58 +1,17 @@
-"""Threads: a fold whose result does not depend on them, and the hold on BLAS's own."""
+"""Threads: a fold whose result does not depend on them."""
 
 import atexit
 import os
 import sys
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from threadpoolctl import ThreadpoolController
+from ._blas import serial_blas
 
 T = TypeVar("T")
 
 _MOST_BY_DEFAULT = 8  # the passes are bound by memory before this
-
-
-class _SerialBlas:
-    """Holds BLAS to one thread while any caller is inside, then restores what it found."""
-
-    def __init__(self) -> None:
-        self._libraries: list[Any] | None = None
-        self._found: list[int] = []
-        # Keyed by process: a forked child must not inherit a held lock or its parent's callers.
-        self._locks: dict[int, threading.Lock] = {}
-        self._callers: dict[int, int] = {}
-
-    def _lock(self, process: int) -> threading.Lock:
-        return self._locks.get(process) or self._locks.setdefault(process, threading.Lock())
-
-    def __enter__(self) -> int:
-        """Returns the smallest limit that BLAS had."""
-        process = os.getpid()
-        with self._lock(process):
-            if self._libraries is None:
-                self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
-            if not self._found:
-                self._found = [library.get_num_threads() or 1 for library in self._libraries]
-                for library, found in zip(self._libraries, self._found, strict=True):
-                    if found > 1:
-                        library.set_num_threads(1)
-            self._callers[process] = self._callers.get(process, 0) + 1
-            return min(self._found, default=_MOST_BY_DEFAULT)
-
-    def __exit__(self, *_: object) -> None:
-        process = os.getpid()
-        with self._lock(process):
-            self._callers[process] -= 1
-            if not self._callers[process]:
-                for library, found in zip(self._libraries or (), self._found, strict=True):
-                    if found > 1:
-                        library.set_num_threads(found)
-                self._found = []
-
-
-serial_blas = _SerialBlas()
 
 
 def thread_count(requested: int | None) -> int:
@@ -66,8 +25,7 @@ def thread_count(requested: int | None) -> int:
     stated = os.environ.get("OMP_NUM_THREADS", "")
     if stated.isdigit() and int(stated) > 0:
         cores = min(cores, int(stated))
-    with serial_blas as blas_limit:
-        return min(cores, blas_limit, _MOST_BY_DEFAULT)
+    return min(cores, *serial_blas.limits(), _MOST_BY_DEFAULT)
 
 
 def run_tasks(
@@ -114,7 +72,10 @@ def run_tasks(
                 errors.append(error)
                 turn.notify_all()
 
-    helpers = [threading.Thread(target=work, daemon=True) for _ in range(workers - 1)]
+    helpers = [
+        threading.Thread(target=serial_blas.inherited(work), daemon=True)
+        for _ in range(workers - 1)
+    ]
     for helper in helpers:
         helper.start()
     work()
@@ -155,7 +116,7 @@ def interruptible(call: Callable[[], T], long: bool) -> T:
         done.set()
 
     try:
-        threading.Thread(target=work, daemon=True).start()
+        threading.Thread(target=serial_blas.inherited(work), daemon=True).start()
         while not done.wait(0.1):
             pass
     except KeyboardInterrupt:

@@ -2,7 +2,7 @@
 
 from typing import Any as _Any
 
-from ._estimator import SmoothingSpline as _SmoothingSpline
+from ._estimators.spline import SmoothingSpline as _SmoothingSpline
 
 __all__ = ["fit"]
 
@@ -12,8 +12,8 @@ def fit(model: _SmoothingSpline, x: _Any, y: _Any, sample_weight: _Any = None) -
 
     Without a stated domain, one more pass over the data finds it.
     """
-    from ._fitting.distributed import fit_collections
+    from ._spline.distributed import fit_collections
 
     if not isinstance(model, _SmoothingSpline):
         raise ValueError(f"model is a {type(model).__name__}; pass a SmoothingSpline.")
-    return model._adopt(fit_collections(model._settings(), x, y, sample_weight))
+    return model._adopt(fit_collections(model._settings(x), x, y, sample_weight))

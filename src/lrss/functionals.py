@@ -3,14 +3,16 @@
 Each object stands for one functional for every entry of its arguments.
 """
 
+from copy import copy as _copy
 from dataclasses import replace as _replace
 from typing import Any as _Any
 
 import numpy as _np
 
 from ._data import arrays as _arrays
+from ._data import forms as _forms
+from ._data import frames as _frames
 from ._data import rows as _rows
-from ._data import terms as _terms
 from ._data.axis import Axis as _Axis
 
 __all__ = ["Average", "Derivative", "Integral", "Value", "Weighted", "stack"]
@@ -22,15 +24,24 @@ class Value(_rows.Functional):
     _order = 0
 
     def __init__(self, x: _Any) -> None:
-        self._places = _arrays.as_array(x, "x").copy()
+        self._places = _arrays.as_array(x, "x", dates=True).copy()
+        self._names = _frames.column_names(x)
         self._scalar = self._places.ndim == 0
 
     def __len__(self) -> int:
         return len(_np.atleast_1d(self._places))
 
-    def _terms(self, axis: _Axis, dimension: int | None) -> _terms.Terms:
+    def _matched(self, names: _frames.Names) -> _rows.Functional:
+        positions = _frames.positions_by_name(self._names, names, "x")
+        if positions is None:
+            return self
+        twin = _copy(self)
+        twin._places, twin._names = self._places[:, positions], names
+        return twin
+
+    def _forms(self, axis: _Axis, dimension: int | None) -> _forms.LinearForms:
         points = _rows.as_points(axis.numbers(self._places, "x"), dimension)
-        return _terms.Terms.at(points.astype(float), self._order)
+        return _forms.LinearForms.at(points.astype(float), self._order)
 
 
 class Derivative(Value):
@@ -45,7 +56,8 @@ class Integral(_rows.Functional):
     """The integral of f from a to b."""
 
     def __init__(self, a: _Any, b: _Any) -> None:
-        start, stop = _arrays.as_array(a, "a"), _arrays.as_array(b, "b")
+        a, b = _frames.computed(a, b)
+        start, stop = _arrays.as_array(a, "a", dates=True), _arrays.as_array(b, "b", dates=True)
         sizes = {end.size for end in (start, stop) if end.ndim}
         if max(start.ndim, stop.ndim) > 1 or len(sizes) > 1:
             raise ValueError(
@@ -60,7 +72,7 @@ class Integral(_rows.Functional):
     def __len__(self) -> int:
         return len(self._places)
 
-    def _terms(self, axis: _Axis, dimension: int | None) -> _terms.Terms:
+    def _forms(self, axis: _Axis, dimension: int | None) -> _forms.LinearForms:
         start = axis.numbers(self._places, "a").astype(float)
         stop = axis.numbers(self._stops, "b").astype(float)
         if (stop < start).any():
@@ -68,21 +80,21 @@ class Integral(_rows.Functional):
                 f"b is below a, first at position {_np.argmax(stop < start)}; "
                 "give each interval's lower end as a."
             )
-        return _replace(_terms.Terms.at(start, _terms.INTEGRAL), stop=stop)
+        return _replace(_forms.LinearForms.at(start, _forms.INTEGRAL), stop=stop)
 
 
 class Average(Integral):
     """The mean of f between a and b."""
 
-    def _terms(self, axis: _Axis, dimension: int | None) -> _terms.Terms:
-        terms = super()._terms(axis, dimension)
-        empty = terms.stop == terms.point
+    def _forms(self, axis: _Axis, dimension: int | None) -> _forms.LinearForms:
+        forms = super()._forms(axis, dimension)
+        empty = forms.stop == forms.point
         if empty.any():
             raise ValueError(
                 f"a equals b, first at position {_np.argmax(empty)}; "
                 "an Average needs a < b, so use Value for a single point."
             )
-        return _replace(terms, weight=1 / (terms.stop - terms.point))
+        return _replace(forms, weight=1 / (forms.stop - forms.point))
 
 
 class Weighted(_rows.Functional):
@@ -93,7 +105,8 @@ class Weighted(_rows.Functional):
     """
 
     def __init__(self, points: _Any, weights: _Any) -> None:
-        self._places = _arrays.as_array(points, "points").copy()
+        points, weights = _frames.computed(points, weights)
+        self._places = _arrays.as_array(points, "points", dates=True).copy()
         self._weights = _arrays.as_numbers(weights, "weights").astype(float)
         self._scalar = self._places.ndim == self._weights.ndim == 1
         self._layout(None)
@@ -114,29 +127,33 @@ class Weighted(_rows.Functional):
             "with points of shape (n, q), or (n, q, d) in the kernel's d dimensions."
         )
 
-    def _terms(self, axis: _Axis, dimension: int | None) -> _terms.Terms:
+    def _forms(self, axis: _Axis, dimension: int | None) -> _forms.LinearForms:
         n, q, d = self._layout(dimension)
         places = axis.numbers(self._places, "points").astype(float).reshape(-1, q, d)
         points = _rows.as_points(_np.broadcast_to(places, (n, q, d)).reshape(-1, d), d)
         weights = _np.broadcast_to(self._weights, (n, q)).ravel()
-        row = _np.repeat(_np.arange(n), q)
-        terms = _terms.Terms(n, row, points, points, _np.zeros_like(row), weights)
-        return terms.only(weights != 0)
+        row = _np.repeat(_np.arange(n, dtype=_np.intp), q)
+        forms = _forms.LinearForms(n, row, points, points, _np.zeros_like(row), weights)
+        return forms.only(weights != 0)
 
 
 class _Stack(_rows.Functional):
     def __init__(self, parts: list[_rows.Functional]) -> None:
-        self._parts = parts
+        self._names = next((part._names for part in parts if part._names), None)
+        self._parts = [part._matched(self._names) for part in parts]
         self._places = parts[0]._places
+
+    def _matched(self, names: _frames.Names) -> _rows.Functional:
+        return _Stack([part._matched(names) for part in self._parts])
 
     def __len__(self) -> int:
         return sum(map(len, self._parts))
 
-    def _terms(self, axis: _Axis, dimension: int | None) -> _terms.Terms:
-        parts = [part._terms(axis, dimension) for part in self._parts]
+    def _forms(self, axis: _Axis, dimension: int | None) -> _forms.LinearForms:
+        parts = [part._forms(axis, dimension) for part in self._parts]
         if len({part.point.shape[1:] for part in parts}) > 1:
             raise ValueError("functionals differ in dimension; stack those of one space.")
-        return _terms.Terms.stacked(parts)
+        return _forms.LinearForms.stacked(parts)
 
 
 def stack(*functionals: _rows.Functional) -> _rows.Functional:

@@ -12,9 +12,9 @@ from typing import NamedTuple as _NamedTuple
 
 import numpy as _np
 
-from ._estimator import SmoothingSpline as _SmoothingSpline
-from ._fitting.theorems import Problem as _Problem
-from ._threads import serial_blas as _serial_blas
+from ._blas import serial_blas as _serial_blas
+from ._estimators.spline import SmoothingSpline as _SmoothingSpline
+from ._spline.theorems import Problem as _Problem
 
 __all__ = ["eigensystem_bounds", "truncation_bounds"]
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from .. import _core
-from .._data.terms import Atoms
+from .._data.forms import Atoms, LinearForms, Sites
 from .._piecewise import Piecewise
+from .._space import Functions, Placement, Space
 from .._types import EPSILON, Floats
-from ..kernels._space import Functions, Space
 
 HIGHEST_RANK = 2048
 LARGEST_GRID = 4096
@@ -54,6 +54,10 @@ class Basis:
     def prior_covariance(self, atoms: Atoms) -> Floats:
         """The kernel that Z Z' approximates."""
         return self.space.gram(atoms, atoms)
+
+    def prior_variances(self, atoms: Atoms) -> Floats:
+        """The diagonal of `prior_covariance`."""
+        return self.space.gram(atoms, atoms).diagonal()
 
     def matches(self, other: "Basis") -> bool:
         return self is other or (
@@ -182,7 +186,30 @@ class RepresenterBasis(Basis):
         return between * -(-space.smooth_cells // between)
 
     def prior_covariance(self, atoms: Atoms) -> Floats:
-        null = atoms.apply(self.space.null)
-        projected = multiply(self.space.gram(atoms, self.centres), self.lift)
-        half = multiply(null, (null @ self.null_gram / 2 - projected).T)
+        null, partner = self._projection(atoms)
+        half = multiply(null, partner.T)
         return super().prior_covariance(atoms) + half + half.T
+
+    def prior_variances(self, atoms: Atoms) -> Floats:
+        null, partner = self._projection(atoms)
+        return super().prior_variances(atoms) + 2 * np.einsum("ij,ij->i", null, partner)
+
+    def _projection(self, atoms: Atoms) -> tuple[Floats, Floats]:
+        """(T, P), where projecting off the null space adds T P' + P T' to the kernel."""
+        null = atoms.apply(self.space.null)
+        if not self.lift.any():
+            return null, np.zeros_like(null)
+        projected = multiply(self.space.gram(atoms, self.centres), self.lift)
+        return null, null @ self.null_gram / 2 - projected
+
+
+def design_anywhere(placement: Placement, basis: Basis, sites: Sites) -> Floats:
+    """[T Z], continued beyond the domain as the fit is."""
+    out = np.empty((len(sites), basis.size))
+    for start in range(0, len(sites), 4096):
+        part = sites[start : start + 4096]
+        forms = part if isinstance(part, LinearForms) else LinearForms.at(part)
+        inside = placement.space.confine(forms, placement)[0]
+        atoms = placement.atoms(part if inside is forms else inside)
+        out[start : start + 4096] = atoms.apply(basis.columns)
+    return out

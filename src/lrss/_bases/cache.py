@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Hashable
 
-from .._data.terms import Atoms
+from .._data.forms import Atoms
+from .._space import Space
 from .._types import Floats
-from ..kernels._space import Space
 from .basis import Basis
 from .decompose import decompose
 

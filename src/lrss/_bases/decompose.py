@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._data.terms import Atoms
+from .._data.forms import Atoms
 from .._errors import TooLittleData
 from .._piecewise import Partition, Piecewise, gauss_rule, integrate, interpolation_matrix
+from .._space import Space
 from .._threads import interruptible
 from .._types import EPSILON, Floats
-from ..kernels._space import Space
 from .basis import HIGHEST_RANK, Basis, PiecewiseBasis, RepresenterBasis
 
 _LONG = 500  # matrices larger than this take long enough to need Ctrl-C
@@ -29,9 +29,7 @@ def _by_pieces(space: Space, points: Floats) -> Basis:
     """
     m, count = space.piece_order, len(points)
     even = space.is_grid(points)
-    # Only beside zero can a cell be so narrow that its width underflows.
-    breaks = np.unique(np.concatenate([[0.0, 1.0], points[points > 1e-100]]))
-    partition = Partition.even(count - 1 + space.periodic) if even else Partition(breaks)
+    partition = Partition.even(count - 1 + space.periodic) if even else Partition.through(points)
     root = space.kernel(_nodes(partition, m), points, m) * _node_scales(partition, m)
     known = space.eigensystem(count - 1) if even and space.periodic else None
     if known:

@@ -4,10 +4,10 @@ from math import ceil
 
 import numpy as np
 
+from .._data.forms import Atoms
 from .._data.rows import Rows
-from .._data.terms import Atoms
+from .._space import Placement
 from .._types import Floats, Indices
-from ..kernels._space import Frame
 from .basis import Basis
 from .decompose import decompose
 
@@ -15,7 +15,7 @@ METHODS = ("nystrom", "rsr", "adaptive")
 
 
 def sampled_basis(
-    rows: Rows, frame: Frame, method: str, rank: int | None, generator: np.random.Generator
+    rows: Rows, placement: Placement, method: str, rank: int | None, generator: np.random.Generator
 ) -> Basis:
     """Nystrom's C W^-1 C' and Kim and Gu's subset of representers span the same functions."""
     n = rows.survey.rows
@@ -25,10 +25,10 @@ def sampled_basis(
         chosen = _within_slices(data.y[:, 0], count, generator)
     else:
         chosen = generator.choice(n, count, replace=False)
-    centres = frame.atoms(data.x[np.sort(chosen)])
+    centres = placement.atoms(data.x[np.sort(chosen)])
     if centres.mix is None:
         centres = Atoms(np.unique(centres.point, axis=0))
-    return decompose(frame.space, centres)
+    return decompose(placement.space, centres)
 
 
 def _within_slices(y: Floats, count: int, generator: np.random.Generator) -> Indices:

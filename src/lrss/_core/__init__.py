@@ -7,10 +7,13 @@ from . import cpu, linalg, ordered, smoother, spectral
 
 USES_AVX2 = cpu.has_avx2() and os.environ.get("LRSS_PORTABLE") != "1"
 
+if USES_AVX2 and not TYPE_CHECKING:
+    try:
+        from .avx2 import cells, filtering, kernels, pieces, scan
+    except ImportError:  # this build has only the portable set
+        USES_AVX2 = False
 if TYPE_CHECKING or not USES_AVX2:
     from . import cells, filtering, kernels, pieces, scan
-else:
-    from .avx2 import cells, filtering, kernels, pieces, scan
 
 __all__ = [
     "USES_AVX2",

@@ -1,4 +1,4 @@
-from .._solve.chain import Chain
+from .._spline.solve.chain import Chain
 from .._types import Floats
 
 LANES: int

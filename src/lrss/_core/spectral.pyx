@@ -12,7 +12,7 @@ from scipy.linalg.cython_blas cimport dgemm, dtrsm
 from scipy.linalg.cython_lapack cimport dbdsqr, dgebrd, dormbr
 
 cdef enum:
-    GML, GCV, GIVEN_MU, GIVEN_DF  # the order of lrss._solve.smoothing.Rule
+    GML, GCV, GIVEN_MU, GIVEN_DF  # the order of lrss._spline.solve.smoothing.Rule
 
 cdef enum:
     GRID = 256  # room for the scan, whose range is at most 2 (MARGIN + 30)

@@ -1,6 +1,7 @@
-"""Reads lists, masked arrays, pandas and polars as NumPy arrays of numbers, dates or durations."""
+"""Reads lists, masked arrays and frames as NumPy arrays of numbers, dates or durations."""
 
 import datetime as dt
+from collections.abc import Iterator
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
@@ -8,17 +9,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_REFUSED = {"U": "text", "S": "text", "T": "text", "c": "complex numbers", "V": "records"}
+from . import frames
+from .times import common_times, parse_date
+
+_REFUSED = {"U": "text", "S": "text", "T": "text", "V": "records"}
+_REFUSED["c"] = "complex numbers (Complex data not supported)"  # the words of scikit-learn
+EXACT_INTEGERS = 2**53  # float64 holds every integer up to this
 
 
-def as_array(value: Any, name: str) -> NDArray[Any]:
+def as_array(value: Any, name: str, dates: bool = False) -> NDArray[Any]:
     """A real, datetime64 or timedelta64 array in which NaN or NaT marks what is missing.
 
-    Plain arrays are returned as they are, whatever their layout. Time zones become UTC.
+    Plain arrays are returned as they are, whatever their layout. Time zones become UTC. With
+    `dates`, text is read as ISO dates.
     """
-    array = value if type(value) is np.ndarray else _unwrap(value, name)
-    if array.dtype.kind == "O":
-        array = _from_objects(array, name)
+    array = value if type(value) is np.ndarray else unwrap(value, name, dates)
+    if array.dtype.kind == "O" or (dates and array.dtype.kind in "UT"):
+        array = _from_objects(array, name, dates)
     if array.dtype.kind in _REFUSED:
         raise ValueError(
             f"{name} holds {_REFUSED[array.dtype.kind]}; convert it to real numbers first."
@@ -56,29 +63,85 @@ def as_positive(value: Any, name: str) -> float:
     return float(value)
 
 
-def _unwrap(value: Any, name: str) -> NDArray[Any]:
+def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    """One of the choices, spelt in any case."""
+    if not isinstance(value, str) or value.lower() not in choices:
+        listed = ", ".join(f'"{choice}"' for choice in choices)
+        raise ValueError(f"{name} is {value!r}; use one of {listed}.")
+    return str(value).lower()
+
+
+def as_threads(value: Any) -> int | None:
+    if value is None:
+        return None
+    return (
+        -1
+        if isinstance(value, Integral) and is_real(value) and value == -1
+        else as_count(value, "n_threads", 1)
+    )
+
+
+def as_level(value: Any) -> float:
+    """The probability that an interval is to hold."""
+    if not is_real(value) or not 0 < float(value) < 1:
+        raise ValueError(f"level is {value!r}; use a number between 0 and 1, such as 0.95.")
+    return float(value)
+
+
+def unwrap(value: Any, name: str, dates: bool = False) -> NDArray[Any]:
+    """Any container as a plain array. Missing text and objects are None."""
+    if hasattr(value, "nnz"):
+        raise ValueError(f"{name} is a sparse matrix, which is not supported; pass a dense array.")
+    (value,) = frames.computed(value)
+    frame = frames.wrapped(value)
+    if frame is not None:
+        columns = frames.columns_of(frame)
+        if columns is not None:
+            return _join([as_array(column, name, dates) for column in columns], name)
+        value = frames.values_of(frame)
     if isinstance(value, np.ma.MaskedArray):
-        mask, data = np.ma.getmaskarray(value), np.asarray(value.data)
-        if not mask.any() or data.dtype.kind in _REFUSED:
-            return data
-        gap = np.array("NaT", data.dtype) if data.dtype.kind in "Mm" else np.float64("nan")
-        return np.where(mask, gap, data)
-    if hasattr(value, "get_columns"):  # a polars frame
-        return _join([as_array(column, name) for column in value.get_columns()], name)
-    if hasattr(value, "iloc") and getattr(value, "ndim", 1) == 2:
-        dtypes = set(value.dtypes)
-        if len(dtypes) != 1 or not isinstance(dtypes.pop(), np.dtype):
-            return _join([as_array(value.iloc[:, j], name) for j in range(value.shape[1])], name)
-    dtype: Any = getattr(value, "dtype", None)
-    if getattr(dtype, "tz", None) is not None:
-        return np.asarray(value, dtype=f"datetime64[{dtype.unit}]")
+        return _unmasked(value)
     try:
         array = np.asarray(value)
+    except OverflowError:  # times in units that do not fit together
+        array = np.empty(len(value), "M8[s]")
     except ValueError as error:
         raise ValueError(f"{name} is ragged; give every row the same length.") from error
-    if array.dtype.kind in "Mm" and isinstance(value, list | tuple) and array.ndim == 1:
-        return _from_objects(np.fromiter(value, object), name)  # NumPy reads integers as times
+    if isinstance(value, list | tuple) and array.size and _misread(value, array):
+        items = np.fromiter(_leaves(value), object, array.size)
+        return items.reshape(array.shape)
     return array
+
+
+def _misread(value: Any, array: NDArray[Any]) -> bool:
+    """NumPy takes integers beside times for times, and NaN beside text for text. It also wraps
+    times of mixed units, rounds large integers beside floats, and drops the masks of rows."""
+    if array.dtype.kind in "MmU":
+        return True
+    if array.dtype.kind == "f" and (abs(array) > EXACT_INTEGERS).any():
+        return any(isinstance(item, Integral) for item in _leaves(value))
+    return array.ndim > 1 and any(isinstance(row, np.ma.MaskedArray) for row in value)
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    for item in value:
+        if isinstance(item, list | tuple) or getattr(item, "ndim", False):
+            yield from _leaves(item)
+        else:
+            yield item[()] if type(item) is np.ndarray else item
+
+
+def _unmasked(array: np.ma.MaskedArray[Any, Any]) -> NDArray[Any]:
+    mask, data = np.ma.getmaskarray(array), np.asarray(array.data)
+    kind = data.dtype.kind
+    if kind in "cV" or not mask.any():
+        return data
+    if kind in "OUST":
+        return np.where(mask, None, data.astype(object))  # type: ignore[call-overload]
+    if kind in "Mm":
+        return np.where(mask, np.array("NaT", data.dtype), data)
+    wide = kind in "iu" and (abs(data[~mask].astype(np.float64)) >= EXACT_INTEGERS).any()
+    return np.where(mask, np.nan, data.astype(np.longdouble if wide else np.float64))
 
 
 def _join(columns: list[NDArray[Any]], name: str) -> NDArray[Any]:
@@ -91,22 +154,37 @@ def _join(columns: list[NDArray[Any]], name: str) -> NDArray[Any]:
     return np.column_stack(columns)
 
 
-def _from_objects(array: NDArray[Any], name: str) -> NDArray[Any]:
-    items = [_scalar(item, name) for item in array.ravel()]
+def _from_objects(array: NDArray[Any], name: str, dates: bool) -> NDArray[Any]:
+    items = [_scalar(item, name, dates) for item in array.ravel()]
     kinds = {type(item) for item in items if item is not None}
-    if len(kinds) > 1:
+    if kinds <= {float, int}:
+        wide = np.longdouble if int in kinds else np.float64
+        values = np.array([np.nan if item is None else item for item in items], wide)
+    elif len(kinds) == 1:
+        values = common_times(items, kinds.pop())
+    else:
         raise ValueError(f"{name} mixes dates, durations or numbers; use one kind throughout.")
-    kind: Any = kinds.pop() if kinds else float
-    gap = np.nan if kind is float else kind("NaT", "s")
-    return np.array([gap if item is None else item for item in items]).reshape(array.shape)
+    return values.reshape(array.shape)
 
 
-def _scalar(item: Any, name: str) -> Any:
-    """A float, datetime64 or timedelta64; None if missing."""
+def is_missing(item: Any) -> bool:
     if item is None or type(item).__name__ in ("NAType", "NaTType", "MaskedConstant"):
-        return None
+        return True
+    return isinstance(item, Real | Decimal | np.datetime64) and bool(item != item)
+
+
+def _scalar(item: Any, name: str, dates: bool) -> Any:
+    """A float, an integer too large for one, a datetime64 or a timedelta64; None if missing."""
     if isinstance(item, np.datetime64 | np.timedelta64):
         return item
+    if is_missing(item):
+        return None
+    if isinstance(item, str) and dates:
+        item = parse_date(item, name)
+        if isinstance(item, np.datetime64):
+            return item
+    if type(item).__name__ == "Period":
+        item = item.to_timestamp()
     if isinstance(item, dt.date | dt.timedelta) and hasattr(item, "asm8"):  # pandas: nanoseconds
         return item.asm8
     if isinstance(item, dt.datetime) and item.tzinfo is not None:
@@ -115,7 +193,13 @@ def _scalar(item: Any, name: str) -> Any:
         return np.datetime64(item)
     if isinstance(item, dt.timedelta):
         return np.timedelta64(item)
+    if isinstance(item, Integral) and EXACT_INTEGERS < abs(int(item)) < 2**64:
+        return int(item)
     if isinstance(item, Real | Decimal | np.bool_):
-        return None if item != item else float(item)
-    what = "text" if isinstance(item, str | bytes) else f"a value of type {type(item).__name__}"
-    raise ValueError(f"{name} holds {what}; convert it to real numbers or dates first.")
+        return float(item)
+    if isinstance(item, str | bytes):
+        raise ValueError(f"{name} holds text; convert it to real numbers or dates first.")
+    raise ValueError(
+        f"{name} holds a value of type {type(item).__name__}; convert it to real numbers or "
+        "dates first."
+    )

@@ -10,8 +10,9 @@ from .._threads import fold_tasks
 from .._types import Floats, Indices
 from .arrays import as_array, as_numbers
 from .axis import Axis
+from .forms import LinearForms, Sites
+from .frames import Names, column_names, matched
 from .survey import Survey, survey_chunk
-from .terms import Sites, Terms
 
 T = TypeVar("T")
 
@@ -23,6 +24,11 @@ class Functional:
 
     _places: NDArray[Any]  # some of its points, as given
     _scalar = False
+    _names: Names = None
+
+    def _matched(self, names: Names) -> "Functional":
+        """With the columns of its points, if they came as a frame, in this order."""
+        return self
 
     def __len__(self) -> int:
         raise NotImplementedError
@@ -30,12 +36,31 @@ class Functional:
     def __repr__(self) -> str:
         return f"<{len(self)} x {type(self).__name__.lstrip('_')}>"
 
-    def _terms(self, axis: Axis, dimension: int | None) -> Terms:
+    def _forms(self, axis: Axis, dimension: int | None) -> LinearForms:
         raise NotImplementedError
 
 
-def as_given(x: Any) -> NDArray[Any] | Functional:
-    return x if isinstance(x, Functional) else as_array(x, "x")
+def as_given(x: Any, axis: Axis) -> NDArray[Any] | Functional:
+    return x if isinstance(x, Functional) else as_array(x, "x", axis.kind == "dates")
+
+
+def places_of(x: NDArray[Any] | Functional) -> NDArray[Any]:
+    """Points that show what x is made of."""
+    return x._places if isinstance(x, Functional) else x
+
+
+def names_of(x: Any) -> Names:
+    return x._names if isinstance(x, Functional) else column_names(x)
+
+
+def by_name(x: Any, names: Names) -> Any:
+    """x with its columns in the order that was fitted."""
+    return x._matched(names) if isinstance(x, Functional) else matched(x, names, "x")
+
+
+def is_single(x: NDArray[Any] | Functional, dimension: int) -> bool:
+    """Whether x is one point or functional, and not a list of one."""
+    return x._scalar if isinstance(x, Functional) else x.ndim == (dimension > 1)
 
 
 def as_points(x: NDArray[Any], dimension: int | None, name: str = "x") -> NDArray[Any]:
@@ -56,37 +81,51 @@ def as_sites(x: NDArray[Any] | Functional, axis: Axis, dimension: int | None) ->
     """Points (of any real dtype) or terms, in the axis's numbers."""
     if not isinstance(x, Functional):
         return as_points(axis.numbers(x, "x"), dimension)
-    terms = x._terms(axis, dimension)
-    as_points(terms.point[:0], dimension)
-    plain = len(terms.row) == terms.count and (terms.row == np.arange(terms.count)).all()
-    if plain and not terms.order.any() and (terms.weight == 1).all():
-        return terms.point
-    return terms
+    forms = x._forms(axis, dimension)
+    as_points(forms.point[:0], dimension)
+    plain = len(forms.row) == forms.count and (forms.row == np.arange(forms.count)).all()
+    if plain and not forms.order.any() and (forms.weight == 1).all():
+        return forms.point
+    return forms
 
 
 def as_response(y: Any, weights: Any, n: int) -> tuple[NDArray[Any], NDArray[Any] | None]:
     """y and the weights, with their shapes checked against x's n rows."""
     if y is None:
-        raise ValueError("y is None; pass the responses.")
+        raise ValueError("The model requires y to be passed, but the target y is None; pass it.")
     y = np.atleast_1d(as_numbers(y, "y"))
     if y.ndim > 2 or y.shape[1:] == (0,):
         raise ValueError(f"y has shape {y.shape}; use (n,), or (n, m) for m curves.")
     if len(y) != n:
         raise ValueError(f"x has length {n} but y has length {len(y)}; give one y for each x.")
-    if weights is None:
-        return y, None
-    w = as_numbers(weights, "sample_weight")
+    return y, as_column(weights, "sample_weight", n)
+
+
+def as_column(values: Any, name: str, n: int) -> NDArray[Any] | None:
+    """A number for each of n rows, or one for them all."""
+    if values is None:
+        return None
+    w = as_numbers(values, name)
     w = np.broadcast_to(w, n) if w.ndim == 0 else w[:, 0] if w.shape[1:] == (1,) else w
     if w.shape != (n,):
+        raise ValueError(f"{name} has shape {w.shape} but x has length {n}; give one value a row.")
+    return w
+
+
+def as_new_weights(values: Any, n: int) -> NDArray[Any] | None:
+    """The weights of new observations. NaN gives NaN."""
+    w = as_column(values, "sample_weight", n)
+    if w is not None and (w <= 0).any():
         raise ValueError(
-            f"sample_weight has shape {w.shape} but x has length {n}; give one weight a row."
+            "sample_weight is zero or negative somewhere, and a new observation has the variance "
+            "sigma^2 / weight; use positive weights."
         )
-    return y, w
+    return w
 
 
 def flagged(values: Sites, test: Callable[[Floats], NDArray[np.bool_]]) -> NDArray[np.bool_]:
     """The rows in which any entry passes the test."""
-    if isinstance(values, Terms):
+    if isinstance(values, LinearForms):
         hits = flagged(values.point, test) | flagged(values.stop, test) | test(values.weight)
         return values.total(hits.astype(np.float64)) > 0
     hit = test(values)
@@ -125,7 +164,8 @@ class Rows:
         self._omit = omit
         self._skips = False
         self.n_threads = n_threads
-        self.functional = isinstance(x, Terms)
+        self.weighted = w is not None
+        self.functional = isinstance(x, LinearForms)
         self.length, self.curves = self._y.shape
         self._step = max(CHUNK // self.curves, 256)
         self.survey = fold_tasks(self._survey, self._tasks(self._step), n_threads, Survey.merged)
@@ -161,7 +201,7 @@ class Rows:
     def _raw(self, which: slice | Indices) -> Chunk:
         x = self._x[which]
         return Chunk(
-            x if isinstance(x, Terms) else contiguous(x),
+            x if isinstance(x, LinearForms) else contiguous(x),
             contiguous(self._y[which]),
             None if self._w is None else contiguous(self._w[which]),
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import _core
 from .._types import EPSILON, Floats
-from .terms import Sites, Terms
+from .forms import LinearForms, Sites
 
 _MIXER = 0x9E3779B97F4A7C15
 _WIDEST = 1e100  # squares and products of values within this neither overflow nor vanish
@@ -22,7 +22,7 @@ class Survey(NamedTuple):
     y_min: Floats
     y_max: Floats
     y_sum: Floats
-    digest: int
+    digest: int | None  # None once rows that were counted from different origins are merged
 
     def merged(self, other: "Survey") -> "Survey":
         with np.errstate(over="ignore", invalid="ignore"):
@@ -35,12 +35,14 @@ class Survey(NamedTuple):
             np.minimum(self.y_min, other.y_min),
             np.maximum(self.y_max, other.y_max),
             y_sum,
-            (self.digest + other.digest) % 2**64,
+            None
+            if self.digest is None or other.digest is None
+            else (self.digest + other.digest) % 2**64,
         )
 
     def same_rows(self, other: "Survey") -> bool:
         same_ranges = np.array_equal([self.y_min, self.y_max], [other.y_min, other.y_max])
-        return (self.rows, self.digest) == (other.rows, other.digest) and same_ranges
+        return self.rows == other.rows and other.digest in (None, self.digest) and same_ranges
 
     def centre(self) -> Floats:
         """The mean of y, exact if y is constant."""
@@ -70,7 +72,7 @@ class Survey(NamedTuple):
 
 def survey_chunk(x: Sites, y: Floats, w: Floats | None) -> tuple[Survey, bool]:
     """The survey, and whether every entry is finite and every weight positive."""
-    plain = not isinstance(x, Terms) and x.ndim == 1
+    plain = not isinstance(x, LinearForms) and x.ndim == 1
     x_min, x_max, y_min, y_max, y_sum, w_min, w_sum, digest = _core.scan.survey(
         x if plain else _site_keys(x),  # type: ignore[arg-type]
         y[:, 0] if y.shape[1] == 1 else _row_keys(y),
@@ -80,10 +82,10 @@ def survey_chunk(x: Sites, y: Floats, w: Floats | None) -> tuple[Survey, bool]:
     values = np.array([[x_min], [x_max], [y_min], [y_max], [y_sum]])
     lower, upper, low, high, total = values[0], values[1], values[2], values[3], values[4]
     if not plain:
-        places = np.concatenate([x.point, x.stop]) if isinstance(x, Terms) else x
+        places = np.concatenate([x.point, x.stop]) if isinstance(x, LinearForms) else x
         lower, upper = _ranges(np.asfortranarray(places[:, None] if places.ndim == 1 else places))
         clean = clean and bool(np.isfinite(places).all())
-        clean = clean and not (isinstance(x, Terms) and not np.isfinite(x.weight).all())
+        clean = clean and not (isinstance(x, LinearForms) and not np.isfinite(x.weight).all())
     if y.shape[1] > 1:
         low, high = _ranges(y)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -104,6 +106,6 @@ def _row_keys(matrix: Floats) -> Floats:
 
 
 def _site_keys(x: Sites) -> Floats:
-    if isinstance(x, Terms):
+    if isinstance(x, LinearForms):
         return x.total(_row_keys(np.column_stack([x.point, x.stop, x.order, x.weight])))
     return _row_keys(x)

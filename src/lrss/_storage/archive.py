@@ -1,18 +1,20 @@
 """The container: a ZIP file of one JSON header and the .npy arrays that it refers to."""
 
+import io
 import json
 import math
 import os
 import secrets
+import stat
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
-VERSION = 1
+VERSION = 2
 _HEADER = "header.json"
 
 Path = str | os.PathLike[str]
@@ -32,18 +34,40 @@ def write(header: dict[str, Any], path: Path) -> None:
         return {"array": arrays.setdefault(id(array), (f"{len(arrays)}.npy", array))[0]}
 
     text = json.dumps({"format": "lrss", "version": VERSION, **header}, default=refer)
+    with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_HEADER), text)
+        for name, array in arrays.values():
+            with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
+                plain = np.asarray(array, array.dtype.newbyteorder("<"), order="C")
+                np.lib.format.write_array(member, plain, (1, 0), allow_pickle=False)
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the path's place when it is whole, with the old one's mode and owner.
+
+    A pipe or a device cannot be replaced, so it is written to.
+    """
+    old = os.stat(path) if os.path.exists(path) else None
+    if old and not stat.S_ISREG(old.st_mode):
+        with open(path, "wb") as file:
+            content = io.BytesIO()  # a ZIP writer seeks
+            yield content
+            file.write(content.getbuffer())
+        return
     target = os.path.realpath(path)
     temporary = os.path.join(os.path.dirname(target), f".lrss-{secrets.token_hex(8)}.tmp")
+    mode = 0o600 if old else 0o666  # never more readable than what it replaces
     try:
-        with open(temporary, "xb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(zipfile.ZipInfo(_HEADER), text)
-                for name, array in arrays.values():
-                    with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
-                        plain = np.asarray(array, array.dtype.newbyteorder("<"), order="C")
-                        np.lib.format.write_array(member, plain, (1, 0), allow_pickle=False)
+        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            yield file
             file.flush()
             os.fsync(file.fileno())
+        if old:
+            for owner in ((-1, old.st_gid), (old.st_uid, -1)) if hasattr(os, "chown") else ():
+                with suppress(PermissionError):
+                    os.chown(temporary, *owner)
+            os.chmod(temporary, stat.S_IMODE(old.st_mode))
         os.replace(temporary, target)
     except OSError as error:
         if error.filename == temporary:

@@ -8,35 +8,9 @@ from numpy.typing import NDArray
 from .._data.arrays import as_array
 from .._data.axis import NUMBERS, Axis
 from .._data.rows import as_points
+from .._space import Box, Placement, Space
 from .._types import Floats
 from ._design import fill_box
-from ._space import Frame, Space
-
-Box = tuple[Floats, Floats]
-
-
-def spanning(lower: Floats, upper: Floats, name: str) -> Box:
-    """The box, if it can serve as a domain."""
-    for low, high in zip(lower.tolist(), upper.tolist(), strict=True):
-        if low == high:
-            raise ValueError(
-                f"{name} is constant{' in a column' * (len(lower) > 1)}, so it has too few "
-                "distinct points to span a domain; a curve needs x that vary."
-            )
-        if not 1e-100 < high - low < 1e100:
-            raise ValueError(f"{name} spans {high - low:.0e}, too extreme a range; rescale it.")
-    return lower, upper
-
-
-def check_within(box: Box, frame: Frame, name: str) -> None:
-    slack = 1e-13 * (frame.upper - frame.lower)
-    if (box[0] < frame.lower - slack).any() or (box[1] > frame.upper + slack).any():
-        ends = (frame.lower, frame.upper, *box)
-        lower, upper, low, high = (np.squeeze(end).tolist() for end in ends)
-        raise ValueError(
-            f"{name} runs from {low} to {high}, outside the domain from {lower} to {upper} "
-            "(times count in seconds from its start); widen domain, or drop those points."
-        )
 
 
 class Kernel:
@@ -49,6 +23,7 @@ class Kernel:
     domain: Any = None
     _dimension: int | None = None  # of x; None for any
     _bounded = True  # x must lie within the domain
+    _sees_x = True  # so numbers keep their own origin
 
     def __call__(self, x: Any, z: Any) -> Floats:
         """The matrix R1(x_i, z_j) of the penalized space's reproducing kernel."""
@@ -63,19 +38,22 @@ class Kernel:
         return type(self) is type(other) and np.array_equal(self._ends(), other._ends())
 
     def _ends(self) -> NDArray[Any]:
-        return np.empty(0) if self.domain is None else as_array(self.domain, "domain")
+        return np.empty(0) if self.domain is None else as_array(self.domain, "domain", dates=True)
 
     def _axis(self, x: NDArray[Any]) -> Axis:
         """The axis for data like x."""
-        if self.domain is None:
-            return Axis.starting(x, "x")
-        return Axis.starting(as_array(self.domain, "domain"), "domain")
+        axis = (
+            Axis.starting(x, "x") if self.domain is None else Axis.starting(self._ends(), "domain")
+        )
+        return NUMBERS if axis.kind == "numbers" and self._sees_x else axis
 
     def _stated(self, axis: Axis) -> Box | None:
         """The domain's corners, unless the data decide them."""
         if self.domain is None:
             return None
-        ends = axis.numbers(as_array(self.domain, "domain"), "domain").astype(np.float64)
+        ends = axis.numbers(as_array(self.domain, "domain", dates=True), "domain").astype(
+            np.float64
+        )
         valid = ends.ndim in (1, 2) and len(ends) == 2 and ends.size and np.isfinite(ends).all()
         if not valid or (ends[0] >= ends[1]).any() or self._dimension not in (None, ends[0].size):
             raise ValueError(
@@ -83,11 +61,11 @@ class Kernel:
             )
         return np.atleast_1d(ends[0]), np.atleast_1d(ends[1])
 
-    def _frame(self, lower: Floats, upper: Floats) -> Frame:
+    def _placement(self, lower: Floats, upper: Floats) -> Placement:
         space = _UserSpace(self, lower, upper)
         if len(lower) == 1:
-            return Frame(space, float(lower[0]), float(upper[0]), 0.0, 1.0)
-        return Frame(space, lower, upper, 0.0, 1.0)
+            return Placement(space, float(lower[0]), float(upper[0]), 0.0, 1.0)
+        return Placement(space, lower, upper, 0.0, 1.0)
 
 
 class BuiltIn(Kernel):
@@ -95,6 +73,7 @@ class BuiltIn(Kernel):
 
     _arguments: tuple[str, ...] = ()
     _dimension: int | None = 1
+    _sees_x = False
 
     def __repr__(self) -> str:
         stated = [(name, getattr(self, name)) for name in self._arguments]
@@ -116,7 +95,10 @@ class BuiltIn(Kernel):
     def _values(self) -> list[NDArray[Any]]:
         """The arguments as arrays; an empty one stands for None."""
         values = [getattr(self, name) for name in self._arguments]
-        return [np.empty(0) if value is None else as_array(value, "kernel") for value in values]
+        return [
+            np.empty(0) if value is None else as_array(value, "kernel", dates=True)
+            for value in values
+        ]
 
     def __hash__(self) -> int:
         return hash(type(self))
@@ -135,8 +117,8 @@ class BuiltIn(Kernel):
         axis = self._axis(given) if self.domain is not None or not self._bounded else NUMBERS
         points = as_points(axis.numbers(given, "x"), self._dimension).astype(np.float64)
         d = points.shape[1] if points.ndim == 2 else 1
-        frame = self._frame(*self._stated(axis) or (np.zeros(d), np.ones(d)))
-        return frame.space, np.ascontiguousarray(frame.unit(points))
+        placement = self._placement(*self._stated(axis) or (np.zeros(d), np.ones(d)))
+        return placement.space, np.ascontiguousarray(placement.unit(points))
 
 
 class _UserSpace(Space):

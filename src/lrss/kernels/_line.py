@@ -6,10 +6,10 @@ from math import factorial
 import numpy as np
 
 from .. import _core
-from .._data.terms import INTEGRAL, Terms
+from .._data.forms import INTEGRAL, LinearForms
 from .._piecewise import Partition, Piecewise, gauss_rule
+from .._space import Functions, Placement, Space
 from .._types import Floats, Indices
-from ._space import Frame, Functions, Space
 
 TAYLOR_TERMS = 20  # of a tabulated exponential, on cells of at most half a radian
 
@@ -69,29 +69,37 @@ class IntervalSpace(LineSpace):
     def grid(self, count: int) -> Floats:
         return np.linspace(0, 1, count)
 
-    def confine(self, terms: Terms, frame: Frame) -> tuple[Terms, Floats | float]:
-        lower, upper = frame.lower, frame.upper
-        below, above = terms.point < lower, terms.stop > upper
+    def confine(
+        self, forms: LinearForms, placement: Placement
+    ) -> tuple[LinearForms, Floats | float]:
+        lower, upper = placement.lower, placement.upper
+        below, above = forms.point < lower, forms.stop > upper
         if not (below.any() or above.any()):
-            return terms, 0.0
+            return forms, 0.0
         inside = replace(
-            terms, point=np.clip(terms.point, lower, upper), stop=np.clip(terms.stop, lower, upper)
+            forms, point=np.clip(forms.point, lower, upper), stop=np.clip(forms.stop, lower, upper)
         )
-        parts = [inside.only((terms.order == INTEGRAL) | ~(below | above))]
-        variance = np.zeros(terms.count)
+        parts = [inside.only((forms.order == INTEGRAL) | ~(below | above))]
+        variance = np.zeros(forms.count)
         for end, beyond, clip in ((lower, below, np.minimum), (upper, above, np.maximum)):
-            part = terms.only(beyond)
+            part = forms.only(beyond)
             part = replace(part, point=clip(part.point, end), stop=clip(part.stop, end))
             part = part.by_antiderivative()
-            distance = (part.point - end) * frame.scale
-            readings = self._readings(part.order) * (part.weight * frame.scale**part.order)[:, None]
-            shares = np.einsum("ij,ijk->ik", readings, self.flow(distance))
+            distance = (part.point - end) * placement.scale
+            readings = (
+                self._readings(part.order) * (part.weight * placement.scale**part.order)[:, None]
+            )
+            shares = np.einsum("ij,ijk->ik", readings, self._finite_flow(distance))
             ends = np.full(len(distance), end)
             for j in range(self.null_size):
-                order, share = np.full_like(part.order, j), shares[:, j + 1] / frame.scale**j
-                parts.append(Terms(terms.count, part.row, ends, ends, order, share))
-            variance += self._wander(part.row, distance, readings, terms.count)
-        return Terms.added(parts), variance
+                order, share = np.full_like(part.order, j), shares[:, j + 1] / placement.scale**j
+                parts.append(LinearForms(forms.count, part.row, ends, ends, order, share))
+            variance += self._wander(part.row, distance, readings, forms.count)
+        return LinearForms.added(parts), variance
+
+    def _finite_flow(self, distance: Floats) -> Floats:
+        """An entry that overflows must not spoil the sums in which it counts for nothing."""
+        return np.nan_to_num(self.flow(distance), nan=np.nan)
 
     def _readings(self, order: Indices) -> Floats:
         """The vectors that take derivatives of these orders from s."""
@@ -109,12 +117,12 @@ class IntervalSpace(LineSpace):
         row, distance, loading = row[inwards], distance[inwards], readings[inwards]
         follows = np.append(row[1:] == row[:-1], False)[: len(row)]
         gap = distance - np.where(follows, np.roll(distance, -1), 0.0)
-        across, active = self.flow(gap), np.flatnonzero(follows & ~np.roll(follows, 1))
+        across, active = self._finite_flow(gap), np.flatnonzero(follows & ~np.roll(follows, 1))
         while len(active):
             loading[active + 1] += np.einsum("ij,ijk->ik", loading[active], across[active])
             active = active[follows[active + 1]] + 1
         total = np.zeros(len(row))
         rule = gauss_rule(self.piece_order + 1 if self.piece_order else 32)
         for node, share in zip(*rule, strict=True):
-            total += share * (loading * self.flow(gap * node)[:, :, -1]).sum(axis=1) ** 2
+            total += share * (loading * self._finite_flow(gap * node)[:, :, -1]).sum(axis=1) ** 2
         return np.bincount(row, total * abs(gap), count).astype(np.float64)

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._data.arrays import as_numbers
+from .._space import Placement
 from .._types import Floats
 from ._kernel import BuiltIn
 from ._line import TAYLOR_TERMS, IntervalSpace, tabulated
 from ._polynomial import HIGHEST_ORDER, polynomial_space
-from ._space import Frame
 
 _HIGHEST_OPERATOR = 8
 _FASTEST = 2e4  # radians, or e-foldings, across the domain
@@ -38,20 +38,20 @@ class LSpline(BuiltIn):
         self.domain = domain
         self._stated(self._axis(np.empty(0)))
 
-    def _frame(self, lower: Floats, upper: Floats) -> Frame:
+    def _placement(self, lower: Floats, upper: Floats) -> Placement:
         ends = float(lower[0]), float(upper[0])
         order = len(self.coefficients) - 1
         if not any(self.coefficients[:-1]) and order <= HIGHEST_ORDER:
-            return Frame.interval(polynomial_space(order), *ends)
+            return Placement.interval(polynomial_space(order), *ends)
         with np.errstate(over="ignore", invalid="ignore"):
             monic = np.array(self.coefficients) * (ends[1] - ends[0]) ** np.arange(order, -1, -1.0)
             monic /= monic[-1]
         if not np.isfinite(monic).all() or abs(np.roots(monic[::-1])).max() > _FASTEST:
             raise ValueError(
                 f"coefficients gives solutions that turn or decay over {_FASTEST:.0f} times "
-                "across the domain; check that they are in x's units (seconds, for times)."
+                "across the domain; check that they are in x's units."
             )
-        return Frame.interval(_space(tuple(monic.tolist())), *ends)
+        return Placement.interval(_space(tuple(monic.tolist())), *ends)
 
 
 class _System:

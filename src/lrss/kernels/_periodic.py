@@ -11,19 +11,20 @@ from numpy.typing import NDArray
 
 from .._data.arrays import as_array, as_count, as_positive
 from .._data.axis import NUMBERS, Axis, exact_seconds
-from .._data.terms import INTEGRAL, Terms
+from .._data.forms import INTEGRAL, LinearForms
+from .._data.times import as_duration
+from .._space import Box, Functions, Placement
 from .._types import Floats
-from ._kernel import Box, BuiltIn
+from ._kernel import BuiltIn
 from ._line import TAYLOR_TERMS, LineSpace, tabulated, waves
 from ._polynomial import HIGHEST_ORDER, bernoulli
-from ._space import Frame, Functions
 
 
 class _Circular(BuiltIn):
     _bounded = False
 
     def __init__(self, period: Any) -> None:
-        self.period = period
+        self.period = as_duration(period, "period") if isinstance(period, str) else period
         self._length()
 
     def _length(self) -> float | Fraction:
@@ -40,7 +41,7 @@ class _Circular(BuiltIn):
     def _axis(self, x: NDArray[Any]) -> Axis:
         length = self._length()
         if not isinstance(length, Fraction):
-            return NUMBERS
+            return NUMBERS if x.dtype.kind in "Mm" else Axis.starting(x, "x", Fraction(length))
         return Axis.starting(x, "x", length) if x.dtype.kind in "Mm" else Axis("dates")
 
     def _stated(self, axis: Axis) -> Box:
@@ -48,7 +49,7 @@ class _Circular(BuiltIn):
 
 
 class Periodic(_Circular):
-    """The periodic polynomial spline. `period` is in x's units, or a duration if x is time."""
+    """The periodic polynomial spline. `period` is in x's units, or a duration such as "7D"."""
 
     _arguments = ("period", "order")
 
@@ -56,8 +57,8 @@ class Periodic(_Circular):
         super().__init__(period)
         self.order = as_count(order, "order", 1, HIGHEST_ORDER)
 
-    def _frame(self, lower: Floats, upper: Floats) -> Frame:
-        return Frame.interval(_periodic_space(self.order), 0.0, float(upper[0]))
+    def _placement(self, lower: Floats, upper: Floats) -> Placement:
+        return Placement.interval(_periodic_space(self.order), 0.0, float(upper[0]))
 
 
 class Trigonometric(_Circular):
@@ -65,8 +66,8 @@ class Trigonometric(_Circular):
 
     _arguments = ("period",)
 
-    def _frame(self, lower: Floats, upper: Floats) -> Frame:
-        return Frame.interval(_trigonometric_space(), 0.0, float(upper[0]))
+    def _placement(self, lower: Floats, upper: Floats) -> Placement:
+        return Placement.interval(_trigonometric_space(), 0.0, float(upper[0]))
 
 
 class _CircleSpace(LineSpace):
@@ -89,19 +90,21 @@ class _CircleSpace(LineSpace):
         functions = waves(frequency, -np.pi / 2 * (index % 2), np.full(rank, np.sqrt(2)))
         return self._eigenvalues(frequency), functions
 
-    def confine(self, terms: Terms, frame: Frame) -> tuple[Terms, Floats | float]:
-        period = frame.upper
-        point = terms.point % period
-        point = np.where((terms.point >= 0) & (terms.point <= period), terms.point, point)
-        stop = point + (terms.stop - terms.point)
-        first = replace(terms, point=point, stop=np.minimum(stop, period))
-        wraps = (terms.order == INTEGRAL) & (stop > period)
+    def confine(
+        self, forms: LinearForms, placement: Placement
+    ) -> tuple[LinearForms, Floats | float]:
+        period = placement.upper
+        point = forms.point % period
+        point = np.where((forms.point >= 0) & (forms.point <= period), forms.point, point)
+        stop = point + (forms.stop - forms.point)
+        first = replace(forms, point=point, stop=np.minimum(stop, period))
+        wraps = (forms.order == INTEGRAL) & (stop > period)
         if not wraps.any():
             return first, 0.0
         turns, rest = np.divmod(stop[wraps] - period, period)
-        again = replace(terms.only(wraps), point=np.zeros(len(rest)), stop=rest)
+        again = replace(forms.only(wraps), point=np.zeros(len(rest)), stop=rest)
         whole = replace(again, stop=np.full(len(rest), period), weight=again.weight * turns)
-        return Terms.added([first, again, whole]), 0.0
+        return LinearForms.added([first, again, whole]), 0.0
 
 
 class _PeriodicSpace(_CircleSpace):

@@ -8,10 +8,10 @@ import numpy as np
 
 from .._data.arrays import as_count
 from .._piecewise import Partition, Piecewise, scaled_powers
+from .._space import Functions, Placement
 from .._types import Floats
 from ._kernel import BuiltIn, Kernel
 from ._line import IntervalSpace, waves
-from ._space import Frame, Functions
 
 HIGHEST_ORDER = 4
 
@@ -30,8 +30,8 @@ class Polynomial(BuiltIn):
         self.domain = domain
         self._stated(self._axis(np.empty(0)))
 
-    def _frame(self, lower: Floats, upper: Floats) -> Frame:
-        return Frame.interval(polynomial_space(self.order), float(lower[0]), float(upper[0]))
+    def _placement(self, lower: Floats, upper: Floats) -> Placement:
+        return Placement.interval(polynomial_space(self.order), float(lower[0]), float(upper[0]))
 
 
 def bernoulli(degrees: list[int], sign: int = 1) -> Piecewise:
@@ -101,8 +101,13 @@ _NAMED = {"linear": Polynomial(1), "cubic": Polynomial(2), "quintic": Polynomial
 def as_kernel(kernel: Any) -> Kernel:
     if isinstance(kernel, Kernel):
         return kernel
-    if not isinstance(kernel, str) or kernel not in _NAMED:
+    if isinstance(kernel, type) and issubclass(kernel, Kernel):
+        raise ValueError(
+            f"kernel is the class {kernel.__name__}, not an object of it; add parentheses and "
+            f"any arguments, as in {kernel.__name__}(...)."
+        )
+    if not isinstance(kernel, str) or kernel.lower() not in _NAMED:
         raise ValueError(
             f'kernel is {kernel!r}; use "linear", "cubic", "quintic" or one of lrss.kernels.'
         )
-    return _NAMED[kernel]
+    return _NAMED[kernel.lower()]

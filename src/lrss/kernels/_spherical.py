@@ -10,9 +10,9 @@ from .. import _core
 from .._data.arrays import as_count
 from .._data.axis import NUMBERS, Axis
 from .._piecewise import gauss_rule
+from .._space import Box, Functions, Placement, Space
 from .._types import Floats
-from ._kernel import Box, BuiltIn
-from ._space import Frame, Functions, Space
+from ._kernel import BuiltIn
 
 _OCTAVES = 60  # of squared distance in the table; the kernel is flat to rounding below them
 _SERIES_TERMS = 60  # each series is used where its variable is at most 1/2
@@ -37,8 +37,8 @@ class Spherical(BuiltIn):
     def _stated(self, axis: Axis) -> Box:
         return np.array([-90.0, -180.0]), np.array([90.0, 180.0])
 
-    def _frame(self, lower: Floats, upper: Floats) -> Frame:
-        return Frame(_space(self.order), lower, upper, 0.0, 1.0)
+    def _placement(self, lower: Floats, upper: Floats) -> Placement:
+        return Placement(_space(self.order), lower, upper, 0.0, 1.0)
 
 
 class _SphereSpace(Space):

@@ -8,11 +8,11 @@ import numpy as np
 
 from .. import _core
 from .._data.arrays import as_count
+from .._space import Placement, Space
 from .._types import Floats
 from ._design import fill_box
 from ._kernel import BuiltIn
 from ._polynomial import HIGHEST_ORDER, polynomial_space
-from ._space import Frame, Space
 
 _LARGEST_NULL_SPACE = 2000
 
@@ -32,7 +32,7 @@ class ThinPlate(BuiltIn):
         self.domain = domain
         self._stated(self._axis(np.empty(0)))
 
-    def _frame(self, lower: Floats, upper: Floats) -> Frame:
+    def _placement(self, lower: Floats, upper: Floats) -> Placement:
         d, side = len(lower), float((upper - lower).max())
         if 2 * self.order <= d:
             raise ValueError(
@@ -45,11 +45,13 @@ class ThinPlate(BuiltIn):
                 "polynomials unpenalized; use fewer columns of x."
             )
         if d == 1 and self.order <= HIGHEST_ORDER:
-            return Frame.interval(polynomial_space(self.order), float(lower[0]), float(upper[0]))
+            return Placement.interval(
+                polynomial_space(self.order), float(lower[0]), float(upper[0])
+            )
         space = _ThinPlateSpace(self.order, (upper - lower) / side)
         if d == 1:
-            return Frame.interval(space, float(lower[0]), float(upper[0]))
-        return Frame(space, lower, upper, lower, 1 / side)
+            return Placement.interval(space, float(lower[0]), float(upper[0]))
+        return Placement(space, lower, upper, lower, 1 / side)
 
 
 class _ThinPlateSpace(Space):

@@ -1,0 +1,1 @@
+"""The public classes, which join an estimator to its storage, plots and reports."""

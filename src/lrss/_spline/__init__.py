@@ -1,0 +1,1 @@
+"""What is `SmoothingSpline`'s own: its arguments, routes, checks and curves."""

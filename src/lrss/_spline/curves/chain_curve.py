@@ -1,0 +1,212 @@
+"""The curve of the banded solver: the exact polynomial spline, or the best on equal cells."""
+
+from typing import Any
+
+import numpy as np
+
+from ... import _core
+from ..._bases.basis import HIGHEST_RANK, design_anywhere
+from ..._bases.decompose import spline_basis
+from ..._data.forms import INTEGRAL, LinearForms, Sites, pairs, runs
+from ..._lazy import lazy
+from ..._piecewise import FACTORIALS, Partition, Piecewise, gauss_rule, legendre, scaled_powers
+from ..._space import Placement
+from ..._types import Floats, Indices
+from ..reduce.cells import Cells
+from ..reduce.knots import Knots
+from ..solve.chain import Chain
+from ..solve.smoothing import Estimates
+from .curve import Curve
+from .remainder import remainder_covariance, remainder_variance
+from .spline import Spline
+
+_PIECES = 2**17  # of intervals, cut at the breaks, in hand at a time
+
+
+class ChainCurve(Curve):
+    """`pieces` and `states` are what `Chain.mean` gives."""
+
+    uses_blas = False
+
+    def __init__(
+        self,
+        placement: Placement,
+        summary: Knots | Cells,
+        estimates: Estimates,
+        pieces: Floats,
+        states: Floats,
+    ) -> None:
+        self.summary, self.pieces, self.states = summary, pieces, states
+        m, shift = placement.space.piece_order, np.array([summary.shift])
+        if isinstance(summary, Knots):
+            super().__init__(placement, "exact", len(summary.x) - m, estimates, shift)
+            self.support = placement._replace(lower=float(summary.x[0]), upper=float(summary.x[-1]))
+            partition, self._rate = Partition(summary.x), placement.scale
+        else:
+            partition, self._rate = summary.partition, float(summary.partition.cells)
+            super().__init__(placement, "banded", partition.cells + m - 1, estimates, shift)
+        # `_rate` is the chain's length for each unit of the partition's.
+        ends = states[:, :m, None] * self._rate ** np.arange(m)[:, None]
+        self._spline = Spline(Piecewise(partition, pieces[:, :, None]), ends)
+
+    @property
+    def spline(self) -> Spline:
+        return self._spline
+
+    @lazy
+    def _posterior(self) -> tuple[Floats, Floats, Piecewise]:
+        chain = Chain.of(self.summary, self.placement.space.piece_order, self.placement.scale)
+        roots, carries = chain.whiten(float(self.estimates.mu[0]))
+        return roots, carries, Piecewise(self.spline.pieces.partition, roots[:-1])
+
+    def design(self, sites: Sites) -> Floats:
+        cells = len(self.pieces)
+        if cells > HIGHEST_RANK:
+            raise ValueError(
+                f"design_matrices would have {self.rank} columns; fit with a rank to get fewer."
+            )
+        return design_anywhere(self.placement, spline_basis(self.placement.space, cells), sites)
+
+    def _mean(self, sites: Sites, order: int) -> Floats:
+        assert isinstance(sites, LinearForms)  # points go to the spline
+        # Only an interval's two ends need cutting: the cells between add their whole integrals.
+        first, last = self._cells(sites)
+        owner, cell, local = self._localized(sites, first, last, ends_only=True)
+        beyond = np.pad(self.states[1], (0, self.pieces.shape[1] - self.states.shape[1]))
+        inside = cell < len(self.pieces)
+        pieces = np.where(inside[:, None], self.pieces[cell * inside], beyond)
+        values = (self._monomials(local) * pieces[local.row]).sum(axis=1)
+        total = np.bincount(owner[local.row], values, sites.count).astype(np.float64)
+        long = np.flatnonzero(last - first > 1)
+        if len(long):
+            edges = np.column_stack([first[long] + 1, last[long]]).ravel()
+            between = np.add.reduceat(self._integrals, edges)[::2] * sites.weight[long]
+            total += np.bincount(sites.row[long], between, sites.count)
+        return total[:, None]
+
+    @lazy
+    def _integrals(self) -> Floats:
+        partition = self.spline.pieces.partition
+        means = self.pieces @ (1 / np.arange(1, self.pieces.shape[1] + 1))
+        return means * partition.widths / partition.scale
+
+    def _variance(self, sites: Sites, order: int) -> Floats:
+        roots, carries, local_roots = self._posterior
+        partition = local_roots.partition
+        if not isinstance(sites, LinearForms):
+            out = local_roots(sites, order, squared_norm=True) * partition.scale ** (2 * order)
+            if self.method == "exact":
+                cell = np.searchsorted(partition.breaks, sites, side="right") - 1
+                left, right = partition.breaks[cell], partition.breaks[cell + 1]
+                t = np.minimum(sites - left, right - sites) / (right - left)
+                orders = np.full(len(t), order)
+                between = self._bridge(cell, t, orders, t, orders) / (right - left) ** (2 * order)
+                out[:, 0] += np.maximum(between, 0)
+            elif self._is_rough(order):
+                t = (sites - partition.origin) * (partition.scale * partition.cells) % 1
+                between = remainder_variance(self._order, order)(t)[:, 0]
+                out[:, 0] += between * self._remainder(2 * order) * (sites > self.support.lower)
+            return out
+        first, last = self._cells(sites)
+        if (last - first).sum() > _PIECES and sites.count > 1:
+            half = sites.count // 2
+            return np.vstack([self._variance(sites[:half], 0), self._variance(sites[half:], 0)])
+        owner, cell, local = self._localized(sites, first, last, ends_only=False)
+        loadings = np.einsum("ij,ijk->ik", self._monomials(local), roots[cell[local.row]])
+        out = np.zeros(sites.count)
+        loadings = np.ascontiguousarray(loadings)
+        _core.smoother.variances(carries, owner[local.row], cell[local.row], loadings, out)
+        if self.method == "exact":
+            local = local.only(cell[local.row] < partition.cells)
+            i, j = pairs(local.row)
+            t, orders, where = local.point, local.order, local.row[i]
+            between = self._bridge(cell[where], t[i], orders[i], t[j], orders[j])
+            between *= local.weight[i] * local.weight[j]
+            out += np.maximum(np.bincount(owner[where], between, sites.count), 0)
+        else:
+            # The splines do span the derivatives at the two ends.
+            inside = (sites.point > self.support.lower) & (sites.point < self.support.upper)
+            rough = sites.only(self._is_rough(sites.order) & inside)
+            i, j = pairs(rough.row)
+            at = (rough.point - partition.origin) * (partition.scale * partition.cells)
+            between = remainder_covariance(
+                self._order, at[i], rough.order[i], at[j], rough.order[j]
+            )
+            between *= (
+                rough.weight[i] * rough.weight[j] * self._remainder(rough.order[i] + rough.order[j])
+            )
+            out += np.maximum(np.bincount(rough.row[i], between, sites.count), 0)
+        return out[:, None]
+
+    @property
+    def _order(self) -> int:
+        return self.placement.space.piece_order
+
+    def _is_rough(self, order: Any) -> Any:
+        """Whether a derivative has prior variance that matters at scales finer than the cells."""
+        return (order >= min(1, self._order - 1)) & (order < self._order)
+
+    def _remainder(self, orders: Any) -> Any:
+        """Takes a covariance on cells of unit width to x's units, for two derivatives' orders."""
+        cells = float(len(self.pieces))
+        return (
+            cells ** (1 - 2 * self._order)
+            * (cells * self.placement.scale) ** orders
+            / self.estimates.mu[0]
+        )
+
+    def _cells(self, forms: LinearForms) -> tuple[Indices, Indices]:
+        """The first and last cell of each term. The upper end has the extra cell to itself."""
+        partition = self.spline.pieces.partition
+        first, last = (
+            np.clip(np.searchsorted(partition.breaks, u, side="right") - 1, 0, partition.cells - 1)
+            for u in self._coordinates(forms)
+        )
+        on_state = (forms.order >= 0) & (forms.order < self.placement.space.piece_order)
+        at_end = on_state & (forms.point >= self.support.upper)
+        return first + at_end, last + at_end
+
+    def _coordinates(self, forms: LinearForms) -> tuple[Floats, Floats]:
+        _, origin, scale, _, _ = self.spline.pieces.partition
+        return (forms.point - origin) * scale, (forms.stop - origin) * scale
+
+    def _localized(
+        self, forms: LinearForms, first: Indices, last: Indices, ends_only: bool
+    ) -> tuple[Indices, Indices, LinearForms]:
+        """LinearForms in local coordinates, with one row for each (owner, cell) that they touch."""
+        partition = self.spline.pieces.partition
+        term, step = runs(np.minimum(last - first, 1 if ends_only else partition.cells) + 1)
+        cell = first[term] + (step * (last - first)[term] if ends_only else step)
+        keys, row = np.unique(forms.row[term] * (partition.cells + 1) + cell, return_inverse=True)
+        left, beyond = partition.breaks[cell], cell == partition.cells
+        width = np.where(beyond, 1 / self._rate, partition.breaks[cell + ~beyond] - left)
+        start, stop = (np.clip((u[term] - left) / width, 0, 1) for u in self._coordinates(forms))
+        order = forms.order[term]
+        weight = forms.weight[term] * (partition.scale / width) ** order
+        local = LinearForms.added([LinearForms(len(keys), row, start, stop, order, weight)])
+        narrow = (local.order == INTEGRAL) & (local.stop - local.point < 1e-4)
+        local = local.quadrature(narrow, 4).by_antiderivative()
+        local = local.only((local.order != INTEGRAL) | (local.point > 0))  # F(0) is zero
+        return keys // (partition.cells + 1), keys % (partition.cells + 1), local
+
+    def _monomials(self, local: LinearForms) -> Floats:
+        """Each term applied to 1, t, t^2, ..."""
+        terms = self.pieces.shape[1]
+        scaled = scaled_powers(local.point[:, None], np.arange(terms) - local.order[:, None])
+        return scaled * FACTORIALS[:terms] * local.weight[:, None]
+
+    def _bridge(self, cell: Indices, s: Floats, a: Indices, t: Floats, b: Indices) -> Floats:
+        """The prior covariance of f^(a)(s) and f^(b)(t) in a cell, given the states at its ends."""
+        m, breaks = self.placement.space.piece_order, self.spline.pieces.partition.breaks
+        shared, total = np.minimum(s, t), np.zeros(len(s))
+        for node, share in zip(*gauss_rule(m + 1), strict=True):
+            u = shared * node
+            total += (
+                share * shared * scaled_powers(s - u, m - 1 - a) * scaled_powers(t - u, m - 1 - b)
+            )
+        degrees = np.arange(m)
+        shapes = legendre(m) * FACTORIALS[:m] * np.sqrt(2 * degrees[:, None] + 1)
+        first = scaled_powers(s[:, None], degrees + m - a[:, None]) @ shapes.T
+        second = scaled_powers(t[:, None], degrees + m - b[:, None]) @ shapes.T
+        width = (breaks[cell + 1] - breaks[cell]) * self.placement.scale
+        return (total - (first * second).sum(axis=1)) * width ** (2 * m - 1) / self.estimates.mu[0]

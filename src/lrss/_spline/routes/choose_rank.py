@@ -1,0 +1,156 @@
+"""Choosing the rank of an eigensystem: double it until the fit stops moving."""
+
+import numpy as np
+
+from ..._bases.basis import Basis
+from ..._bases.decompose import check_null_space
+from ..._data.axis import Axis
+from ..._data.rows import Rows
+from ..._data.survey import Survey
+from ..._errors import TooLittleData
+from ..._space import Placement
+from ..._types import Floats
+from ..checks.gap import MARGIN, error_scale, estimate_gap
+from ..checks.leftover import estimate_distance
+from ..checks.rival import needs_finer_cells
+from ..checks.structure import CHANGES_LAMBDA, Sample, in_cells, in_rows, missed_share, sample_rows
+from ..curves.basis_curve import BasisCurve
+from ..intake import basis_for
+from ..reduce.cells import Cells
+from ..reduce.qr import QRSummary
+from ..reduce.summary import as_qr, summarize
+from ..settings import Settings
+from ..solve import dense
+from ..solve.lowrank import solve_qr
+from ..solve.smoothing import Rule, Smoothing
+from .fixed import fit_exact
+from .part import Part, basis_curve
+
+_LOWEST, _HIGHEST = 32, 1024
+_LOWEST_IN_SPACE = 128  # where eigenvalues fall slowly, lower ranks often agree by chance
+_MOST_ROWS = 2**17  # that a check sorts or looks through
+_REMAINDER = 0.7  # of the move from rank K / 2 to K: at most what lies beyond K
+
+
+def fit_by_rank(rows: Rows, axis: Axis, placement: Placement, settings: Settings) -> Part:
+    """With method="auto", the dense exact spline takes over once it is the cheaper."""
+    survey, rank, p = rows.survey, _lowest(settings, placement), placement.space.null_size
+    distinct = dense.LARGEST + 1
+    if settings.method == "auto":
+        distinct = dense.count_distinct(rows, placement, dense.LARGEST)
+    while True:
+        if distinct <= min(4 * rank, dense.LARGEST):
+            return fit_exact(rows, placement, settings)
+        basis = basis_for(settings, axis, placement, rank)
+        last = rank >= _HIGHEST or basis.rank < rank
+        summary = summarize(rows, placement, basis)
+        qr = as_qr(summary, basis, settings.n_threads)
+        check_null_space(qr.triangle, p)
+        try:
+            curve = _solved(placement, survey, basis, qr, settings)
+        except TooLittleData:  # perhaps the data lie within a few cells of this grid
+            if (last and distinct > dense.LARGEST) or dense.count_distinct(rows, placement, p) <= p:
+                raise
+        else:
+            part = Part(placement, survey, basis, summary, curve)
+            if _settled(curve, qr, survey, settings) and _resolves(curve, part, qr, rows, settings):
+                return part
+            if last and distinct > dense.LARGEST:
+                return part._replace(advice=_advice(basis, settings))
+            while rank < min(curve.estimates.df[0], _HIGHEST / 2):
+                rank *= 2
+        rank = dense.LARGEST if last else 2 * rank
+
+
+def solve_by_rank(part: Part, settings: Settings, rows: Rows | None) -> Part:
+    """The same choice for a stream, among the leading columns of its one basis."""
+    placement, survey, basis, summary, _, _ = part
+    assert basis is not None and summary is not None
+    qr = as_qr(summary, basis, settings.n_threads)
+    curve, rank = _solved(placement, survey, basis, qr, settings), _lowest(settings, placement)
+    adequate = _settled(curve, qr, survey, settings)
+    cells = summary if isinstance(summary, Cells) else None
+    adequate = adequate and (cells is None or _cells_suffice(curve, cells, survey, settings))
+    if not adequate or (
+        settings.smoothing.from_data and missed_share(curve, rows) > CHANGES_LAMBDA
+    ):
+        return part._replace(curve=curve, advice=_advice(basis, settings))
+    while rank < basis.rank:
+        lower = qr.leading(placement.space.null_size + rank)
+        candidate = _solved(placement, survey, basis.leading(rank), lower, settings)
+        near = _distance(curve, candidate.coefficients, survey) < settings.tol / 2
+        if near and (cells is None or _cells_suffice(candidate, cells, survey, settings)):
+            return part._replace(curve=candidate, advice=None)
+        rank *= 2
+    return part._replace(curve=curve, advice=None)
+
+
+def _lowest(settings: Settings, placement: Placement) -> int:
+    rule, df = settings.smoothing
+    rank = _LOWEST if placement.space.dimension == 1 else _LOWEST_IN_SPACE
+    while rule == Rule.DF and rank < min(4 * df, _HIGHEST):
+        rank *= 2
+    return rank
+
+
+def _solved(
+    placement: Placement, survey: Survey, basis: Basis, qr: QRSummary, settings: Settings
+) -> BasisCurve:
+    method = "eigen" if settings.method == "auto" else settings.method
+    return basis_curve(placement, survey, basis, qr, method, settings.smoothing, True)
+
+
+def _settled(curve: BasisCurve, qr: QRSummary, survey: Survey, settings: Settings) -> bool:
+    """Whether half the rank gives nearly the same curve at the same lambda."""
+    p = curve.placement.space.null_size
+    same = Smoothing(Rule.LAM, float(curve.estimates.mu[0]) / survey.weight)
+    half = solve_qr(qr.leading(p + -(-curve.basis.rank // 2)), curve.basis, survey, same)
+    return _REMAINDER * _distance(curve, half.coefficients, survey) <= settings.tol
+
+
+def _distance(curve: BasisCurve, leading: Floats, survey: Survey) -> float:
+    """The RMS distance, in standard errors, to the curve with these leading coefficients."""
+    change = curve.coefficients[:, 0].copy()
+    change[: len(leading)] -= leading[:, 0]
+    return float(np.linalg.norm(curve.triangle @ change) / np.sqrt(error_scale(curve, survey)[0]))
+
+
+def _resolves(curve: BasisCurve, part: Part, qr: QRSummary, rows: Rows, settings: Settings) -> bool:
+    """Two ranks can agree because both are blind: to dense data, or to fast structure."""
+    survey, cells, smoothing = part.survey, part.summary, settings.smoothing
+    if isinstance(cells, Cells):
+        return _cells_suffice(curve, cells, survey, settings) and not (
+            smoothing.from_data and needs_finer_cells(curve, cells, rows, smoothing.rule)
+        )
+    # The df that the basis leaves out is the gap that noise alone would give. In rough spaces
+    # it is spread so thinly that it overstates the distance many times.
+    few = sample_rows(rows, 512)
+    missing = np.average(curve.leftover(few.x), weights=few.w) if few.rows else 0.0
+    slack = 1 if curve.placement.space.smoothness > 1 else 12
+    allowed = 4 * slack * settings.tol**2 * curve.estimates.df[0]
+    if missing * survey.weight / curve.estimates.mu[0] > allowed:
+        return False
+    if not smoothing.from_data:
+        return True
+    sample = Sample.of(curve, sample_rows(rows, _MOST_ROWS))
+    if in_rows(curve, sample, survey).suspected:
+        return False
+    if rows.functional or rows.length > _MOST_ROWS:
+        return True
+    # Would the exact criterion choose nearly the same curve?
+    return estimate_distance(curve, qr, sample, rows, smoothing.rule) <= settings.tol
+
+
+def _cells_suffice(curve: BasisCurve, cells: Cells, survey: Survey, settings: Settings) -> bool:
+    if settings.smoothing.from_data and in_cells(curve, cells, survey).suspected:
+        return False
+    slack = 1 if cells.order > 1 else 3  # as in `_resolves`
+    return estimate_gap(curve, cells, survey) <= slack * MARGIN * settings.tol
+
+
+def _advice(basis: Basis, settings: Settings) -> str:
+    better = 'use method="auto" in fit' if basis.space.banded else "fit fewer rows exactly"
+    return (
+        f"Rank {basis.rank}, the highest available, does not come within tol={settings.tol:g} of "
+        f"the exact spline. Give a larger rank or grid, raise tol, or {better}."
+    )

@@ -1,0 +1,95 @@
+"""Which route a fit to data in memory takes."""
+
+from operator import and_
+
+import numpy as np
+
+from ..._bases import sampling
+from ..._blas import serial_blas
+from ..._data.axis import Axis
+from ..._data.rows import Rows
+from ..._errors import TooLittleData
+from ..._space import Placement
+from ..._types import Floats
+from ..checks.weights import check_weights
+from ..intake import Data, basis_for, check_not_empty, placement_for
+from ..settings import Settings
+from ..solve.dense import count_distinct
+from .choose_cells import fit_by_cells
+from .choose_rank import fit_by_rank
+from .fixed import fit_exact, fit_on_basis
+from .part import Part
+
+_SMALL = 500  # distinct observations, up to which the dense exact spline is the cheapest
+_SAME_PHASE = 1e-9  # of a period; allows for the rounding in x / period
+
+
+def fit_parts(data: Data, settings: Settings) -> list[Part]:
+    parts = []
+    for rows in data.groups:
+        check_not_empty(rows.survey)
+        placement = placement_for(settings, data.axis, (rows.survey.lower, rows.survey.upper))
+        placement.check_orders(*data.orders, bounded=True, name="x")
+        _check_phases(rows, placement, settings)
+        general = rows.functional or not placement.space.banded
+        with serial_blas.when(general or settings.method not in ("auto", "exact")):
+            route = settings
+            if (
+                settings.method == "auto"
+                and general
+                and count_distinct(rows, placement, _SMALL) <= _SMALL
+            ):
+                route = settings._replace(method="exact")
+            shared = rows.curves == 1 or _shares_work(rows, placement, route)
+            for each in [rows] if shared else map(rows.column, range(rows.curves)):
+                try:
+                    parts.append(_fit(each, data.axis, placement, route))
+                except TooLittleData:
+                    check_weights(None, each)
+                    raise
+                check_weights(parts[-1].curve, each)
+    return parts
+
+
+def _check_phases(rows: Rows, placement: Placement, settings: Settings) -> None:
+    """Refuse x that vary, but only by whole periods."""
+    if not placement.space.periodic or rows.functional or rows.survey.lower == rows.survey.upper:
+        return
+
+    def at_one_phase(x: Floats) -> bool:
+        turns = (x - rows.survey.lower) * placement.scale
+        return bool((abs(turns - np.round(turns)) < _SAME_PHASE).all())
+
+    if at_one_phase(rows.survey.upper) and rows.fold(lambda chunk: at_one_phase(chunk.x), and_):
+        raise TooLittleData(
+            f"Every x falls at the same point of the period of {settings.kernel!r}, which is too "
+            "few distinct points. Give the period in x's units: 7 for a week if x counts days."
+        )
+
+
+def _shares_work(rows: Rows, placement: Placement, settings: Settings) -> bool:
+    """Whether the curves have one basis, and one factor of it is cheaper than cell sums each."""
+    on_cells = bool(placement.space.piece_order) and not rows.functional
+    if settings.method == "exact":
+        return not (on_cells and placement.space.banded)
+    if settings.method == "adaptive" or not (settings.rank or settings.method in sampling.METHODS):
+        return False
+    # In nanoseconds, roughly: a row of the shared factor, against a curve's own row and solve.
+    rank = settings.rank or 100
+    shared = rows.length * rank * (5 + 0.05 * rank + 0.1 * rows.curves)
+    alone = rows.curves * (3 * rows.length + 2e5 + 2 * rank**3)
+    return not on_cells or settings.method == "analytic" or shared < alone
+
+
+def _fit(rows: Rows, axis: Axis, placement: Placement, settings: Settings) -> Part:
+    method, rank = settings.method, settings.rank
+    if method == "exact":
+        return fit_exact(rows, placement, settings)
+    if method in sampling.METHODS:
+        basis = sampling.sampled_basis(rows, placement, method, rank, settings.generator())
+        return fit_on_basis(rows, placement, basis, settings)
+    if rank is not None:
+        return fit_on_basis(rows, placement, basis_for(settings, axis, placement, rank), settings)
+    if method == "auto" and placement.space.banded and not rows.functional:
+        return fit_by_cells(rows, placement, settings)
+    return fit_by_rank(rows, axis, placement, settings)

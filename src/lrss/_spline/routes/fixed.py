@@ -1,0 +1,70 @@
+"""The routes whose basis the caller chose: a given rank, sampled representers, or exact."""
+
+from ..._bases.basis import Basis
+from ..._data.rows import Rows
+from ..._space import Placement
+from ..checks.structure import in_cells, missed_share
+from ..curves.basis_curve import BasisCurve
+from ..reduce.cells import Cells
+from ..reduce.knots import Knots, reduce_to_knots
+from ..reduce.summary import as_qr, shift_of, summarize
+from ..settings import Settings
+from ..solve.dense import exact_qr
+from ..solve.smoothing import Smoothing
+from .part import Part, basis_curve, chain_curve
+
+
+def fit_on_basis(rows: Rows, placement: Placement, basis: Basis, settings: Settings) -> Part:
+    part = Part(placement, rows.survey, basis, summarize(rows, placement, basis))
+    return solve_on_basis(part, settings, rows)
+
+
+def solve_on_basis(part: Part, settings: Settings, rows: Rows | None) -> Part:
+    """Solve, and look for what the basis plainly misses in whatever rows are at hand."""
+    placement, survey, basis, summary, _, _ = part
+    assert basis is not None and summary is not None
+    qr = as_qr(summary, basis, settings.n_threads)
+    problem = placement, survey, basis, qr, settings.method
+    curve = probe = basis_curve(*problem, settings.smoothing, False)
+    if not settings.smoothing.from_data:  # what a stiff penalty leaves is no fault of the rank
+        probe = basis_curve(*problem, Smoothing(), False)
+    share = missed_share(probe, rows)
+    if isinstance(summary, Cells) and (rows is None or rows.survey is not survey):
+        share = max(share, in_cells(probe, summary, survey).missed)
+    advice = None
+    if share:
+        advice = (
+            f"rank={basis.rank} misses structure in the data: neighbouring points share about "
+            f"{share:.0%} of the residual variance. Raise rank, or leave rank and grid unset "
+            "to have them chosen."
+        )
+    return Part(placement, survey, basis, summary, curve, advice)
+
+
+def fit_exact(
+    rows: Rows, placement: Placement, settings: Settings, knots: Knots | None = None
+) -> Part:
+    survey, shift = rows.survey, shift_of(rows, placement)
+    if placement.space.banded and not rows.functional:
+        knots = knots or reduce_to_knots(rows, float(shift[0]))
+        return Part(placement, survey, None, knots, chain_curve(placement, survey, knots, settings))
+    basis, qr = exact_qr(rows, placement, shift)
+    curve = basis_curve(placement, survey, basis, qr, "exact", settings.smoothing, True)
+    advice = None
+    if _defeated_by_rounding(curve, rows):
+        advice = (
+            f"The dense solve resolves only {basis.rank} directions before rounding, and this "
+            "fit needs more. Use a kernel of lower order, or a larger lam."
+        )
+    return Part(placement, survey, None, None, curve, advice)
+
+
+def _defeated_by_rounding(curve: BasisCurve, rows: Rows) -> bool:
+    """Whether a dense fit leans on directions near rounding, and is not right to six digits."""
+    survey, weakest = rows.survey, curve.triangle[-1, -1]
+    at_limit = weakest < 100 * curve.basis.noise * survey.weight**0.5
+    strained = at_limit & (curve.estimates.mu < 30 * weakest**2)
+    if not strained.any():
+        return False
+    misses = abs(curve.residuals(rows.whole())).max(axis=0) > 1e-6 * (survey.y_max - survey.y_min)
+    return bool((strained & misses).any())

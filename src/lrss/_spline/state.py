@@ -1,0 +1,106 @@
+"""Everything that fitting leaves in a model. It is never changed, only replaced."""
+
+from typing import Any, NamedTuple
+
+from .._bases.system import GridSystem
+from .._data.axis import Axis
+from .._data.frames import Names, column_names, matched, positions_by_name
+from .._data.rows import by_name, names_of
+from .intake import read
+from .routes import stream
+from .routes.dispatch import fit_parts
+from .routes.part import Part
+from .settings import Settings
+
+
+class State(NamedTuple):
+    settings: Settings
+    axis: Axis
+    parts: list[Part]  # their curves, side by side, are the columns of y
+    matrix: bool  # y had two dimensions
+    x_names: Names = None
+    y_names: Names = None
+
+    @classmethod
+    def fitted(cls, settings: Settings, x: Any, y: Any, w: Any) -> "State":
+        x = by_grid_names(settings, x)
+        data = read(settings, x, y, w)
+        parts = fit_parts(data, settings)
+        return cls(settings, data.axis, parts, data.matrix, names_of(x), column_names(y))
+
+    @classmethod
+    def started(cls, settings: Settings, x: Any, y: Any, w: Any) -> "State":
+        """The state of a stream after its first piece."""
+        stream.check_streamable(settings)
+        x = by_grid_names(settings, x)
+        data = read(settings, x, y, w, split=stream.splits_curves(settings))
+        stream.check_domain(settings, data.axis)
+        rows = data.groups[0]
+        layout = stream.first_layout(settings, data.axis, rows.survey, rows.functional)
+        parts = stream.summarize_piece(data, settings, [layout] * len(data.groups))
+        names = names_of(x), column_names(y)
+        return cls(settings, data.axis, parts, data.matrix, *names).solved(data.groups)
+
+    def extended(self, settings: Settings, x: Any, y: Any, w: Any) -> "State":
+        """With one more piece of data."""
+        self.check_continues(settings)
+        stream.check_open(self.parts)
+        data = read(
+            settings, *self.by_name(x, y), w, self.axis, split=True if len(self.parts) > 1 else None
+        )
+        if (data.matrix, sum(rows.curves for rows in data.groups)) != (self.matrix, self.curves):
+            raise ValueError("y has other columns than the rows before it; keep its shape.")
+        if len(data.groups) != len(self.parts):
+            raise ValueError(
+                "y is missing different rows in its columns, which `fit` gave one summary; "
+                "use partial_fit from the first rows on."
+            )
+        piece = stream.summarize_piece(data, settings, [(p.placement, p.basis) for p in self.parts])
+        parts = stream.merge_parts(self.parts, piece)
+        return self._replace(settings=settings, parts=parts).solved(data.groups)
+
+    def merged_into(self, settings: Settings, earlier: "State | None") -> "State":
+        """The state of the model with these settings, once it has these rows as well."""
+        self.check_continues(settings)
+        stream.check_domain(settings, self.axis)
+        if earlier is None:
+            return self._replace(settings=settings)
+        earlier.check_continues(settings)
+        same_axis = self.axis == earlier.axis or (
+            self.axis.kind == earlier.axis.kind and self.parts[0].placement.space.periodic
+        )
+        if not same_axis or self.matrix != earlier.matrix:
+            raise stream.mismatch("the shape of y" if same_axis else "domain")
+        for ours, theirs in ((earlier.x_names, self.x_names), (earlier.y_names, self.y_names)):
+            if positions_by_name(theirs, ours, "other"):
+                raise stream.mismatch("the order of their columns")
+        parts = stream.merge_parts(earlier.parts, self.parts)
+        if self.axis != earlier.axis:  # the fingerprints are of x from two origins
+            parts = [part._replace(survey=part.survey._replace(digest=None)) for part in parts]
+        return earlier._replace(settings=settings, parts=parts).solved()
+
+    def by_name(self, x: Any, y: Any) -> tuple[Any, Any]:
+        """With the columns of frames in the order that was fitted."""
+        return by_name(x, self.x_names), matched(y, self.y_names, "y")
+
+    def solved(self, latest: Any = None) -> "State":
+        """`latest` holds each part's newest rows, if they are at hand."""
+        latest = latest or [None] * len(self.parts)
+        pairs = zip(self.parts, latest, strict=True)
+        return self._replace(parts=[stream.solve_part(p, self.settings, rows) for p, rows in pairs])
+
+    @property
+    def curves(self) -> int:
+        return sum(len(part.survey.y_min) for part in self.parts)
+
+    def check_continues(self, settings: Settings) -> None:
+        stream.check_streamable(settings)
+        stream.check_domain(self.settings, self.axis)
+        difference = self.settings.difference(settings)
+        if difference:
+            raise stream.mismatch(difference)
+
+
+def by_grid_names(settings: Settings, x: Any) -> Any:
+    """x with its columns in the order of an eigensystem's grid."""
+    return by_name(x, settings.grid.names) if isinstance(settings.grid, GridSystem) else x
