@@ -1,18 +1,25 @@
-"""Smoothing splines for large data, with honest error bars."""
+"""Smoothing splines and additive models for large data, with honest error bars."""
 
-from . import dask, functionals, kernels, theory
-from ._errors import RankWarning
+from . import dask, functionals, kernels, noise, terms, theory
+from ._errors import NoiseWarning, RankWarning
 from ._estimators.eigensystem import Eigensystem
+from ._estimators.gam import GAM
 from ._estimators.load import load
 from ._estimators.spline import SmoothingSpline
 
+__version__ = "0.2.0"
+
 __all__ = [
+    "GAM",
     "Eigensystem",
+    "NoiseWarning",
     "RankWarning",
     "SmoothingSpline",
     "dask",
     "functionals",
     "kernels",
     "load",
+    "noise",
+    "terms",
     "theory",
 ]

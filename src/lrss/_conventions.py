@@ -13,6 +13,7 @@ from ._errors import NotFitted
 from .kernels import _contract as contract
 from .kernels._polynomial import as_kernel
 
+T = TypeVar("T")
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 _ROUTED = ("fit", "partial_fit", "predict", "score")
@@ -58,6 +59,7 @@ defaults_of: Callable[[type], dict[str, Any]] = cache(_defaults_of)
 class Estimator:
     """Arguments are stored as given and checked by `fit`, which leaves one immutable `_state`."""
 
+    __slots__ = ("__dict__", "__weakref__", "_cached")  # a prediction must not change __dict__
     _estimator_type = "regressor"
     _library_class: ClassVar[type]  # the class of lrss that this is, or derives from
     _state: Any = None
@@ -184,6 +186,16 @@ class Estimator:
         """The number and the names of the columns that were fitted."""
         raise NotImplementedError
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self).copy()
+
+    def _answers(self, make: Callable[[Any], T]) -> T:
+        """What answers queries about the current state, made once for each."""
+        state, cached = self._state, getattr(self, "_cached", None)
+        if cached is None or cached[0] is not state:
+            cached = self._cached = state, make(self._fitted())
+        return cached[1]
+
     def _fitted(self) -> Any:
         if self._state is None:
             raise NotFitted("The model is not fitted; call fit first.")
@@ -227,3 +239,8 @@ def r_squared(predicted: NDArray[Any], y: NDArray[Any], w: NDArray[Any] | None) 
     total = np.average((y - np.average(y, weights=w)) ** 2, weights=w)
     left = np.average((y - predicted) ** 2, weights=w)
     return float(1 - left / total if total else left == 0)
+
+
+def leaves_sigma_unknown(rows: int, df: Any) -> Any:
+    """With under one residual df, or under 2% of the rows, sigma reflects lambda, not noise."""
+    return rows - df < max(0.9, 0.02 * rows)

@@ -17,6 +17,12 @@ class RankWarning(UserWarning):
     __module__ = "lrss"
 
 
+class NoiseWarning(UserWarning):
+    """Uneven noise or outliers have plainly bent the curve. The message gives the call to use."""
+
+    __module__ = "lrss"
+
+
 class TooLittleData(ValueError):
     """The rows cannot determine the fit. A stream waits for more."""
 

@@ -1,11 +1,24 @@
 """Array types used throughout."""
 
-from typing import TypeAlias
+from collections.abc import Mapping
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 
 EPSILON = float(np.finfo(np.float64).eps)
+
+
+class DataFrame(Protocol):
+    """A data frame of pandas, polars or Arrow."""
+
+    @property
+    def columns(self) -> Any: ...
+
+
+# For public signatures.
+TableLike: TypeAlias = ArrayLike | Mapping[Any, Any] | DataFrame
+Values: TypeAlias = Floats | np.float64  # a scalar for a scalar

@@ -1,19 +1,46 @@
 """Fitting to Dask collections. Only small summaries leave the workers."""
 
 from typing import Any as _Any
+from typing import TypeVar as _TypeVar
 
+from ._estimators.gam import GAM as _GAM
 from ._estimators.spline import SmoothingSpline as _SmoothingSpline
 
 __all__ = ["fit"]
 
+_Model = _TypeVar("_Model", _SmoothingSpline, _GAM)
 
-def fit(model: _SmoothingSpline, x: _Any, y: _Any, sample_weight: _Any = None) -> _SmoothingSpline:
-    """Fit `model` to Dask arrays or dataframe columns, on the current scheduler, and return it.
 
-    Without a stated domain, one more pass over the data finds it.
+def fit(model: _Model, x: _Any, y: _Any, sample_weight: _Any = None, offset: _Any = None) -> _Model:
+    """Fit a model to Dask collections, on the current scheduler.
+
+    Parameters
+    ----------
+    model : SmoothingSpline or GAM
+        A `GAM` may have any family and any noise but `AR1`.
+    x : Dask array, series or dataframe
+        Of shape (n,) or (n, d). For a `GAM`, the table, of which only the terms' columns are read.
+    y : Dask array, series or dataframe
+        Of shape (n,), or (n, m) for a spline's m curves.
+    sample_weight : array-like of shape (n,), or float, optional
+        Lazy or in memory.
+    offset : array-like of shape (n,), or float, optional
+        For a `GAM`.
+
+    Returns
+    -------
+    SmoothingSpline or GAM
+        `model` itself, fitted.
     """
+    if isinstance(model, _GAM):
+        from ._gam.distributed import DaskReader
+
+        settings = model._settings()
+        return model._fit(DaskReader(settings, x, y, sample_weight, offset), settings)
     from ._spline.distributed import fit_collections
 
     if not isinstance(model, _SmoothingSpline):
-        raise ValueError(f"model is a {type(model).__name__}; pass a SmoothingSpline.")
+        raise ValueError(f"model is a {type(model).__name__}; pass a SmoothingSpline or a GAM.")
+    if offset is not None:
+        raise ValueError("offset is for a GAM; for a SmoothingSpline, subtract it from y.")
     return model._adopt(fit_collections(model._settings(x), x, y, sample_weight))

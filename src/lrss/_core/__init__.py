@@ -9,11 +9,11 @@ USES_AVX2 = cpu.has_avx2() and os.environ.get("LRSS_PORTABLE") != "1"
 
 if USES_AVX2 and not TYPE_CHECKING:
     try:
-        from .avx2 import cells, filtering, kernels, pieces, scan
+        from .avx2 import cells, filtering, kernels, pieces, runs, scan
     except ImportError:  # this build has only the portable set
         USES_AVX2 = False
 if TYPE_CHECKING or not USES_AVX2:
-    from . import cells, filtering, kernels, pieces, scan
+    from . import cells, filtering, kernels, pieces, runs, scan
 
 __all__ = [
     "USES_AVX2",
@@ -23,6 +23,7 @@ __all__ = [
     "linalg",
     "ordered",
     "pieces",
+    "runs",
     "scan",
     "smoother",
     "spectral",

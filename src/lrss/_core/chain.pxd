@@ -1,4 +1,4 @@
-# A polynomial spline as a chain of cells. Mirrors lrss._spline.solve.chain.Chain, which gives the algebra.
+# A polynomial spline as a chain of cells. Mirrors lrss._chain.Chain, which gives the algebra.
 
 cdef struct Links:
     int m  # the order

@@ -1,4 +1,4 @@
-from .._spline.solve.chain import Chain
+from .._chain import Chain
 from .._types import Floats
 
 LANES: int

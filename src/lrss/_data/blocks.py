@@ -1,6 +1,7 @@
 """Dask collections as aligned blocks of rows, and a fold over them where they live."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
@@ -109,4 +110,5 @@ def _naming_block(task: Callable[..., Any], index: int, block: tuple[Any, ...]) 
 
 
 def _merge_all(merge: Callable[[Any, Any], Any], *results: Any) -> Any:
-    return reduce(merge, results)
+    # A merge may add in place, and Dask may need its inputs again if a worker is lost.
+    return reduce(merge, results[1:], deepcopy(results[0]))

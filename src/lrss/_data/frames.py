@@ -118,6 +118,28 @@ def values_of(series: Any) -> NDArray[Any]:
     return np.ma.array(filled.to_numpy(), mask=series.is_null().to_numpy())
 
 
+def is_label_type(series: Any) -> bool:
+    import narwhals
+
+    return series.dtype in (narwhals.Categorical, narwhals.Enum, narwhals.Boolean) or (
+        series.dtype == narwhals.String and getattr(series.to_native(), "dtype", None) != object  # noqa: E721
+    )
+
+
+def declared_levels(series: Any) -> tuple[NDArray[Any], tuple[Hashable, ...]] | None:
+    """The codes and levels of a series whose type puts its levels in an order."""
+    import narwhals
+
+    native = series.to_native()
+    if hasattr(getattr(native, "dtype", None), "ordered") and hasattr(native, "iloc"):
+        return np.asarray(native.cat.codes), tuple(map(as_label, native.dtype.categories))
+    if series.dtype == narwhals.Enum:
+        levels = tuple(series.dtype.categories)
+        codes = series.replace_strict(levels, list(range(len(levels))), return_dtype=narwhals.Int32)
+        return codes.fill_null(-1).to_numpy(), levels
+    return None
+
+
 def as_label(value: Any) -> Hashable:
     """A name or a level as a plain Python value, which compares and saves as itself."""
     if isinstance(value, tuple):

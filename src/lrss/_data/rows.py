@@ -17,6 +17,28 @@ from .survey import Survey, survey_chunk
 T = TypeVar("T")
 
 CHUNK = 2**17  # values of y in a task. Fixed, so that results do not depend on the threads.
+Y_IS_NONE = "The model requires y to be passed, but the target y is None; pass it."
+
+# How to find each, how to name it, and the remedy.
+_FAULTS: dict[str, tuple[Any, str, str]] = {
+    "infinite": (np.isinf, "infinite", "remove those rows"),
+    "missing": (
+        np.isnan,
+        "missing (NaN, NaT, NA or masked)",
+        'remove those rows, or set nan_policy="omit"',
+    ),
+    "negative": (lambda w: w < 0, "negative", "use weights of zero or more"),
+}
+
+
+def refuse_rows(name: str, fault: str, hits: NDArray[np.bool_]) -> None:
+    """Raise if any row is marked as having the fault."""
+    if count := int(hits.sum()):
+        _, what, remedy = _FAULTS[fault]
+        raise ValueError(
+            f"{name} is {what} in {count} row{'s' * (count > 1)}, first at position "
+            f"{hits.argmax()}; {remedy}."
+        )
 
 
 class Functional:
@@ -92,7 +114,7 @@ def as_sites(x: NDArray[Any] | Functional, axis: Axis, dimension: int | None) ->
 def as_response(y: Any, weights: Any, n: int) -> tuple[NDArray[Any], NDArray[Any] | None]:
     """y and the weights, with their shapes checked against x's n rows."""
     if y is None:
-        raise ValueError("The model requires y to be passed, but the target y is None; pass it.")
+        raise ValueError(Y_IS_NONE)
     y = np.atleast_1d(as_numbers(y, "y"))
     if y.ndim > 2 or y.shape[1:] == (0,):
         raise ValueError(f"y has shape {y.shape}; use (n,), or (n, m) for m curves.")
@@ -222,36 +244,25 @@ class Rows:
         self._skips = True
         return survey_chunk(*chunk.take(self._counted(chunk)))[0]
 
-    def _faults(self) -> list[tuple[int, Any, str, str]]:
-        """(which argument, test, what it finds, remedy)"""
-        kinds: list[tuple[Any, str, str]] = [(np.isinf, "infinite", "remove those rows")]
-        if not self._omit:
-            remedy = 'remove those rows, or set nan_policy="omit"'
-            kinds.append((np.isnan, "missing (NaN, NaT, NA or masked)", remedy))
-        faults = [(part, *kind) for part in range(2 + (self._w is not None)) for kind in kinds]
-        if self._w is not None:
-            faults.append((2, lambda w: w < 0, "negative", "use weights of zero or more"))
-        return faults
+    def _faults(self) -> list[tuple[int, str]]:
+        """(which argument, what may be wrong with it)"""
+        kinds = ["infinite"] if self._omit else ["infinite", "missing"]
+        faults = [(part, kind) for part in range(2 + self.weighted) for kind in kinds]
+        return faults + [(2, "negative")] * self.weighted
 
     @staticmethod
-    def _hits(chunk: Chunk, fault: tuple[int, Any, str, str]) -> NDArray[np.bool_]:
+    def _hits(chunk: Chunk, fault: tuple[int, str]) -> NDArray[np.bool_]:
         values: Any = chunk[fault[0]]
-        hits = flagged(values, fault[1])
+        hits = flagged(values, _FAULTS[fault[1]][0])
         return hits if chunk.w is None else hits & (chunk.w != 0)
 
     def _refuse_first_fault(self) -> None:
         for fault in self._faults():
-            count, first = 0, -1
-            for start in range(0, self.length, self._step):
-                hits = self._hits(self._raw(slice(start, start + self._step)), fault)
-                if not count and hits.any():
-                    first = start + int(hits.argmax())
-                count += int(hits.sum())
-            if count:
-                raise ValueError(
-                    f"{('x', 'y', 'sample_weight')[fault[0]]} is {fault[2]} in {count} "
-                    f"row{'s' * (count > 1)}, first at position {first}; {fault[3]}."
-                )
+            parts = (
+                slice(start, start + self._step) for start in range(0, self.length, self._step)
+            )
+            hits = np.concatenate([self._hits(self._raw(part), fault) for part in parts])
+            refuse_rows(("x", "y", "sample_weight")[fault[0]], fault[1], hits)
 
 
 def contiguous(array: NDArray[Any]) -> Floats:

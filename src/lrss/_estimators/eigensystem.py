@@ -11,7 +11,7 @@ from .._blas import serial_blas
 from .._data.arrays import as_array
 from .._data.frames import column_names, matched
 from .._data.rows import as_points
-from .._storage.write_spline import save_eigensystem
+from .._storage.write_shared import save_eigensystem
 from .._types import Floats
 from ..kernels._polynomial import as_kernel
 

@@ -6,19 +6,42 @@ from typing import Any
 from .._bases.system import GridSystem
 from .._blas import serial_blas
 from .._storage.archive import opened
-from .._storage.read_spline import read_eigensystem, read_model
+from .._storage.read_gam import read_gam
+from .._storage.read_shared import read_eigensystem
+from .._storage.read_spline import read_model
 from .eigensystem import Eigensystem
+from .gam import GAM
 from .spline import SmoothingSpline
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """The `SmoothingSpline` or `Eigensystem` that `save` wrote. No code in the file is run."""
+    """Read what `save` wrote, in this or any earlier release. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path-like
+
+    Returns
+    -------
+    SmoothingSpline, GAM, ByGroup or Eigensystem
+        Whichever was saved.
+    """
     with opened(os.fspath(path)) as file, serial_blas:
+        model: Any
         if file.header["kind"] == "eigensystem":
             return Eigensystem._around(read_eigensystem(file, file.header))
+        if file.header["kind"] == "gam":
+            arguments, fitted = read_gam(file)
+            model = GAM(**arguments)
+            model._state = fitted
+            return model
         arguments, state = read_model(file)
-        if isinstance(arguments["grid"], GridSystem):
-            arguments["grid"] = Eigensystem._around(arguments["grid"])
-        model = SmoothingSpline(**arguments)
+        model = _spline(arguments)
         model._state = state
         return model
+
+
+def _spline(arguments: dict[str, Any]) -> SmoothingSpline:
+    if isinstance(arguments["grid"], GridSystem):
+        arguments["grid"] = Eigensystem._around(arguments["grid"])
+    return SmoothingSpline(**arguments)

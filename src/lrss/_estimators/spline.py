@@ -51,7 +51,6 @@ class SmoothingSpline(Estimator, own=True):
 
     __module__ = "lrss"
     _state: State | None = None
-    __slots__ = ("_cached",)  # outside __dict__, which a prediction must not change
 
     @takes_nested_arguments
     def __init__(
@@ -217,9 +216,6 @@ class SmoothingSpline(Estimator, own=True):
         """Ask scikit-learn's metadata routing for arguments of `partial_fit`."""
         return self._request("partial_fit", requests)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self).copy()
-
     def __sklearn_is_fitted__(self) -> bool:
         return self._state is not None and all(part.curve for part in self._state.parts)
 
@@ -248,9 +244,4 @@ class SmoothingSpline(Estimator, own=True):
 
     @property
     def _queries(self) -> Queries:
-        state, cached = self._state, getattr(self, "_cached", None)
-        if state is None:
-            raise NotFitted("The model is not fitted; call fit or partial_fit first.")
-        if cached is None or cached.state is not state:
-            cached = self._cached = Queries(state)
-        return cached
+        return self._answers(Queries)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._bands import normal_multiplier
 from .._blas import serial_blas
-from .._conventions import r_squared
+from .._conventions import leaves_sigma_unknown, r_squared
 from .._data.arrays import as_choice, as_count, as_level
 from .._data.axis import NUMBERS
 from .._data.forms import LinearForms, Sites
@@ -34,8 +35,6 @@ from .intake import check_not_empty, read
 from .routes.part import Part
 from .state import State
 
-# With fewer residual degrees of freedom than either of these, sigma reflects lambda, not the noise.
-_LEAST_LEFT, _LEAST_SHARE = 0.9, 0.02
 UNKNOWN_SIGMA = (
     "The fit nearly interpolates, leaving almost no residual degrees of freedom, so sigma is "
     'unknown and errors and intervals are too narrow. Use lam="gml", or state a smaller df.'
@@ -63,8 +62,7 @@ class Queries:
     def sigma_is_unknown(self) -> bool:
         """Whether some curve of a y that varies has used up nearly all the degrees of freedom."""
         for curve, part in zip(self.curves, self.state.parts, strict=True):
-            rows = part.survey.rows
-            starved = rows - curve.estimates.df < max(_LEAST_LEFT, _LEAST_SHARE * rows)
+            starved = leaves_sigma_unknown(part.survey.rows, curve.estimates.df)
             if (starved & (part.survey.y_max > part.survey.y_min)).any():
                 return True
         return False
@@ -103,8 +101,6 @@ class Queries:
         return self._shaped(np.sqrt(variances, out=variances), request.scalar)
 
     def interval(self, x: Any, level: Any, kind: Any, derivative: Any, w: Any) -> tuple[Any, Any]:
-        from scipy.special import ndtri
-
         kind = as_choice(kind, "kind", ("confidence", "prediction", "simultaneous"))
         level = as_level(level)
         if w is not None and kind != "prediction":
@@ -115,7 +111,7 @@ class Queries:
         request = self._request(x, derivative, True)
         w = as_new_weights(w, len(request.sites))
         self.warn_if_sigma_is_unknown()
-        variances, multiplier = self.variances(request), -ndtri((1 - level) / 2)
+        variances, multiplier = self.variances(request), normal_multiplier(level)
         if kind == "prediction":
             if request.order:
                 raise ValueError(

@@ -9,14 +9,14 @@ from math import log, pi
 
 import numpy as np
 
+from ..._chain import sweep
 from ..._data.rows import Rows
 from ..._data.survey import Survey
 from ..._types import Floats, Indices
 from ..curves.curve import Curve
 from ..reduce.cells import Cells, rows_within
 from ..reduce.knots import Knots, collapsed
-from ..solve.banded import sweep
-from ..solve.chain import Chain
+from ..solve.banded import chain_of
 from ..solve.smoothing import Rule
 from .gap import at_rounding, misfit_in_cells
 from .strata import evenly_noisy, stratify
@@ -52,7 +52,7 @@ def _has_rival(curve: Curve, cells: Cells, rows: Rows, rule: Rule) -> bool:
     squares, determinant, total = np.zeros(len(rho)), np.zeros(len(rho)), 1e-300
     for chosen, stands_for in strata:
         knots = _side_by_side(cells, chosen, u, residuals, sample.w, survey)
-        found = sweep(Chain.of(knots, m, 1.0), rho, rows.n_threads)
+        found = sweep(chain_of(knots, m, 1.0), rho, rows.n_threads)
         squares += stands_for * (found[0] + knots.within)
         determinant += stands_for * (found[1] - found[1, 0])
         total += stands_for * float(np.sum(knots.w * knots.y**2) + knots.within)

@@ -14,7 +14,7 @@ from ..._space import Placement
 from ..._types import Floats, Indices
 from ..reduce.cells import Cells
 from ..reduce.knots import Knots
-from ..solve.chain import Chain
+from ..solve.banded import chain_of
 from ..solve.smoothing import Estimates
 from .curve import Curve
 from .remainder import remainder_covariance, remainder_variance
@@ -55,7 +55,7 @@ class ChainCurve(Curve):
 
     @lazy
     def _posterior(self) -> tuple[Floats, Floats, Piecewise]:
-        chain = Chain.of(self.summary, self.placement.space.piece_order, self.placement.scale)
+        chain = chain_of(self.summary, self.placement.space.piece_order, self.placement.scale)
         roots, carries = chain.whiten(float(self.estimates.mu[0]))
         return roots, carries, Piecewise(self.spline.pieces.partition, roots[:-1])
 

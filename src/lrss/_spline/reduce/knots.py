@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _core
+from ..._data import ties
 from ..._data.rows import Chunk, Rows
 from ..._threads import interruptible
 from ..._types import Floats
 
-_MOST_TALLIED = 16384
 _WORTH_TALLYING = 20000  # rows
 _PROBE = np.arange(64)[:, None] * (np.sqrt(5) - 1) / 2 % 1
 
@@ -44,18 +44,17 @@ def tallied_knots(rows: Rows, shift: float) -> Knots | None:
 
     def tally(chunk: Chunk) -> Knots | None:
         nonlocal given_up
-        slots, groups = np.zeros(2**16, np.uint16), np.empty((_MOST_TALLIED, 5))
-        count = -1 if given_up else _core.scan.tally_ties(*_columns(chunk), slots, groups)
-        if count < 0:
+        groups = None if given_up else ties.tally(chunk.x, chunk.y[:, 0], chunk.w)
+        if groups is None:
             given_up = True
             return None
-        x, first, w, total, squares = groups[:count].T
+        x, first, w, total, squares = groups
         within = float(np.sum(squares - total * total / w))
         return Knots(x.copy(), first - shift + total / w, w.copy(), max(within, 0.0), shift)
 
     def merge(a: Knots | None, b: Knots | None) -> Knots | None:
         nonlocal given_up
-        if a is None or b is None or len(a.x) > _MOST_TALLIED:
+        if a is None or b is None or len(a.x) > ties.MOST_TALLIED:
             given_up = True
             return None
         x, y, w = (np.concatenate(pair) for pair in zip(a[:3], b[:3], strict=True))
@@ -63,10 +62,6 @@ def tallied_knots(rows: Rows, shift: float) -> Knots | None:
 
     knots = rows.fold(tally, merge)
     return knots and collapsed(*knots)
-
-
-def _columns(chunk: Chunk) -> tuple[Floats, Floats, Floats | None]:
-    return chunk.x, chunk.y[:, 0], chunk.w
 
 
 def _sorted(chunk: Chunk, shift: float) -> Knots:

@@ -15,8 +15,7 @@ from ..reduce.knots import Knots
 from ..reduce.qr import QRSummary
 from ..reduce.summary import Summary
 from ..settings import Settings
-from ..solve.banded import solve_chain
-from ..solve.chain import Chain
+from ..solve.banded import chain_of, solve_chain
 from ..solve.lowrank import solve_qr
 from ..solve.smoothing import Smoothing
 
@@ -48,7 +47,7 @@ def basis_curve(
 def chain_curve(
     placement: Placement, survey: Survey, summary: Knots | Cells, settings: Settings
 ) -> ChainCurve:
-    chain = Chain.of(summary, placement.space.piece_order, placement.scale)
+    chain = chain_of(summary, placement.space.piece_order, placement.scale)
     estimates = solve_chain(chain, survey, settings.smoothing, settings.n_threads)
     pieces, states = chain.mean(float(estimates.mu[0]))
     if isinstance(summary, Knots):

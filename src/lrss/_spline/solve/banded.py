@@ -12,10 +12,11 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ... import _core
+from ..._chain import Chain, sweep
 from ..._data.survey import Survey
-from ..._threads import interruptible, run_tasks
 from ..._types import Floats
-from .chain import LONG, Chain
+from ..reduce.cells import Cells
+from ..reduce.knots import Knots
 from .lowrank import bounded_lam
 from .smoothing import Estimates, Rule, Smoothing
 
@@ -39,21 +40,11 @@ def solve_chain(
     return _Search(chain, survey, smoothing, n_threads).run()
 
 
-def sweep(chain: Chain, rho: Floats, n_threads: int | None) -> Floats:
-    """Q, and D up to a constant, at each rho. Their count is a multiple of four."""
-    lanes, lams = _core.filtering.LANES, np.exp(rho) * chain.stiffness
-    results: list[Floats] = []
-
-    def task(index: int) -> Floats:
-        part = lams[index * lanes : (index + 1) * lanes]
-        out = np.empty((2, len(part)))
-        _core.filtering.run(chain, part, out)
-        out[0] *= chain.unit**2
-        return out
-
-    tasks, threads = -(-len(rho) // lanes), n_threads if chain.cells > 2000 else 1
-    interruptible(lambda: run_tasks(task, tasks, threads, results.append), chain.cells > LONG)
-    return np.concatenate(results, axis=1)
+def chain_of(summary: Knots | Cells, m: int, scale: float) -> Chain:
+    """`scale` maps distances in x to the unit interval."""
+    if isinstance(summary, Knots):
+        return Chain.at_knots(summary.x, summary.y, summary.w, summary.within, m, scale)
+    return Chain.on_cells(summary.factors, summary.residual, m)
 
 
 class _Search:

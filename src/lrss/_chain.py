@@ -18,12 +18,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import polynomial
 
-from ... import _core
-from ..._piecewise import legendre
-from ..._threads import interruptible
-from ..._types import Floats
-from ..reduce.cells import Cells
-from ..reduce.knots import Knots
+from . import _core
+from ._piecewise import legendre
+from ._threads import interruptible, run_tasks
+from ._types import Floats
 
 LONG = 10**6  # cells of a chain that takes long enough to need Ctrl-C
 
@@ -43,20 +41,23 @@ class Chain(NamedTuple):
     penalty: Floats | None = None
 
     @classmethod
-    def of(cls, summary: Knots | Cells, m: int, scale: float) -> "Chain":
-        """`scale` maps distances in x to the unit interval."""
-        if isinstance(summary, Knots):
-            widths = np.maximum(np.diff(summary.x) * scale, 1e-60)
-            unit = _power_of_two(summary.y)
-            data = widths, summary.w, summary.y / unit
-            return cls(m, m, len(widths), _free_shapes(m), 1.0, summary.within, unit, *data)
+    def at_knots(
+        cls, x: Floats, y: Floats, w: Floats, within: float, m: int, scale: float
+    ) -> "Chain":
+        """For sorted, distinct x. `scale` maps their distances to the unit interval."""
+        widths, unit = np.maximum(np.diff(x) * scale, 1e-60), _power_of_two(y)
+        return cls(m, m, len(widths), _free_shapes(m), 1.0, within, unit, widths, w, y / unit)
+
+    @classmethod
+    def on_cells(cls, factors: Floats, residual: float, m: int) -> "Chain":
+        """For equal cells, from each one's triangular factor and the sum of squares they leave."""
         variables, penalty = _smooth_variables(m)
-        factors, cells = summary.factors, summary.partition.cells
+        cells = len(factors)
         rows = np.empty((cells, 2 * m, 2 * m + 1))
         rows[:, :, :-1] = factors[:, :-1, :-2] @ variables
         unit = _power_of_two(factors[:, :, -1]) / _power_of_two(factors[:, 0, 0])
         rows[:, :, -1] = factors[:, :-1, -1] / unit
-        residual = summary.residual + float(np.sum(factors[:, -1, -1] ** 2))
+        residual += float(np.sum(factors[:, -1, -1] ** 2))
         shapes, stiffness = variables.T[:1].copy(), float(cells) ** (2 * m - 1)
         return cls(
             m, 2 * m - 1, cells, shapes, stiffness, residual, unit, rows=rows, penalty=penalty
@@ -98,6 +99,23 @@ class Chain(NamedTuple):
         records = np.empty((self.cells + 1, self.shared * (self.shared + 3) // 2))
         _core.filtering.run(self, np.full(4, lam), np.empty((2, 4)), records)
         return self, records, _unshape(self.order), lam
+
+
+def sweep(chain: Chain, rho: Floats, n_threads: int | None) -> Floats:
+    """Q, and D up to a constant, at each rho. Their count is a multiple of four."""
+    lanes, lams = _core.filtering.LANES, np.exp(rho) * chain.stiffness
+    results: list[Floats] = []
+
+    def task(index: int) -> Floats:
+        part = lams[index * lanes : (index + 1) * lanes]
+        out = np.empty((2, len(part)))
+        _core.filtering.run(chain, part, out)
+        out[0] *= chain.unit**2
+        return out
+
+    tasks, threads = -(-len(rho) // lanes), n_threads if chain.cells > 2000 else 1
+    interruptible(lambda: run_tasks(task, tasks, threads, results.append), chain.cells > LONG)
+    return np.concatenate(results, axis=1)
 
 
 def _power_of_two(values: Floats) -> float:

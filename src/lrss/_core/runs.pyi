@@ -1,0 +1,50 @@
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._types import Floats
+
+PADDING: int
+BINS: int
+
+_Family = tuple[int, bool, float, float]
+
+def evaluate(
+    family: _Family,
+    y: Floats,
+    w: Floats | None,
+    eta: Floats,
+    curvatures: Floats,
+    scores: Floats,
+    deviances: Floats,
+) -> None: ...
+
+class Runs:
+    count: int
+    def __init__(
+        self, specs: Sequence[Any], levels: NDArray[np.intc] | None, n: int, columns: int
+    ) -> None: ...
+    def accumulate(
+        self,
+        family: _Family,
+        y: Floats,
+        w: Floats | None,
+        offset: Floats | None,
+        shift: float,
+        beta: Floats | None,
+        table: Floats | None,
+        diagonal: Floats | None,
+        score: Floats | None,
+        ones: Floats | None,
+        kept: Floats | None,
+    ) -> float: ...
+    def add_gram(self, weights: Floats, lag: int, table: Floats, diagonal: Floats) -> None: ...
+    def multiply(self, beta: Floats, out: Floats) -> None: ...
+    def transposed(self, v: Floats, out: Floats) -> None: ...
+    def quadratic(self, table: Floats, diagonal: Floats, out: Floats) -> None: ...
+    def entries(self, columns: NDArray[np.intc], values: Floats) -> None: ...
+    def add_bins(
+        self, index: int, weights: Floats, scores: Floats, lagged: Floats | None, out: Floats
+    ) -> None: ...

@@ -1,0 +1,418 @@
+"""Products with a design matrix B whose rows are a few short runs of nonzeros.
+
+A run is four consecutive columns, from a place that depends on the row. Rows are expanded into
+runs a block at a time, and B never exists. Vectors over B's columns have PADDING spare entries,
+to which the end of a run may add zeros; after them come the levels of one eliminated factor.
+"""
+
+import numpy as np
+
+from lrss._core.likelihood cimport Family, working
+from lrss._core.partition cimport BLOCK, Cells, locate, unpack
+from lrss._core.simd cimport add_to, lane, load, make4, splat, store, vec4
+
+PADDING = 4
+BINS = 16  # in a cell
+
+cdef enum:
+    HEIGHT = 1024  # rows in a block: a pair of runs then reuses its part of the table many times
+
+cdef struct Margin:  # B-splines in one column
+    const double* x
+    Cells cells
+    const double* table  # [cell + 1, vector, power of t, spline]; the outer cells extrapolate
+    int width  # splines that are nonzero at a point; zero for no margin
+
+cdef struct Block:  # B's columns (start + code * size + ...) are factor * outer (x) inner
+    Margin outer, inner
+    const int* codes
+    const double* factor
+    double origin, scale  # of the factor
+    int start, size, inner_size, first_run
+
+
+cdef inline const double* address(const double[::1] array):
+    return NULL if array is None or array.shape[0] == 0 else &array[0]
+
+
+cdef inline const int* int_address(const int[::1] array):
+    return NULL if array is None or array.shape[0] == 0 else &array[0]
+
+
+cdef inline double total(vec4 v) noexcept nogil:
+    return (lane(v, 0) + lane(v, 1)) + (lane(v, 2) + lane(v, 3))
+
+
+cdef Margin margin(spec):
+    cdef Margin made
+    made.width = 0
+    if spec is not None:
+        x, partition, table, width = spec
+        made = Margin(address(x), unpack(partition), address(table.reshape(-1)), width)
+    return made
+
+
+cdef inline void splines(
+    const Margin* margin, Py_ssize_t first, int n, int* cell, double* values, int stride,
+) noexcept nogil:
+    """For at most BLOCK rows: the cell, and the splines' values, four to each `stride`."""
+    cdef double t[BLOCK]
+    cdef int i, j, part, side, width = margin.width, parts = (width + 3) // 4
+    cdef const double* table
+    cdef vec4 value
+    locate(&margin.cells, margin.x + first, n, cell, t)
+    for i in range(n):
+        side = cell[i] + 1 + (t[i] > 1) - (t[i] < 0)
+        if width == 4:
+            table = margin.table + 16 * side
+            value = (load(table + 12) * t[i] + load(table + 8)) * t[i] + load(table + 4)
+            store(values + 4 * i, value * t[i] + load(table))
+            continue
+        for part in range(parts):
+            table = margin.table + 4 * width * (side * parts + part)
+            value = load(table + 4 * (width - 1))
+            for j in range(width - 2, -1, -1):
+                value = value * t[i] + load(table + 4 * j)
+            store(values + part * stride + 4 * i, value)
+
+
+cdef inline void add_pair(
+    const int* rows, const double* left, int width, const int* columns, const double* right,
+    const double* weights, double share, int n, double* table, Py_ssize_t stride,
+) noexcept nogil:
+    """table += share * the sum of weight * (left run)' (right run)."""
+    cdef int i
+    cdef double* target
+    cdef vec4 scaled
+    if width == 1:
+        for i in range(n):
+            scaled = load(right + 4 * i) * (weights[i] * share * left[4 * i])
+            add_to(table + rows[i] * stride + columns[i], scaled)
+        return
+    for i in range(n):
+        target = table + rows[i] * stride + columns[i]
+        scaled = load(right + 4 * i) * (weights[i] * share)
+        add_to(target, scaled * left[4 * i])
+        add_to(target + stride, scaled * left[4 * i + 1])
+        add_to(target + 2 * stride, scaled * left[4 * i + 2])
+        add_to(target + 3 * stride, scaled * left[4 * i + 3])
+
+
+def evaluate(
+    family, const double[::1] y, const double[::1] w, const double[::1] eta,
+    double[::1] curvatures, double[::1] scores, double[::1] deviances,
+):
+    """Each row's share of the likelihood, at a given linear predictor."""
+    cdef Family model = Family(family[0], family[1], family[2], family[3])
+    cdef bint weighted = w is not None
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(y.shape[0]):
+            deviances[i] = working(&model, y[i], w[i] if weighted else 1, eta[i],
+                                   &curvatures[i], &scores[i])
+
+
+cdef class Runs:
+    """Some rows of B. `specs` are lrss._gam.blocks.Spec; the factor `levels` may be None."""
+
+    cdef object specs
+    cdef const int[::1] levels
+    cdef unsigned char[::1] block_memory
+    cdef int[::1] widths  # of each run
+    cdef int[:, ::1] places
+    cdef double[:, ::1] values
+    cdef Block* blocks
+    cdef int block_count, columns, height
+    cdef bint eliminates
+    cdef readonly int count
+    cdef Py_ssize_t n
+
+    def __init__(self, specs, const int[::1] levels, Py_ssize_t n, int columns):
+        cdef Block* block
+        self.specs, self.levels, self.n, self.columns = specs, levels, n, columns + PADDING
+        self.eliminates = levels is not None
+        self.block_count = len(specs)
+        self.block_memory = np.empty((len(specs) + 1) * sizeof(Block), np.uint8)
+        self.blocks = <Block*>&self.block_memory[0]
+        widths = []
+        for k, spec in enumerate(specs):
+            block = &self.blocks[<int>k]
+            block[0] = Block(
+                margin(spec.outer), margin(spec.inner), int_address(spec.codes),
+                address(spec.factor), spec.origin, spec.scale, spec.start, spec.size,
+                spec.inner_size, len(widths))
+            runs = max(block.outer.width, 1) * ((block.inner.width + 3) // 4)
+            widths += [4] * runs or [1]
+        self.count = len(widths)
+        self.widths = np.array([*widths, 1], np.intc)
+        self.height = min(n, HEIGHT) + 1
+        # The last run is the eliminated factor's.
+        self.places = np.empty((self.count + 1, self.height), np.intc)
+        self.values = np.empty((self.count + 1, 4 * self.height))
+
+    cdef void expand(self, Py_ssize_t first, int n) noexcept nogil:
+        cdef int k, i, part
+        for k in range(self.block_count):
+            for part in range((n + BLOCK - 1) // BLOCK):
+                i = part * BLOCK
+                self.expand_block(&self.blocks[k], first + i, i, min(BLOCK, n - i))
+        for i in range(n if self.eliminates else 0):
+            self.places[self.count, i] = self.columns + self.levels[first + i]
+            store(&self.values[self.count, 4 * i], make4(1, 0, 0, 0))
+
+    cdef void expand_block(self, const Block* block, Py_ssize_t first, int at, int n) noexcept nogil:
+        cdef int cell[BLOCK]
+        cdef int outer_cell[BLOCK]
+        cdef double outer[8 * BLOCK]
+        cdef int i, j, part, run, shift, stride = 4 * self.height
+        cdef int parts = max((block.inner.width + 3) // 4, 1)
+        cdef int* places = &self.places[block.first_run, at]
+        cdef double* values = &self.values[block.first_run, 4 * at]
+        cdef double* target
+        if block.inner.width:
+            splines(&block.inner, first, n, cell, values, stride)
+        else:
+            for i in range(n):
+                cell[i] = 0
+                store(values + 4 * i, make4(1, 0, 0, 0))
+        if block.codes != NULL:
+            for i in range(n):
+                cell[i] += block.codes[first + i] * block.size
+        if block.factor != NULL:
+            for part in range(parts):
+                target = values + part * stride
+                for i in range(n):
+                    store(target + 4 * i, load(target + 4 * i)
+                          * ((block.factor[first + i] - block.origin) * block.scale))
+        if block.outer.width:
+            splines(&block.outer, first, n, outer_cell, outer, 4 * BLOCK)
+            for i in range(n):
+                cell[i] += outer_cell[i] * block.inner_size
+        for j in range(max(block.outer.width, 1) - 1, -1, -1):  # the first runs are read last
+            for part in range(parts):
+                run = j * parts + part
+                shift = block.start + j * block.inner_size + 4 * part
+                for i in range(n):
+                    places[run * self.height + i] = cell[i] + shift
+                for i in range(n if block.outer.width else 0):
+                    store(values + run * stride + 4 * i, load(values + part * stride + 4 * i)
+                          * outer[(j // 4) * 4 * BLOCK + 4 * i + j % 4])
+
+    cdef void add_product(self, const double* beta, int n, double* out) noexcept nogil:
+        cdef int i, run
+        cdef vec4 terms
+        cdef const int* places = &self.places[0, 0]
+        cdef const double* values = &self.values[0, 0]
+        for i in range(n):
+            terms = splat(0)
+            for run in range(self.count):
+                terms = terms + (load(values + 4 * (run * self.height + i))
+                                 * load(beta + places[run * self.height + i]))
+            out[i] += total(terms)
+        for i in range(n if self.eliminates else 0):
+            out[i] += beta[self.places[self.count, i]]
+
+    cdef void add_transposed(self, const double* v, int n, double* out) noexcept nogil:
+        """v may be NULL, for ones."""
+        cdef int i, run
+        cdef const int* places = &self.places[0, 0]
+        cdef const double* values = &self.values[0, 0]
+        cdef double value
+        for i in range(n):
+            value = 1 if v == NULL else v[i]
+            for run in range(self.count):
+                if self.widths[run] == 1:
+                    out[places[run * self.height + i]] += values[4 * (run * self.height + i)] * value
+                else:
+                    add_to(out + places[run * self.height + i],
+                           load(values + 4 * (run * self.height + i)) * value)
+            if self.eliminates:
+                out[places[self.count * self.height + i]] += value
+
+    cdef void add_products(
+        self, const double* weights, int n, int lag, double* table, double* diagonal,
+    ) noexcept nogil:
+        """Half of the sum of weight_i (B_i' B_(i + lag) + its transpose), or all if lagged."""
+        cdef int i, r, s, a, b, da, db
+        for r in range(self.count + self.eliminates):
+            for s in range(self.count + self.eliminates if lag else r + 1):
+                if r == s == self.count:  # lagged rows share their level
+                    for i in range(n):
+                        diagonal[self.places[r, i] - self.columns] += (1 + lag) * weights[i]
+                    continue
+                # The narrower run, and always the factor's, picks the table's row.
+                a, b, da, db = r, s, 0, lag
+                if s == self.count or (r < self.count and self.widths[s] <= self.widths[r]):
+                    a, b, da, db = s, r, lag, 0
+                add_pair(&self.places[a, da], &self.values[a, 4 * da], self.widths[a],
+                         &self.places[b, db], &self.values[b, 4 * db], weights,
+                         0.5 if r == s and not lag else 1, n, table, self.columns)
+
+    def accumulate(
+        self, family, const double[::1] y, const double[::1] w, const double[::1] offset,
+        double shift, const double[::1] beta, double[:, ::1] table, double[::1] diagonal,
+        double[::1] score, double[::1] ones, double[:, ::1] kept,
+    ):
+        """Add the sums at eta = shift + offset + B beta, and return the deviance.
+
+        With U the square top of `table`, B'WB is U + U'. Its other rows are the factor's part of
+        B'WB, and `diagonal` the factor's own. `ones` gets B'1, and `kept` each row's curvature
+        and score. All but `family` and `y` may be None.
+        """
+        cdef Family model = Family(family[0], family[1], family[2], family[3])
+        cdef double eta[HEIGHT]
+        cdef double curvatures[HEIGHT]
+        cdef double scores[HEIGHT]
+        cdef const double* weights = address(w)
+        cdef const double* offsets = address(offset)
+        cdef const double* coefficients = address(beta)
+        cdef double* own = <double*>address(diagonal)
+        cdef double* sums = <double*>address(score)
+        cdef double* counts = <double*>address(ones)
+        cdef double* gram = NULL if table is None else &table[0, 0]
+        cdef bint keeps = kept is not None
+        cdef double deviance = 0, part
+        cdef Py_ssize_t block, first
+        cdef int i, n
+        with nogil:
+            for block in range((self.n + HEIGHT - 1) // HEIGHT):
+                first = block * HEIGHT
+                n = min(HEIGHT, self.n - first)
+                self.expand(first, n)
+                for i in range(n):
+                    eta[i] = 0 if offsets == NULL else offsets[first + i]
+                if coefficients != NULL:
+                    self.add_product(coefficients, n, eta)
+                part = 0
+                if model.code == 0:  # y less its shift first, which keeps a large mean's digits
+                    for i in range(n):
+                        curvatures[i] = 1 if weights == NULL else weights[first + i]
+                        eta[i] = (y[first + i] - shift) - eta[i]
+                        scores[i] = curvatures[i] * eta[i]
+                        part += scores[i] * eta[i]
+                else:
+                    for i in range(n):
+                        part += working(
+                            &model, y[first + i], 1 if weights == NULL else weights[first + i],
+                            eta[i] + shift, curvatures + i, scores + i)
+                deviance += part
+                if sums != NULL:
+                    self.add_transposed(scores, n, sums)
+                if counts != NULL:
+                    self.add_transposed(NULL, n, counts)
+                if gram != NULL:
+                    self.add_products(curvatures, n, 0, gram, own)
+                for i in range(n if keeps else 0):
+                    kept[0, first + i] = curvatures[i]
+                    kept[1, first + i] = scores[i]
+        return deviance
+
+    def add_gram(
+        self, const double[::1] weights, int lag, double[:, ::1] table, double[::1] diagonal,
+    ):
+        """As `accumulate`, for weight_i on row i or, if lag is 1, between rows i and i + 1."""
+        cdef double* own = <double*>address(diagonal)
+        cdef Py_ssize_t block, first
+        cdef int n
+        with nogil:
+            for block in range((self.n - lag + HEIGHT - 1) // HEIGHT):
+                first = block * HEIGHT
+                n = min(HEIGHT, self.n - lag - first)
+                self.expand(first, n + lag)
+                self.add_products(&weights[first], n, lag, &table[0, 0], own)
+
+    def multiply(self, const double[::1] beta, double[::1] out):
+        """out += B beta"""
+        cdef Py_ssize_t block, first
+        with nogil:
+            for block in range((self.n + HEIGHT - 1) // HEIGHT):
+                first = block * HEIGHT
+                self.expand(first, min(HEIGHT, self.n - first))
+                self.add_product(&beta[0], min(HEIGHT, self.n - first), &out[first])
+
+    def transposed(self, const double[::1] v, double[::1] out):
+        """out += B'v"""
+        cdef Py_ssize_t block, first
+        with nogil:
+            for block in range((self.n + HEIGHT - 1) // HEIGHT):
+                first = block * HEIGHT
+                self.expand(first, min(HEIGHT, self.n - first))
+                self.add_transposed(&v[first], min(HEIGHT, self.n - first), &out[0])
+
+    def quadratic(self, const double[:, ::1] table, const double[::1] diagonal, double[::1] out):
+        """out_i += B_i V B_i', for a symmetric V in the layout of `accumulate`'s results."""
+        cdef Py_ssize_t block, first, stride = self.columns
+        cdef int i, n, r, s, a, b
+        cdef const double* source
+        cdef const double* left
+        cdef vec4 terms
+        with nogil:
+            for block in range((self.n + HEIGHT - 1) // HEIGHT):
+                first = block * HEIGHT
+                n = min(HEIGHT, self.n - first)
+                self.expand(first, n)
+                for r in range(self.count + self.eliminates):
+                    for s in range(min(r + 1, self.count)):
+                        a, b = r, s
+                        if r < self.count and self.widths[s] <= self.widths[r]:
+                            a, b = s, r
+                        for i in range(n):
+                            source = &table[self.places[a, i], self.places[b, i]]
+                            left = &self.values[a, 4 * i]
+                            terms = load(source) * left[0]
+                            if self.widths[a] > 1:
+                                terms = (terms + load(source + stride) * left[1]) + (
+                                    load(source + 2 * stride) * left[2]
+                                    + load(source + 3 * stride) * left[3])
+                            out[first + i] += (1 if r == s else 2) * total(
+                                terms * load(&self.values[b, 4 * i]))
+                for i in range(n if self.eliminates else 0):
+                    out[first + i] += diagonal[self.levels[first + i]]
+
+    def entries(self, int[:, :, ::1] columns, double[:, :, ::1] values):
+        """Fill [row, run, 4] with B's columns and values, the eliminated factor's apart."""
+        cdef Py_ssize_t block, first
+        cdef int i, j, run
+        with nogil:
+            for block in range((self.n + HEIGHT - 1) // HEIGHT):
+                first = block * HEIGHT
+                self.expand(first, min(HEIGHT, self.n - first))
+                for i in range(min(HEIGHT, self.n - first)):
+                    for run in range(self.count):
+                        for j in range(4):
+                            columns[first + i, run, j] = self.places[run, i] + j
+                            values[first + i, run, j] = self.values[run, 4 * i + j]
+
+    def add_bins(
+        self, int index, const double[::1] weights, const double[::1] scores,
+        const double[::1] lagged, double[:, :, ::1] out,
+    ):
+        """For one block of splines, sum (weight, score) in out[level, bin], with BINS to a cell.
+
+        `lagged`, which may be None, holds the weights between each row and the next.
+        """
+        cdef const Block* block = &self.blocks[index]
+        cdef const double* between = address(lagged)
+        cdef int cell[BLOCK]
+        cdef double t[BLOCK]
+        cdef int i, n, place, level, bins = BINS
+        cdef Py_ssize_t part, row
+        cdef double factor = 1, last_factor = 0
+        cdef double* target
+        cdef double* last = NULL
+        with nogil:
+            for part in range((self.n + BLOCK - 1) // BLOCK):
+                n = min(BLOCK, self.n - part * BLOCK)
+                locate(&block.inner.cells, block.inner.x + part * BLOCK, n, cell, t)
+                for i in range(n):
+                    row = part * BLOCK + i
+                    place = cell[i] * bins + max(min(<int>(t[i] * bins), bins - 1), 0)
+                    level = 0 if block.codes == NULL else block.codes[row]
+                    if block.factor != NULL:
+                        factor = (block.factor[row] - block.origin) * block.scale
+                    target = &out[level, place, 0]
+                    target[0] += weights[row] * factor * factor
+                    target[1] += scores[row] * factor
+                    if between != NULL and target == last:
+                        target[0] += 2 * between[row - 1] * factor * last_factor
+                    last, last_factor = target, factor

@@ -1,0 +1,1 @@
+"""What is `GAM`'s own: its terms, design, families, noise and REML."""

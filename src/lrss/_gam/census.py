@@ -1,0 +1,129 @@
+"""What the first pass learns: where each variable's values lie, and the size of y."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data import ties
+from .._data.rows import contiguous
+from .._data.survey import Survey, survey_chunk
+from .._neighbours import spread_positions
+from .._types import Floats
+from .source import Batch
+
+_SORTED = 2**14  # rows of a batch that are all looked at; beyond, a sketch is as good
+_SKETCH = 1024  # rows sampled from a larger batch
+_TIED = 0.9  # a share of distinct values in that sample below which they may all be knots
+_MOST_POINTS = 2**15  # kept in a merged spread
+
+
+class Spread(NamedTuple):
+    """Points, and how many rows each stands for. If `whole`, they are all the distinct ones."""
+
+    points: Floats  # (k,), or (k, d) for several variables at once
+    counts: Floats
+    whole: bool
+    lower: Floats
+    upper: Floats
+    total: Floats  # the unweighted sum
+
+    @classmethod
+    def of(cls, columns: list[Floats]) -> "Spread":
+        n, whole = len(columns[0]), len(columns[0]) <= _SORTED
+        which = slice(None) if whole else spread_positions(n, _SKETCH * len(columns) ** 3)
+        some = np.column_stack([column[which] for column in columns]).astype(np.float64)
+        points, counts = _distinct(some[:, 0] if len(columns) == 1 else some, None)
+        counts = counts * (n / max(len(some), 1))
+        columns = [contiguous(column) for column in columns]
+        if not whole and len(points) < _TIED * len(some):
+            keys = columns[0]
+            for column in columns[1:]:  # equal rows have equal keys; others all but never do
+                keys = keys * np.e + column
+            groups = ties.tally(keys, np.arange(n, dtype=np.float64), None)
+            if groups is not None:
+                some = np.column_stack([column[groups[1].astype(np.intp)] for column in columns])
+                points, counts, whole = (
+                    some[:, 0] if len(columns) == 1 else some,
+                    groups[2].copy(),
+                    True,
+                )
+        ends = [(c.min(initial=np.inf), c.max(initial=-np.inf), c.sum()) for c in columns]
+        return cls(points, counts, whole, *np.array(ends).T)
+
+    def merged(self, other: "Spread") -> "Spread":
+        joined = Spread(
+            np.concatenate([self.points, other.points]),
+            np.concatenate([self.counts, other.counts]),
+            self.whole and other.whole,
+            np.minimum(self.lower, other.lower),
+            np.maximum(self.upper, other.upper),
+            self.total + other.total,
+        )
+        return joined.settled(_MOST_POINTS // 2) if len(joined.points) > _MOST_POINTS else joined
+
+    def settled(self, most: int = _MOST_POINTS) -> "Spread":
+        """With sorted, distinct points, and at most so many."""
+        points, counts = self.points, self.counts
+        if points.ndim > 1 or (points[1:] <= points[:-1]).any():
+            points, counts = _distinct(points, counts)
+        if len(points) <= most:
+            return self._replace(points=points, counts=counts)
+        starts = np.arange(most, dtype=np.int64) * len(points) // most
+        return self._replace(
+            points=points[starts], counts=np.add.reduceat(counts, starts), whole=False
+        )
+
+    def quantiles(self, count: int) -> Floats:
+        """Of one variable, with both ends."""
+        shares = np.cumsum(self.counts) - self.counts / 2
+        found = self.points[np.searchsorted(shares[:-1], np.linspace(0, shares[-1], count))]
+        return np.unique(np.concatenate([self.lower, found, self.upper]))
+
+
+def _distinct(points: Floats, counts: Floats | None) -> tuple[Floats, Floats]:
+    if points.ndim == 1 and counts is None:
+        found, repeats = np.unique(points, return_counts=True)
+        return found, repeats.astype(np.float64)
+    order = np.argsort(points) if points.ndim == 1 else np.lexsort(points.T)
+    points, new = points[order], np.ones(len(points), bool)
+    new[1:] = (points[1:] != points[:-1]).reshape(-1, points[:1].size or 1).any(axis=1)
+    return points[new], np.bincount(
+        np.cumsum(new) - 1, None if counts is None else counts[order]
+    ).astype(np.float64)
+
+
+class Census(NamedTuple):
+    survey: Survey  # of y, with the offset in the place of x
+    log_weight: float  # the sum of log w
+    offset: float  # the sum of the offsets
+    spreads: dict[tuple[int, ...], Spread]  # by the variables that each is of
+    counts: dict[int, Floats]  # of each variable's levels
+
+    @classmethod
+    def of(cls, groups: list[tuple[int, ...]], levels: dict[int, int], batch: Batch) -> "Census":
+        y, w, offset = (None if values is None else contiguous(values) for values in batch[2:])
+        assert y is not None
+        return cls(
+            survey_chunk(y if offset is None else offset, y[:, None], w)[0],
+            0.0 if w is None else float(np.log(w).sum()),
+            0.0 if offset is None else float(offset.sum()),
+            {keys: Spread.of([batch.numbers[key] for key in keys]) for keys in groups},
+            {
+                key: np.bincount(batch.codes[key], minlength=size) * 1.0
+                for key, size in levels.items()
+            },
+        )
+
+    def merged(self, other: "Census") -> "Census":
+        return Census(
+            self.survey.merged(other.survey),
+            self.log_weight + other.log_weight,
+            self.offset + other.offset,
+            {keys: spread.merged(other.spreads[keys]) for keys, spread in self.spreads.items()},
+            {key: counts + other.counts[key] for key, counts in self.counts.items()},
+        )
+
+    def settled(self) -> "Census":
+        return self._replace(
+            spreads={keys: spread.settled() for keys, spread in self.spreads.items()}
+        )

@@ -1,0 +1,156 @@
+"""The functions that span a smooth term, at a resolution that follows its data."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._bases.basis import Basis, design_anywhere
+from .._bases.bsplines import BSplines
+from .._bases.decompose import by_representers
+from .._bases.sites import sites_among
+from .._data.forms import Atoms, LinearForms
+from .._piecewise import Partition
+from .._space import Placement
+from .._types import Floats
+from .census import Spread
+from .source import Batch
+
+_NEAREST = 1e-10  # on the unit domain: closer points share a knot, as a fit cannot part them
+_ALL_KNOTS = 100  # distinct values, up to which each is a knot whatever the resolution
+# A spline's bandwidth goes like density^(-1/4), and so should the cells. A share of them goes by
+# the density itself, so that a wide gap or a far outlier cannot take them all.
+_BY_DENSITY = 0.3
+_NEARLY_EVEN = 0.6  # if no cell need be narrower than this share of an even one, all are even
+
+
+class Splines(NamedTuple):
+    """B-splines in one variable. They are `exact` if every distinct value is a knot."""
+
+    variables: tuple[int, ...]
+    placement: Placement
+    splines: BSplines
+    exact: bool
+
+    @property
+    def size(self) -> int:
+        return self.splines.size
+
+    @property
+    def one(self) -> Floats:
+        return np.ones(self.size)
+
+    def functions(self) -> tuple[Floats, Floats]:
+        """The coefficients of the null space, and of the penalized functions."""
+        return self.splines.null, self.splines.penalized
+
+    def spec(self, batch: Batch, order: int = 0) -> tuple[Any, ...]:
+        table = self.splines.table(order)
+        table = table * self.placement.scale**order if order else table
+        partition = self.placement.place(self.splines.partition)
+        return batch.numbers[self.variables[0]], partition, table, 2 * self.splines.m
+
+
+class Representers(NamedTuple):
+    """[T Z 1] of any kernel, with centres among the data. They are `exact` if at all of them."""
+
+    variables: tuple[int, ...]
+    placement: Placement
+    basis: Basis
+    exact: bool
+
+    @property
+    def size(self) -> int:
+        """The constant has a column even outside the null space, as effects are centred."""
+        return self.basis.size + (not self.placement.space.has_constant)
+
+    @property
+    def one(self) -> Floats:
+        return np.eye(1, self.size, 0 if self.placement.space.has_constant else self.size - 1)[0]
+
+    def functions(self) -> tuple[Floats, Floats]:
+        p, identity = self.placement.space.null_size, np.eye(self.size)
+        return identity[:, :p], identity[:, p : self.basis.size]
+
+    def points(self, batch: Batch) -> Floats:
+        columns = [batch.numbers[key] for key in self.variables]
+        return columns[0] if len(columns) == 1 else np.column_stack(columns)
+
+    def matrix(self, batch: Batch, order: int = 0) -> Floats:
+        points = self.points(batch)
+        columns = design_anywhere(
+            self.placement, self.basis, LinearForms.at(points, order) if order else points
+        )
+        if self.size == self.basis.size:
+            return columns
+        return np.column_stack([columns, np.full(len(columns), float(order == 0))])
+
+
+Margin = Splines | Representers
+
+
+def margin_for(
+    variables: tuple[int, ...],
+    placement: Placement,
+    spread: Spread,
+    cells: int,
+    all_knots: bool = True,
+) -> Margin:
+    """With about so many cells or centres; without `all_knots`, never many more."""
+    space, most = placement.space, max(2 * cells, _ALL_KNOTS) if all_knots else cells + cells // 2
+    u = placement.unit(spread.points)
+    if not space.piece_order:
+        if space.periodic or space.dimension > 1:  # points that differed may have met
+            u = np.unique(u.round(12), axis=0)
+        exact = spread.whole and len(u) <= most
+        centres = u if len(u) <= most else _centres(u, spread, placement, cells)
+        return Representers(variables, placement, by_representers(space, Atoms(centres)), exact)
+    order = np.argsort(u) if space.periodic else slice(None)
+    u = np.concatenate([[0.0], u[order].clip(0, 1), [1.0]])
+    starts = np.flatnonzero(np.diff(u, prepend=-1) > _NEAREST)
+    counts = np.add.reduceat(np.concatenate([[0.0], spread.counts[order], [0.0]]), starts)
+    u = np.append(u[starts[:-1]], 1.0)
+    exact = spread.whole and len(u) <= most
+    breaks = u if exact else _breaks(u, counts, cells, spread.whole)
+    if breaks is None:
+        return Splines(
+            variables, placement, BSplines.even(cells, space.piece_order, space.periodic), False
+        )
+    return Splines(
+        variables, placement, BSplines(Partition(breaks), space.piece_order, space.periodic), exact
+    )
+
+
+def _breaks(u: Floats, counts: Floats, cells: int, whole: bool) -> Floats | None:
+    """From sorted points and their rows, or None if even cells will do."""
+    gaps, rows = np.diff(u), (counts[1:] + counts[:-1]) / 2 + 1e-9
+    ideal = np.sqrt(np.sqrt(rows * gaps) * gaps)
+    shares = (1 - _BY_DENSITY) * ideal / ideal.sum() + _BY_DENSITY * rows / rows.sum()
+    room = 1.0 if whole else np.maximum(rows, 1.0)  # more cells than rows in a gap are of no use
+    allotted = shares * cells
+    for _ in range(20):
+        if (allotted <= room).all():
+            break
+        allotted = np.minimum(allotted, room)
+        free = allotted < room
+        allotted[free] *= (cells - allotted[~free].sum()) / max(allotted[free].sum(), 1e-300)
+    reached = np.concatenate([[0.0], np.cumsum(np.minimum(allotted, room))])
+    targets = np.linspace(0, reached[-1], cells + 1)
+    breaks = np.interp(targets, reached, u)
+    if np.diff(breaks).min() * cells > _NEARLY_EVEN:
+        return None
+    if whole:  # at the data, and on both sides of a wide gap
+        wide = np.flatnonzero(allotted >= 1)
+        nearest = np.interp(targets, reached, np.arange(len(u))).round().astype(np.intp)
+        breaks = u[np.concatenate([nearest, wide, wide + 1])]
+    return np.unique(np.concatenate([[0.0, 1.0], breaks[(breaks > 0) & (breaks < 1)]]))
+
+
+def _centres(u: Floats, spread: Spread, placement: Placement, count: int) -> Floats:
+    if placement.space.dimension == 1:
+        low, high = (0.0, 1.0) if placement.space.periodic else (u[0], u[-1])
+        inner = (u[(u > low) & (u < high)] - low) / (high - low)
+        points = np.concatenate([[0.0], inner, [1.0]])
+        breaks = _breaks(points, np.full(len(points), spread.counts.mean()), count, spread.whole)
+        breaks = np.linspace(0, 1, count + 1) if breaks is None else breaks
+        return low + (high - low) * breaks[: len(breaks) - placement.space.periodic]
+    return sites_among(u, count)

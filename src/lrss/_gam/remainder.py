@@ -1,0 +1,77 @@
+"""The variance that truncation leaves out, so that errors stand for the exact spline's.
+
+A term with a stated rank is the truncated model, and has none.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._bases.bsplines import integrated_noise
+from .._data.forms import LinearForms
+from .._types import EPSILON, Floats
+from .blocks import Block
+from .design import Design
+from .margins import Representers, Splines
+from .source import Batch
+from .state import State
+
+_ROUNDING = 256 * EPSILON  # of the prior variance, which the spanned part is taken from
+
+
+def add_left_out(state: State, table: Floats) -> None:
+    """The eigenfunctions beyond each rank, which are all but independent of the fit."""
+    posterior = state.posterior
+    for piece, rank, mu in zip(
+        posterior.basis.penalized, posterior.ranks, posterior.mu, strict=True
+    ):
+        if piece.columns is not None and not getattr(state.terms[piece.term].term, "rank", None):
+            root = piece.columns[:, rank:] / np.sqrt(piece.sizes[rank:] + mu)
+            table[piece.rows, piece.rows] += root @ root.T
+
+
+def remainder(state: State, term: int, batch: Batch, order: int) -> Any:
+    """The prior variance, at unit scale, of a Smooth outside its block's span and its domain."""
+    block, posterior = state.predictor.design.blocks[term + 1], state.posterior
+    if len(block.margins) != 1 or getattr(state.terms[term].term, "rank", None):
+        return 0.0
+    (margin,) = block.margins
+    rest = (
+        _of_splines(margin, batch, order)
+        if isinstance(margin, Splines)
+        else _of_representers(margin, batch, order)
+    )
+    mu = posterior.mu[[piece.term == term for piece in posterior.basis.penalized]]
+    rest /= mu[0] if block.levels is None else mu[batch.codes[block.levels]]
+    return rest if block.factor is None else rest * batch.numbers[block.factor] ** 2
+
+
+def _of_splines(margin: Splines, batch: Batch, order: int) -> Floats:
+    placement, splines, (key,) = margin.placement, margin.splines, margin.variables
+    x = batch.numbers[key]
+    inside = x if splines.periodic else x.clip(placement.lower, placement.upper)
+    spanned = Design([Block((margin,))]).each(
+        Batch({key: inside}, {}, batch.y),
+        lambda rows: rows.quadratic(splines.spanned, np.zeros(0)),
+        order,
+    )
+    prior = splines.prior_variance(placement.unit(inside).clip(0, 1), order)
+    wander = integrated_noise(abs(x - inside) * placement.scale, splines.m - order)
+    factor = placement.scale ** (2 * order)
+    return np.maximum(prior * (1 - _ROUNDING) * factor - spanned, 0) + wander * factor
+
+
+def _of_representers(margin: Representers, batch: Batch, order: int) -> Floats:
+    placement, out = margin.placement, []
+    for part in batch.parts(128):
+        points = margin.points(part)
+        forms = LinearForms.at(points, order)
+        inside, wander = placement.space.confine(forms, placement)
+        atoms = placement.atoms(points, order) if inside is forms else placement.atoms(inside)
+        spanned = (atoms.apply(margin.basis.columns)[:, placement.space.null_size :] ** 2).sum(
+            axis=1
+        )
+        out.append(
+            np.maximum(margin.basis.prior_variances(atoms) * (1 - _ROUNDING) - spanned, 0) + wander
+        )
+    return np.concatenate(out)

@@ -1,0 +1,311 @@
+"""AR(1) errors, whose precision matrix is tridiagonal once the rows are in order of time.
+
+With u the residuals times the roots of their weights, and phi the correlation across a link
+between neighbours, the sum of squares is
+
+    sum_i u_i^2  +  sum over links (phi^2 (u_i^2 + u_j^2) - 2 phi u_i u_j) / (1 - phi^2).
+
+Links of the commonest length share one phi, so their sums are taken once for every rho.
+"""
+
+from dataclasses import dataclass, replace
+from math import tanh
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._threads import fold_tasks
+from .._types import Floats, Indices
+from .census import Census
+from .design import GAUSSIAN, Design, Predictor, Rows, Sums, sums_at
+from .eigen import Eigenbasis
+from .families import Gaussian
+from .iterate import KEPT_DIGITS, Outcome, Start, Task, anchor_of
+from .ranks import Choice, Fit, Selector
+from .source import PART, Batch, InMemory, Source
+
+GAP = -1  # the variable that holds each row's distance to the next, in median steps
+_SAME_GAP = 1e-9
+_SCAN = (3.0, 2.0, 1.3, 0.7, 0.0, -0.7)  # in atanh(rho), from smooth curves to rough ones
+_HOPELESS = 20  # in V, for each local column: no curve on these cells could win that back
+_MOST_ROUNDS = 4
+_LIMIT = 7.0  # of atanh(rho): 1 - rho is 2e-6, and the sums keep four digits
+
+
+def in_order_of_time(source: Source, time: int | None, group: int | None, title: str) -> InMemory:
+    """The rows by group and time, with their gaps; the last of a group has an infinite one."""
+    if not isinstance(source, InMemory):
+        raise ValueError(
+            "noise is AR1, which needs all the rows in order; call fit on data in memory."
+        )
+    batch = source.whole()
+    times = None if time is None else np.asarray(batch.numbers[time], np.float64)
+    groups = None if group is None else batch.codes[group]
+    keys = [key for key in (times, groups) if key is not None]
+    if len(keys) > 1 or (keys and (keys[0][1:] < keys[0][:-1]).any()):
+        order = np.lexsort(keys)
+        batch, times, groups = (
+            batch.take(order),
+            *(None if k is None else k[order] for k in (times, groups)),
+        )
+    gaps = np.full(batch.rows, np.inf)
+    gaps[:-1] = 1.0 if times is None else np.diff(times)
+    if groups is not None:
+        gaps[:-1][groups[1:] != groups[:-1]] = np.inf
+    linked = gaps[np.isfinite(gaps)]
+    if not len(linked):
+        raise ValueError("AR1's group has one row for each level, so no errors correlate; drop it.")
+    if not linked.all():
+        raise ValueError(
+            f"{title} has repeated times{' within a group' * (group is not None)}, whose AR1 errors would "
+            "be equal; name the series with AR1(group=...), choose another `time`, or average the repeats."
+        )
+    low, high = linked.min(), linked.max()
+    gaps /= low if high - low <= _SAME_GAP * low else np.median(linked)
+    return InMemory(batch._replace(numbers=batch.numbers | {GAP: gaps}), None, source.n_threads)
+
+
+def tied_factors(source: Any) -> frozenset[int]:
+    """Those with a link between two levels, whose block of the Gram matrix is then not diagonal."""
+    batch = source.whole()
+    linked = np.isfinite(batch.numbers[GAP][:-1])
+    return frozenset(
+        key for key, codes in batch.codes.items() if (codes[1:] != codes[:-1])[linked].any()
+    )
+
+
+def correlations(rho: float, gaps: Any) -> Any:
+    """A negative rho needs whole gaps."""
+    size = abs(rho) ** np.asarray(gaps)
+    return (
+        size if rho >= 0 else size * (1 - 2 * (np.round(np.where(np.isfinite(gaps), gaps, 0)) % 2))
+    )
+
+
+def link_correlations(rho: float, batch: Batch) -> Any:
+    """Between each row and the next; one number if the steps are even."""
+    gaps = batch.numbers[GAP][:-1]
+    return rho if (abs(gaps - 1) < _SAME_GAP).all() else correlations(rho, gaps)
+
+
+def _link_weights(phi: Any) -> tuple[Any, Any]:
+    """What a link adds to the precision: at each of its ends, and between them."""
+    left = np.maximum((1 - phi) * (1 + phi), 1e-12)
+    return phi * phi / left, -phi / left
+
+
+@dataclass(frozen=True)
+class Serial(Gaussian):
+    """`log_det` is that of the errors' correlation matrix."""
+
+    rho: float = 0.5
+    estimates_rho: bool = True
+    log_det: float = 0.0
+
+    def residuals(self, at: Predictor, rows: Rows) -> tuple[Floats, Floats, Floats | None]:
+        ends, between = _link_weights(link_correlations(self.rho, rows.batch))
+        own = np.ones(rows.batch.rows)
+        own[:-1] += ends
+        own[1:] += ends
+        return _weighted(rows.batch, at.of_rows(rows), own, np.broadcast_to(between, len(own) - 1))[
+            :3
+        ]
+
+    def information(self, source: Source, census: Census, deviance: float, scale: float) -> float:
+        return (
+            super().information(source, census, deviance, scale)
+            + self.log_det
+            + 2 * self.estimates_rho
+        )
+
+
+def _weighted(
+    batch: Batch, eta: Floats, own: Floats, between: Floats
+) -> tuple[Floats, Floats, Floats, float]:
+    """With the weights in: the precision's diagonal, its product with the residuals, the entries
+    beside the diagonal, and the sum of squares."""
+    if batch.w is not None:
+        own, between = own * batch.w, between * np.sqrt(batch.w[:-1] * batch.w[1:])
+    residuals = batch.y - eta
+    scores = own * residuals
+    scores[:-1] += between * residuals[1:]
+    scores[1:] += between * residuals[:-1]
+    return own, scores, np.ascontiguousarray(between), float(scores @ residuals)
+
+
+def _tridiagonal_sums(
+    at: Predictor, batch: Batch, own: Floats, between: Floats, n_threads: int | None
+) -> Sums:
+    """For a precision with this diagonal, and `between` each row and the next."""
+    design, step, n = at.design, at.design.summing_step(), batch.rows
+
+    def task(index: int) -> Sums:
+        sums, deviance, stop = design.empty_sums(), 0.0, min((index + 1) * step, n)
+        for first in range(index * step, stop, design.height):
+            last = min(first + design.height, stop)
+            rows = Rows(design, batch.take(slice(first, last + 1)).packed())  # with the next row
+            diagonal = np.zeros(rows.batch.rows)
+            diagonal[: last - first] = own[first:last]
+            links = between[first : first + rows.batch.rows - 1].astype(np.float64)
+            diagonal, scores, links, squares = _weighted(
+                rows.batch, at.of_rows(rows), diagonal, links
+            )
+            for lag, weights in enumerate((diagonal, links)):
+                if weights.any():
+                    rows.add_gram(weights, lag, sums)
+            rows.add_transposed(scores, sums.score)
+            deviance += squares
+        return sums._replace(deviance=deviance)
+
+    return fold_tasks(task, max(1, -(-n // step)), n_threads, Sums.plus).completed()
+
+
+class _Whitened:
+    """The sums at any rho."""
+
+    def __init__(self, source: InMemory, at: Predictor) -> None:
+        self.at, self.n_threads, batch = at, source.n_threads, source.whole()
+        gaps = batch.numbers[GAP]
+        regular = abs(gaps - 1) < _SAME_GAP
+        self.regular_links = int(np.count_nonzero(regular))
+        self.plain = sums_at(source, at, GAUSSIAN, ones=True)
+        # The rows that lack a regular link on either side, which include both ends of the others.
+        lacking = (~regular).astype(np.int8)
+        lacking[0] += 1
+        lacking[1:] += ~regular[:-1]
+        odd = np.flatnonzero(lacking)
+        self.odd = batch.take(odd).packed()
+        self.odd_gaps = np.where(regular[odd], np.inf, gaps[odd])
+        self.negative = bool(
+            (
+                abs(self.odd_gaps.clip(max=2**40) - self.odd_gaps.clip(max=2**40).round()) < 1e-6
+            ).all()
+        )
+        self.ends = self.lagged = None
+        if self.regular_links:
+            lacks = _tridiagonal_sums(
+                at, self.odd, -1.0 * lacking[odd], np.zeros(len(odd)), self.n_threads
+            )
+            self.ends = lacks.plus(self.plain.times(2))
+            self.lagged = _tridiagonal_sums(
+                at, batch, np.broadcast_to(0.0, batch.rows), regular, self.n_threads
+            )
+
+    def sums(self, rho: float) -> tuple[Sums, float]:
+        """And the log determinant of the correlations."""
+        total, log_det = self.plain.times(1), self.regular_links * np.log1p(-rho * rho)
+        for part, share in zip((self.ends, self.lagged), _link_weights(rho), strict=True):
+            total = total.plus(part.times(share)) if part else total
+        if np.isfinite(self.odd_gaps).any():
+            phi = correlations(rho, self.odd_gaps)
+            ends, between = _link_weights(phi)
+            own = ends + np.concatenate([[0.0], ends[:-1]])
+            total = total.plus(_tridiagonal_sums(self.at, self.odd, own, between, self.n_threads))
+            log_det += np.log(np.maximum((1 - phi) * (1 + phi), 1e-12)).sum()
+        return total._replace(ones=self.plain.ones), float(log_det)
+
+
+def serial_deviance(source: Any, at: Predictor, rho: float, free_mean: bool = False) -> float:
+    """The whitened sum of squares; with `free_mean`, about the best constant."""
+    total = np.zeros(3)
+    batch = source.whole()
+    for first in range(0, batch.rows, PART):
+        part = batch.take(slice(max(first - 1, 0), first + PART)).packed()
+        phi = link_correlations(rho, part)
+        pair = np.array([part.y - at.link(part), np.ones(part.rows)])
+        pair *= 1.0 if part.w is None else np.sqrt(part.w)
+        pair[:, 1:] = (pair[:, 1:] - phi * pair[:, :-1]) / np.sqrt(np.maximum(1 - phi**2, 1e-12))
+        residuals, ones = pair[:, first > 0 :]
+        total += residuals @ residuals, residuals @ ones, ones @ ones
+    return float(total[0] - free_mean * total[1] ** 2 / total[2])
+
+
+def fit_serial(task: Task, family: Gaussian, design: Design, start: Start | None) -> Outcome:
+    """REML for rho, by a search in which each point has its own best lambdas."""
+    assert isinstance(task.source, InMemory) and isinstance(family, Serial)
+    whitened = _Whitened(task.source, Predictor(design, None, task.shift))
+    if family.rho < 0 and not whitened.negative:
+        raise ValueError(
+            "rho is negative, which needs times that are whole steps apart; use rho >= 0."
+        )
+    basis = Eigenbasis.of(task.layout, design, whitened.sums(family.rho)[0])
+    search = _Search(task, family, design, basis, whitened, None)
+    fit, family = search.run(start and start.choice, scan=start is None)
+    if fit.solution.squares < KEPT_DIGITS * whitened.plain.deviance / (1 - abs(family.rho)):
+        search = _Search(
+            task, family, design, basis, _Whitened(task.source, fit.predictor()), anchor_of(fit)
+        )
+        fit, family = search.run(fit.choice, scan=False)
+    return Outcome(fit, family)
+
+
+class _Search(NamedTuple):
+    task: Task
+    family: Serial
+    design: Design
+    basis: Eigenbasis
+    whitened: _Whitened
+    anchor: tuple[Indices, Floats] | None
+
+    def selector(self, rho: float, measure: bool = True) -> tuple[Selector, float]:
+        sums, log_det = self.whitened.sums(rho)
+        basis = self.basis.measured(sums) if measure else self.basis
+        return self.task.selector(self.family, self.design, basis, sums, self.anchor), log_det
+
+    def run(self, choice: Choice | None, scan: bool) -> tuple[Fit, Serial]:
+        rho, estimates = self.family.rho, self.family.estimates_rho
+        if estimates and scan:
+            rho, choice = self._scan()
+        for _ in range(_MOST_ROUNDS):
+            if estimates:
+                rho, choice = self._polish(rho, self.selector(rho, False)[0].start(choice))
+            selector, log_det = self.selector(rho)
+            choice = selector.start(choice)
+            fit = selector.select(choice)
+            settled = np.array_equal(fit.ranks, choice.ranks) and np.allclose(
+                fit.choice.rho, choice.rho, atol=0.5
+            )
+            if settled or not estimates:
+                break
+            choice = fit.choice
+        return fit, replace(self.family, rho=rho, log_det=log_det)
+
+    def _scan(self) -> tuple[float, Choice]:
+        """A rough curve with little correlation is the rival of a smooth one with much."""
+        found: list[tuple[float, float, Choice]] = []
+        for point in _SCAN if self.whitened.negative else _SCAN[:-1]:
+            selector, log_det = self.selector(tanh(point))
+            selector.precision = 0.1
+            fit = selector.select(selector.start(found[-1][2] if found else None))
+            found.append((fit.solution.value + log_det, tanh(point), fit.choice))
+            if (
+                found[-1][0]
+                > min(value for value, *_ in found) + _HOPELESS * self.whitened.at.design.width
+            ):
+                break
+        return min(found, key=lambda entry: entry[0])[1:]
+
+    def _polish(self, rho: float, choice: Choice) -> tuple[float, Choice]:
+        """The nearest minimum, at these ranks."""
+        from scipy.optimize import minimize_scalar
+
+        best = np.inf, rho, choice
+
+        def value(point: float) -> float:
+            nonlocal best
+            selector, log_det = self.selector(tanh(point), measure=False)
+            solution = selector.descend(best[2], min(selector.precision, 1e-4))
+            if solution.value + log_det < best[0]:
+                best = solution.value + log_det, tanh(point), Choice(choice.ranks, solution.rho)
+            return solution.value + log_det
+
+        least = -_LIMIT if self.whitened.negative else 0.0
+        # atanh(rho) has a standard error of at least n^(-1/2).
+        precision = max(self.task.tol * self.task.layout.census.survey.rows**-0.5, 1e-7)
+        for _ in range(int(_LIMIT)):
+            centre = float(np.arctanh(best[1]))
+            ends = max(centre - 1, least), min(centre + 1, _LIMIT)
+            point = minimize_scalar(value, bounds=ends, options={"xatol": precision}).x
+            if abs(point - centre) < 0.95:
+                break
+        return best[1:]

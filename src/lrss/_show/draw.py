@@ -1,0 +1,208 @@
+"""The strokes that every plot is made of. Labels are data, and are never read as mathematics."""
+
+from typing import Any
+
+import numpy as np
+
+from .._data.axis import NUMBERS, Axis
+from .._space import Placement
+from .._types import Floats
+
+BAND = 1.959963984540054  # standard errors, for 95%
+MOST_DOTS = 10000  # beyond this, rows are drawn as a density
+_PLAIN = {"parse_math": False}
+
+
+def panels(count: int, across: int = 3) -> list[Any]:
+    """The axes of a new figure."""
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("plot needs matplotlib; run `pip install matplotlib`.") from error
+    across = 2 if count == 4 else min(count, across + (count > 9))
+    down = -(-count // across)
+    size = None if count == 1 else (4.0 * across, 3.1 * down)
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    return [figure.add_subplot(down, across, k + 1) for k in range(count)]
+
+
+def label(ax: Any, x: Any = None, y: Any = None, title: str | None = None) -> None:
+    for setter, text in ((ax.set_xlabel, x), (ax.set_ylabel, y)):
+        if text not in (None, ""):
+            setter(str(text), **_PLAIN)
+    if title:
+        ax.set_title(title, fontsize="medium", **_PLAIN)
+
+
+def axis_title(axis: Axis, name: Any) -> str:
+    """With the unit and the origin, where the ticks do not show them."""
+    name = "" if name is None else str(name)
+    if axis.kind == "dates" or (axis.kind == "numbers" and not axis.origin):
+        return name
+    start = f"{'seconds ' * (axis.kind == 'durations')}from {axis.show(0.0)}"
+    return f"{name} ({start})" if name else start
+
+
+def shown(axis: Axis, x: Floats) -> Any:
+    return axis.values(x) if axis.kind == "dates" else x
+
+
+def _date_ticks(ticks: Any, axis: Axis) -> None:
+    if axis.kind == "dates":
+        from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+        ticks.set_major_locator(AutoDateLocator(minticks=3, maxticks=8))
+        ticks.set_major_formatter(ConciseDateFormatter(ticks.get_major_locator()))
+
+
+def curve(
+    ax: Any,
+    axis: Axis,
+    x: Floats,
+    mean: Floats,
+    lower: Floats,
+    upper: Floats,
+    colour: str = "C3",
+    name: str | None = None,
+) -> None:
+    """A fit with its band. Without a name, the legend explains the two."""
+    band = {"color": colour, "alpha": 0.3, "linewidth": 0, "zorder": 2}
+    ax.fill_between(shown(axis, x), lower, upper, label=None if name else "95% interval", **band)
+    # Matplotlib hides a label that starts with an underscore; `legend` takes the space off.
+    ax.plot(
+        shown(axis, x),
+        mean,
+        color=colour,
+        linewidth=1.5,
+        zorder=3,
+        label=f" {name}" if name else "fit",
+    )
+    _date_ticks(ax.xaxis, axis)
+
+
+def legend(ax: Any, crowded: bool = False, title: str | None = None) -> None:
+    made = ax.legend(loc="upper right" if crowded else "best", title=title, fontsize="small")
+    for text in (*made.get_texts(), made.get_title()):
+        text.set(text=text.get_text().removeprefix(" "), **_PLAIN)
+
+
+def rows(ax: Any, axis: Axis, x: Floats, y: Floats, colour: str | None = None) -> None:
+    """The data behind a curve: dots, or a density if there are many and they need no colour."""
+    if colour is None and len(x) > MOST_DOTS:
+        _density(ax, axis, x, y)
+        return
+    some, size = (
+        slice(None, None, -(-len(x) // MOST_DOTS)),
+        float(np.clip(120 / len(x) ** 0.4, 2, 20)),
+    )
+    ax.scatter(
+        shown(axis, x[some]),
+        y[some],
+        size,
+        zorder=1,
+        color=colour or "0.35",
+        alpha=0.5,
+        linewidths=0,
+    )
+    _date_ticks(ax.xaxis, axis)
+
+
+def rug(ax: Any, axis: Axis, x: Floats) -> None:
+    style = {"color": "0.25", "linewidth": 0.5, "alpha": 0.6}
+    ax.vlines(shown(axis, x), 0, 0.03, transform=ax.get_xaxis_transform(), **style)
+
+
+def levels(ax: Any, names: list[str], mean: Floats, half: Floats) -> None:
+    """An estimate and its interval for each level."""
+    places = np.arange(len(names))
+    ax.errorbar(places, mean, half, fmt="o", color="C3", markersize=4, linewidth=1.2)
+    slanted = sum(map(len, names)) > 36
+    turn = {
+        "rotation": 90 if len(names) > 12 else 35,
+        "ha": "center" if len(names) > 12 else "right",
+    }
+    ax.set_xticks(
+        places, names, fontsize="small", **_PLAIN, **(turn if slanted or len(names) > 12 else {})
+    )
+    ax.set_xlim(-0.5, len(names) - 0.5)
+
+
+def _density(ax: Any, axis: Axis, points: Floats, values: Floats) -> None:
+    from matplotlib.colors import LinearSegmentedColormap, LogNorm
+
+    edges, cell = [], np.zeros(len(points), np.intp)
+    for column, bins in ((values, 160), (points, 240)):
+        low, span = column.min(), float(np.ptp(column)) or 1.0
+        edges.append(np.linspace(low, low + span, bins + 1))
+        cell = cell * bins + np.minimum(((column - low) * (bins / span)).astype(np.intp), bins - 1)
+    counts = np.ma.masked_equal(np.bincount(cell, minlength=160 * 240).reshape(160, 240), 0)
+    greys = LinearSegmentedColormap.from_list("rows", ["0.88", "0.35"])
+    ax.pcolormesh(
+        shown(axis, edges[1]), edges[0], counts, cmap=greys, norm=LogNorm(), rasterized=True
+    )
+
+
+def surface(
+    ax: Any,
+    mesh: Floats,
+    heights: Any,
+    names: list[str],
+    quantity: str,
+    placement: Placement | None,
+    points: Floats | None = None,
+    values: Floats | None = None,
+    axes: tuple[Axis, ...] = (NUMBERS, NUMBERS),
+    centred: bool = False,
+) -> None:
+    """A map on mesh[i, j, column]. `placement` is None if the columns have different units."""
+    lower, upper = mesh[0, 0], mesh[-1, -1]
+    on_sphere = placement is not None and placement.unit(mesh[:1, 0]).shape[1] == 3
+    across, up = (1, 0) if on_sphere else (0, 1)  # longitude is the second column
+    if points is not None and len(points) < 10**5:
+        unit = placement.unit if placement else lambda x: (x - lower) / (upper - lower)
+        heights = np.ma.masked_where(
+            _far_from(unit(points), unit(mesh.reshape(-1, 2))).reshape(heights.shape), heights
+        )
+    place = shown(axes[across], mesh[..., across]), shown(axes[up], mesh[..., up])
+    reach = float(abs(heights).max()) or 1.0
+    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if centred else {}
+    image = ax.pcolormesh(*place, heights, shading="nearest", rasterized=True, **colours)
+    if heights.max() > heights.min():
+        lines = np.unique(np.linspace(heights.min(), heights.max(), 9)[1:-1])
+        ax.contour(
+            *place, heights, lines, colors="0.3" if centred else "white", linewidths=0.5, alpha=0.6
+        )
+    if points is not None:
+        some = slice(None, None, -(-len(points) // 1500))
+        dots = {
+            "s": 9,
+            "c": None if values is None else values[some],
+            "norm": image.norm,
+            "edgecolors": "black",
+        }
+        style = (
+            dots
+            if values is not None
+            else {"s": 2, "color": "black", "alpha": 0.35, "edgecolors": "none"}
+        )
+        ax.scatter(
+            *(shown(axes[k], points[some, k]) for k in (across, up)),
+            linewidths=0.3,
+            zorder=3,
+            **style,
+        )
+    ax.figure.colorbar(image, ax=ax, shrink=0.8).set_label(quantity, **_PLAIN)
+    ax.set(xlim=(place[0].min(), place[0].max()), ylim=(place[1].min(), place[1].max()))
+    if placement is not None and 0.2 < (upper - lower)[0] / (upper - lower)[1] < 5:
+        ax.set_aspect("equal")
+    _date_ticks(ax.xaxis, axes[across])
+    _date_ticks(ax.yaxis, axes[up])
+    label(ax, axis_title(axes[across], names[across]), axis_title(axes[up], names[up]))
+
+
+def _far_from(points: Floats, places: Floats) -> Any:
+    """Where a map would show only extrapolation: far, for the map's size and the data's spacing."""
+    from scipy.spatial import cKDTree
+
+    reach = np.linalg.norm(np.ptp(places, axis=0)) * max(0.04, len(points) ** -0.5)
+    return cKDTree(points).query(places)[0] > reach
