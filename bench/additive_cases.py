@@ -1,9 +1,12 @@
 """The simulated tables on which additive models are measured."""
 
+from typing import Any
+
 import numpy as np
 from cases import Floats
 
 SIGMA = 2.0
+ADDITIVE = ("four", "interaction", "random", "twenty", "binomial", "poisson", "ar1")
 
 
 def gu_wahba(x: Floats) -> Floats:
@@ -48,3 +51,13 @@ def table(model: str, n: int, seed: int = 0) -> tuple[Floats, Floats, Floats]:
 
         noise = lfilter([0.6], [1, -0.8], noise)
     return x, eta + noise, eta
+
+
+def model_for(lrss: Any, case: str) -> Any:
+    """With every default that the case allows."""
+    terms = {
+        "interaction": [lrss.terms.Interaction(0, 1)],
+        "random": [lrss.terms.Smooth(0), lrss.terms.Random(1)],
+    }
+    family = case if case in ("binomial", "poisson") else "gaussian"
+    return lrss.GAM(terms.get(case), family=family, noise="ar1" if case == "ar1" else None)

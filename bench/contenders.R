@@ -1,9 +1,20 @@
-# The R side of contenders.py: Rscript contenders.R NAME FOLDER N SCORED
+# The R side of contenders.py: Rscript contenders.R NAME FOLDER N SCORED CASE
 arguments <- commandArgs(trailingOnly = TRUE)
 name <- arguments[1]
 path <- file.path(arguments[2], "data")
 columns <- matrix(readBin(path, "double", file.size(path) / 8), nrow = as.integer(arguments[3]))
 rows <- data.frame(x = columns[, 1], z = columns[, 2], y = columns[, ncol(columns)])
+case <- arguments[5]
+if (name == "bam, additive") {
+  if (case == "random") rows$z <- factor(rows$z)
+  if (ncol(columns) == 5) rows <- cbind(rows, c = columns[, 3], d = columns[, 4])
+  formula <- switch(case,
+    "interaction" = y ~ s(x, bs = "cr", k = 40) + s(z, bs = "cr", k = 40) + ti(x, z, k = 12),
+    "random" = y ~ s(x, bs = "cr", k = 40) + s(z, bs = "re"),
+    y ~ s(x, bs = "cr", k = 40) + s(z, bs = "cr", k = 40) + s(c, bs = "cr", k = 40) +
+      s(d, bs = "cr", k = 40))
+  family <- switch(case, "binomial" = binomial(), "poisson" = poisson(), gaussian())
+}
 in_mgcv <- startsWith(name, "bam")
 if (in_mgcv) suppressMessages(library(mgcv))
 
@@ -11,6 +22,7 @@ fit <- switch(name,
   "smooth.spline" = function() smooth.spline(rows$x, rows$y, nknots = 50),
   "smooth.spline, default knots" = function() smooth.spline(rows$x, rows$y),
   "bam" = function() bam(y ~ s(x, bs = "cr", k = 52), data = rows, discrete = TRUE),
+  "bam, additive" = function() bam(formula, family, rows, discrete = TRUE, nthreads = 2),
   "bam, thin plate" = function() bam(y ~ s(x, z, k = 103), data = rows, discrete = TRUE),
   "bam, thin plate, undiscretized" = function() bam(y ~ s(x, z, k = 103), data = rows),
   "bam, sphere" = function() bam(y ~ s(x, z, bs = "sos", k = 101), data = rows, discrete = TRUE)

@@ -7,7 +7,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
@@ -15,6 +15,7 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
+from additive_cases import ADDITIVE, model_for, table
 from cases import TRUTHS, Floats, simulate
 
 # The cubic-spline peers, at a basis of size 52.
@@ -35,7 +36,11 @@ class Missing(Exception):
 
 @cache
 def measure(name: str, case: int | str, n: int, seed: int = 0) -> Result:
-    x, y = simulate(case, n, seed)
+    if case in ADDITIVE:
+        x, y, truth = table(str(case), n, seed)
+    else:
+        x, y = simulate(case, n, seed)
+        truth = TRUTHS[case](x[:_SCORED])
     here = Path(__file__).resolve()
     in_python = name in _PYTHON
     if not in_python and not shutil.which("Rscript"):
@@ -43,13 +48,13 @@ def measure(name: str, case: int | str, n: int, seed: int = 0) -> Result:
     with tempfile.TemporaryDirectory() as folder:
         np.column_stack([x, y]).T.tofile(Path(folder, "data"))
         program = [sys.executable, here] if in_python else ["Rscript", here.with_suffix(".R")]
-        arguments = [*program, name, folder, str(n), str(_SCORED)]
+        arguments = [*program, name, folder, str(n), str(_SCORED), str(case)]
         run = subprocess.run(arguments, capture_output=True, text=True, check=False)
         if run.returncode:
             raise Missing(" ".join(run.stderr.strip().splitlines()[-1:]))
         seconds, megabytes, release = json.loads(run.stdout.splitlines()[-1])
         fitted = np.fromfile(Path(folder, "fitted"))
-    mse = float(np.mean((fitted - TRUTHS[case](x[:_SCORED])) ** 2))
+    mse = float(np.mean((fitted - truth[:_SCORED]) ** 2))
     return Result(seconds, megabytes, mse, release)
 
 
@@ -73,6 +78,15 @@ def _scatter_smooth(module: Any, x: Floats, y: Floats) -> Any:
     return model.predict
 
 
+def _additive(lrss: Any, x: Floats, y: Floats, case: str) -> Any:
+    model = model_for(lrss, case).fit(x, y)
+    return lambda points: model.predict(points, link=True)
+
+
+def _additive_peer(module: Any, x: Floats, y: Floats, case: str) -> Any:
+    return module.Gam(k_default=40).fit(x, y).predict
+
+
 _PYTHON: dict[str, tuple[str, Callable[..., Any]]] = {
     "lrss, rank 20": ("lrss", _lrss(rank=20)),
     "lrss, rank 50": ("lrss", _lrss(rank=50, grid=100)),
@@ -80,6 +94,11 @@ _PYTHON: dict[str, tuple[str, Callable[..., Any]]] = {
     "lrss, exact": ("lrss", _lrss(method="exact")),
     "lrss, thin plate": ("lrss", _lrss("ThinPlate", rank=100)),
     "lrss, sphere": ("lrss", _lrss("Spherical", rank=100)),
+    "lrss, default thin plate": ("lrss", _lrss("ThinPlate")),
+    "lrss, default sphere": ("lrss", _lrss("Spherical")),
+    "lrss GAM": ("lrss", _additive),
+    "gamrs, k = 40": ("gamrs", _additive_peer),
+    "mgcv-rust, k = 40": ("mgcv_rust", _additive_peer),
     "gamrs": ("gamrs", _gam),
     "mgcv-rust": ("mgcv_rust", _gam),
     "scatter-smooth": ("scatter_smooth", _scatter_smooth),
@@ -102,10 +121,11 @@ def _peak_rise(call: Callable[[], object]) -> float:
     return peak() - before
 
 
-def _work(name: str, folder: str, n: str, scored: str) -> None:
+def _work(name: str, folder: str, n: str, scored: str, case: str) -> None:
     warnings.simplefilter("ignore")
     package, fit = _PYTHON[name]
     module = import_module(package)
+    fit = partial(fit, case=case) if case in ADDITIVE else fit
     columns = np.fromfile(Path(folder, "data")).reshape(-1, int(n))
     x, y = columns[0] if len(columns) == 2 else columns[:-1].T.copy(), columns[-1]
     megabytes = _peak_rise(lambda: fit(module, x, y))

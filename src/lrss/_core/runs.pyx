@@ -9,16 +9,21 @@ import numpy as np
 
 from lrss._core.likelihood cimport Family, working
 from lrss._core.partition cimport BLOCK, Cells, locate, unpack
-from lrss._core.simd cimport add_to, lane, load, make4, splat, store, vec4
+from lrss._core.simd cimport add_to, lane, load, make4, prefetch, splat, store, vec4
 
 PADDING = 4
-BINS = 16  # in a cell
-
 cdef enum:
-    HEIGHT = 1024  # rows in a block: a pair of runs then reuses its part of the table many times
+    FINE = 16  # bins in a cell
+    HEIGHT = 2048  # rows in a block: a pair of runs then reuses its part of the table many times
+
+BINS = FINE
+
+cdef struct Column:
+    const double* values
+    Py_ssize_t step
 
 cdef struct Margin:  # B-splines in one column
-    const double* x
+    Column x
     Cells cells
     const double* table  # [cell + 1, vector, power of t, spline]; the outer cells extrapolate
     int width  # splines that are nonzero at a point; zero for no margin
@@ -26,13 +31,37 @@ cdef struct Margin:  # B-splines in one column
 cdef struct Block:  # B's columns (start + code * size + ...) are factor * outer (x) inner
     Margin outer, inner
     const int* codes
-    const double* factor
+    Column factor
     double origin, scale  # of the factor
     int start, size, inner_size, first_run
+    int* bins  # of the inner margin, for every row; NULL unless they are wanted
 
 
 cdef inline const double* address(const double[::1] array):
     return NULL if array is None or array.shape[0] == 0 else &array[0]
+
+
+cdef inline Column column(const double[:] array):
+    if array is None or array.shape[0] == 0:
+        return Column(NULL, 0)
+    return Column(&array[0], array.strides[0] // <Py_ssize_t>sizeof(double))
+
+
+cdef inline void locate_rows(
+    const Margin* margin, Py_ssize_t first, int n, int* cell, double* t,
+) noexcept nogil:
+    cdef double gathered[BLOCK]
+    cdef int i
+    cdef Py_ssize_t step = margin.x.step
+    cdef const double* x = margin.x.values + first * step
+    for i in range(0 if step == 1 else n):
+        prefetch(x + i * step, 2 * BLOCK * step)
+        gathered[i] = x[i * step]
+    locate(&margin.cells, x if step == 1 else gathered, n, cell, t)
+
+
+cdef inline double factor_at(const Block* block, Py_ssize_t row) noexcept nogil:
+    return (block.factor.values[row * block.factor.step] - block.origin) * block.scale
 
 
 cdef inline const int* int_address(const int[::1] array):
@@ -48,32 +77,60 @@ cdef Margin margin(spec):
     made.width = 0
     if spec is not None:
         x, partition, table, width = spec
-        made = Margin(address(x), unpack(partition), address(table.reshape(-1)), width)
+        made = Margin(column(x), unpack(partition), address(table.reshape(-1)), width)
     return made
 
 
 cdef inline void splines(
     const Margin* margin, Py_ssize_t first, int n, int* cell, double* values, int stride,
+    int* bins,
 ) noexcept nogil:
-    """For at most BLOCK rows: the cell, and the splines' values, four to each `stride`."""
+    """For at most BLOCK rows: the cell, and the splines' values, four to each `stride`.
+
+    `bins`, unless it is NULL, gets the finer bin.
+    """
     cdef double t[BLOCK]
     cdef int i, j, part, side, width = margin.width, parts = (width + 3) // 4
+    cdef const double* tables = margin.table
     cdef const double* table
     cdef vec4 value
-    locate(&margin.cells, margin.x + first, n, cell, t)
+    cdef double at
+    locate_rows(margin, first, n, cell, t)
+    for i in range(0 if bins == NULL else n):
+        bins[i] = cell[i] * FINE + <int>min(max(t[i] * FINE, 0.0), FINE - 1.0)
+    if width == 4:  # the cubic, unrolled
+        for i in range(n):
+            at = t[i]
+            table = tables + 16 * (cell[i] + 1 + (at > 1) - (at < 0))
+            value = (load(table + 12) * at + load(table + 8)) * at + load(table + 4)
+            store(values + 4 * i, value * at + load(table))
+        return
     for i in range(n):
         side = cell[i] + 1 + (t[i] > 1) - (t[i] < 0)
-        if width == 4:
-            table = margin.table + 16 * side
-            value = (load(table + 12) * t[i] + load(table + 8)) * t[i] + load(table + 4)
-            store(values + 4 * i, value * t[i] + load(table))
-            continue
         for part in range(parts):
             table = margin.table + 4 * width * (side * parts + part)
             value = load(table + 4 * (width - 1))
             for j in range(width - 2, -1, -1):
                 value = value * t[i] + load(table + 4 * j)
             store(values + part * stride + 4 * i, value)
+
+
+cdef inline void add_run(
+    const int* places, const double* values, const double* v, int n, double* out,
+) noexcept nogil:
+    """out += the sum of v_i times the run, where v may be NULL for ones."""
+    cdef int i
+    cdef bint together = places[0] == places[n - 1]
+    cdef vec4 sums = splat(0)
+    for i in range(n if together else 0):
+        together &= places[i] == places[0]
+    if together:  # add in a register, or each row would wait for the store before it
+        for i in range(n):
+            sums = sums + load(values + 4 * i) * (1.0 if v == NULL else v[i])
+        add_to(out + places[0], sums)
+        return
+    for i in range(n):
+        add_to(out + places[i], load(values + 4 * i) * (1.0 if v == NULL else v[i]))
 
 
 cdef inline void add_pair(
@@ -83,7 +140,7 @@ cdef inline void add_pair(
     """table += share * the sum of weight * (left run)' (right run)."""
     cdef int i
     cdef double* target
-    cdef vec4 scaled
+    cdef vec4 scaled, first, second, third, fourth
     if width == 1:
         for i in range(n):
             scaled = load(right + 4 * i) * (weights[i] * share * left[4 * i])
@@ -92,10 +149,32 @@ cdef inline void add_pair(
     for i in range(n):
         target = table + rows[i] * stride + columns[i]
         scaled = load(right + 4 * i) * (weights[i] * share)
-        add_to(target, scaled * left[4 * i])
-        add_to(target + stride, scaled * left[4 * i + 1])
-        add_to(target + 2 * stride, scaled * left[4 * i + 2])
-        add_to(target + 3 * stride, scaled * left[4 * i + 3])
+        first = load(target) + scaled * left[4 * i]
+        second = load(target + stride) + scaled * left[4 * i + 1]
+        third = load(target + 2 * stride) + scaled * left[4 * i + 2]
+        fourth = load(target + 3 * stride) + scaled * left[4 * i + 3]
+        store(target, first)
+        store(target + stride, second)
+        store(target + 2 * stride, third)
+        store(target + 3 * stride, fourth)
+
+
+cdef inline void add_form(
+    const int* rows, const double* left, int width, const int* columns, const double* right,
+    double share, int n, const double* table, Py_ssize_t stride, double* out,
+) noexcept nogil:
+    """out_i += share * (left run) table (right run)'."""
+    cdef int i
+    cdef const double* source
+    cdef vec4 terms
+    for i in range(n):
+        source = table + rows[i] * stride + columns[i]
+        terms = load(source) * left[4 * i]
+        if width > 1:
+            terms = (terms + load(source + stride) * left[4 * i + 1]) + (
+                load(source + 2 * stride) * left[4 * i + 2]
+                + load(source + 3 * stride) * left[4 * i + 3])
+        out[i] += share * total(terms * load(right + 4 * i))
 
 
 def evaluate(
@@ -119,7 +198,7 @@ cdef class Runs:
     cdef const int[::1] levels
     cdef unsigned char[::1] block_memory
     cdef int[::1] widths  # of each run
-    cdef int[:, ::1] places
+    cdef int[:, ::1] places, bins
     cdef double[:, ::1] values
     cdef Block* blocks
     cdef int block_count, columns, height
@@ -139,8 +218,8 @@ cdef class Runs:
             block = &self.blocks[<int>k]
             block[0] = Block(
                 margin(spec.outer), margin(spec.inner), int_address(spec.codes),
-                address(spec.factor), spec.origin, spec.scale, spec.start, spec.size,
-                spec.inner_size, len(widths))
+                column(spec.factor), spec.origin, spec.scale, spec.start, spec.size,
+                spec.inner_size, len(widths), NULL)
             runs = max(block.outer.width, 1) * ((block.inner.width + 3) // 4)
             widths += [4] * runs or [1]
         self.count = len(widths)
@@ -164,13 +243,14 @@ cdef class Runs:
         cdef int cell[BLOCK]
         cdef int outer_cell[BLOCK]
         cdef double outer[8 * BLOCK]
-        cdef int i, j, part, run, shift, stride = 4 * self.height
+        cdef int i, j, part, run, shift, height = self.height, stride = 4 * height
         cdef int parts = max((block.inner.width + 3) // 4, 1)
         cdef int* places = &self.places[block.first_run, at]
         cdef double* values = &self.values[block.first_run, 4 * at]
         cdef double* target
         if block.inner.width:
-            splines(&block.inner, first, n, cell, values, stride)
+            splines(&block.inner, first, n, cell, values, stride,
+                    NULL if block.bins == NULL else block.bins + first)
         else:
             for i in range(n):
                 cell[i] = 0
@@ -178,14 +258,13 @@ cdef class Runs:
         if block.codes != NULL:
             for i in range(n):
                 cell[i] += block.codes[first + i] * block.size
-        if block.factor != NULL:
+        if block.factor.values != NULL:
             for part in range(parts):
                 target = values + part * stride
                 for i in range(n):
-                    store(target + 4 * i, load(target + 4 * i)
-                          * ((block.factor[first + i] - block.origin) * block.scale))
+                    store(target + 4 * i, load(target + 4 * i) * factor_at(block, first + i))
         if block.outer.width:
-            splines(&block.outer, first, n, outer_cell, outer, 4 * BLOCK)
+            splines(&block.outer, first, n, outer_cell, outer, 4 * BLOCK, NULL)
             for i in range(n):
                 cell[i] += outer_cell[i] * block.inner_size
         for j in range(max(block.outer.width, 1) - 1, -1, -1):  # the first runs are read last
@@ -193,21 +272,21 @@ cdef class Runs:
                 run = j * parts + part
                 shift = block.start + j * block.inner_size + 4 * part
                 for i in range(n):
-                    places[run * self.height + i] = cell[i] + shift
+                    places[run * height + i] = cell[i] + shift
                 for i in range(n if block.outer.width else 0):
                     store(values + run * stride + 4 * i, load(values + part * stride + 4 * i)
                           * outer[(j // 4) * 4 * BLOCK + 4 * i + j % 4])
 
     cdef void add_product(self, const double* beta, int n, double* out) noexcept nogil:
-        cdef int i, run
+        cdef int i, run, count = self.count, height = self.height
         cdef vec4 terms
         cdef const int* places = &self.places[0, 0]
         cdef const double* values = &self.values[0, 0]
         for i in range(n):
             terms = splat(0)
-            for run in range(self.count):
-                terms = terms + (load(values + 4 * (run * self.height + i))
-                                 * load(beta + places[run * self.height + i]))
+            for run in range(count):
+                terms = terms + (load(values + 4 * (run * height + i))
+                                 * load(beta + places[run * height + i]))
             out[i] += total(terms)
         for i in range(n if self.eliminates else 0):
             out[i] += beta[self.places[self.count, i]]
@@ -215,19 +294,10 @@ cdef class Runs:
     cdef void add_transposed(self, const double* v, int n, double* out) noexcept nogil:
         """v may be NULL, for ones."""
         cdef int i, run
-        cdef const int* places = &self.places[0, 0]
-        cdef const double* values = &self.values[0, 0]
-        cdef double value
-        for i in range(n):
-            value = 1 if v == NULL else v[i]
-            for run in range(self.count):
-                if self.widths[run] == 1:
-                    out[places[run * self.height + i]] += values[4 * (run * self.height + i)] * value
-                else:
-                    add_to(out + places[run * self.height + i],
-                           load(values + 4 * (run * self.height + i)) * value)
-            if self.eliminates:
-                out[places[self.count * self.height + i]] += value
+        for i in range(n if self.eliminates else 0):  # the levels have no padding
+            out[self.places[self.count, i]] += 1 if v == NULL else v[i]
+        for run in range(self.count):
+            add_run(&self.places[run, 0], &self.values[run, 0], v, n, out)
 
     cdef void add_products(
         self, const double* weights, int n, int lag, double* table, double* diagonal,
@@ -341,11 +411,8 @@ cdef class Runs:
 
     def quadratic(self, const double[:, ::1] table, const double[::1] diagonal, double[::1] out):
         """out_i += B_i V B_i', for a symmetric V in the layout of `accumulate`'s results."""
-        cdef Py_ssize_t block, first, stride = self.columns
+        cdef Py_ssize_t block, first
         cdef int i, n, r, s, a, b
-        cdef const double* source
-        cdef const double* left
-        cdef vec4 terms
         with nogil:
             for block in range((self.n + HEIGHT - 1) // HEIGHT):
                 first = block * HEIGHT
@@ -356,16 +423,9 @@ cdef class Runs:
                         a, b = r, s
                         if r < self.count and self.widths[s] <= self.widths[r]:
                             a, b = s, r
-                        for i in range(n):
-                            source = &table[self.places[a, i], self.places[b, i]]
-                            left = &self.values[a, 4 * i]
-                            terms = load(source) * left[0]
-                            if self.widths[a] > 1:
-                                terms = (terms + load(source + stride) * left[1]) + (
-                                    load(source + 2 * stride) * left[2]
-                                    + load(source + 3 * stride) * left[3])
-                            out[first + i] += (1 if r == s else 2) * total(
-                                terms * load(&self.values[b, 4 * i]))
+                        add_form(&self.places[a, 0], &self.values[a, 0], self.widths[a],
+                                 &self.places[b, 0], &self.values[b, 0], 1 if r == s else 2, n,
+                                 &table[0, 0], self.columns, &out[first])
                 for i in range(n if self.eliminates else 0):
                     out[first + i] += diagonal[self.levels[first + i]]
 
@@ -383,36 +443,33 @@ cdef class Runs:
                             columns[first + i, run, j] = self.places[run, i] + j
                             values[first + i, run, j] = self.values[run, 4 * i + j]
 
+    def note_bins(self, indices):
+        """From now on, note each row's bin in these blocks of splines, with BINS to a cell."""
+        self.bins = np.zeros((len(indices), self.n + 1), np.intc)
+        for k, index in enumerate(indices):
+            self.blocks[<int>index].bins = &self.bins[<int>k, 0]
+
     def add_bins(
         self, int index, const double[::1] weights, const double[::1] scores,
         const double[::1] lagged, double[:, :, ::1] out,
     ):
-        """For one block of splines, sum (weight, score) in out[level, bin], with BINS to a cell.
+        """Sum (weight, score) in out[level, bin], for a block whose bins a product has noted.
 
         `lagged`, which may be None, holds the weights between each row and the next.
         """
         cdef const Block* block = &self.blocks[index]
         cdef const double* between = address(lagged)
-        cdef int cell[BLOCK]
-        cdef double t[BLOCK]
-        cdef int i, n, place, level, bins = BINS
-        cdef Py_ssize_t part, row
+        cdef Py_ssize_t row
         cdef double factor = 1, last_factor = 0
         cdef double* target
         cdef double* last = NULL
         with nogil:
-            for part in range((self.n + BLOCK - 1) // BLOCK):
-                n = min(BLOCK, self.n - part * BLOCK)
-                locate(&block.inner.cells, block.inner.x + part * BLOCK, n, cell, t)
-                for i in range(n):
-                    row = part * BLOCK + i
-                    place = cell[i] * bins + max(min(<int>(t[i] * bins), bins - 1), 0)
-                    level = 0 if block.codes == NULL else block.codes[row]
-                    if block.factor != NULL:
-                        factor = (block.factor[row] - block.origin) * block.scale
-                    target = &out[level, place, 0]
-                    target[0] += weights[row] * factor * factor
-                    target[1] += scores[row] * factor
-                    if between != NULL and target == last:
-                        target[0] += 2 * between[row - 1] * factor * last_factor
-                    last, last_factor = target, factor
+            for row in range(self.n):
+                if block.factor.values != NULL:
+                    factor = factor_at(block, row)
+                target = &out[0 if block.codes == NULL else block.codes[row], block.bins[row], 0]
+                target[0] += weights[row] * factor * factor
+                target[1] += scores[row] * factor
+                if between != NULL and target == last:
+                    target[0] += 2 * between[row - 1] * factor * last_factor
+                last, last_factor = target, factor

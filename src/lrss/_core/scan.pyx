@@ -5,7 +5,8 @@ from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
 from lrss._core.simd cimport (
-    as_bits, bits4, bits_lane, lane, load, multiply_halves, prefetch, splat, vec4, vmax, vmin,
+    as_bits, bits4, bits_lane, lane, load, make4, multiply_halves, prefetch, splat, vec4, vmax,
+    vmin,
 )
 
 cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15
@@ -124,3 +125,20 @@ def tally_ties(
             group[3] += weight * d
             group[4] += weight * d * d
     return count
+
+
+def extent(const double[:] x):
+    """(min, max, sum), for any stride. The sum is not finite if any entry is not."""
+    cdef Py_ssize_t i, n = x.shape[0], whole = n - n % 4
+    cdef vec4 values, low = splat(INFINITY), high = splat(-INFINITY), sums = splat(0)
+    cdef double least = INFINITY, most = -INFINITY, total = 0
+    with nogil:
+        for i in range(0, whole, 4):
+            values = make4(x[i], x[i + 1], x[i + 2], x[i + 3])
+            low, high, sums = vmin(values, low), vmax(values, high), sums + values
+        for i in range(4):
+            least, most = min(least, lane(low, i)), max(most, lane(high, i))
+            total += lane(sums, i)
+        for i in range(whole, n):
+            least, most, total = min(least, x[i]), max(most, x[i]), total + x[i]
+    return least, most, total

@@ -105,7 +105,7 @@ def values_of(series: Any) -> NDArray[Any]:
         return np.asarray(native.dt.to_timestamp())
     if hasattr(dtype, "pyarrow_dtype"):
         return values_of(wrapped(native.array.__arrow_array__()))
-    if hasattr(dtype, "categories") and len(dtype.categories):
+    if hasattr(dtype, "ordered") and len(dtype.categories):
         codes = np.asarray(native.cat.codes)
         return np.ma.array(values_of(wrapped(dtype.categories))[codes], mask=codes < 0)
     if hasattr(getattr(native, "type", None), "index_type"):  # an Arrow dictionary

@@ -8,7 +8,7 @@ import numpy as np
 from .._conventions import Estimator, takes_capital_x, takes_nested_arguments
 from .._data.frames import Names, matched
 from .._data.rows import names_of
-from .._errors import NotFitted, RankWarning, warn
+from .._errors import NoiseWarning, NotFitted, RankWarning, warn
 from .._show.spline_plot import plot
 from .._show.spline_summary import describe
 from .._spline.checks.gap import ErrorBounds
@@ -18,6 +18,7 @@ from .._spline.solve.smoothing import Rule
 from .._spline.state import State
 from .._storage.write_spline import save_model
 from .._types import Floats
+from .check import Check, check_spline
 
 
 class SmoothingSpline(Estimator, own=True):
@@ -156,6 +157,11 @@ class SmoothingSpline(Estimator, own=True):
         return describe(self, self._queries)
 
     @takes_capital_x
+    def check(self, x: Any, y: Any, sample_weight: Any = None) -> Check:
+        """Test the residuals."""
+        return check_spline(self._queries, x, y, sample_weight)
+
+    @takes_capital_x
     def plot(self, x: Any = None, y: Any = None, ax: Any = None) -> Any:
         """Draw the fit, and the data if given, with matplotlib. Returns the axes."""
         return plot(self._queries, x, y, ax)
@@ -239,6 +245,8 @@ class SmoothingSpline(Estimator, own=True):
         advice = next((part.advice for part in state.parts if part.curve and part.advice), None)
         if advice:
             warn(advice, RankWarning)
+        if state.noise_advice:
+            warn(state.noise_advice, NoiseWarning)
         self._state = state
         return self
 

@@ -3,6 +3,7 @@
 A block says how its rows are formed: as runs for the core, or as a dense matrix.
 """
 
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class Block(NamedTuple):
 
     @property
     def level_size(self) -> int:
-        return int(np.prod([margin.size for margin in self.margins]))
+        return prod(margin.size for margin in self.margins)
 
     @property
     def size(self) -> int:

@@ -4,15 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _core
 from .._data import ties
 from .._data.rows import contiguous
 from .._data.survey import Survey, survey_chunk
 from .._neighbours import spread_positions
 from .._types import Floats
-from .source import Batch
+from .source import Batch, as_floats
 
-_SORTED = 2**14  # rows of a batch that are all looked at; beyond, a sketch is as good
-_SKETCH = 1024  # rows sampled from a larger batch
+# Rows sampled from a batch: to place knots, to choose centres among, and to outline a map.
+FOR_KNOTS, FOR_CENTRES, FOR_OUTLINE = 1024, 8192, 256
+_SORTED = 16  # a batch of up to so many samples is looked at whole
 _TIED = 0.9  # a share of distinct values in that sample below which they may all be knots
 _MOST_POINTS = 2**15  # kept in a merged spread
 
@@ -28,15 +30,15 @@ class Spread(NamedTuple):
     total: Floats  # the unweighted sum
 
     @classmethod
-    def of(cls, columns: list[Floats]) -> "Spread":
-        n, whole = len(columns[0]), len(columns[0]) <= _SORTED
-        which = slice(None) if whole else spread_positions(n, _SKETCH * len(columns) ** 3)
-        some = np.column_stack([column[which] for column in columns]).astype(np.float64)
+    def of(cls, columns: list[Floats], sketch: int) -> "Spread":
+        n, whole = len(columns[0]), len(columns[0]) <= _SORTED * sketch
+        which = slice(None) if whole else spread_positions(n, sketch)
+        some = np.array([column[which] for column in columns], np.float64).T
         points, counts = _distinct(some[:, 0] if len(columns) == 1 else some, None)
         counts = counts * (n / max(len(some), 1))
-        columns = [contiguous(column) for column in columns]
+        columns = [as_floats(column) for column in columns]
         if not whole and len(points) < _TIED * len(some):
-            keys = columns[0]
+            keys = contiguous(columns[0])
             for column in columns[1:]:  # equal rows have equal keys; others all but never do
                 keys = keys * np.e + column
             groups = ties.tally(keys, np.arange(n, dtype=np.float64), None)
@@ -47,7 +49,7 @@ class Spread(NamedTuple):
                     groups[2].copy(),
                     True,
                 )
-        ends = [(c.min(initial=np.inf), c.max(initial=-np.inf), c.sum()) for c in columns]
+        ends = [_core.scan.extent(column) for column in columns]
         return cls(points, counts, whole, *np.array(ends).T)
 
     def merged(self, other: "Spread") -> "Spread":
@@ -57,7 +59,9 @@ class Spread(NamedTuple):
             self.whole and other.whole,
             np.minimum(self.lower, other.lower),
             np.maximum(self.upper, other.upper),
-            self.total + other.total,
+            np.array(
+                [a + b for a, b in zip(self.total.tolist(), other.total.tolist(), strict=True)]
+            ),  # inf - inf, quietly
         )
         return joined.settled(_MOST_POINTS // 2) if len(joined.points) > _MOST_POINTS else joined
 
@@ -77,7 +81,8 @@ class Spread(NamedTuple):
         """Of one variable, with both ends."""
         shares = np.cumsum(self.counts) - self.counts / 2
         found = self.points[np.searchsorted(shares[:-1], np.linspace(0, shares[-1], count))]
-        return np.unique(np.concatenate([self.lower, found, self.upper]))
+        found = np.concatenate([self.lower, found, self.upper])
+        return found[np.append(True, found[1:] > found[:-1])]
 
 
 def _distinct(points: Floats, counts: Floats | None) -> tuple[Floats, Floats]:
@@ -100,14 +105,32 @@ class Census(NamedTuple):
     counts: dict[int, Floats]  # of each variable's levels
 
     @classmethod
-    def of(cls, groups: list[tuple[int, ...]], levels: dict[int, int], batch: Batch) -> "Census":
+    def of(
+        cls, groups: dict[tuple[int, ...], int], levels: dict[int, int], batch: Batch
+    ) -> "Census":
         y, w, offset = (None if values is None else contiguous(values) for values in batch[2:])
         assert y is not None
+        with np.errstate(all="ignore"):  # the rows may not have been checked yet
+            return cls._of(groups, levels, batch, y, w, offset)
+
+    @classmethod
+    def _of(
+        cls,
+        groups: dict[tuple[int, ...], int],
+        levels: dict[int, int],
+        batch: Batch,
+        y: Floats,
+        w: Floats | None,
+        offset: Floats | None,
+    ) -> "Census":
         return cls(
             survey_chunk(y if offset is None else offset, y[:, None], w)[0],
             0.0 if w is None else float(np.log(w).sum()),
             0.0 if offset is None else float(offset.sum()),
-            {keys: Spread.of([batch.numbers[key] for key in keys]) for keys in groups},
+            {
+                keys: Spread.of([batch.numbers[key] for key in keys], size)
+                for keys, size in groups.items()
+            },
             {
                 key: np.bincount(batch.codes[key], minlength=size) * 1.0
                 for key, size in levels.items()
@@ -122,6 +145,15 @@ class Census(NamedTuple):
             {keys: spread.merged(other.spreads[keys]) for keys, spread in self.spreads.items()},
             {key: counts + other.counts[key] for key, counts in self.counts.items()},
         )
+
+    @property
+    def is_finite(self) -> bool:
+        totals = [
+            self.survey.y_sum,
+            self.offset,
+            *(spread.total for spread in self.spreads.values()),
+        ]
+        return all(np.isfinite(total).all() for total in totals)
 
     def settled(self) -> "Census":
         return self._replace(

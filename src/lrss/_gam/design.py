@@ -19,6 +19,7 @@ from .source import PART, TASK, Batch, Source
 RowFamily = tuple[int, bool, float, float]  # as the struct Family in _core/likelihood.pxd
 GAUSSIAN: RowFamily = (0, False, 0.0, 0.0)
 
+_TILE = 64
 _DENSE_ENTRIES = 2**19  # of a dense block's rows in hand at a time
 _DENSE_WORK = 2**32  # multiplications in a task with dense blocks: a fraction of a second
 
@@ -54,7 +55,10 @@ class Sums(NamedTuple):
     def completed(self) -> "Sums":
         """In place, from the half that the core adds up."""
         top = self.table[: self.table.shape[1]]
-        top += top.T.copy()
+        for first in range(0, len(top), _TILE):  # by strips, which stay in the cache
+            strip = slice(first, first + _TILE)
+            top[strip, first:] += top[first:, strip].T.copy()
+            top[first:, strip] = top[strip, first:].T.copy()
         return self
 
 
@@ -233,8 +237,13 @@ def _sums_of(
     change: Callable[[Batch], Batch] | None,
     batch: Batch,
 ) -> Sums:
-    sums, deviance = at.design.empty_sums(gram), 0.0
+    sums, deviance, free = at.design.empty_sums(gram), 0.0, False
     for part in batch.parts(at.design.height):
         rows = Rows(at.design, change(part) if change else part)
-        deviance += rows.accumulate(family, at.shift, at.beta, sums, ones)[0]
+        # Without weights, B'1 is the intercept's row of the table.
+        free = ones and gram and family == GAUSSIAN and rows.batch.w is None
+        deviance += rows.accumulate(family, at.shift, at.beta, sums, ones and not free)[0]
+    if free:
+        sums.ones[:] = sums.table[:, 0]
+        sums.ones[: at.design.width] += sums.table[0]
     return sums._replace(deviance=deviance)

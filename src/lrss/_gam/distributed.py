@@ -44,9 +44,11 @@ class DaskReader(Reader):
     def fold(self, task: Callable[[Given], T], merge: Callable[[T, T], T]) -> T:
         return fold_blocks(partial(_on_block, self._names, task), merge, self._blocks)
 
-    def source(self, schema: Schema, outcomes: tuple[Hashable, ...], settings: Settings) -> Source:
+    def source(
+        self, schema: Schema, outcomes: tuple[Hashable, ...], settings: Settings, finite: bool
+    ) -> Source:
         return OnDask(
-            self, partial(_clean, schema, outcomes, settings.omit), settings.n_threads or 1
+            self, partial(_clean, schema, outcomes, settings.omit, finite), settings.n_threads or 1
         )
 
 
@@ -80,8 +82,10 @@ def _on_block(names: list[Hashable] | None, task: Callable[[Given], T], *block: 
         return task(_given(names, *block))
 
 
-def _clean(schema: Schema, outcomes: tuple[Hashable, ...], omit: bool, given: Given) -> Batch:
-    batch, kept = given.clean(schema, outcomes, omit)
+def _clean(
+    schema: Schema, outcomes: tuple[Hashable, ...], omit: bool, finite: bool, given: Given
+) -> Batch:
+    batch, kept = given.clean(schema, outcomes, omit, finite)
     return batch if kept is None else batch.take(kept)
 
 

@@ -404,7 +404,7 @@ class Student(Gaussian):
     def constant(self, census: Census, p: int) -> float:
         return self.normalizer(census.survey.rows) - p * log(self.current / self.efficiency)
 
-    def normalizer(self, rows: int) -> float:
+    def normalizer(self, rows: float) -> float:
         from scipy.special import betaln
 
         return rows * (log(self.nu * self.current) + 2 * float(betaln(self.nu / 2, 0.5)))

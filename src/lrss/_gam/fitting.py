@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import RankWarning
+from .._errors import NoiseWarning, RankWarning
 from .._neighbours import spread_positions
+from .bend import find_bend
 from .blocks import Block
 from .design import Design, Predictor, sums_at
 from .eigen import Collinear
@@ -26,7 +27,7 @@ from .state import Posterior, State, Statistics, TermFit
 from .uneven import Alternated, alternate
 
 _PLACES = 400  # of a term's rows that are kept, enough for a rug or the outline of a map
-_UNBOUNDED = 20.0  # a standard error on the link scale that only a lack of one outcome gives
+_UNBOUNDED = 15.0  # a standard error on the link scale that only a lack of one outcome gives
 
 
 def fit_model(reader: Reader, settings: Settings) -> State:
@@ -89,6 +90,9 @@ def _fit(
         start, family = resistant_start(task, family, cells)
     resolved = resolve(task, family, cells, start, refine=not settings.uneven)
     uneven = None
+    if not settings.noise and not family.iterated and (bend := find_bend(task, resolved)):
+        terms = "" if settings.terms is None else "terms, "
+        advice = [*advice, (bend.message(f"lrss.GAM({terms}noise={{}}).fit(X, y)"), NoiseWarning)]
     if settings.uneven:
         uneven = alternate(task, resolved, data.noise_terms, _refit)
         task, resolved = uneven.task, uneven.resolved
@@ -161,9 +165,9 @@ def _state(
         deviance = (
             deviance if shaped is None else serial_deviance(task.source, predictor, family.rho)
         )
-        null_deviance = serial_deviance(
-            task.source, Predictor(Design([Block()]), None, task.shift), family.rho, True
-        )
+        if best.problem.anchor.any():
+            constant = Predictor(Design([Block()]), None, task.shift)
+            null_deviance = serial_deviance(task.source, constant, family.rho, True)
     elif shaped is not None or isinstance(family, Student):
         deviance = deviance_at(task.source, predictor, family)
     if null_deviance is None:
@@ -211,8 +215,8 @@ def _state(
         *fit.solution.posterior(),
         posterior_scale,
     )
-    if family.reweighted:
-        advice = advice + _separation(data, posterior)
+    if family.discrete:
+        advice = advice + _separation(data, posterior, fits)
     statistics = Statistics(
         rows, census.survey.weight, fit.df, scale, deviance, null_deviance, aic, criterion, noise_df
     )
@@ -293,16 +297,15 @@ def _advice(task: Task, resolved: Resolved, uneven: Alternated | None) -> list[t
     return advice
 
 
-def _separation(data: Data, posterior: Posterior) -> list[tuple[str, Any]]:
+def _separation(data: Data, posterior: Posterior, fits: list[TermFit]) -> list[tuple[str, Any]]:
     """Names the terms with a coefficient that the data drive to infinity."""
     errors = np.sqrt(posterior.covariance.diagonal() * posterior.scale)
-    terms = {
-        repr(data.terms[piece.term].term)
-        for piece, span in posterior.basis.active(posterior.ranks)
-        if piece.sizes is None
-        and piece.term >= 0
-        and ((errors[span] > _UNBOUNDED) & (abs(posterior.fixed[span]) > 5)).any()
-    }
+    terms = set()
+    for piece, span in posterior.basis.active(posterior.ranks)[1 : len(posterior.basis.fixed)]:
+        places = fits[piece.term].places  # a line's coefficient is for its whole range
+        spread = (places.std(axis=0) / np.ptp(places, axis=0)).prod() if len(places) else 1.0
+        if ((errors[span] * spread > _UNBOUNDED) & (abs(posterior.fixed[span]) * spread > 3)).any():
+            terms.add(repr(data.terms[piece.term].term))
     if not terms:
         return []
     message = (

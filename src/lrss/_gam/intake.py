@@ -13,7 +13,7 @@ from .._data.rows import Y_IS_NONE, as_column
 from .._data.table import Labels, Table, in_order
 from ..kernels import Kernel, Polynomial, ThinPlate
 from ..kernels import _contract as contract
-from .census import Census
+from .census import FOR_CENTRES, FOR_KNOTS, FOR_OUTLINE, Census
 from .schema import Schema, Variable, counted_rows, find_column
 from .settings import Settings
 from .source import Batch, InMemory, Source
@@ -81,13 +81,13 @@ class Given(NamedTuple):
         return np.where(codes < 0, np.nan, codes)
 
     def clean(
-        self, schema: Schema, outcomes: tuple[Hashable, ...], omit: bool
+        self, schema: Schema, outcomes: tuple[Hashable, ...], omit: bool, finite: bool
     ) -> tuple[Batch, Any]:
         """The rows, and a mask of those that count."""
         batch = schema.encode(self.table, range(len(schema.variables)))
         batch = batch._replace(y=self.response(outcomes), w=self.w, offset=self.offset)
         titles = {key: self.table.title(v.column) for key, v in enumerate(schema.variables)}
-        return batch, counted_rows(batch, titles, omit)
+        return batch, counted_rows(batch, titles, omit, finite)
 
 
 class Reader:
@@ -99,8 +99,12 @@ class Reader:
     def fold(self, task: Callable[[Given], T], merge: Callable[[T, T], T]) -> T:
         return task(self.head)
 
-    def source(self, schema: Schema, outcomes: tuple[Hashable, ...], settings: Settings) -> Source:
-        return InMemory(*self.head.clean(schema, outcomes, settings.omit), settings.n_threads)
+    def source(
+        self, schema: Schema, outcomes: tuple[Hashable, ...], settings: Settings, finite: bool
+    ) -> Source:
+        return InMemory(
+            *self.head.clean(schema, outcomes, settings.omit, finite), settings.n_threads
+        )
 
 
 class Data(NamedTuple):
@@ -215,8 +219,13 @@ def read(reader: Reader, settings: Settings) -> Data:
         )
     labels = outcomes.levels if labelled else ()
     schema = Schema(table.labels, table.names, tuple(variables))
-    source = reader.source(schema, labels, settings)
-    census = _census(source, schema, terms + (noise_terms or []))
+    for finite in (True, False):  # most data are, and the census shows it at no cost
+        source = reader.source(schema, labels, settings, finite)
+        with np.errstate(all="ignore"):
+            census = _census(source, schema, terms + (noise_terms or []))
+        if census.is_finite:
+            break
+    _check_rows(census)
     if not all(counts.all() for counts in census.counts.values()):  # levels only in dropped rows
         for key, counts in census.counts.items():
             present = tuple(variables[key].levels[k] for k in np.flatnonzero(counts))
@@ -225,7 +234,7 @@ def read(reader: Reader, settings: Settings) -> Data:
                 counts[counts > 0],
             )
         schema = schema._replace(variables=tuple(variables))
-        source = reader.source(schema, labels, settings)
+        source = reader.source(schema, labels, settings, finite)
     data = Data(schema, labels, source, census, terms, noise_terms, time, group)
     return data if settings.terms is not None else _with_chosen_terms(data)
 
@@ -273,19 +282,28 @@ def _merge_readings(ours: list[Any], theirs: list[Any]) -> list[Any]:
 
 def _census(source: Source, schema: Schema, terms: list[Bound]) -> Census:
     variables = dict(enumerate(schema.variables))
-    groups = [(key,) for key, variable in variables.items() if variable.axis is not None]
-    groups += [t.variables for t in terms if len(t.variables) > 1]
+    groups: dict[tuple[int, ...], int] = {
+        (key,): FOR_KNOTS for key, v in variables.items() if v.axis is not None
+    }
+    groups |= {t.variables: FOR_OUTLINE for t in terms if isinstance(t.term, Interaction)}
+    groups |= {
+        t.variables: FOR_CENTRES
+        for t in terms
+        if isinstance(t.term, Smooth) and len(t.variables) > 1
+    }
     levels = {
         key: len(variable.levels) for key, variable in variables.items() if variable.axis is None
     }
-    census = source.fold(partial(Census.of, groups, levels), Census.merged).settled()
+    return source.fold(partial(Census.of, groups, levels), Census.merged).settled()
+
+
+def _check_rows(census: Census) -> None:
     if census.survey.rows < 2:
         raise ValueError(
             f"X and y have {'one sample' if census.survey.rows else 'no rows'} to fit: the rest are "
             "missing, or their sample_weight is zero. Pass more rows of positive weight."
         )
     census.survey.check_magnitudes()
-    return census
 
 
 def _with_chosen_terms(data: Data) -> Data:

@@ -66,7 +66,7 @@ def fit_gaussian(task: Task, family: Family, design: Design, start: Start | None
     sums = sums_at(task.source, Predictor(design, None, task.shift), GAUSSIAN, ones=True)
     basis = Eigenbasis.of(task.layout, design, sums)
     selector = task.selector(family, design, basis, sums)
-    fit = selector.select(selector.start(start and start.choice))
+    fit = selector.select(selector.start(start.choice) if start else selector.leap())
     for _ in range(2):  # nearly all of y is explained, so sum the residuals instead
         if fit.solution.squares > KEPT_DIGITS * fit.sums.deviance:
             break
@@ -149,9 +149,8 @@ class Iteration:
                 or isinstance(self.family, NegativeBinomial)
             )
             if self.family.reweighted and stale:
-                self.slopes = slopes_at(
-                    task.source, here.predictor(here.solution.problem.anchor), self.family, here
-                )
+                at = here.predictor(here.solution.problem.anchor)
+                self.slopes = slopes_at(task.source, at, self.family, here, tol)
                 selector = self._selector(selector.sums, selector.anchor)
                 here = selector.held(here.choice)
             accepted = _Accepted(selector, here, self.family, slack)

@@ -1,6 +1,6 @@
 """From terms to a design: each term's domain, its block at a resolution, and the limits of size."""
 
-from math import ceil
+from math import ceil, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -71,11 +71,13 @@ class Layout(NamedTuple):
     def _first(self, bound: Bound, placements: tuple[Placement, ...]) -> tuple[int, ...]:
         term, rows = bound.term, self.census.survey.rows / self._levels(bound)
         if isinstance(term, Interaction):
-            count = max(12, ceil(1.6 * rows**0.2), ceil(1.5 * (term.rank or 0) ** 0.5))
+            count = max(12, ceil(2.2 * rows**0.2), ceil(1.5 * (term.rank or 0) ** 0.5))
             return (min(count, 40),) * 2
         if not isinstance(term, Smooth):
             return ()
-        count = int(np.clip(4 * rows**0.25, 24, 160)) if placements[0].space.dimension == 1 else 128
+        count = (
+            min(max(ceil(7.6 * rows**0.2), 24), 192) if placements[0].space.dimension == 1 else 128
+        )
         stated = max(2 * (term.rank or 0), ceil(5 * (term.df or 0)))
         return (min(max(count, stated), MOST_CELLS),)
 
@@ -145,7 +147,7 @@ class Layout(NamedTuple):
         bound = self.terms[k]
         if isinstance(bound.term, Categorical | Random):
             return len(self.census.counts[bound.variables[0]]) + isinstance(bound.term, Random)
-        return self._levels(bound) * int(np.prod([count + 3 for count in cells]))
+        return self._levels(bound) * prod(count + 3 for count in cells)
 
     def _eliminated(self) -> int | None:
         random = {

@@ -20,6 +20,7 @@ _ALL_KNOTS = 100  # distinct values, up to which each is a knot whatever the res
 # A spline's bandwidth goes like density^(-1/4), and so should the cells. A share of them goes by
 # the density itself, so that a wide gap or a far outlier cannot take them all.
 _BY_DENSITY = 0.3
+_POINTS_A_CELL = 16  # that are enough to place the breaks by
 _NEARLY_EVEN = 0.6  # if no cell need be narrower than this share of an even one, all are even
 
 
@@ -97,12 +98,22 @@ def margin_for(
 ) -> Margin:
     """With about so many cells or centres; without `all_knots`, never many more."""
     space, most = placement.space, max(2 * cells, _ALL_KNOTS) if all_knots else cells + cells // 2
+    # Gaps between a sample's neighbours are chance, so a sample is pooled before it is followed.
+    enough = (
+        _POINTS_A_CELL * cells if spread.whole else max(len(spread.points) // _POINTS_A_CELL, 2)
+    )
+    if len(spread.points) > enough and space.dimension == 1:
+        spread = _outline(spread, min(enough, _POINTS_A_CELL * cells))
     u = placement.unit(spread.points)
     if not space.piece_order:
         if space.periodic or space.dimension > 1:  # points that differed may have met
             u = np.unique(u.round(12), axis=0)
         exact = spread.whole and len(u) <= most
-        centres = u if len(u) <= most else _centres(u, spread, placement, cells)
+        centres = (
+            u
+            if len(u) <= most and (spread.whole or space.dimension > 1)
+            else _centres(u, spread, placement, cells)
+        )
         return Representers(variables, placement, by_representers(space, Atoms(centres)), exact)
     order = np.argsort(u) if space.periodic else slice(None)
     u = np.concatenate([[0.0], u[order].clip(0, 1), [1.0]])
@@ -117,6 +128,20 @@ def margin_for(
         )
     return Splines(
         variables, placement, BSplines(Partition(breaks), space.piece_order, space.periodic), exact
+    )
+
+
+def _outline(spread: Spread, count: int) -> Spread:
+    """Fewer points, which keep the ends and both sides of any wide gap."""
+    points, total = spread.points, len(spread.points)
+    gaps, chosen = points[1:] - points[:-1], np.zeros(total, bool)
+    wide = np.flatnonzero(gaps > (points[-1] - points[0]) / count)
+    chosen[np.arange(count, dtype=np.int64) * (total - 1) // (count - 1)] = True
+    chosen[wide] = chosen[wide + 1] = True
+    kept = np.flatnonzero(chosen)
+    edges = np.concatenate([[0], (kept[:-1] + kept[1:]) // 2 + 1])
+    return spread._replace(
+        points=points[kept], counts=np.add.reduceat(spread.counts, edges), whole=False
     )
 
 

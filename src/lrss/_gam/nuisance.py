@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._bent import MEDIAN_SQUARE
 from .._types import Floats
 from .census import Census
 from .covariance import local_covariance
@@ -18,6 +19,7 @@ from .source import Batch, Source
 
 THETA_RANGE = 1e-4, 1e8  # beyond the top, counts are Poisson's to any sample's precision
 NU_RANGE = 1.0, 1000.0
+_FAR = 5.0  # robust deviations, beyond which normal noise never goes
 _BINS_AN_OCTAVE = 32  # of squared residuals; the error in a mean over them is about 1e-5
 
 
@@ -34,9 +36,16 @@ class Slopes(NamedTuple):
         return Slopes(*(ours + theirs for ours, theirs in zip(self, other, strict=True)))  # type: ignore[arg-type,operator]
 
 
-def slopes_at(source: Source, at: Predictor, family: Family, fit: Fit) -> Slopes:
-    """One pass for the leverages h: d log|H| = sum_i h_i d(curvature_i)."""
+def slopes_at(source: Source, at: Predictor, family: Family, fit: Fit, tol: float) -> Slopes | None:
+    """One pass for the leverages h: d log|H| = sum_i h_i d(curvature_i).
+
+    Its effect on the fit, in standard errors, is a fraction of the largest error on the link
+    scale. So it is None, at no cost, once that is under `tol`.
+    """
     covariance = local_covariance(fit.basis, fit.ranks, at.design, *fit.solution.posterior())
+    largest = max(covariance[0].diagonal().max(), covariance[1].max(initial=0)) * fit.solution.scale
+    if largest < tol**2 and not isinstance(family, NegativeBinomial):
+        return None
     return source.fold(partial(_slopes, at, light(family), covariance), Slopes.plus, at.design.step)
 
 
@@ -116,6 +125,27 @@ def residual_squares(source: Source, at: Predictor) -> Floats:
     return np.array([counts[counts > 0], totals[counts > 0] / counts[counts > 0]])
 
 
+def typical_square(squares: Floats) -> float:
+    """sigma^2, from the median square or, if most are zero, from the first that is not."""
+    counts, means = squares
+    middle = max(
+        int(np.searchsorted(np.cumsum(counts), counts.sum() / 2)), int(np.argmax(means > 0))
+    )
+    return float(means[middle]) / MEDIAN_SQUARE
+
+
+def _tail(nu: float, square: float) -> tuple[float, float]:
+    """The log of the chance that t^2 exceeds this, and minus its derivative in log |t|."""
+    from scipy.special import betaln, stdtr
+
+    chance = float(stdtr(nu, -(square**0.5)))
+    density = -(nu + 1) / 2 * log(1 + square / nu) - log(nu) / 2 - float(betaln(nu / 2, 0.5))
+    if chance < 1e-280:  # so far out that the tail is a power
+        slope = nu * square / (nu + square)
+        return density + log(square) / 2 - log(slope), slope
+    return log(chance), square**0.5 * exp(density) / chance
+
+
 def _binned_squares(at: Predictor, batch: Batch) -> Floats:
     squares = (batch.y - at.link(batch)) ** 2 * (1.0 if batch.w is None else batch.w)
     place = squares.view(np.int64) // (2**52 // _BINS_AN_OCTAVE)  # the exponent and a few more bits
@@ -127,22 +157,29 @@ def _binned_squares(at: Predictor, batch: Batch) -> Floats:
 def better_tails(
     family: Student, squares: Floats, penalty: float, p: int, floor: float
 ) -> tuple[Student, float]:
-    """The nu and sigma that minimize V for these residuals."""
+    """The nu and sigma that minimize V for these residuals.
+
+    A far residual counts only as being far. That is as valid for a true t, and it stops a few wild
+    values from forcing a nu so low that the other rows are wasted.
+    """
     from scipy.optimize import brentq, minimize_scalar
 
     counts, means = squares
-    n = float(counts.sum())
+    n, cut = float(counts.sum()), _FAR**2 * typical_square(squares)
+    far = np.log2(np.maximum(means / max(cut, 1e-300), 1e-300)).clip(-0.5, 0.5) + 0.5  # by degrees
+    beyond, counts, total = counts @ far, counts * (1 - far), counts @ means
     # Where most residuals vanish, sigma would too; it stops at this share of their mean size.
-    least = max(1e-12 * (counts @ np.sqrt(means) / n) ** 2, floor / n, 1e-300)
+    least = max(1e-12 * (squares[0] @ np.sqrt(means) / n) ** 2, floor / n, 1e-300)
 
     def at(nu: float) -> Student:
         found = replace(family, nu=nu)
 
         def slope(log_scale: float) -> float:
             ratios = means / (means + nu * exp(log_scale))
-            return n - p - (nu + 1) * counts @ ratios - penalty * found.efficiency * exp(-log_scale)
+            pull = (nu + 1) * counts @ ratios + penalty * found.efficiency * exp(-log_scale)
+            return n - beyond - p - pull - beyond * _tail(nu, cut * exp(-log_scale))[1]
 
-        ends = log(least), log(10 * (counts @ means + penalty) + 10 * least)
+        ends = log(least), log(10 * (total + penalty) + 10 * least)
         best = ends[0] if slope(ends[0]) >= 0 else brentq(slope, *ends, xtol=1e-10)
         return replace(found, current=family.scale or exp(best))
 
@@ -150,7 +187,8 @@ def better_tails(
         found = at(exp(log_nu))
         scale = found.current / found.efficiency
         misfit = (found.nu + 1) * counts @ np.log1p(means / (found.nu * found.current))
-        return misfit + penalty / scale + found.normalizer(int(n)) - p * log(scale)
+        misfit -= 2 * beyond * _tail(found.nu, cut / found.current)[0]
+        return misfit + penalty / scale + found.normalizer(n - beyond) - p * log(scale)
 
     nu = family.nu
     if family.estimates_nu:

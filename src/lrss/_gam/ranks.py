@@ -20,13 +20,15 @@ from .specs import HIGHEST_RANK, Interaction, Smooth
 
 MARGIN = 0.6  # how far within tol the columns left out must be, as the cells and lambda err too
 _HEADROOM = 1.25  # on the rank needed, for the errors and df; as much again when it is raised
-_FIRST_RANK = 48  # at most
+_FIRST_RANK = 24  # at most
 _FIRST_DF = 4
 _BEYOND = 16.0  # how far rho goes past a piece's sizes: its df is within 1e-7 of the limit there
+_FLAT = 10.0  # the last part of that, in which a profile has no minimum
 _SCAN = 0.75  # the step in rho of a profile
 _RIVAL = 2.5  # in V: a profile's other minima within this may win once the other lambdas move
 _MOST_PROFILED = 300  # levels of a Random, whose profile has one minimum once they are many
 _MOST_ROUNDS = 20
+_ROUGHLY = 1.0  # a precision in V that is enough to judge the ranks by
 
 
 class Choice(NamedTuple):
@@ -80,18 +82,19 @@ class Selector:
     ) -> None:
         self.layout, self.at, self.basis, self.sums = layout, at, basis, sums
         self.dispersion, self.tol, self.anchor, self.tilt = dispersion, tol, anchor, tilt
-        self.precision = max(1e-2 * tol**2, 1e-14)
+        self.precision = max(0.1 * tol**2, 1e-14)
         terms = [layout.terms[piece.term].term for piece in basis.penalized]
         limits = [_rank_limits(*pair) for pair in zip(basis.penalized, terms, strict=True)]
         self.least, self.most = np.array(limits, np.intp).reshape(-1, 2).T
         stated = [self._stated_rho(*pair) for pair in zip(basis.penalized, terms, strict=True)]
         self.stated = np.array(stated, np.float64)
         self._problem: Problem | None = None
+        self._halves: dict[int, Floats] = {}
 
     def start(self, earlier: Choice | None = None) -> Choice:
         """From the choice on other cells, or else at a few df each."""
         pieces = self.basis.penalized
-        ranks = np.array([min(piece.count // 2, _FIRST_RANK) for piece in pieces], np.intp)
+        ranks = np.array([min(piece.count // 4, _FIRST_RANK) for piece in pieces], np.intp)
         if earlier is not None:
             return Choice(
                 np.clip(np.maximum(ranks, earlier.ranks), self.least, self.most), earlier.rho
@@ -99,10 +102,23 @@ class Selector:
         sizes = [piece.sizes[min(_FIRST_DF, max(piece.supported - 1, 0))] for piece in pieces]
         return Choice(np.clip(ranks, self.least, self.most), np.log(np.maximum(sizes, 1e-300)))
 
+    def leap(self) -> Choice:
+        """A start near each piece's best lambda, as if the pieces were orthogonal."""
+        first = self.start()
+        at = solved(self.problem(first.ranks), first.rho, self.bounds(first.ranks))
+        rho, needs = at.rho.copy(), np.zeros_like(first.ranks)
+        for j, spectrum in enumerate(self._spectra(at, exact=False)):
+            if np.isnan(self.stated[j]) and spectrum.piece.columns is not None:
+                b = at.coefficients[at.edges[j] :][: first.ranks[j]]
+                points, rises, _ = self._profile(at, j, spectrum, spectrum.sizes[: len(b)], b)
+                rho[j] = points[rises.argmin()]
+                needs[j] = _needed(self._tail(spectrum, np.exp(rho[j]), at.scale))
+        return Choice(self._raised(first.ranks, needs), rho)
+
     def problem(self, ranks: Indices) -> Problem:
         if self._problem is None or not np.array_equal(self._problem.ranks, ranks):
             basis, sums, width = self.basis, self.sums, self.at.design.width
-            half, score = basis.project(sums.table, ranks), basis.project(sums.score, ranks)
+            half, score = self._half(ranks), basis.project(sums.score, ranks)
             anchor = (
                 np.zeros(len(score))
                 if self.anchor is None
@@ -123,6 +139,21 @@ class Selector:
             )
         return self._problem
 
+    def _half(self, ranks: Indices) -> Floats:
+        """The table times the active columns. Only those that are new are multiplied."""
+        table, parts = self.sums.table, []
+        for k, (piece, span) in enumerate(self.basis.active(ranks)):
+            if piece.rows.start >= table.shape[1]:
+                continue
+            known, count = self._halves.get(k, table[:, :0]), span.stop - span.start
+            if piece.columns is None:
+                known = table[:, piece.rows]
+            elif known.shape[1] < count:
+                more = table[:, piece.rows] @ piece.columns[:, known.shape[1] : count]
+                known = self._halves[k] = np.hstack([known, more])
+            parts.append(known[:, :count])
+        return np.hstack(parts)
+
     def bounds(self, ranks: Indices) -> Bounds:
         ends = [
             _range(piece, rank) for piece, rank in zip(self.basis.penalized, ranks, strict=True)
@@ -138,16 +169,22 @@ class Selector:
 
     def descend(self, choice: Choice, precision: float | None = None) -> Solution:
         problem, bounds = self.problem(choice.ranks), self.bounds(choice.ranks)
-        return minimize(problem, choice.rho, bounds, precision or self.precision)
+        return minimize(solved(problem, choice.rho, bounds), bounds, precision or self.precision)
 
     def select(self, choice: Choice, search: bool = True) -> Fit:
         """Ranks only rise. With `search`, other minima are tried."""
-        best, tried = self.descend(choice), set()
+        best, tried = self.descend(choice, _ROUGHLY), set()
+        for _ in range(_MOST_ROUNDS):  # most of the way, before any costly look at other minima
+            higher = self._raised(
+                best.problem.ranks, self._needs(best, self._spectra(best, False))[0]
+            )
+            if np.array_equal(higher, best.problem.ranks):
+                break
+            best = self.descend(Choice(higher, best.rho), _ROUGHLY)
+        best = minimize(best, self.bounds(best.problem.ranks), self.precision)
         for _ in range(_MOST_ROUNDS):
             spectra = self._spectra(best, exact=search)
-            mu, ranks = np.exp(best.rho), best.problem.ranks
-            tails = [self._tail(s, mu[j], best.scale) for j, s in enumerate(spectra)]
-            needs = np.array([_needed(tail) for tail in tails], np.intp)
+            ranks, (needs, tails) = best.problem.ranks, self._needs(best, spectra)
             higher = self._raised(ranks, needs)
             found = None
             for j, rho in self._rivals(best, spectra) if search else ():
@@ -160,6 +197,10 @@ class Selector:
                 break
             best = found or self.descend(Choice(higher, best.rho))
         return self._fit(best, needs, tails)
+
+    def _needs(self, at: Solution, spectra: list["_Spectrum"]) -> tuple[Indices, list[Floats]]:
+        tails = [self._tail(s, mu, at.scale) for s, mu in zip(spectra, np.exp(at.rho), strict=True)]
+        return np.array([_needed(tail) for tail in tails], np.intp), tails
 
     def _fit(self, solution: Solution, needs: Indices, tails: list[Floats]) -> Fit:
         return Fit(self.at.design, self.at.shift, self.basis, self.sums, solution, needs, tails)
@@ -212,27 +253,35 @@ class Selector:
     def _rivals(self, at: Solution, spectra: list["_Spectrum"]) -> list[tuple[int, float]]:
         """(piece, rho) at the other minima of each profile, the most promising first."""
         found = []
-        for j, (piece, sizes, scores, own) in enumerate(spectra):
-            if own is None:
+        for j, spectrum in enumerate(spectra):
+            if spectrum.own is None:
                 continue
-            (s, b), here, rank = own, at.rho[j], len(own[0])
-            lower, upper = _range(piece, min(len(sizes), int(self.most[j])))
-            steps = np.arange(ceil((upper - 10 - here) / _SCAN), (lower + 10 - here) / _SCAN, -1)
-            rho = np.concatenate([[upper], here + _SCAN * steps])
-            mu, all_sizes = np.exp(rho)[:, None], np.concatenate([s, sizes[rank:]])
-            inverse = 1 / (all_sizes + mu)
-            rise = (mu[:, 0] - np.exp(here)) * (inverse[:, :rank] @ (b * b * (s + np.exp(here))))
-            squares = np.maximum(at.squares + rise, 1e-12 * at.squares)
-            # Columns left out overlap, so each takes a share of what the others leave.
-            squares *= np.maximum(1 - inverse[:, rank:] @ scores[rank:] ** 2 / at.squares, 0.05)
-            values = self.dispersion.cost(squares) - np.log(mu * inverse).sum(axis=1)
-            current = self.dispersion.cost(at.squares) + np.log1p(s / np.exp(here)).sum()
-            padded = np.concatenate([[np.inf], values, [np.inf]])
-            dips = (values <= padded[:-2]) & (values < padded[2:]) & (values < current + _RIVAL)
-            dfs = inverse @ all_sizes
-            elsewhere = (abs(rho - here) > 2 * _SCAN) & (abs(dfs - at.dfs[j]) > 0.1)
-            found += [(values[k] - current, j, rho[k]) for k in np.flatnonzero(dips & elsewhere)]
+            rho, rises, dfs = self._profile(at, j, spectrum, *spectrum.own)
+            padded = np.concatenate([[np.inf], rises, [np.inf]])
+            dips = (rises <= padded[:-2]) & (rises < padded[2:]) & (rises < _RIVAL)
+            elsewhere = (abs(rho - at.rho[j]) > 2 * _SCAN) & (abs(dfs - at.dfs[j]) > 0.1)
+            found += [(rises[k], j, rho[k]) for k in np.flatnonzero(dips & elsewhere)]
         return [(j, float(rho)) for _, j, rho in sorted(found)]
+
+    def _profile(
+        self, at: Solution, j: int, spectrum: "_Spectrum", sizes: Floats, b: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """(rho, the rise in V, df) along one piece's lambda, if its active columns have these sizes."""
+        here, rank = at.rho[j], len(sizes)
+        lower, upper = _range(spectrum.piece, min(len(spectrum.sizes), int(self.most[j])))
+        steps = np.arange(ceil((upper - _FLAT - here) / _SCAN), (lower + _FLAT - here) / _SCAN, -1)
+        rho = np.concatenate([[upper], here + _SCAN * steps])
+        mu, all_sizes = np.exp(rho)[:, None], np.concatenate([sizes, spectrum.sizes[rank:]])
+        inverse = 1 / (all_sizes + mu)
+        rise = (mu[:, 0] - np.exp(here)) * (inverse[:, :rank] @ (b * b * (sizes + np.exp(here))))
+        squares = np.maximum(at.squares + rise, 1e-12 * at.squares)
+        # Columns left out overlap, so each takes a share of what the others leave.
+        squares *= np.maximum(
+            1 - inverse[:, rank:] @ spectrum.scores[rank:] ** 2 / at.squares, 0.05
+        )
+        values = self.dispersion.cost(squares) - np.log(mu * inverse).sum(axis=1)
+        current = self.dispersion.cost(at.squares) + np.log1p(sizes / np.exp(here)).sum()
+        return rho, values - current, inverse @ all_sizes
 
     def _stated_rho(self, piece: Piece, term: object) -> float:
         """NaN where REML is to choose."""

@@ -12,12 +12,14 @@ from .._neighbours import agreement, spatial_order, spread_positions
 from .._types import Floats
 from .design import Predictor, Rows
 from .layout import MOST_CELLS, MOST_PRODUCTS, Cells, Layout
-from .margins import Representers, Splines
+from .margins import Margin, Representers, Splines
 from .ranks import Fit
 from .source import Batch, Source
 from .specs import HIGHEST_RANK, Interaction
 
-_TRUSTED = 0.6  # the share of a margin's functions that are close to the exact eigenfunctions
+# The share of a margin's functions that a fit may need. What lies beyond them all is then a fifth
+# of what tol allows, as a tail falls like rank^-7 for the cubic and rank^-3 for rough spaces.
+_TRUSTED, _TRUSTED_IF_ROUGH = 0.8, 0.6
 _VISIBLE = 0.35  # the share of them, as df, up to which the profiles in `ranks` can see a minimum
 _CHARGE = 0.85  # of its determinant that a rival pays; under 1, so that close calls are looked into
 _STEPS = 0.85 * np.arange(11)  # down in rho, times the order: each adds half again to df
@@ -48,11 +50,15 @@ def judge(layout: Layout, cells: Cells, fit: Fit, source: Source, residuals: Res
             short.add(k)
         elif isinstance(term, Interaction):
             for side, margin in enumerate(margins):
-                deep = piece.depths[side, : len(fit.tails[j])] > _TRUSTED
+                deep = piece.depths[side, : len(fit.tails[j])] > _trusted(margin)
                 if not margin.exact and fit.tails[j][deep].sum() > 1:
                     wanted[k][side] = ceil(1.5 * cells[k][side])
-        elif margins and not margins[0].exact and fit.needs[j] > _TRUSTED * piece.supported:
-            growth = 2 if fit.needs[j] < 0.9 * piece.supported else 3
+        elif (
+            margins
+            and not margins[0].exact
+            and fit.needs[j] > _trusted(margins[0]) * piece.supported
+        ):
+            growth = 2 if fit.needs[j] < 0.95 * piece.supported else 3
             wanted[k][0] = max(wanted[k][0], growth * cells[k][0])
     if wanted == [list(each) for each in cells]:
         for j, (count, rival) in _hidden(layout, fit, source, residuals, short).items():
@@ -67,6 +73,10 @@ def judge(layout: Layout, cells: Cells, fit: Fit, source: Source, residuals: Res
             else:
                 finer[k] = allowed
     return Verdict(finer, rho, sorted(short), sorted(missing))
+
+
+def _trusted(margin: Margin) -> float:
+    return _TRUSTED if margin.placement.space.smoothness > 1 else _TRUSTED_IF_ROUGH
 
 
 def _within_limits(counts: list[int]) -> tuple[int, ...]:
@@ -134,6 +144,7 @@ def _evidence(
             )
     standardized = []
     for rows in design.parts(batch):
+        rows.runs.note_bins([design.in_runs.index(k) for k in found])
         weights, scores, lagged = residuals(at, rows)
         for k, bins in found.items():
             rows.runs.add_bins(design.in_runs.index(k), weights, scores, lagged, bins)

@@ -105,7 +105,7 @@ class Solution:
     def covariance(self) -> Floats:
         """H^-1 for all but the eliminated levels."""
         upper = interruptible(lambda: lapack.dpotri(self.root)[0], self.size > _LONG)
-        whole = upper + upper.T
+        whole = np.add(upper, upper.T, order="C")
         whole.flat[:: self.size + 1] /= 2
         return whole
 
@@ -140,6 +140,7 @@ class Solution:
     def penalty(self) -> float:
         return float(self.mu @ self.coefficients**2)
 
+    @lazy
     def derivatives(self) -> tuple[Floats, Floats]:
         """The gradient and the Hessian of V in rho."""
         problem, b, edges = self.problem, self.coefficients, self.edges
@@ -167,8 +168,8 @@ class Solution:
         inner = self.edges[: len(mu) - bool(len(variances))]
         norms = np.zeros((len(mu), len(mu)))
         if len(inner):
-            rows = np.add.reduceat(self.covariance**2, inner)
-            norms[: len(inner), : len(inner)] = np.add.reduceat(rows, inner, axis=1)
+            columns = np.add.reduceat(self.covariance**2, inner, axis=1)
+            norms[: len(inner), : len(inner)] = np.add.reduceat(columns, inner)
         if len(variances):
             spill = self._spill
             if len(inner):
@@ -205,15 +206,15 @@ def solved(problem: Problem, rho: Floats, bounds: Bounds) -> Solution:
     )
 
 
-def minimize(problem: Problem, rho: Floats, bounds: Bounds, precision: float) -> Solution:
-    """The minimum of V that lies downhill of rho, to within `precision` in V."""
-    at, (lower, upper) = solved(problem, rho, bounds), bounds
+def minimize(at: Solution, bounds: Bounds, precision: float) -> Solution:
+    """The minimum of V that lies downhill, to within `precision` in V."""
+    problem, (lower, upper) = at.problem, bounds
     for _ in range(_MOST_STEPS if (lower < upper).any() else 0):
-        gradient, hessian = at.derivatives()
+        gradient, hessian = at.derivatives
         free = np.flatnonzero(np.where(gradient > 0, at.rho > lower, at.rho < upper))
         if not len(free):
             break
-        step = np.zeros(len(rho))
+        step = np.zeros(len(lower))
         step[free] = _newton_step(gradient[free], hessian[free][:, free])
         gain = -float(gradient @ step)
         if gain < precision:

@@ -60,7 +60,7 @@ def _rough_start(task: Task, family: Family, design: Design) -> tuple[Start, Fam
     sample = task.source.thinned(_START_ROWS) if census.survey.rows > 4 * _START_ROWS else None
     if sample is not None:
         try:
-            few = sample.fold(partial(Census.of, [], {}), Census.merged)
+            few = sample.fold(partial(Census.of, {}, {}), Census.merged)
             layout = task.layout._replace(census=census._replace(survey=few.survey))
             rough = Task(layout, sample, task.shift, _ROUGH)
             fit, found, _ = fit_iterated(rough, family.prepared(sample, few), design, None)

@@ -9,14 +9,13 @@ from .design import Predictor
 from .families import Gaussian, Student
 from .iterate import Start, Task
 from .layout import Cells
-from .nuisance import residual_squares
+from .nuisance import residual_squares, typical_square
 from .resolve import resolve
 from .source import Batch
 
 _CLIP = 2.0  # robust deviations at which a residual is cut: Huber's convex loss, with one minimum
 _MOST_ROUNDS = 30
 _SETTLED = 0.8  # the share of its last value above which the scale has stopped falling
-_MEDIAN_SQUARE = 0.4549364  # of a standard normal
 
 
 def resistant_start(task: Task, family: Student, cells: Cells) -> tuple[Start, Student]:
@@ -25,7 +24,7 @@ def resistant_start(task: Task, family: Student, cells: Cells) -> tuple[Start, S
     floor = float(census.survey.rounding()[0]) / census.survey.rows
     at, start, scale = Predictor(design, None, task.shift), None, np.inf
     for _ in range(_MOST_ROUNDS):
-        before, scale = scale, max(_typical_square(residual_squares(task.source, at)), floor)
+        before, scale = scale, max(typical_square(residual_squares(task.source, at)), floor)
         if start is not None and scale > _SETTLED * before:
             break
         cut = task._replace(source=task.source.mapped(partial(_cut, at, scale)), tol=1.0)
@@ -33,15 +32,6 @@ def resistant_start(task: Task, family: Student, cells: Cells) -> tuple[Start, S
         at = start.predictor
     assert start is not None
     return start, replace(family, current=family.scale or scale)
-
-
-def _typical_square(squares: np.ndarray) -> float:
-    """From their median or, if most are zero, from the first that is not."""
-    counts, means = squares
-    middle = max(
-        int(np.searchsorted(np.cumsum(counts), counts.sum() / 2)), int(np.argmax(means > 0))
-    )
-    return float(means[middle]) / _MEDIAN_SQUARE
 
 
 def _cut(at: Predictor, scale: float, batch: Batch) -> tuple[object, object, object]:

@@ -100,10 +100,16 @@ def _codes(table: Table, index: int, variable: Variable, fitting: bool) -> Codes
     return codes
 
 
-def counted_rows(batch: Batch, titles: dict[int, str], omit: bool) -> NDArray[np.bool_] | None:
-    """Refuses faulty rows, and marks those that count, or gives None if all do."""
+def counted_rows(
+    batch: Batch, titles: dict[int, str], omit: bool, finite: bool = False
+) -> NDArray[np.bool_] | None:
+    """Refuses faulty rows, and marks those that count, or gives None if all do.
+
+    With `finite`, only the weights' numbers are looked through.
+    """
     named = [(titles[key], values) for key, values in batch.numbers.items()]
-    named += [("y", batch.y), ("sample_weight", batch.w), ("offset", batch.offset)]
+    named = [] if finite else [*named, ("y", batch.y), ("offset", batch.offset)]
+    named.append(("sample_weight", batch.w))
     with np.errstate(over="ignore", invalid="ignore"):
         doubtful = [
             (n, v)

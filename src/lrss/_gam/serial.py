@@ -22,12 +22,14 @@ from .eigen import Eigenbasis
 from .families import Gaussian
 from .iterate import KEPT_DIGITS, Outcome, Start, Task, anchor_of
 from .ranks import Choice, Fit, Selector
+from .reml import Solution
 from .source import PART, Batch, InMemory, Source
 
 GAP = -1  # the variable that holds each row's distance to the next, in median steps
 _SAME_GAP = 1e-9
 _SCAN = (3.0, 2.0, 1.3, 0.7, 0.0, -0.7)  # in atanh(rho), from smooth curves to rough ones
 _HOPELESS = 20  # in V, for each local column: no curve on these cells could win that back
+_ROWS_A_COLUMN = 500
 _MOST_ROUNDS = 4
 _LIMIT = 7.0  # of atanh(rho): 1 - rho is 2e-6, and the sums keep four digits
 
@@ -261,29 +263,37 @@ class _Search(NamedTuple):
                 rho, choice = self._polish(rho, self.selector(rho, False)[0].start(choice))
             selector, log_det = self.selector(rho)
             choice = selector.start(choice)
-            fit = selector.select(choice)
-            settled = np.array_equal(fit.ranks, choice.ranks) and np.allclose(
-                fit.choice.rho, choice.rho, atol=0.5
-            )
+            before, fit = selector.held(choice).solution.value, selector.select(choice)
+            settled = before - fit.solution.value < self._leeway
             if settled or not estimates:
                 break
             choice = fit.choice
         return fit, replace(self.family, rho=rho, log_det=log_det)
+
+    @property
+    def _leeway(self) -> float:
+        """A fall in V from new lambdas that moves rho by under `tol` of its standard error."""
+        return max(1.0, self.task.layout.census.survey.rows / self.design.width) * self.task.tol**2
 
     def _scan(self) -> tuple[float, Choice]:
         """A rough curve with little correlation is the rival of a smooth one with much."""
         found: list[tuple[float, float, Choice]] = []
         for point in _SCAN if self.whitened.negative else _SCAN[:-1]:
             selector, log_det = self.selector(tanh(point))
-            selector.precision = 0.1
-            fit = selector.select(selector.start(found[-1][2] if found else None))
-            found.append((fit.solution.value + log_det, tanh(point), fit.choice))
-            if (
-                found[-1][0]
-                > min(value for value, *_ in found) + _HOPELESS * self.whitened.at.design.width
-            ):
+            choice = selector.leap()
+            solution = self._solution(selector, choice)
+            found.append(
+                (solution.value + log_det, tanh(point), Choice(choice.ranks, solution.rho))
+            )
+            if found[-1][0] > min(value for value, *_ in found) + _HOPELESS * self.design.width:
                 break
         return min(found, key=lambda entry: entry[0])[1:]
+
+    def _solution(self, selector: Selector, choice: Choice) -> Solution:
+        """With many rows, rho hardly depends on lambda, and the two can be found in turn."""
+        if self.task.layout.census.survey.rows > _ROWS_A_COLUMN * self.design.width:
+            return selector.held(choice).solution
+        return selector.descend(choice, min(selector.precision, 1e-4))
 
     def _polish(self, rho: float, choice: Choice) -> tuple[float, Choice]:
         """The nearest minimum, at these ranks."""
@@ -294,7 +304,7 @@ class _Search(NamedTuple):
         def value(point: float) -> float:
             nonlocal best
             selector, log_det = self.selector(tanh(point), measure=False)
-            solution = selector.descend(best[2], min(selector.precision, 1e-4))
+            solution = self._solution(selector, best[2])
             if solution.value + log_det < best[0]:
                 best = solution.value + log_det, tanh(point), Choice(choice.ranks, solution.rho)
             return solution.value + log_det

@@ -13,7 +13,7 @@ from .._threads import fold_tasks
 T = TypeVar("T")
 
 TASK = 2**17  # rows. Fixed, so that results do not depend on the threads.
-PART = 2**15  # rows converted at a time, which stay in the cache
+PART = 2**14  # rows converted at a time, which stay in the cache
 
 
 class Batch(NamedTuple):
@@ -30,22 +30,28 @@ class Batch(NamedTuple):
         return len(self.y)
 
     def take(self, which: Any) -> "Batch":
-        return self._each(lambda values: values[which], lambda codes: codes[which])
+        return Batch(
+            {key: values[which] for key, values in self.numbers.items()},
+            {key: codes[which] for key, codes in self.codes.items()},
+            *(None if values is None else values[which] for values in self[2:]),
+        )
 
     def packed(self) -> "Batch":
-        """Contiguous, and in float64, as the core needs."""
-        return self._each(contiguous, np.ascontiguousarray)
+        """In float64, as the core needs. Only the variables' numbers may have a stride."""
+        return Batch(
+            {key: as_floats(values) for key, values in self.numbers.items()},
+            {key: np.ascontiguousarray(codes) for key, codes in self.codes.items()},
+            *(None if values is None else contiguous(values) for values in self[2:]),
+        )
 
     def parts(self, height: int = PART) -> Iterator["Batch"]:
         for start in range(0, self.rows, height):
             yield self.take(slice(start, start + height)).packed()
 
-    def _each(self, numbers: Callable[[Any], Any], codes: Callable[[Any], Any]) -> "Batch":
-        return Batch(
-            {key: numbers(values) for key, values in self.numbers.items()},
-            {key: codes(values) for key, values in self.codes.items()},
-            *(None if values is None else numbers(values) for values in self[2:]),
-        )
+
+def as_floats(values: Any) -> Any:
+    usable = values.dtype == np.float64 and values.flags.aligned and values.strides[0] % 8 == 0
+    return values if usable else contiguous(values)
 
 
 class Source:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Floats
-from .census import Census
+from .census import Census, Spread
 from .covariance import local_covariance
 from .design import Predictor
 from .eigen import Collinear
@@ -26,7 +26,8 @@ from .serial import Serial, link_correlations
 from .source import Batch, warp
 from .specs import Linear, Random, Smooth
 
-_RANKS = 257  # quantiles between which a column's ranks are interpolated
+_NORMAL_SHARE = 0.1
+_RANKS = 129  # quantiles between which a column's ranks are interpolated
 _MOST_ROUNDS = 30
 _TOL = 0.5  # of the variance's own fit, whose errors reach the mean's only at second order
 _WIDEST = 16.0  # how far the log of a variance may be from its mean; weights then span 1e14
@@ -34,10 +35,32 @@ _SMALLEST = 1e-8  # a squared residual over its expectation, below which it says
 
 
 class Ranks(NamedTuple):
-    """The share of the rows below a value."""
+    """The share of the rows below a value, stretched in the tails by a little of its normal score.
+
+    Where x has a long tail, sigma often keeps growing along it, within a sliver of the ranks.
+    """
 
     values: Floats
     shares: Floats
+
+    @classmethod
+    def of(cls, spread: Spread) -> "Ranks":
+        from scipy.special import ndtri
+
+        values, total = (
+            np.concatenate([spread.lower, spread.points, spread.upper]),
+            spread.counts.sum(),
+        )
+        below = np.concatenate([[0.5], np.cumsum(spread.counts) - spread.counts / 2, [total - 0.5]])
+        below[[0, -1]] = np.where(
+            values[[0, -1]] == values[[1, -2]], below[[1, -2]], below[[0, -1]]
+        )
+        scores = below / total + _NORMAL_SHARE * ndtri(below / total)
+        kept = np.searchsorted(scores, np.linspace(scores[0], scores[-1], _RANKS)).clip(
+            max=len(scores) - 1
+        )
+        values, first = np.unique(values[kept], return_index=True)
+        return cls(values, scores[kept[first]])
 
     def __call__(self, x: Any) -> Floats:
         return np.interp(x, self.values, self.shares)
@@ -83,11 +106,7 @@ def noise_layout(mean: Layout, stated: list[Bound] | None) -> tuple[Layout, dict
             elif len(spread.points) < 3:
                 terms[key] = Bound(Linear(label), (key,))
             else:
-                values = spread.quantiles(_RANKS)
-                middles = np.cumsum(spread.counts) - spread.counts / 2
-                warps[key] = Ranks(
-                    values, np.interp(values, spread.points, middles / spread.counts.sum())
-                )
+                warps[key] = Ranks.of(spread)
                 points, lower, upper = map(warps[key], (spread.points, spread.lower, spread.upper))
                 spreads[key,] = spread._replace(points=points, lower=lower, upper=upper)
                 terms[key] = Bound(Smooth(label), (key,), (CUBIC,))
@@ -107,7 +126,7 @@ def alternate(
     ranked, weighted, resolved = task.source.warped(warps), task, first
     variances: Variances | None = None
     noise: Resolved | None = None
-    for turn in range(_MOST_ROUNDS):
+    for _ in range(_MOST_ROUNDS):
         fit, family = resolved.outcome.fit, light(resolved.outcome.family)
         covariance = local_covariance(fit.basis, fit.ranks, fit.design, *fit.solution.posterior())
         squares = partial(
@@ -120,14 +139,22 @@ def alternate(
             ranked.fold(partial(_total_link, found._replace(shift=0.0)), add)
             / layout.census.survey.rows
         )
-        variances = Variances(found._replace(shift=-centre), warps)
+        before, variances = variances, Variances(found._replace(shift=-centre), warps)
         weighted = task._replace(source=task.source.mapped(variances.weighed))
         resolved = refit(weighted, resolved)
         new = resolved.outcome.fit
         moved = weighted.source.fold(
             partial(_squared_distance, fit.predictor(), new.predictor()), add
         )
-        settled = turn > 0 and moved < max(task.tol / 2, 1e-3) ** 2 * new.df * new.solution.scale
+        settled = (
+            before is not None
+            and moved < max(task.tol / 2, 1e-3) ** 2 * new.df * new.solution.scale
+        )
+        if before is not None and settled:  # the log of a variance has the information 1/2 a row
+            change = ranked.fold(
+                partial(_squared_change, before.predictor, variances.predictor), add
+            )
+            settled = change / 2 < _TOL**2 * noise.outcome.fit.df
         if settled:
             break
     assert variances is not None and noise is not None
@@ -137,7 +164,7 @@ def alternate(
 def _fit_variances(
     layout: Layout, source: Any, earlier: Resolved | None, chosen: bool
 ) -> tuple[Layout, Resolved]:
-    survey = source.fold(partial(Census.of, [], {}), Census.merged).survey
+    survey = source.fold(partial(Census.of, {}, {}), Census.merged).survey
     while True:
         task = Task(layout, source, float(np.log(survey.centre()[0])), _TOL)
         cells = earlier.cells if earlier else layout.first_cells()
@@ -176,6 +203,10 @@ def _squares(
 
 def _total_link(at: Predictor, batch: Batch) -> float:
     return float(at.link(batch._replace(offset=None)).sum())
+
+
+def _squared_change(one: Predictor, other: Predictor, batch: Batch) -> float:
+    return _squared_distance(one, other, batch._replace(w=np.ones(batch.rows)))
 
 
 def _squared_distance(one: Predictor, other: Predictor, batch: Batch) -> float:

@@ -28,6 +28,7 @@ def describe(model: Any, queries: Queries) -> str:
         "GCV" if rule == Rule.GCV else "GML": _show(model.criterion_, ".6g"),
         "note": _end_of_range(queries),
         "caution": UNKNOWN_SIGMA if queries.sigma_is_unknown else None,
+        "noise": state.noise_advice,
         "warning": next((part.advice for part in state.parts if part.advice), None),
     }
     rows = [f"  {name:<14}{text}" for name, text in lines.items() if text]

@@ -8,7 +8,7 @@ from .._data.frames import Names, column_names, matched, positions_by_name
 from .._data.rows import by_name, names_of
 from .intake import read
 from .routes import stream
-from .routes.dispatch import fit_parts
+from .routes.dispatch import fit_parts, noise_advice
 from .routes.part import Part
 from .settings import Settings
 
@@ -20,13 +20,22 @@ class State(NamedTuple):
     matrix: bool  # y had two dimensions
     x_names: Names = None
     y_names: Names = None
+    noise_advice: str | None = None  # a NoiseWarning's text
 
     @classmethod
     def fitted(cls, settings: Settings, x: Any, y: Any, w: Any) -> "State":
         x = by_grid_names(settings, x)
         data = read(settings, x, y, w)
         parts = fit_parts(data, settings)
-        return cls(settings, data.axis, parts, data.matrix, names_of(x), column_names(y))
+        return cls(
+            settings,
+            data.axis,
+            parts,
+            data.matrix,
+            names_of(x),
+            column_names(y),
+            noise_advice(data, parts[0], settings),
+        )
 
     @classmethod
     def started(cls, settings: Settings, x: Any, y: Any, w: Any) -> "State":
@@ -57,7 +66,7 @@ class State(NamedTuple):
             )
         piece = stream.summarize_piece(data, settings, [(p.placement, p.basis) for p in self.parts])
         parts = stream.merge_parts(self.parts, piece)
-        return self._replace(settings=settings, parts=parts).solved(data.groups)
+        return self._replace(settings=settings, parts=parts, noise_advice=None).solved(data.groups)
 
     def merged_into(self, settings: Settings, earlier: "State | None") -> "State":
         """The state of the model with these settings, once it has these rows as well."""
@@ -77,7 +86,7 @@ class State(NamedTuple):
         parts = stream.merge_parts(earlier.parts, self.parts)
         if self.axis != earlier.axis:  # the fingerprints are of x from two origins
             parts = [part._replace(survey=part.survey._replace(digest=None)) for part in parts]
-        return earlier._replace(settings=settings, parts=parts).solved()
+        return earlier._replace(settings=settings, parts=parts, noise_advice=None).solved()
 
     def by_name(self, x: Any, y: Any) -> tuple[Any, Any]:
         """With the columns of frames in the order that was fitted."""

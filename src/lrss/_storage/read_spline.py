@@ -40,7 +40,10 @@ def read_model(file: Reader) -> tuple[dict[str, Any], State]:
     axis = read_axis(node["axis"])
     parts = [_part(file, part, settings) for part in node["parts"]]
     names = [read_labels(node.get(key)) for key in ("x_names", "y_names")]  # not in version 1
-    state = State(settings, axis, parts, bool(node["matrix"]), *names)
+    advice = node.get("noise_advice")
+    state = State(
+        settings, axis, parts, bool(node["matrix"]), names[0], names[1], advice and str(advice)
+    )
     require(state.curves == 1 or (state.matrix and parts), "its curves do not match y's shape")
     require(len(parts) in (1, state.curves), "its curves are grouped wrongly")
     require(len({part.placement.space.dimension for part in parts}) == 1, "its dimensions differ")

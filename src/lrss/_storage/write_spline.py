@@ -32,6 +32,7 @@ def save_model(arguments: dict[str, Any], state: State, path: Path) -> None:
         "matrix": state.matrix,
         "x_names": write_labels(state.x_names),
         "y_names": write_labels(state.y_names),
+        "noise_advice": state.noise_advice,
         "parts": [_part(part) for part in state.parts],
     }
     write(header, path)

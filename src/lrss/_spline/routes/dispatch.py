@@ -11,6 +11,8 @@ from ..._data.rows import Rows
 from ..._errors import TooLittleData
 from ..._space import Placement
 from ..._types import Floats
+from ...kernels import Polynomial
+from ..checks.noise import find_bend
 from ..checks.weights import check_weights
 from ..intake import Data, basis_for, check_not_empty, placement_for
 from ..settings import Settings
@@ -93,3 +95,31 @@ def _fit(rows: Rows, axis: Axis, placement: Placement, settings: Settings) -> Pa
     if method == "auto" and placement.space.banded and not rows.functional:
         return fit_by_cells(rows, placement, settings)
     return fit_by_rank(rows, axis, placement, settings)
+
+
+def noise_advice(data: Data, part: Part, settings: Settings) -> str | None:
+    """The text of a `NoiseWarning`, for one curve at points whose smoothing the data chose."""
+    (rows, *others), curve, placement = data.groups, part.curve, part.placement
+    if (
+        others
+        or rows.curves > 1
+        or rows.functional
+        or not settings.smoothing.from_data
+        or curve is None
+    ):
+        return None
+    # Loosely, and on the cheapest route; only a gross difference will count.
+    loose = settings if settings.rank else settings._replace(tol=1.0, method="auto", grid=None)
+    with serial_blas.when(curve.uses_blas):
+        bend = find_bend(
+            curve, rows, lambda sample: _fit(sample, data.axis, placement, loose).curve
+        )
+    if bend is None:
+        return None
+    columns = ", ".join(map(str, range(placement.space.dimension)))
+    terms = (
+        ""
+        if settings.kernel == Polynomial()
+        else f"[Smooth({columns}, kernel={settings.kernel!r})], "
+    )
+    return bend.message(f"lrss.GAM({terms}noise={{}}).fit(x, y{', sample_weight' * rows.weighted})")
