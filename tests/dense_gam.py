@@ -7,6 +7,7 @@ import dense
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, gammaln, xlogy
+from threadpoolctl import threadpool_limits
 
 
 def unit(x):
@@ -140,6 +141,7 @@ class Fit:
         return np.sqrt(variances * (scale or deviance / (len(x) - self.df)))
 
 
+@threadpool_limits.wrap(limits=1)  # threads slow matrices this small
 def choose(terms, y, starts, **options):
     """The best of the minima that a general optimizer finds from these starts."""
     last = [None]

@@ -8,10 +8,11 @@ import pandas as pd
 import pytest
 from dask.dataframe.io.parquet.arrow import ArrowDatasetEngine
 from distributed import Client, LocalCluster
-from helpers import FAMILIES, any_rank, close, distance, sample, sample_for
+from helpers import FAMILIES, any_rank, close, distance, rms, sample, sample_for
 
 import lrss
 from lrss import SmoothingSpline
+from lrss.terms import Categorical, Random, Smooth
 
 
 @any_rank
@@ -126,3 +127,85 @@ def test_pandas_columns_beside_dask_arrays():
         model, whole = (SmoothingSpline(rank=20, nan_policy="omit") for _ in range(2))
         lrss.dask.fit(model, column, da.from_array(y, 700))
         assert model.sigma_ == pytest.approx(whole.fit(column, y).sigma_)
+
+
+def additive(family):
+    generator, n = np.random.default_rng(0), 6000
+    table = pd.DataFrame(
+        {"a": np.sort(generator.random(n)), "unused": 0.5, "id": generator.integers(80, size=n)}
+    )
+    table["when"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(
+        generator.integers(90, size=n), "D"
+    )
+    table["g"] = np.where(
+        table["a"] > 0.9, "late", generator.choice(["p", "q"], n)
+    )  # in one partition
+    eta = 2 * table["a"] ** 2 + (table["g"] == "q") / 2
+    draws = {
+        "gaussian": lambda: eta + (0.2 + table["a"]) * generator.standard_t(5, n),
+        "binomial": lambda: np.where(generator.logistic(size=n) < eta - 1, "yes", "no"),
+        "gamma": lambda: generator.gamma(3, np.exp(eta)),
+    }
+    table["y"] = draws.get(family, lambda: generator.poisson(generator.gamma(4, np.exp(eta) / 4)))()
+    return table.assign(a=table["a"].mask(table.index % 50 == 0), w=1 + table.index % 2)
+
+
+@pytest.mark.parametrize(
+    ("family", "noise", "shape"),
+    [
+        *(
+            (family, None, None)
+            for family in ("gaussian", "binomial", "gamma", "negative_binomial")
+        ),
+        ("poisson", None, "convex"),
+        ("gaussian", "uneven", None),
+        ("gaussian", "robust", "increasing"),
+    ],
+)
+def test_a_gam_is_the_one_fitted_in_memory(family, noise, shape):
+    table = additive(family)
+    terms = [Smooth("a", shape=shape), Smooth("when"), Categorical("g"), Random("id")]
+    model, whole = (
+        lrss.GAM(terms, family=family, noise=noise, nan_policy="omit") for _ in range(2)
+    )
+    lazy = dd.from_pandas(table, 2)
+    with dask.config.set(scheduler="sync"):
+        assert lrss.dask.fit(model, lazy, lazy["y"], lazy["w"], 0.1) is model
+    whole.fit(table, table["y"], table["w"], 0.1)
+    table = table.dropna()
+    assert rms(model(table, link=True) - whole(table, link=True)) < 0.1 * rms(
+        whole.standard_error(table, link=True)
+    )
+
+
+def test_a_gam_on_arrays_with_chosen_terms():
+    x, y, _ = sample_for("thin plate", 3000)
+    model = lrss.dask.fit(lrss.GAM(), da.from_array(x, (700, 1)), da.from_array(y, 1000))
+    close(model(x), lrss.GAM().fit(x, y)(x), 1e-6)
+    with pytest.raises(ValueError, match="AR1"):
+        lrss.dask.fit(lrss.GAM(noise="ar1"), da.from_array(x), y)
+
+
+def test_losing_a_worker_changes_no_gam(client, tmp_path):
+    here, table = os.getpid(), additive("poisson").dropna()
+
+    def fit(name, fatal_read):
+        log = str(tmp_path / name)
+
+        def read(part, partition_info=None):
+            assert os.getpid() != here, "rows came to the client"
+            if partition_info["number"] == 2:
+                with open(log, "a") as file:
+                    file.write(".")
+                if os.path.getsize(log) == fatal_read:
+                    os._exit(1)
+            return part
+
+        lazy = dd.from_pandas(table[["a", "y"]], 4)
+        lazy = lazy.map_partitions(read, meta=lazy._meta)
+        model = lrss.dask.fit(lrss.GAM([Smooth("a")], family="poisson"), lazy, lazy["y"])
+        return model.interval(table), os.path.getsize(log)
+
+    (calm, reads), (shaken, more_reads) = fit("calm", 0), fit("shaken", 6)
+    assert more_reads > reads > 6
+    assert np.array_equal(calm, shaken)

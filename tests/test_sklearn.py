@@ -14,7 +14,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from lrss import SmoothingSpline, kernels
+from lrss import GAM, SmoothingSpline, kernels
+from lrss.terms import Linear, Smooth
 
 X, Y = sample(300)
 
@@ -115,6 +116,14 @@ def reasons(**groups):
 
 WEIGHTS = "weights are precisions, not counts", "sample_weight_equivalence_on_dense_data"
 EXPECTED = {
+    GAM: reasons(
+        weights=WEIGHTS,
+        gaps=("a missing x predicts NaN", "estimators_nan_inf"),
+        flat=(
+            "a bare column or row is valid here, and so is y as a column",
+            "fit1d fit2d_predict1d supervised_y_2d",
+        ),
+    ),
     SmoothingSpline: reasons(
         weights=WEIGHTS,
         stream=(
@@ -152,7 +161,20 @@ EXPECTED = {
 
 @pytest.mark.filterwarnings("ignore")
 @parametrize_with_checks(
-    [SmoothingSpline(), FirstColumn()], expected_failed_checks=lambda model: EXPECTED[type(model)]
+    [SmoothingSpline(), FirstColumn(), GAM()],
+    expected_failed_checks=lambda model: EXPECTED[type(model)],
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
+
+
+def test_a_gam_in_a_pipeline_and_a_search():
+    table = pd.DataFrame({"a": X, "b": X[::-1]})
+    pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), GAM())
+    search = GridSearchCV(
+        pipeline, {"gam__terms": [[Linear("a")], [Smooth("a")], [Smooth("b")]]}, n_jobs=2
+    )
+    assert search.fit(table, Y).best_params_ == {"gam__terms": [Smooth("a")]}
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = clone(GAM().set_fit_request(offset=True).set_score_request(offset=True))
+        assert cross_val_score(model, table, Y + 9 * X**9, params={"offset": 9 * X**9}).min() > 0.97

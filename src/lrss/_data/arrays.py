@@ -88,10 +88,14 @@ def as_level(value: Any) -> float:
     return float(value)
 
 
+def refuse_sparse(value: Any, name: str) -> None:
+    if hasattr(type(value), "nnz"):
+        raise ValueError(f"{name} is a sparse matrix, which is not supported; pass a dense array.")
+
+
 def unwrap(value: Any, name: str, dates: bool = False) -> NDArray[Any]:
     """Any container as a plain array. Missing text and objects are None."""
-    if hasattr(value, "nnz"):
-        raise ValueError(f"{name} is a sparse matrix, which is not supported; pass a dense array.")
+    refuse_sparse(value, name)
     (value,) = frames.computed(value)
     frame = frames.wrapped(value)
     if frame is not None:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import frames
-from .arrays import as_array, is_missing, unwrap
+from .arrays import as_array, is_missing, refuse_sparse, unwrap
 
 Codes = NDArray[np.intc]
 
@@ -85,6 +85,7 @@ class Table:
     """
 
     def __init__(self, value: Any, name: str = "X") -> None:
+        refuse_sparse(value, name)
         self.name = name
         self.names = (
             tuple(map(frames.as_label, value))

@@ -20,11 +20,7 @@ def find_bend(task: Task, resolved: Resolved) -> _bent.Bend | None:
         b for b in layout.terms if isinstance(b.term, Smooth) and not (b.term.lam or b.term.df)
     ]
     few, solution = task.source.thinned(_bent.SCREENED), fit.solution
-    if (
-        not smooths
-        or not isinstance(few, InMemory)
-        or solution.squares < 1e4 * solution.problem.dispersion.floor
-    ):
+    if not smooths or not isinstance(few, InMemory) or solution.is_noiseless:
         return None
     at, batch, rows = fit.predictor(), few.whole(), layout.census.survey.rows
     scaled = (batch.y - at.link(batch)) * (1.0 if batch.w is None else np.sqrt(batch.w))

@@ -37,11 +37,33 @@ def fit_model(reader: Reader, settings: Settings) -> State:
         data = _in_order(data)
     while True:
         try:
-            return _fit(data, settings, family, reader.head.y.labels[0], advice)
+            with np.errstate(all="ignore"):  # a trial step may overflow; the result is checked
+                state = _fit(data, settings, family, reader.head.y.labels[0], advice)
+            return _if_finite(state)
+        except np.linalg.LinAlgError:
+            raise ValueError(_OVERFLOW) from None
         except Collinear as error:
             if settings.terms is not None:
                 raise
             data = _without_collinear(data, error, advice)
+
+
+_OVERFLOW = (
+    "The fit overflowed: X, y or sample_weight spans too many orders of magnitude for so few rows. "
+    "Transform it, drop its extreme rows, or state fewer terms."
+)
+
+
+def _if_finite(state: State) -> State:
+    parts = (
+        state.predictor.beta,
+        state.posterior.covariance,
+        state.statistics[:6],
+        [fit[:2] for fit in state.term_fits],
+    )
+    if not all(np.isfinite(part).all() for part in parts):
+        raise ValueError(_OVERFLOW)
+    return state
 
 
 def family_of(settings: Settings) -> Family:
@@ -93,7 +115,9 @@ def _fit(
     if not settings.noise and not family.iterated and (bend := find_bend(task, resolved)):
         terms = "" if settings.terms is None else "terms, "
         advice = [*advice, (bend.message(f"lrss.GAM({terms}noise={{}}).fit(X, y)"), NoiseWarning)]
-    if settings.uneven:
+    if settings.uneven and resolved.outcome.fit.solution.is_noiseless:
+        resolved = _refit(task, resolved)
+    elif settings.uneven:
         uneven = alternate(task, resolved, data.noise_terms, _refit)
         task, resolved = uneven.task, uneven.resolved
         null_deviance = None

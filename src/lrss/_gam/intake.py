@@ -50,7 +50,7 @@ class Given(NamedTuple):
     def of(cls, X: Any, y: Any, w: Any, offset: Any) -> "Given":
         if y is None:
             raise ValueError(Y_IS_NONE)
-        if isinstance(X, dict):
+        if isinstance(X, dict) and not hasattr(X, "nnz"):
             *columns, y, w, offset = computed(*X.values(), y, w, offset)
             X = dict(zip(X, columns, strict=True))
         else:

@@ -9,6 +9,7 @@ from .._bases.bsplines import BSplines
 from .._bases.decompose import by_representers
 from .._bases.sites import sites_among
 from .._data.forms import Atoms, LinearForms
+from .._errors import TooLittleData
 from .._piecewise import Partition
 from .._space import Placement
 from .._types import Floats
@@ -114,7 +115,12 @@ def margin_for(
             if len(u) <= most and (spread.whole or space.dimension > 1)
             else _centres(u, spread, placement, cells)
         )
-        return Representers(variables, placement, by_representers(space, Atoms(centres)), exact)
+        basis = by_representers(space, Atoms(centres))
+        if not basis.rank:
+            raise TooLittleData(
+                "its columns have too few distinct points for this kernel; use Linear."
+            )
+        return Representers(variables, placement, basis, exact)
     order = np.argsort(u) if space.periodic else slice(None)
     u = np.concatenate([[0.0], u[order].clip(0, 1), [1.0]])
     starts = np.flatnonzero(np.diff(u, prepend=-1) > _NEAREST)

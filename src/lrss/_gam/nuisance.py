@@ -179,7 +179,9 @@ def better_tails(
             pull = (nu + 1) * counts @ ratios + penalty * found.efficiency * exp(-log_scale)
             return n - beyond - p - pull - beyond * _tail(nu, cut * exp(-log_scale))[1]
 
-        ends = log(least), log(10 * (total + penalty) + 10 * least)
+        ends = log(least), log(1e3 * (total + penalty + least))
+        if slope(ends[1]) <= 0:  # fewer near rows than unpenalized columns
+            return found
         best = ends[0] if slope(ends[0]) >= 0 else brentq(slope, *ends, xtol=1e-10)
         return replace(found, current=family.scale or exp(best))
 

@@ -137,6 +137,11 @@ class Solution:
         )
 
     @property
+    def is_noiseless(self) -> bool:
+        """Whether the residuals are only y's rounding."""
+        return bool(self.squares < 1e4 * self.problem.dispersion.floor)
+
+    @property
     def penalty(self) -> float:
         return float(self.mu @ self.coefficients**2)
 

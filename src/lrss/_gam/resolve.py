@@ -46,6 +46,8 @@ def resolve(
         outcome = route(task, family, design, start)
         if not refine:
             return Resolved(outcome, cells, None)
+        if not outcome.converged:  # finer cells would not help
+            return Resolved(outcome, cells, Verdict(cells, outcome.fit.solution.rho, [], []))
         family, fit = outcome.family, outcome.fit
         verdict = judge(task.layout, cells, fit, task.source, light(family).residuals)
         if verdict.cells == cells:
