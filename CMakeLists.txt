@@ -50,13 +50,13 @@ add_custom_command(OUTPUT _runtime.c VERBATIM
 add_custom_target(translate__runtime DEPENDS _runtime.c)
 add_extension(_runtime lrss/_core)
 
-foreach(NAME cpu linalg ordered smoother spectral)
+foreach(NAME bundles cpu linalg ordered search smoother spectral)
   translate(${NAME})
   add_extension(${NAME} lrss/_core)
 endforeach()
 
 # These are built a second time for AVX2; lrss._core picks one set at import.
-foreach(NAME cells filtering kernels pieces runs scan)
+foreach(NAME cells filtering kernels patches pieces runs scan)
   translate(${NAME})
   add_extension(${NAME} lrss/_core)
   if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")

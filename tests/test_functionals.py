@@ -1,5 +1,7 @@
 """Functionals as observations and as things to predict."""
 
+from dataclasses import replace
+
 import dense
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from helpers import FAMILIES, UNIT, any_rank, close, rms, sample, sample_for, wa
 from scipy.integrate import quad
 
 from lrss import SmoothingSpline, kernels
+from lrss._data.axis import NUMBERS
 from lrss.functionals import Average, Derivative, Integral, Value, Weighted, stack
 
 pytestmark = any_rank
@@ -146,3 +149,22 @@ def test_unbounded_standard_error():
     with pytest.raises(ValueError, match="variance is infinite"):
         SmoothingSpline().fit(X, Y).standard_error(0.5, derivative=2)
     assert SmoothingSpline(rank=10).fit(X, Y).standard_error(0.5, derivative=2) > 0
+
+
+@pytest.mark.parametrize("method", ["auto", "exact"])
+def test_errors_of_long_and_overlapping_integrals(method):
+    x, y = sample(2100)
+    model = SmoothingSpline(method=method).fit(x, y)
+    nested, long = (
+        Integral([0.0, 0.1, 0.30001], [1.0, 0.9, 0.31]),
+        Integral(0.0, np.linspace(0.2, 1, 5)),
+    )
+    sums = as_sums(np.zeros(5), np.linspace(0.2, 1, 5))
+    np.testing.assert_allclose(model.standard_error(long), model.standard_error(sums), rtol=1e-4)
+    # Sums of intervals arise within a simultaneous band's differences.
+    forms = nested._forms(NUMBERS, 1)
+    together = replace(forms, count=1, row=0 * forms.row, weight=np.array([1.0, -1.0, 2.0]))
+    apart = Integral([0.0, 0.9, 0.30001], [0.1, 1.0, 0.31])._forms(NUMBERS, 1)
+    apart = replace(apart, count=1, row=0 * apart.row, weight=np.array([1.0, 1.0, 2.0]))
+    curve = model._state.parts[0].curve
+    assert curve.variance(together, 0, 1) == pytest.approx(curve.variance(apart, 0, 1), rel=1e-8)

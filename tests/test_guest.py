@@ -32,7 +32,15 @@ def test_public_surface():
     def public(module):
         return sorted(name for name in vars(module) if not name.startswith("_"))
 
-    for module in (lrss, lrss.kernels, lrss.functionals, lrss.theory, lrss.dask):
+    for module in (
+        lrss,
+        lrss.kernels,
+        lrss.functionals,
+        lrss.theory,
+        lrss.dask,
+        lrss.terms,
+        lrss.noise,
+    ):
         assert public(module) == sorted(module.__all__)
 
 
@@ -243,3 +251,46 @@ for kernel in [*map(kernels.Polynomial, (1, 2, 3, 4)), kernels.Periodic(1),
     )
     assert portable[0] == 1
     np.testing.assert_allclose(portable[1:], native[1:], atol=1e-8)
+
+
+def test_progress_shows_a_bar_only_for_a_long_call(capsys, monkeypatch):
+    data = sample(10**6)
+    with lrss.progress():
+        SmoothingSpline().fit(*sample(50))
+        assert not capsys.readouterr().err
+        monkeypatch.setattr(lrss._progress, "DELAY", 0.0)
+        lrss.GAM().fit(*data)
+    assert "GAM.fit: 100%" in capsys.readouterr().err
+    lrss.GAM().fit(*data)
+    assert not capsys.readouterr().err
+
+
+def test_ctrl_c_stops_a_gam_and_a_long_search(ctrl_c, monkeypatch):
+    for module, name, model in [
+        (lrss._gam.design, "_sums_of", lrss.GAM(n_threads=1)),
+        (lrss._spline.solve.banded, "sweep", SmoothingSpline(method="exact")),
+    ]:
+        calls, original = [], getattr(module, name)
+        monkeypatch.setattr(
+            module,
+            name,
+            lambda *a, calls=calls, original=original: calls.append(ctrl_c()) or original(*a),
+        )
+        with pytest.raises(KeyboardInterrupt):
+            model.fit(*sample(10**6))
+        assert len(calls) == 1 and not hasattr(model, "df_")
+
+
+def test_gams_from_many_threads():
+    x, y = sample(3000)
+    shared = lrss.GAM().fit(x, y)
+
+    def work(seed):
+        return [
+            lrss.GAM(family="gamma").fit(x, np.exp(y + seed % 2)).df_,
+            *shared.standard_error(x[:3]),
+        ]
+
+    with ThreadPoolExecutor(6) as pool:
+        together = list(pool.map(work, range(12)))
+    np.testing.assert_allclose(together, [work(0), work(1)] * 6, rtol=0 if pools() else 1e-9)

@@ -256,7 +256,7 @@ BAD_DATA = [
     ((X, Y + 0j), "y holds complex"),
     ((X, STAMPS), "y holds dates"),
     ((np.column_stack([X, X]), Y), "ThinPlate"),
-    ((X, Y.reshape(-1, 1, 1)), "y has shape"),
+    ((X, np.empty((len(Y), 2, 0))), "y has shape"),
     (([[1], [2, 3]], [1, 2]), "ragged"),
     (({1: 2}, Y), "type dict"),
 ]

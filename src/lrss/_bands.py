@@ -1,5 +1,7 @@
 """The multiple of the standard error that makes a band hold everywhere at once."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ._types import Floats
@@ -42,10 +44,16 @@ def by_simulation(
 ) -> float:
     """The quantile of max |Z| over draws with the covariance root root' + diag(rest)."""
     sd = np.maximum(np.sqrt((root**2).sum(axis=1) + rest), 1e-300)
-    maxima = []
-    for _ in range(_DRAWS // 500):
-        draws = generator.standard_normal((500, root.shape[1])) @ root.T
+
+    def draw(count: int) -> Floats:
+        draws = generator.standard_normal((count, root.shape[1])) @ root.T
         if rest.any():  # taken as independent, which can only widen the band
             draws += generator.standard_normal(draws.shape) * np.sqrt(rest)
-        maxima.append(abs(draws / sd).max(axis=1))
-    return float(np.quantile(maxima, level))
+        return draws / sd
+
+    return of_draws(draw, level)
+
+
+def of_draws(draw: Callable[[int], Floats], level: float) -> float:
+    """The quantile of max |Z|, where draw(count) gives so many rows of Z."""
+    return float(np.quantile([abs(draw(500)).max(axis=1) for _ in range(_DRAWS // 500)], level))

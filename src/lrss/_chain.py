@@ -23,6 +23,7 @@ from ._piecewise import legendre
 from ._threads import interruptible, run_tasks
 from ._types import Floats
 
+THREADED = 2000  # cells of a chain whose sweep repays a thread
 LONG = 10**6  # cells of a chain that takes long enough to need Ctrl-C
 
 
@@ -46,7 +47,7 @@ class Chain(NamedTuple):
     ) -> "Chain":
         """For sorted, distinct x. `scale` maps their distances to the unit interval."""
         widths, unit = np.maximum(np.diff(x) * scale, 1e-60), _power_of_two(y)
-        return cls(m, m, len(widths), _free_shapes(m), 1.0, within, unit, widths, w, y / unit)
+        return cls(m, m, len(widths), free_shapes(m), 1.0, within, unit, widths, w, y / unit)
 
     @classmethod
     def on_cells(cls, factors: Floats, residual: float, m: int) -> "Chain":
@@ -98,7 +99,7 @@ class Chain(NamedTuple):
         lam = mu * self.stiffness
         records = np.empty((self.cells + 1, self.shared * (self.shared + 3) // 2))
         _core.filtering.run(self, np.full(4, lam), np.empty((2, 4)), records)
-        return self, records, _unshape(self.order), lam
+        return self, records, unshape(self.order), lam
 
 
 def sweep(chain: Chain, rho: Floats, n_threads: int | None) -> Floats:
@@ -113,7 +114,7 @@ def sweep(chain: Chain, rho: Floats, n_threads: int | None) -> Floats:
         out[0] *= chain.unit**2
         return out
 
-    tasks, threads = -(-len(rho) // lanes), n_threads if chain.cells > 2000 else 1
+    tasks, threads = -(-len(rho) // lanes), n_threads if chain.cells > THREADED else 1
     interruptible(lambda: run_tasks(task, tasks, threads, results.append), chain.cells > LONG)
     return np.concatenate(results, axis=1)
 
@@ -124,14 +125,14 @@ def _power_of_two(values: Floats) -> float:
 
 
 @cache
-def _free_shapes(m: int) -> Floats:
+def free_shapes(m: int) -> Floats:
     return np.ascontiguousarray(polynomial.polyint(legendre(m), m, lbnd=1, axis=1))
 
 
 @cache
-def _unshape(m: int) -> Floats:
+def unshape(m: int) -> Floats:
     """Maps the change that a cell makes to the state back to its own variables."""
-    return np.linalg.inv(_free_shapes(m)[:, :m].T).astype(np.float64, order="C")
+    return np.linalg.inv(free_shapes(m)[:, :m].T).astype(np.float64, order="C")
 
 
 @cache

@@ -241,6 +241,6 @@ def r_squared(predicted: NDArray[Any], y: NDArray[Any], w: NDArray[Any] | None) 
     return float(1 - left / total if total else left == 0)
 
 
-def leaves_sigma_unknown(rows: int, df: Any) -> Any:
+def leaves_sigma_unknown(rows: Any, df: Any) -> Any:
     """With under one residual df, or under 2% of the rows, sigma reflects lambda, not noise."""
-    return rows - df < max(0.9, 0.02 * rows)
+    return rows - df < np.maximum(0.9, 0.02 * rows)

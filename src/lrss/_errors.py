@@ -4,6 +4,7 @@ import inspect
 import os
 import sys
 import warnings
+from collections.abc import Hashable
 from functools import cache
 from types import FrameType
 from typing import Any
@@ -50,3 +51,15 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while caller and caller.f_code.co_filename.startswith(_PACKAGE):
         caller, level = caller.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def listed(labels: tuple[Hashable, ...], most: int = 12) -> str:
+    return ", ".join(map(repr, labels[:most])) + ", ..." * (len(labels) > most)
+
+
+def nan_curves(kind: str, count: int, names: tuple[Hashable, ...], reason: str | None) -> str:
+    """The one warning for all the curves that could not be fitted."""
+    return (
+        f"Too little data for the {kind}{'s' * (count > 1)} {listed(names)}, so "
+        f"{f'those {count:,} curves are' if count > 1 else 'that curve is'} NaN. {reason}"
+    )

@@ -8,6 +8,7 @@ import numpy as np
 
 from ._data.axis import Axis
 from ._data.forms import INTEGRAL, Atoms, LinearForms, Sites
+from ._errors import TooLittleData
 from ._piecewise import Partition
 from ._types import Floats
 
@@ -28,6 +29,9 @@ class Space:
     periodic = False
     piece_order = 0  # m, if R(., z) is a polynomial of degree 2m either side of z
     eigenfunction_bound: float | None = None  # on |Phi_k| for all k, if they are known
+    planar = False  # the thin-plate spline of order 2 in the plane, which has a banded solver too
+    spherical = False
+    hint: str | None = None  # a doubt about the domain, for a warning
     banded = False  # a polynomial spline on an interval, which the banded solver can fit
 
     def null(self, u: Floats, order: int = 0) -> Floats:
@@ -152,7 +156,7 @@ def spanning(lower: Floats, upper: Floats, name: str) -> Box:
     """The box, if it can serve as a domain."""
     for low, high in zip(lower.tolist(), upper.tolist(), strict=True):
         if low == high:
-            raise ValueError(
+            raise TooLittleData(
                 f"{name} is constant{' in a column' * (len(lower) > 1)}, so it has too few "
                 "distinct points to span a domain; a curve needs x that vary."
             )

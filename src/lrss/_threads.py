@@ -5,8 +5,10 @@ import os
 import sys
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
+from . import _progress
 from ._blas import serial_blas
 
 T = TypeVar("T")
@@ -38,6 +40,9 @@ def run_tasks(
 
     The caller is one of the workers, so Ctrl-C stops the work after the tasks in hand.
     """
+    if steps := _progress.current.get():
+        steps.known += count
+        take = partial(_counted, steps, take)
     workers = min(count, thread_count(n_threads)) if count > 1 else 1
     if workers == 1:
         for index in range(count):
@@ -85,6 +90,11 @@ def run_tasks(
         raise errors[0]
 
 
+def _counted(steps: _progress.Steps, take: Callable[[T], object], result: T) -> None:
+    take(result)
+    steps.done += 1
+
+
 def fold_tasks(
     task: Callable[[int], T], count: int, n_threads: int | None, merge: Callable[[T, T], T]
 ) -> T:
@@ -104,6 +114,8 @@ def interruptible(call: Callable[[], T], long: bool) -> T:
     """call(), in a thread that Ctrl-C abandons if it is one long stretch of compiled code."""
     if not long:
         return call()
+    if steps := _progress.current.get():
+        steps.known, steps.done = steps.known + 1, steps.done + 1
     results: list[T] = []
     errors: list[BaseException] = []
     done = threading.Event()

@@ -5,12 +5,14 @@ from typing import TypeVar as _TypeVar
 
 from ._estimators.gam import GAM as _GAM
 from ._estimators.spline import SmoothingSpline as _SmoothingSpline
+from ._progress import reported as _reported
 
 __all__ = ["fit"]
 
 _Model = _TypeVar("_Model", _SmoothingSpline, _GAM)
 
 
+@_reported
 def fit(model: _Model, x: _Any, y: _Any, sample_weight: _Any = None, offset: _Any = None) -> _Model:
     """Fit a model to Dask collections, on the current scheduler.
 

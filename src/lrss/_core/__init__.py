@@ -3,28 +3,31 @@
 import os
 from typing import TYPE_CHECKING
 
-from . import cpu, linalg, ordered, smoother, spectral
+from . import bundles, cpu, linalg, ordered, search, smoother, spectral
 
 USES_AVX2 = cpu.has_avx2() and os.environ.get("LRSS_PORTABLE") != "1"
 
 if USES_AVX2 and not TYPE_CHECKING:
     try:
-        from .avx2 import cells, filtering, kernels, pieces, runs, scan
+        from .avx2 import cells, filtering, kernels, patches, pieces, runs, scan
     except ImportError:  # this build has only the portable set
         USES_AVX2 = False
 if TYPE_CHECKING or not USES_AVX2:
-    from . import cells, filtering, kernels, pieces, runs, scan
+    from . import cells, filtering, kernels, patches, pieces, runs, scan
 
 __all__ = [
     "USES_AVX2",
+    "bundles",
     "cells",
     "filtering",
     "kernels",
     "linalg",
     "ordered",
+    "patches",
     "pieces",
     "runs",
     "scan",
+    "search",
     "smoother",
     "spectral",
 ]

@@ -13,6 +13,13 @@ cdef struct Links:
     const double* rows  # (cells, 2m, 2m + 1)
     const double* penalty  # (m, 2m + 1); the last row is implied by `precision`
 
+# For 4, 8 or 12 lambdas: the least penalized sum of squares, and -sum log q up to a constant.
+# `records`, unless it is NULL, receives the state at every break, for the first lambda.
+ctypedef void (*Sweep)(
+    const Links* links, const double* lams, int count, double* squares, double* determinants,
+    double* records,
+) noexcept nogil
+
 
 cdef inline const double* address(array) except? NULL:
     if array is None:

@@ -161,36 +161,44 @@ cdef void sweep_order(
         sweep(<Order4*>NULL, layout, links, states, vectors, records)
 
 
-def run(chain, const double[::1] lams, double[:, ::1] out, double[:, ::1] records=None):
-    """For each lambda (4, 8 or 12 of them), fill out[0] and out[1].
-
-    out[0] is the least penalized sum of squares and out[1] is -sum log q, up to a constant.
-    `records` receives the state at every break, for the first lambda.
-    """
-    cdef Links links = unpack(chain)
+cdef void run_lambdas(
+    const Links* links, const double* lams, int count, double* squares, double* determinants,
+    double* records,
+) noexcept nogil:
+    """A `Sweep`, as chain.pxd describes it."""
     cdef State states[VECTORS]
     cdef State* state
-    cdef int i, j, k, vectors = lams.shape[0] // 4
-    cdef double* kept = NULL if records is None else &records[0, 0]
+    cdef int i, j, k, vectors = count // 4
     cdef double total
+    for i in range(vectors):
+        state = &states[i]
+        state.inverse_lam = splat(1) / load(&lams[4 * i])
+        state.squares = state.exponents = splat(0)
+        state.determinant = splat(1)
+        for j in range(links.d):
+            state.D[j] = splat(1e-150)  # a flat prior, without a 0 / 0
+            for k in range(links.d + 1):
+                state.U[j][k] = splat(0)
+    if links.rows == NULL:
+        sweep_order(<Knots*>NULL, links, states, vectors, records)
+    else:
+        sweep_order(<Grid*>NULL, links, states, vectors, records)
+    for i in range(count):
+        state = &states[i // 4]
+        total = log(lane(state.determinant, i % 4)) + links.m * log(lams[i])
+        for j in range(links.d):
+            total += log(lane(state.D[j], i % 4))
+        squares[i] = lane(state.squares, i % 4) * lams[i]
+        determinants[i] = total + M_LN2 * lane(state.exponents, i % 4)
+
+
+# For the modules that are built only once, to reach whichever build of this one is in use.
+SWEEP = <size_t>&run_lambdas
+
+
+def run(chain, const double[::1] lams, double[:, ::1] out, double[:, ::1] records=None):
+    """`run_lambdas`, with the squares in out[0] and the determinants in out[1]."""
+    cdef Links links = unpack(chain)
+    cdef double* kept = NULL if records is None else &records[0, 0]
     with nogil:
-        for i in range(vectors):
-            state = &states[i]
-            state.inverse_lam = splat(1) / load(&lams[4 * i])
-            state.squares = state.exponents = splat(0)
-            state.determinant = splat(1)
-            for j in range(MOST):
-                state.D[j] = splat(1e-150)  # a flat prior, without a 0 / 0
-                for k in range(MOST):
-                    state.U[j][k] = splat(0)
-        if links.rows == NULL:
-            sweep_order(<Knots*>NULL, &links, states, vectors, kept)
-        else:
-            sweep_order(<Grid*>NULL, &links, states, vectors, kept)
-        for i in range(4 * vectors):
-            state = &states[i // 4]
-            total = log(lane(state.determinant, i % 4)) + links.m * log(lams[i])
-            for j in range(links.d):
-                total += log(lane(state.D[j], i % 4))
-            out[0, i] = lane(state.squares, i % 4) * lams[i]
-            out[1, i] = total + M_LN2 * lane(state.exponents, i % 4)
+        run_lambdas(&links, &lams[0], lams.shape[0], &out[0, 0], &out[1, 0], kept)

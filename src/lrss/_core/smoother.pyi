@@ -14,5 +14,11 @@ def whiten(
     last_root: Floats,
 ) -> None: ...
 def variances(
-    carries: Floats, owner: Indices, cell: Indices, loadings: Floats, out: Floats
+    carries: Floats,
+    owner: Indices,
+    cell: Indices,
+    loadings: Floats,
+    steps: Floats,
+    whole: Floats,
+    out: Floats,
 ) -> None: ...

@@ -138,25 +138,72 @@ cdef inline void step(
             piece[k] += links.shapes[2 * m * i + k] * powers[0] * values[i]
 
 
+cdef void walk_mean(
+    const Links* links, const double* records, const double* unshape, double lam, double* pieces,
+    double* ends,
+) noexcept nogil:
+    cdef Small last
+    cdef Py_ssize_t cell, record = links.d * (links.d + 3) // 2
+    recall(records + links.cells * record, links.d, 1, &last)
+    draw(&last, NULL, ends + links.d)
+    memcpy(ends, ends + links.d, links.d * sizeof(double))
+    for cell in range(links.cells - 1, -1, -1):
+        if links.d == 2:  # the exact cubic, unrolled
+            step(links, 2, 2, records + cell * 5, unshape, cell, lam, 1, NULL, ends,
+                 pieces + cell * 4)
+        else:
+            step(links, links.m, links.d, records + cell * record, unshape, cell, lam, 1, NULL,
+                 ends, pieces + cell * 2 * links.m)
+
+
+cdef void walk_roots(
+    const Links* links, const double* records, const double* unshape, double lam, double* roots,
+    double* carries, double* last_root,
+) noexcept nogil:
+    """As `whiten`; `carries` may be NULL."""
+    cdef int i, j, k, d = links.d, size = 2 * links.m, width = d + size
+    cdef Small last
+    cdef double root[MOST][MOST]  # row j: the state's response to the j-th normal
+    cdef double factor[2 * MOST * MOST]
+    cdef double row[2 * MOST]
+    cdef double noise[2 * MOST]
+    cdef double piece[MOST]
+    cdef Py_ssize_t cell
+    cdef Py_ssize_t record = d * (d + 3) // 2
+    memset(noise, 0, sizeof(noise))
+    noise[MOST] = 1  # noise + MOST - j is the j-th unit vector
+    recall(records + links.cells * record, d, 0, &last)
+    for j in range(d):
+        draw(&last, noise + MOST - j, root[j])
+        for k in range(d):
+            last_root[k * d + j] = root[j][k]
+    for cell in range(links.cells - 1, -1, -1):
+        memset(factor, 0, d * width * sizeof(double))
+        for j in range(size):
+            memset(row, 0, sizeof(row))
+            if j < d:
+                memcpy(row, root[j], d * sizeof(double))
+            step(links, links.m, d, records + cell * record, unshape, cell, lam, 0,
+                 NULL if j < d else noise + MOST - (j - d), row, piece)
+            for k in range(size):
+                roots[(cell * size + k) * size + j] = piece[k]
+            row[d + j] = 1  # QR of [responses | I] also yields the rotation itself
+            fold_row(factor, row, d, width)
+        for i in range(d):
+            memcpy(root[i], factor + i * width, d * sizeof(double))
+            if carries != NULL:
+                memcpy(carries + (cell * d + i) * size, factor + i * width + d,
+                       size * sizeof(double))
+
+
 def mean(
     chain, const double[:, ::1] records, const double[:, ::1] unshape, double lam,
     double[:, ::1] pieces, double[:, ::1] ends,
 ):
     """The fitted polynomial of each cell, and the states at the two ends of the chain."""
     cdef Links links = unpack(chain)
-    cdef Small last
-    cdef Py_ssize_t cell
     with nogil:
-        recall(&records[links.cells, 0], links.d, 1, &last)
-        draw(&last, NULL, &ends[1, 0])
-        memcpy(&ends[0, 0], &ends[1, 0], links.d * sizeof(double))
-        for cell in range(links.cells - 1, -1, -1):
-            if links.d == 2:  # the exact cubic, unrolled
-                step(&links, 2, 2, &records[cell, 0], &unshape[0, 0], cell, lam, 1, NULL,
-                     &ends[0, 0], &pieces[cell, 0])
-            else:
-                step(&links, links.m, links.d, &records[cell, 0], &unshape[0, 0], cell, lam, 1,
-                     NULL, &ends[0, 0], &pieces[cell, 0])
+        walk_mean(&links, &records[0, 0], &unshape[0, 0], lam, &pieces[0, 0], &ends[0, 0])
 
 
 def whiten(
@@ -170,63 +217,42 @@ def whiten(
     `last_root` maps the last cell's first d to the state at the right end.
     """
     cdef Links links = unpack(chain)
-    cdef int i, j, k, d = links.d, size = 2 * links.m, width = d + size
-    cdef Small last
-    cdef double root[MOST][MOST]  # row j: the state's response to the j-th normal
-    cdef double factor[2 * MOST * MOST]
-    cdef double row[2 * MOST]
-    cdef double noise[2 * MOST]
-    cdef double piece[MOST]
-    cdef Py_ssize_t cell
     with nogil:
-        memset(noise, 0, sizeof(noise))
-        noise[MOST] = 1  # noise + MOST - j is the j-th unit vector
-        recall(&records[links.cells, 0], d, 0, &last)
-        for j in range(d):
-            draw(&last, noise + MOST - j, root[j])
-            for k in range(d):
-                last_root[k, j] = root[j][k]
-        for cell in range(links.cells - 1, -1, -1):
-            memset(factor, 0, d * width * sizeof(double))
-            for j in range(size):
-                memset(row, 0, sizeof(row))
-                if j < d:
-                    memcpy(row, root[j], d * sizeof(double))
-                step(&links, links.m, d, &records[cell, 0], &unshape[0, 0], cell, lam, 0,
-                     NULL if j < d else noise + MOST - (j - d), row, piece)
-                for k in range(size):
-                    roots[cell, k, j] = piece[k]
-                row[d + j] = 1  # QR of [responses | I] also yields the rotation itself
-                fold_row(factor, row, d, width)
-            for i in range(d):
-                memcpy(root[i], factor + i * width, d * sizeof(double))
-                memcpy(&carries[cell, i, 0], factor + i * width + d, size * sizeof(double))
+        walk_roots(&links, &records[0, 0], &unshape[0, 0], lam, &roots[0, 0, 0],
+                   &carries[0, 0, 0], &last_root[0, 0])
 
 
 def variances(
     const double[:, :, ::1] carries, const Py_ssize_t[::1] owner, const Py_ssize_t[::1] cell,
-    const double[:, ::1] loadings, double[::1] out,
+    const double[:, ::1] loadings, const double[::1] steps, const double[:, ::1] whole,
+    double[::1] out,
 ):
     """Add to out[o] the variance of the sum of loadings[i] . v_cell[i] over owner[i] = o.
 
-    The entries are sorted by owner, and then by cell.
+    The entries are sorted by owner, and then by cell. The cells that have no entry add their
+    `whole` loadings, times the sum of the owner's `steps` so far.
     """
     cdef int j, k, d = carries.shape[1], size = carries.shape[2]
     cdef Py_ssize_t i = 0, c, who, n = owner.shape[0]
     cdef double total[MOST]
     cdef double shared[MOST]
+    cdef double weight, variance
     with nogil:
         while i < n:
             who = owner[i]
             c = cell[i]
+            weight = variance = 0
             memset(total, 0, sizeof(total))
             while True:
+                for k in range(size if weight != 0 and cell[i] != c else 0):
+                    total[k] += weight * whole[c, k]
                 while i < n and owner[i] == who and cell[i] == c:
                     for k in range(size):
                         total[k] += loadings[i, k]
+                    weight += steps[i]
                     i += 1
                 for k in range(d, size):
-                    out[who] += total[k] * total[k]
+                    variance += total[k] * total[k]
                 if i == n or owner[i] != who:
                     break
                 c += 1
@@ -236,4 +262,5 @@ def variances(
                     for j in range(d):
                         total[k] += shared[j] * carries[c, j, k]
             for k in range(d):
-                out[who] += total[k] * total[k]
+                variance += total[k] * total[k]
+            out[who] += variance

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _progress
 from .arrays import unwrap
 from .frames import is_lazy, partitions_together, wrapped
 
@@ -70,7 +71,11 @@ def fold_blocks(
     while len(level) > 1:
         groups = [level[k : k + _FAN_IN] for k in range(0, len(level), _FAN_IN)]
         level = [dask.delayed(_merge_all)(merge, *group) for group in groups]
-    return level[0].compute()
+    steps = _progress.current.get() or _progress.Steps()
+    steps.known += len(blocks)
+    total = level[0].compute()
+    steps.done += len(blocks)
+    return total
 
 
 def _in_memory(value: Any, name: str) -> Any:

@@ -116,8 +116,8 @@ def as_response(y: Any, weights: Any, n: int) -> tuple[NDArray[Any], NDArray[Any
     if y is None:
         raise ValueError(Y_IS_NONE)
     y = np.atleast_1d(as_numbers(y, "y"))
-    if y.ndim > 2 or y.shape[1:] == (0,):
-        raise ValueError(f"y has shape {y.shape}; use (n,), or (n, m) for m curves.")
+    if 0 in y.shape[1:]:
+        raise ValueError(f"y has shape {y.shape}; use (n,), or (n, ...) for one or more curves.")
     if len(y) != n:
         raise ValueError(f"x has length {n} but y has length {len(y)}; give one y for each x.")
     return y, as_column(weights, "sample_weight", n)
@@ -132,6 +132,13 @@ def as_column(values: Any, name: str, n: int) -> NDArray[Any] | None:
     if w.shape != (n,):
         raise ValueError(f"{name} has shape {w.shape} but x has length {n}; give one value a row.")
     return w
+
+
+def check_new_weight(kind: str, weights: Any) -> None:
+    if weights is not None and kind != "prediction":
+        raise ValueError(
+            'sample_weight is that of a new observation; use kind="prediction", or drop it.'
+        )
 
 
 def as_new_weights(values: Any, n: int) -> NDArray[Any] | None:

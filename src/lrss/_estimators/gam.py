@@ -17,6 +17,7 @@ from .._gam.queries import Queries
 from .._gam.settings import Settings
 from .._gam.specs import AR1, StudentT, Term, Uneven
 from .._gam.state import State
+from .._progress import reported
 from .._show.gam_plot import plot
 from .._show.gam_summary import describe
 from .._storage.write_gam import save_gam
@@ -95,6 +96,7 @@ class GAM(Estimator, own=True):
         self.nan_policy = nan_policy
         self.n_threads = n_threads
 
+    @reported
     def fit(
         self,
         X: TableLike,
@@ -122,6 +124,7 @@ class GAM(Estimator, own=True):
         settings = self._settings()
         return self._fit(Reader(Given.of(X, y, sample_weight, offset)), settings)
 
+    @reported
     def predict(
         self, X: TableLike, *, offset: ArrayLike | None = None, link: bool = False
     ) -> Values:
@@ -145,6 +148,7 @@ class GAM(Estimator, own=True):
 
     __call__ = predict
 
+    @reported
     def standard_error(
         self, X: TableLike, *, offset: ArrayLike | None = None, link: bool = False
     ) -> Values:
@@ -161,6 +165,7 @@ class GAM(Estimator, own=True):
         """
         return self._queries.standard_error(X, offset, link)
 
+    @reported
     def interval(
         self,
         X: TableLike,
@@ -272,6 +277,7 @@ class GAM(Estimator, own=True):
         """
         return describe(self._queries)
 
+    @reported
     def check(
         self,
         X: TableLike,

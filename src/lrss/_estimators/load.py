@@ -8,7 +8,8 @@ from .._blas import serial_blas
 from .._storage.archive import opened
 from .._storage.read_gam import read_gam
 from .._storage.read_shared import read_eigensystem
-from .._storage.read_spline import read_model
+from .._storage.read_spline import read_groups, read_model
+from .by_group import ByGroup
 from .eigensystem import Eigensystem
 from .gam import GAM
 from .spline import SmoothingSpline
@@ -34,6 +35,11 @@ def load(path: str | os.PathLike[str]) -> Any:
             arguments, fitted = read_gam(file)
             model = GAM(**arguments)
             model._state = fitted
+            return model
+        if file.header["kind"] == "groups":
+            arguments, groups = read_groups(file)
+            model = ByGroup(_spline(arguments))
+            model._state = groups
             return model
         arguments, state = read_model(file)
         model = _spline(arguments)

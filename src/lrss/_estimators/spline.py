@@ -4,11 +4,13 @@ import os
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._conventions import Estimator, takes_capital_x, takes_nested_arguments
 from .._data.frames import Names, matched
 from .._data.rows import names_of
-from .._errors import NoiseWarning, NotFitted, RankWarning, warn
+from .._errors import NoiseWarning, NotFitted, RankWarning, nan_curves, warn
+from .._progress import reported
 from .._show.spline_plot import plot
 from .._show.spline_summary import describe
 from .._spline.checks.gap import ErrorBounds
@@ -17,7 +19,7 @@ from .._spline.settings import Settings
 from .._spline.solve.smoothing import Rule
 from .._spline.state import State
 from .._storage.write_spline import save_model
-from .._types import Floats
+from .._types import Floats, Indices
 from .check import Check, check_spline
 
 
@@ -80,6 +82,7 @@ class SmoothingSpline(Estimator, own=True):
         self.random_state = random_state
 
     @takes_capital_x
+    @reported
     def fit(self, x: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to x of shape (n,) or (n, d), or functionals, and y of shape (n,) or (n, m).
 
@@ -88,11 +91,13 @@ class SmoothingSpline(Estimator, own=True):
         return self._adopt(State.fitted(self._settings(x), x, y, sample_weight))
 
     @takes_capital_x
+    @reported
     def partial_fit(self, x: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add rows to those fitted so far, in constant memory. The kernel needs a domain."""
         step = self._state.extended if self._state else State.started
         return self._adopt(step(self._settings(x), x, y, sample_weight))
 
+    @reported
     def merge(self, other: "SmoothingSpline") -> Self:
         """Add the rows of a model with the same arguments, which is left as it is."""
         if not isinstance(other, SmoothingSpline):
@@ -102,6 +107,7 @@ class SmoothingSpline(Estimator, own=True):
         return self._adopt(other._state.merged_into(self._settings(), self._state))
 
     @takes_capital_x
+    @reported
     def predict(self, x: Any, derivative: int = 0) -> Any:
         """The fitted curve, or its derivative, at points or functionals. NaN gives NaN."""
         return self._queries.predict(x, derivative)
@@ -109,11 +115,13 @@ class SmoothingSpline(Estimator, own=True):
     __call__ = predict
 
     @takes_capital_x
+    @reported
     def standard_error(self, x: Any, derivative: int = 0) -> Any:
         """Wahba's Bayesian posterior standard deviation of `predict`."""
         return self._queries.standard_error(x, derivative)
 
     @takes_capital_x
+    @reported
     def interval(
         self,
         x: Any,
@@ -131,6 +139,7 @@ class SmoothingSpline(Estimator, own=True):
         return self._queries.interval(x, level, kind, derivative, sample_weight)
 
     @takes_capital_x
+    @reported
     def bounds(self, x: Any, y: Any, sample_weight: Any = None) -> ErrorBounds:
         """Proven bounds on the RMS distance to the exact spline at this lambda.
 
@@ -157,6 +166,7 @@ class SmoothingSpline(Estimator, own=True):
         return describe(self, self._queries)
 
     @takes_capital_x
+    @reported
     def check(self, x: Any, y: Any, sample_weight: Any = None) -> Check:
         """Test the residuals."""
         return check_spline(self._queries, x, y, sample_weight)
@@ -173,57 +183,54 @@ class SmoothingSpline(Estimator, own=True):
         save_model(self._arguments(), self._state, path)
 
     @property
-    def lam_(self) -> Any:
-        """The smoothing parameter."""
-        queries = self._queries
-        rule, given = queries.state.settings.smoothing
-        pairs = zip(queries.curves, queries.state.parts, strict=True)
-        return queries.per_curve(
-            [
-                given if rule == Rule.LAM else c.estimates.mu / part.survey.weight
-                for c, part in pairs
-            ]
-        )
+    def lam_(self) -> float | Floats:
+        """The smoothing parameter. Like those below, it has the shape of one row of y."""
+        return self._queries.per_curve(self._queries.lams)
 
     @property
-    def df_(self) -> Any:
+    def df_(self) -> float | Floats:
         """The effective degrees of freedom: the trace of the hat matrix."""
-        return self._queries.per_curve([curve.estimates.df for curve in self._queries.curves])
+        return self._queries.per_curve(self._queries.estimated("df"))
 
     @property
-    def sigma_(self) -> Any:
+    def sigma_(self) -> float | Floats:
         """The noise's standard deviation at unit weight: sqrt(RSS / (n - df))."""
-        return self._queries.per_curve([c.estimates.noise**0.5 for c in self._queries.curves])
+        return self._queries.per_curve(self._queries.estimated("noise") ** 0.5)
 
     @property
-    def criterion_(self) -> Any:
+    def criterion_(self) -> float | Floats:
         """n RSS / (n - df)^2 if lam="gcv", and otherwise the GML criterion, a logarithm."""
         queries = self._queries
-        values = queries.per_curve([curve.estimates.criterion for curve in queries.curves])
-        gcv = queries.state.settings.smoothing.rule == Rule.GCV
-        return self.n_obs_ * np.e**values if gcv else values
+        values, gcv = (
+            queries.estimated("criterion"),
+            queries.state.settings.smoothing.rule == Rule.GCV,
+        )
+        return queries.per_curve(queries.surveyed("rows") * np.exp(values) if gcv else values)
 
     @property
-    def rank_(self) -> Any:
-        """The number of penalized functions."""
-        return self._queries.shared([curve.rank for curve in self._queries.curves])
+    def rank_(self) -> int | Indices:
+        """The number of penalized functions: one number, unless y's columns differ in it."""
+        queries = self._queries
+        return queries.shared(queries.flat([curve.rank for curve in queries.curves]))
 
     @property
-    def method_(self) -> Any:
+    def method_(self) -> str | NDArray[np.str_]:
         """The method used. "banded" is the banded solver on equally spaced knots."""
-        return self._queries.shared([curve.method for curve in self._queries.curves])
+        queries = self._queries
+        methods = queries.flat([curve.method for curve in queries.curves])
+        return queries.shared(np.where(np.isnan(queries.estimated("df")), "none", methods))
 
     @property
-    def n_obs_(self) -> Any:
+    def n_obs_(self) -> int | Indices:
         """The number of rows of positive weight."""
-        return self._queries.shared([part.survey.rows for part in self._queries.state.parts])
+        return self._queries.shared(self._queries.surveyed("rows").astype(np.intp))
 
     def set_partial_fit_request(self, **requests: bool | str | None) -> Self:
         """Ask scikit-learn's metadata routing for arguments of `partial_fit`."""
         return self._request("partial_fit", requests)
 
     def __sklearn_is_fitted__(self) -> bool:
-        return self._state is not None and all(part.curve for part in self._state.parts)
+        return self._state is not None and any(part.curve for part in self._state.parts)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -245,6 +252,15 @@ class SmoothingSpline(Estimator, own=True):
         advice = next((part.advice for part in state.parts if part.curve and part.advice), None)
         if advice:
             warn(advice, RankWarning)
+        empty, reason = state.empty() if state.shape else ((), None)
+        if 0 < len(empty) < state.curves:
+            places = [tuple(map(int, np.unravel_index(k, state.shape))) for k in empty[:13]]
+            names = [
+                state.y_names[p[0]] if state.y_names else p[0] if len(p) == 1 else p for p in places
+            ]
+            warn(nan_curves("column", len(empty), tuple(names), reason))
+        if hint := state.parts[0].placement.space.hint:
+            warn(hint)
         if state.noise_advice:
             warn(state.noise_advice, NoiseWarning)
         self._state = state

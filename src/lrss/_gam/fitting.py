@@ -291,6 +291,10 @@ def _places(bound: Bound, data: Data) -> Any:
 def _advice(task: Task, resolved: Resolved, uneven: Alternated | None) -> list[tuple[str, Any]]:
     terms, verdict, advice = task.layout.terms, resolved.verdict, list[tuple[str, Any]]()
     assert verdict is not None
+    for bound, placements in zip(terms, task.layout.placements, strict=True):
+        advice += [
+            (f"In {bound.term!r}: {p.space.hint}", UserWarning) for p in placements if p.space.hint
+        ]
     for k in verdict.short:
         remedy = (
             "state its rank" if isinstance(terms[k].term, Interaction) else "state its df or rank"

@@ -10,7 +10,7 @@ from .._blas import serial_blas
 from .._conventions import leaves_sigma_unknown, r_squared
 from .._data.arrays import as_choice, as_level
 from .._data.frames import computed
-from .._data.rows import as_column, as_new_weights, refuse_rows
+from .._data.rows import as_column, as_new_weights, check_new_weight, refuse_rows
 from .._errors import warn
 from .._lazy import lazy
 from .._threads import run_tasks
@@ -149,11 +149,9 @@ class Queries:
         self, X: Any, level: Any, kind: Any, offset: Any, w: Any, link: bool
     ) -> tuple[Any, Any]:
         state, level = self.state, as_level(level)
-        new = as_choice(kind, "kind", ("confidence", "prediction")) == "prediction"
-        if w is not None and not new:
-            raise ValueError(
-                'sample_weight is that of a new observation; use kind="prediction", or drop it.'
-            )
+        kind = as_choice(kind, "kind", ("confidence", "prediction"))
+        check_new_weight(kind, w)
+        new = kind == "prediction"
         if link and new and state.family.reweighted:
             raise ValueError(
                 'link=True contradicts kind="prediction", as y is not on the link scale; drop one.'

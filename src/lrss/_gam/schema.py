@@ -10,6 +10,7 @@ from .._data.axis import Axis
 from .._data.frames import Names
 from .._data.rows import refuse_rows
 from .._data.table import Codes, Table
+from .._errors import listed
 from .source import Batch
 
 _UNSEEN = -2
@@ -80,10 +81,6 @@ def find_column(table: Table, label: Hashable) -> int:
     if table.names is None and type(label) is int and 0 <= label < len(table.labels):
         return label
     raise ValueError(f"X has no column {label!r}; use one of {listed(table.labels)}.")
-
-
-def listed(labels: tuple[Hashable, ...], most: int = 12) -> str:
-    return ", ".join(map(repr, labels[:most])) + ", ..." * (len(labels) > most)
 
 
 def _codes(table: Table, index: int, variable: Variable, fitting: bool) -> Codes:

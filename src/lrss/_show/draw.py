@@ -156,7 +156,7 @@ def surface(
 ) -> None:
     """A map on mesh[i, j, column]. `placement` is None if the columns have different units."""
     lower, upper = mesh[0, 0], mesh[-1, -1]
-    on_sphere = placement is not None and placement.unit(mesh[:1, 0]).shape[1] == 3
+    on_sphere = placement is not None and placement.space.spherical
     across, up = (1, 0) if on_sphere else (0, 1)  # longitude is the second column
     if points is not None and len(points) < 10**5:
         unit = placement.unit if placement else lambda x: (x - lower) / (upper - lower)

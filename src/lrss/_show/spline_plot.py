@@ -1,5 +1,6 @@
 """`SmoothingSpline.plot`."""
 
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,6 @@ from .._data.frames import computed
 from .._data.rows import as_given, as_response, as_sites
 from .._spline.queries import Queries, Request
 from .._types import Floats
-from ..kernels import _contract as contract
 from . import draw
 
 _MOST_CURVES = 10
@@ -29,7 +29,7 @@ def plot(queries: Queries, x: Any, y: Any, ax: Any) -> Any:
     ax = ax or draw.panels(1)[0]
     names = [str(name) for name in queries.state.x_names or ()]
     if placement.space.dimension == 2:
-        on_sphere = not contract.is_bounded(queries.state.settings.kernel)
+        on_sphere = placement.space.spherical
         _draw_map(
             ax,
             queries,
@@ -61,7 +61,7 @@ def _data(queries: Queries, x: Any, y: Any) -> tuple[Floats | None, Floats | Non
         shown &= abs(sites.of_one() - 1) < 0.01
     values = None if y is None else as_response(y, None, len(points))[0].astype(np.float64)
     if values is not None:
-        values = values[:, None] if values.ndim == 1 else values[:, :_MOST_CURVES]
+        values = values.reshape(len(points), prod(values.shape[1:]))[:, :_MOST_CURVES]
         shown &= np.isfinite(values).any(axis=1)
     if not shown.any():
         return None, None
@@ -77,7 +77,7 @@ def _draw_curves(ax: Any, queries: Queries, points: Floats | None, values: Float
         lower, upper = min(lower, points.min()), max(upper, points.max())
 
     queries.warn_if_sigma_is_unknown()
-    df = max(float(curve.estimates.df.max()) for curve in queries.curves)
+    df = np.nanmax(queries.flat([curve.estimates.df for curve in queries.curves]))
     request = Request(np.linspace(lower, upper, int(np.clip(8 * df, 1000, 20000))), 0, False)
     assert not isinstance(request.sites, LinearForms)
     means, errors = queries.means(request), np.sqrt(queries.variances(request))
@@ -104,7 +104,7 @@ def _draw_map(
     ax: Any, queries: Queries, points: Floats | None, values: Floats | None, names: list[str]
 ) -> None:
     placement = queries.curves[0].placement
-    on_sphere = not contract.is_bounded(queries.state.settings.kernel)
+    on_sphere = placement.space.spherical
     lower, upper = placement.lower, placement.upper
     if on_sphere:  # the data's surroundings, in their own longitudes
         survey = queries.state.parts[0].survey

@@ -13,12 +13,13 @@ _AT_END = 1e-3  # how near df is to its limit: in df at the upper end, as a shar
 
 def describe(model: Any, queries: Queries) -> str:
     state = queries.state
-    placement, rule = state.parts[0].placement, state.settings.smoothing.rule
+    placement, rule = queries.first.placement, state.settings.smoothing.rule
     lower, upper = (state.axis.show(end) for end in (placement.lower, placement.upper))
     lines = {
         "kernel": repr(state.settings.kernel),
         "domain": "one period" if placement.space.periodic else f"{lower} to {upper}",
-        "curves": str(state.curves) if state.matrix else None,
+        "curves": str(state.curves) if state.shape else None,
+        "without data": str(len(state.empty()[0]) or ""),
         "observations": _show(model.n_obs_, ","),
         "method": ", ".join(np.unique(model.method_)),
         "rank": _show(model.rank_, ","),
@@ -29,14 +30,14 @@ def describe(model: Any, queries: Queries) -> str:
         "note": _end_of_range(queries),
         "caution": UNKNOWN_SIGMA if queries.sigma_is_unknown else None,
         "noise": state.noise_advice,
-        "warning": next((part.advice for part in state.parts if part.advice), None),
+        "warning": next((part.advice for part in state.parts if part.curve and part.advice), None),
     }
     rows = [f"  {name:<14}{text}" for name, text in lines.items() if text]
     return "\n".join(["Smoothing spline", *rows])
 
 
 def _show(values: Any, style: str) -> str:
-    low, high = format(np.min(values), style), format(np.max(values), style)
+    low, high = format(np.nanmin(values), style), format(np.nanmax(values), style)
     return low if low == high else f"{low} to {high}"
 
 

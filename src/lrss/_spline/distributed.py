@@ -5,17 +5,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._bases.basis import AnalyticBasis
+from .._bases.sites import FILLED, filled_share
+from .._blas import serial_blas
 from .._data.axis import Axis
 from .._data.blocks import aligned_blocks, fold_blocks
 from .._data.frames import column_names
 from .._data.survey import Survey
 from .._errors import TooLittleData
+from .._neighbours import spread_positions
+from .._space import Placement
+from .._types import Floats
 from ..kernels import _contract as contract
+from .checks.structure import sample_rows
 from .intake import check_not_empty, read, stated_box
 from .routes import stream
+from .routes.grids import basis_among, uses_harmonics
 from .routes.part import Part
 from .settings import Settings
 from .state import State, by_grid_names
+
+_RANK = 1024  # of a surface, which is solved only once here
+_SITES = 8192  # that leave a block, to choose a grid among
 
 
 class _Extent(NamedTuple):
@@ -34,16 +45,56 @@ def fit_collections(settings: Settings, x: Any, y: Any, w: Any) -> State:
     stated = stated_box(settings, contract.axis_for(settings.kernel)) is not None
     sample = blocks[:1] if stated else blocks
     axis, surveys = fold_blocks(partial(_extent, on_workers), _widest, sample)
-    for survey in () if stated else surveys:
-        check_not_empty(survey)
+    some = max(surveys, key=lambda survey: survey.rows)
+    if not stated:
+        check_not_empty(some)
+    surveys = [survey if (survey.lower < survey.upper).all() else some for survey in surveys]
     layouts = [stream.first_layout(settings, axis, survey, False) for survey in surveys]
+    placement = layouts[0][0]
+    if placement.space.dimension > 1 and settings.rank is None and settings.grid is None:
+        layouts = _following_the_data(settings, axis, layouts, blocks)
     parts = fold_blocks(partial(_summaries, on_workers, axis, layouts), stream.merge_parts, blocks)
     names = column_names(x), column_names(y)
-    state = State(settings, axis, parts, np.ndim(y) == 2, *names).solved()
-    for part in state.parts:
-        if part.curve is None:
-            raise TooLittleData(part.advice)
+    state = State(
+        settings,
+        axis,
+        parts,
+        () if np.ndim(y) < 2 else (sum(len(part.survey.y_min) for part in parts),),
+        *names,
+    ).solved()
+    if not any(part.curve for part in state.parts):
+        raise TooLittleData(state.parts[0].advice)
     return state
+
+
+def _following_the_data(
+    settings: Settings, axis: Axis, layouts: list[stream.Layout], blocks: list[Any]
+) -> list[stream.Layout]:
+    """With one more pass, for sites that show whether the rows fill the domain."""
+    placement = layouts[0][0]
+    points = fold_blocks(
+        partial(_sites, settings._replace(n_threads=1), axis, placement), _fewer_sites, blocks
+    )
+    with serial_blas:
+        if (
+            settings.method != "analytic"
+            and len(points)
+            and filled_share(placement.space, points) < FILLED
+        ):
+            return [(placement, basis_among(points, placement, _RANK))] * len(layouts)
+    if uses_harmonics(settings, placement):
+        return [(placement, AnalyticBasis(placement.space, _RANK))] * len(layouts)
+    return layouts
+
+
+def _sites(settings: Settings, axis: Axis, placement: Placement, x: Any, y: Any, w: Any) -> Floats:
+    rows = read(settings, x, y, w, axis, split=False).groups[0]
+    return _fewer_sites(placement.unit(sample_rows(rows, _SITES).x))
+
+
+def _fewer_sites(*parts: Floats) -> Floats:
+    points = np.unique(np.vstack(parts), axis=0)
+    return points[spread_positions(len(points), _SITES)]
 
 
 def _extent(settings: Settings, x: Any, y: Any, w: Any) -> _Extent:

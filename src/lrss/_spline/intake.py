@@ -1,5 +1,6 @@
 """From the caller's arguments to rows, and from rows to the placement that they are fitted in."""
 
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from .._bases.basis import AnalyticBasis, Basis
 from .._bases.cache import eigen_basis
 from .._bases.system import GridSystem, grid_box, unit_grid
 from .._data.axis import Axis
-from .._data.forms import LinearForms
+from .._data.forms import LinearForms, Sites
 from .._data.frames import computed
 from .._data.rows import Rows, as_given, as_response, as_sites, places_of
 from .._data.survey import Survey
@@ -22,14 +23,21 @@ from .solve.smoothing import Rule
 class Data(NamedTuple):
     axis: Axis
     groups: list[Rows]  # one for all the curves, or one for each
-    matrix: bool  # y had two dimensions
+    shape: tuple[int, ...]  # of y, after its rows
     orders: tuple[int, int]  # the highest and lowest among functionals
 
 
-def read(
-    settings: Settings, x: Any, y: Any, w: Any, axis: Axis | None = None, split: bool | None = None
-) -> Data:
-    """By default the curves are split only if they are missing different rows."""
+class Arrays(NamedTuple):
+    """The arguments as arrays, their values not yet checked. y has at most two dimensions."""
+
+    axis: Axis
+    sites: Sites
+    y: Any
+    w: Any
+    shape: tuple[int, ...]
+
+
+def arrays_of(settings: Settings, x: Any, y: Any, w: Any, axis: Axis | None = None) -> Arrays:
     x, y, w = computed(x, y, w)
     system, kernel = settings.grid, settings.kernel
     if axis is None and isinstance(system, GridSystem) and kernel.domain is None:
@@ -38,6 +46,20 @@ def read(
     axis = axis or contract.axis_for(kernel, places_of(given))
     sites = as_sites(given, axis, contract.dimension(kernel))
     y, w = as_response(y, w, len(sites))
+    return Arrays(
+        axis, sites, y.reshape(len(y), prod(y.shape[1:])) if y.ndim > 2 else y, w, y.shape[1:]
+    )
+
+
+def read(
+    settings: Settings, x: Any, y: Any, w: Any, axis: Axis | None = None, split: bool | None = None
+) -> Data:
+    return rows_of(arrays_of(settings, x, y, w, axis), settings, split)
+
+
+def rows_of(arrays: Arrays, settings: Settings, split: bool | None = None) -> Data:
+    """By default the curves are split only if they are missing different rows."""
+    axis, sites, y, w, shape = arrays
     if split is None and settings.omit and y.ndim == 2:
         missing = np.isnan(y)
         split = bool((missing != missing[:, :1]).any())
@@ -46,7 +68,7 @@ def read(
     orders = (0, 0)
     if isinstance(sites, LinearForms):
         orders = int(sites.order.max(initial=0)), int(sites.order.min(initial=0))
-    return Data(axis, groups, y.ndim == 2, orders)
+    return Data(axis, groups, shape, orders)
 
 
 def stated_box(settings: Settings, axis: Axis) -> Box | None:

@@ -20,6 +20,7 @@ from .._data.rows import (
     as_response,
     as_sites,
     by_name,
+    check_new_weight,
     contiguous,
     flagged,
     is_single,
@@ -29,7 +30,7 @@ from .._lazy import lazy
 from .._types import Floats
 from .checks.gap import ErrorBounds, certify
 from .curves.bands import simultaneous_multiplier
-from .curves.curve import Curve
+from .curves.curve import Curve, NoCurve
 from .curves.spline import INFINITE_X
 from .intake import check_not_empty, read
 from .routes.part import Part
@@ -47,40 +48,72 @@ class Request(NamedTuple):
     scalar: bool
 
 
+def as_interval_kind(kind: Any, w: Any, order: int) -> str:
+    kind = as_choice(kind, "kind", ("confidence", "prediction", "simultaneous"))
+    check_new_weight(kind, w)
+    if order and kind == "prediction":
+        raise ValueError(
+            'kind="prediction" is for a new observation, which has no derivative; '
+            'use kind="confidence".'
+        )
+    return kind
+
+
 class Queries:
     def __init__(self, state: State) -> None:
-        for part in state.parts:
-            if part.curve is None:
-                raise NotFitted(f"The model has too little data so far. {part.advice}")
-        self.state, self._threads = state, state.settings.n_threads
-        self.curves: list[Curve] = [part.curve for part in state.parts if part.curve]
-        self._only = self.curves[0] if state.curves == 1 else None
-        self._plain = not state.matrix and state.axis == NUMBERS
+        fitted = next((part.curve for part in state.parts if part.curve), None)
+        if fitted is None:
+            raise NotFitted(f"The model has too little data so far. {state.parts[0].advice}")
+        self.state, self._threads, self.first = state, state.settings.n_threads, fitted
+        self.curves = [
+            p.curve or NoCurve(fitted.placement, len(p.survey.y_min)) for p in state.parts
+        ]
+        self._only = fitted if state.curves == 1 else None
+        self._plain = not state.shape and state.axis == NUMBERS
         self._blas = serial_blas.when(any(curve.uses_blas for curve in self.curves))
+
+    @lazy
+    def apart(self) -> "Queries":
+        """The same, with a bundle's curves taken one by one."""
+        return Queries(self.state.apart()) if self.state.bundled else self
+
+    def surveyed(self, name: str) -> Any:
+        """Each curve's `rows`, `weight`, `y_min` or `y_max`."""
+        if curve := self.state.bundled:
+            return curve.bundle.figure(name)
+        return self.flat([getattr(part.survey, name) for part in self.state.parts])
+
+    def estimated(self, name: str) -> Any:
+        """Each curve's entry in `Estimates`."""
+        return self.flat([getattr(curve.estimates, name) for curve in self.curves])
+
+    @property
+    def lams(self) -> Floats:
+        return self.state.settings.smoothing.lams(self.estimated("mu"), self.surveyed("weight"))
 
     @lazy
     def sigma_is_unknown(self) -> bool:
         """Whether some curve of a y that varies has used up nearly all the degrees of freedom."""
-        for curve, part in zip(self.curves, self.state.parts, strict=True):
-            starved = leaves_sigma_unknown(part.survey.rows, curve.estimates.df)
-            if (starved & (part.survey.y_max > part.survey.y_min)).any():
-                return True
-        return False
+        starved = leaves_sigma_unknown(self.surveyed("rows"), self.estimated("df"))
+        return bool((starved & (self.surveyed("y_max") > self.surveyed("y_min"))).any())
 
     def warn_if_sigma_is_unknown(self) -> None:
         if self.sigma_is_unknown:
             warn(UNKNOWN_SIGMA)
 
-    def per_curve(self, values: list[Any]) -> Any:
-        """An attribute, from each part's scalar or vector: a vector if y was a matrix."""
-        joined = np.concatenate(
+    def flat(self, values: list[Any]) -> Any:
+        """An entry for each curve, from each part's scalar or vector."""
+        return np.concatenate(
             [np.broadcast_to(v, c.curves) for v, c in zip(values, self.curves, strict=True)]
         )
-        return joined if self.state.matrix else joined[0].item()
 
-    def shared(self, values: list[Any]) -> Any:
+    def per_curve(self, values: Any) -> Any:
+        """An attribute, in the shape of one row of y."""
+        return values.reshape(self.state.shape).copy() if self.state.shape else values[0].item()
+
+    def shared(self, values: Any) -> Any:
         """An attribute that is one value, unless the curves differ in it."""
-        return values[0] if len(set(values)) == 1 else self.per_curve(values)
+        return values[0].item() if (values == values[0]).all() else self.per_curve(values)
 
     def predict(self, x: Any, derivative: Any) -> Any:
         only = self._only
@@ -101,35 +134,32 @@ class Queries:
         return self._shaped(np.sqrt(variances, out=variances), request.scalar)
 
     def interval(self, x: Any, level: Any, kind: Any, derivative: Any, w: Any) -> tuple[Any, Any]:
-        kind = as_choice(kind, "kind", ("confidence", "prediction", "simultaneous"))
-        level = as_level(level)
-        if w is not None and kind != "prediction":
-            raise ValueError(
-                'sample_weight is that of a new observation; use kind="prediction", or drop it.'
-            )
+        kind, level = (
+            as_interval_kind(kind, w, as_count(derivative, "derivative", 0, 100)),
+            as_level(level),
+        )
         x, w = computed(x, w)
         request = self._request(x, derivative, True)
         w = as_new_weights(w, len(request.sites))
         self.warn_if_sigma_is_unknown()
         variances, multiplier = self.variances(request), normal_multiplier(level)
         if kind == "prediction":
-            if request.order:
-                raise ValueError(
-                    'kind="prediction" is for a new observation, which has no derivative; '
-                    'use kind="confidence".'
-                )
-            noise = self.per_curve([curve.estimates.noise for curve in self.curves])
+            noise = self.estimated("noise")
             if w is None:  # the mean weight, so that rescaling the weights is harmless
-                w = self.per_curve([p.survey.weight / p.survey.rows for p in self.state.parts])
-                variances += noise / w
+                variances += noise * self.surveyed("rows") / self.surveyed("weight").clip(1e-300)
             else:
                 variances += noise / w[:, None]
         elif kind == "simultaneous":
             present = request.sites[~flagged(request.sites, np.isnan)]
             options = request.order, level, self.state.settings.generator(), self._threads
             with self._blas:
-                multiplier = self.per_curve(
-                    [simultaneous_multiplier(curve, present, *options) for curve in self.curves]
+                multiplier = self.apart.flat(
+                    [
+                        np.nan
+                        if isinstance(curve, NoCurve)
+                        else simultaneous_multiplier(curve, present, *options)
+                        for curve in self.apart.curves
+                    ]
                 )
         scalar = request.scalar
         means, half = self.means(request), multiplier * np.sqrt(variances)
@@ -138,6 +168,8 @@ class Queries:
 
     def bounds(self, x: Any, y: Any, w: Any) -> ErrorBounds:
         state = self.state
+        if state.bundled:
+            return self.apart.bounds(x, y, w)
         x, y = state.by_name(x, y)
         groups = read(state.settings, x, y, w, state.axis, split=len(state.parts) > 1).groups
         with self._blas:
@@ -149,10 +181,14 @@ class Queries:
             )
         with self._blas:
             found = [
-                certify(curve, rows.whole(), rows.survey, self._threads)
+                np.full((2, curve.curves), np.nan)
+                if isinstance(curve, NoCurve)
+                else certify(curve, rows.whole(), rows.survey, self._threads)
                 for curve, rows in zip(self.curves, groups, strict=True)
             ]
-        return ErrorBounds(*(self.per_curve([pair[k] for pair in found]) for k in (0, 1)))
+        return ErrorBounds(
+            *(self.per_curve(self.flat([pair[k] for pair in found])) for k in (0, 1))
+        )
 
     def score(self, x: Any, y: Any, w: Any) -> float:
         x, y, w = computed(*self.state.by_name(x, y), w)
@@ -161,7 +197,10 @@ class Queries:
         if y.size != predicted.size:
             raise ValueError(f"y has shape {y.shape}; give it a column for each fitted curve.")
         scores = []
-        for fitted, observed in zip(predicted.T, y.reshape(predicted.shape).T, strict=True):
+        kept = ~np.isnan(self.estimated("df"))
+        for fitted, observed in zip(
+            predicted.T[kept], y.reshape(predicted.shape).T[kept], strict=True
+        ):
             rows = Rows(fitted, observed, w, self.state.settings.omit, 1)
             check_not_empty(rows.survey)
             chunk = rows.whole()
@@ -169,13 +208,13 @@ class Queries:
         return float(np.mean(scores))
 
     def design_matrices(self, x: Any) -> tuple[Floats, Floats]:
-        curve = self.curves[0]
+        curve = self.first
         if any(other.method == "exact" for other in self.curves):
             raise ValueError(
                 "design_matrices needs a low-rank fit, and this one is exact; fit with a rank."
             )
-        first = self.state.parts[0]
-        for part, other in zip(self.state.parts, self.curves, strict=True):
+        first = next(part for part in self.state.parts if part.curve)
+        for part, other in ((part, part.curve) for part in self.state.parts if part.curve):
             same = part.basis.matches(first.basis) if part.basis and first.basis else True
             if (
                 other.rank != curve.rank
@@ -195,17 +234,18 @@ class Queries:
     def to_ppoly(self) -> Any:
         from scipy.interpolate import PPoly
 
+        if self.state.bundled:
+            return self.apart.to_ppoly()
+        curves = [curve for curve in self.curves if not isinstance(curve, NoCurve)]
         with self._blas:
-            splines = [curve.as_spline() for curve in self.curves]
+            splines = [curve.as_spline() for curve in curves]
         if None in splines:
             raise ValueError(
                 "to_ppoly needs a piecewise polynomial fit; use a Polynomial or Periodic kernel, "
                 'with any method but "analytic".'
             )
         parts = [
-            s.to_ppoly(c.shift, c.support.upper)
-            for s, c in zip(splines, self.curves, strict=True)
-            if s
+            s.to_ppoly(c.shift, c.support.upper) for s, c in zip(splines, curves, strict=True) if s
         ]
         local, breaks, extrapolate = parts[0].c, parts[0].x, parts[0].extrapolate
         if len(parts) > 1:  # expand every curve about the left ends of their common pieces
@@ -219,15 +259,17 @@ class Queries:
             )
         if self.state.axis.kind == "numbers" and extrapolate != "periodic":
             breaks = self.state.axis.values(breaks)
-        return PPoly(local if self.state.matrix else local[:, :, 0], breaks, extrapolate)
+        whole = np.full((*local.shape[:2], self.state.curves), np.nan)
+        whole[:, :, ~np.isnan(self.estimated("df"))] = local
+        return PPoly(whole.reshape(*local.shape[:2], *self.state.shape), breaks, extrapolate)
 
     def _request(self, x: Any, derivative: Any, for_variance: bool) -> Request:
         order = as_count(derivative, "derivative", 0, 100)
         given = as_given(by_name(x, self.state.x_names), self.state.axis)
-        placement = self.curves[0].placement
+        placement = self.first.placement
         dimension = placement.space.dimension
         sites = as_sites(given, self.state.axis, dimension)
-        bounded = for_variance and self.curves[0].stands_for_exact
+        bounded = for_variance and self.first.stands_for_exact
         if isinstance(sites, LinearForms):
             if order:
                 raise ValueError(
@@ -244,14 +286,17 @@ class Queries:
     def means(self, request: Request) -> Floats:
         options = request.order, self._threads
         return self._where_present(
-            request.sites, lambda s: [c.mean(s, *options) for c in self.curves]
+            request.sites, lambda s: [c.mean(s, *options) for c in self._curves_for(s)]
         )
 
     def variances(self, request: Request) -> Floats:
         options = request.order, self._threads
         return self._where_present(
-            request.sites, lambda s: [c.variance(s, *options) for c in self.curves]
+            request.sites, lambda s: [c.variance(s, *options) for c in self._curves_for(s)]
         )
+
+    def _curves_for(self, sites: Sites) -> list[Curve]:
+        return (self.apart if isinstance(sites, LinearForms) else self).curves
 
     def _where_present(self, sites: Sites, answer: Callable[[Sites], list[Floats]]) -> Floats:
         """The answers side by side, with NaN in the rows where x is missing."""
@@ -269,7 +314,7 @@ class Queries:
         return out
 
     def _shaped(self, values: Floats, scalar: bool) -> Any:
-        values = values if self.state.matrix else values[:, 0]
+        values = values.reshape(len(values), *self.state.shape)
         return values[0] if scalar else values
 
 
@@ -277,9 +322,8 @@ def _was_fitted(rows: Rows, part: Part) -> bool:
     """By their fingerprint or, where merging has lost that, by the fit's sum of squares."""
     if not rows.survey.same_rows(part.survey):
         return False
-    if part.survey.digest is not None:
+    if part.survey.digest is not None or part.curve is None:
         return True
-    assert part.curve is not None
     data = rows.whole()
     squares = part.curve.residuals(data) ** 2
     rss = squares.sum(axis=0) if data.w is None else data.w @ squares

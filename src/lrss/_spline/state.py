@@ -2,13 +2,18 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._bases.system import GridSystem
 from .._data.axis import Axis
 from .._data.frames import Names, column_names, matched, positions_by_name
 from .._data.rows import by_name, names_of
-from .intake import read
+from .._types import Indices
+from .curves.bundle import BundleCurve
+from .intake import arrays_of, read, rows_of
 from .routes import stream
 from .routes.dispatch import fit_parts, noise_advice
+from .routes.many import fit_columns, part_of, too_little
 from .routes.part import Part
 from .settings import Settings
 
@@ -17,7 +22,7 @@ class State(NamedTuple):
     settings: Settings
     axis: Axis
     parts: list[Part]  # their curves, side by side, are the columns of y
-    matrix: bool  # y had two dimensions
+    shape: tuple[int, ...]  # of y, after its rows
     x_names: Names = None
     y_names: Names = None
     noise_advice: str | None = None  # a NoiseWarning's text
@@ -25,16 +30,16 @@ class State(NamedTuple):
     @classmethod
     def fitted(cls, settings: Settings, x: Any, y: Any, w: Any) -> "State":
         x = by_grid_names(settings, x)
-        data = read(settings, x, y, w)
+        arrays, names = arrays_of(settings, x, y, w), (names_of(x), column_names(y))
+        if arrays.shape and arrays.y.shape[1] > 1 and isinstance(arrays.sites, np.ndarray):
+            part = fit_columns(arrays.sites, arrays.y, arrays.w, arrays.axis, settings)
+            state = part and cls(settings, arrays.axis, [part], arrays.shape, *names)
+            if state and len(state.empty()[0]) < state.curves:
+                return state
+        data = rows_of(arrays, settings)
         parts = fit_parts(data, settings)
         return cls(
-            settings,
-            data.axis,
-            parts,
-            data.matrix,
-            names_of(x),
-            column_names(y),
-            noise_advice(data, parts[0], settings),
+            settings, data.axis, parts, data.shape, *names, noise_advice(data, parts[0], settings)
         )
 
     @classmethod
@@ -48,16 +53,18 @@ class State(NamedTuple):
         layout = stream.first_layout(settings, data.axis, rows.survey, rows.functional)
         parts = stream.summarize_piece(data, settings, [layout] * len(data.groups))
         names = names_of(x), column_names(y)
-        return cls(settings, data.axis, parts, data.matrix, *names).solved(data.groups)
+        return cls(settings, data.axis, parts, data.shape, *names).solved(data.groups)
 
     def extended(self, settings: Settings, x: Any, y: Any, w: Any) -> "State":
         """With one more piece of data."""
         self.check_continues(settings)
+        if self.bundled:
+            return self.apart().extended(settings, x, y, w)
         stream.check_open(self.parts)
         data = read(
             settings, *self.by_name(x, y), w, self.axis, split=True if len(self.parts) > 1 else None
         )
-        if (data.matrix, sum(rows.curves for rows in data.groups)) != (self.matrix, self.curves):
+        if (data.shape, sum(rows.curves for rows in data.groups)) != (self.shape, self.curves):
             raise ValueError("y has other columns than the rows before it; keep its shape.")
         if len(data.groups) != len(self.parts):
             raise ValueError(
@@ -78,12 +85,12 @@ class State(NamedTuple):
         same_axis = self.axis == earlier.axis or (
             self.axis.kind == earlier.axis.kind and self.parts[0].placement.space.periodic
         )
-        if not same_axis or self.matrix != earlier.matrix:
+        if not same_axis or self.shape != earlier.shape:
             raise stream.mismatch("the shape of y" if same_axis else "domain")
         for ours, theirs in ((earlier.x_names, self.x_names), (earlier.y_names, self.y_names)):
             if positions_by_name(theirs, ours, "other"):
                 raise stream.mismatch("the order of their columns")
-        parts = stream.merge_parts(earlier.parts, self.parts)
+        parts = stream.merge_parts(earlier.apart().parts, self.apart().parts)
         if self.axis != earlier.axis:  # the fingerprints are of x from two origins
             parts = [part._replace(survey=part.survey._replace(digest=None)) for part in parts]
         return earlier._replace(settings=settings, parts=parts, noise_advice=None).solved()
@@ -97,6 +104,32 @@ class State(NamedTuple):
         latest = latest or [None] * len(self.parts)
         pairs = zip(self.parts, latest, strict=True)
         return self._replace(parts=[stream.solve_part(p, self.settings, rows) for p, rows in pairs])
+
+    @property
+    def bundled(self) -> BundleCurve | None:
+        curve = self.parts[0].curve
+        return curve if isinstance(curve, BundleCurve) else None
+
+    def apart(self) -> "State":
+        """With a part for each curve of a bundle, for what its shared arrays do not answer."""
+        if not (all_ := self.bundled):
+            return self
+        parts = [
+            part_of(all_.bundle, c, all_.placement, all_.stated, self.settings)
+            for c in range(all_.curves)
+        ]
+        return self._replace(parts=parts)
+
+    def empty(self) -> tuple[Indices, str | None]:
+        """The curves that had too little data, and the reason for the first."""
+        if curve := self.bundled:
+            return np.flatnonzero(curve.bundle.counts == 0), too_little(
+                self.settings, curve.placement
+            )
+        lacking = [part.curve is None for part in self.parts for _ in part.survey.y_min]
+        return np.flatnonzero(lacking), next(
+            (p.advice for p in self.parts if p.curve is None), None
+        )
 
     @property
     def curves(self) -> int:

@@ -28,7 +28,7 @@ class Problem:
         data = read(settings, x, y, None)
         rows, self._axis = data.groups[0], data.axis
         check_not_empty(rows.survey)
-        if rows.functional or data.matrix or rows.length > _MOST_ROWS:
+        if rows.functional or data.shape or rows.length > _MOST_ROWS:
             raise ValueError(
                 f"x and y must be at most {_MOST_ROWS} points with one response, as the theorems "
                 "are dense; use SmoothingSpline.bounds for other data."

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 VERSION = 2
+_PIECE = 2**18  # bytes read at a time, which stay in the cache for their checksum
 _HEADER = "header.json"
 
 Path = str | os.PathLike[str]
@@ -123,8 +124,12 @@ class Reader:
                 size = self._archive.getinfo(name).file_size - member.tell()
                 require(dtype.kind in "biufMm" and not fortran, "an array has the wrong type")
                 require(math.prod(shape) * dtype.itemsize == size, "an array has the wrong size")
-                array = np.frombuffer(member.read(), dtype).reshape(shape)
-            self._arrays[name] = array.astype(dtype.newbyteorder("="))
+                array = np.empty(shape, dtype)
+                content = array.reshape(-1).view(np.uint8).data
+                for start in range(0, size, _PIECE):
+                    piece = member.read(min(_PIECE, size - start))
+                    content[start : start + _PIECE] = piece
+            self._arrays[name] = array.astype(dtype.newbyteorder("="), copy=False)
         return self._arrays[name]
 
     def array(

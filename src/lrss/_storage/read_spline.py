@@ -1,21 +1,30 @@
 """A header as a `SmoothingSpline`. Every shape is checked here, for the core trusts them."""
 
+from math import prod
 from typing import Any
 
+import numpy as np
+
+from .. import _core
 from .._bases.basis import Basis
 from .._data.axis import NUMBERS
 from .._data.survey import Survey
 from .._space import Placement, spanning
 from .._spline.curves.basis_curve import BasisCurve
+from .._spline.curves.bundle import FIGURES, Bundle, BundleCurve
 from .._spline.curves.chain_curve import ChainCurve
 from .._spline.curves.curve import Curve
+from .._spline.curves.plane_curve import PlaneCurve
+from .._spline.groups import Groups
 from .._spline.reduce.cells import Cells
 from .._spline.reduce.knots import Knots
+from .._spline.reduce.moments import FINEST, Moments, plane_cells
 from .._spline.reduce.qr import QRSummary
 from .._spline.reduce.summary import Summary
 from .._spline.routes.part import Part
 from .._spline.settings import METHODS, Settings
 from .._spline.solve.lowrank import Solution
+from .._spline.solve.plane import side_of
 from .._spline.solve.smoothing import Estimates
 from .._spline.state import State
 from ..kernels import _contract as contract
@@ -41,18 +50,98 @@ def read_model(file: Reader) -> tuple[dict[str, Any], State]:
     parts = [_part(file, part, settings) for part in node["parts"]]
     names = [read_labels(node.get(key)) for key in ("x_names", "y_names")]  # not in version 1
     advice = node.get("noise_advice")
-    state = State(
-        settings, axis, parts, bool(node["matrix"]), names[0], names[1], advice and str(advice)
+    curves = sum(len(part.survey.y_min) for part in parts)
+    # Version 1 says only whether y was a matrix.
+    shape = (
+        tuple(map(read_whole, node["shape"]))
+        if "shape" in node
+        else (curves,) * bool(node["matrix"])
     )
-    require(state.curves == 1 or (state.matrix and parts), "its curves do not match y's shape")
+    state = State(settings, axis, parts, shape, names[0], names[1], advice and str(advice))
+    require(
+        parts and prod(shape) == curves and min(shape, default=1) > 0,
+        "its curves do not match y's shape",
+    )
+    require(
+        len(parts) == 1 or not any(isinstance(part.curve, BundleCurve) for part in parts),
+        "it splits a bundle",
+    )
     require(len(parts) in (1, state.curves), "its curves are grouped wrongly")
     require(len({part.placement.space.dimension for part in parts}) == 1, "its dimensions differ")
     return read_arguments(file, node["arguments"]), state
 
 
-def _part(file: Reader, node: Any, settings: Settings) -> Part:
+def read_groups(file: Reader) -> tuple[dict[str, Any], Groups]:
+    """The arguments of the model, and the fitted groups."""
+    node = file.header
+    settings, labels = (
+        Settings.of(**read_arguments(file, node["fitted_with"])),
+        read_labels(node["labels"]),
+    )
+    assert labels is not None
+    placement = _placement(file, node, settings)
+    bundle = node["bundle"] and _bundle(file, node["bundle"], placement, len(labels))
+    parts = {read_whole(index): _part(file, part, settings) for index, part in node["parts"]}
+    require(all(0 <= index < len(labels) for index in parts), "a group is out of range")
+    require(
+        len(set(labels)) == len(labels) > 0 and (bundle or len(parts) == len(labels)),
+        "its groups are incomplete",
+    )
+    require(
+        all(
+            len(p.survey.y_min) == 1 and p.placement.space.dimension == placement.space.dimension
+            for p in parts.values()
+        ),
+        "a group is not one curve",
+    )
+    groups = Groups(
+        settings,
+        read_axis(node["axis"]),
+        read_labels(node["x_names"]),
+        labels,
+        placement,
+        bundle or None,
+        parts,
+    )
+    return read_arguments(file, node["arguments"]), groups
+
+
+def _placement(file: Reader, node: Any, settings: Settings) -> Placement:
     lower, upper = file.array(node["domain"], 2, contract.dimension(settings.kernel))
-    placement = contract.place(settings.kernel, NUMBERS, spanning(lower, upper, "domain"))
+    return contract.place(settings.kernel, NUMBERS, spanning(lower, upper, "domain"))
+
+
+def _bundle(file: Reader, node: Any, placement: Placement, curves: int) -> Bundle:
+    require(placement.space.banded, "its kernel has no bundle")
+    m, knots = placement.space.null_size, file.array(node["knots"], 3, None)
+    starts, counts = (
+        file.array(node[key], curves + more, dtype=np.int64).astype(np.intp)
+        for key, more in (("starts", 1), ("counts", 0))
+    )
+    require(
+        starts[0] == 0 and starts[-1] == knots.shape[1] and starts.min() >= 0,
+        "its knots are misplaced",
+    )
+    require(
+        ((counts <= np.diff(starts)) & ((counts == 0) | (counts > m))).all(),
+        "a curve has too many knots, or too few",
+    )
+    pieces, states = (
+        file.array(node["pieces"], knots.shape[1], 2 * m),
+        file.array(node["states"], curves, 2, m),
+    )
+    return Bundle(
+        starts,
+        counts,
+        knots,
+        pieces,
+        states,
+        file.array(node["figures"], curves, len(FIGURES), finite=False),
+    )
+
+
+def _part(file: Reader, node: Any, settings: Settings) -> Part:
+    placement = _placement(file, node, settings)
     survey = _survey(file, node["survey"], placement.space.dimension)
     curves = len(survey.y_min)
     basis = read_basis(file, node["basis"], placement.space) if node["basis"] else None
@@ -67,7 +156,12 @@ def _survey(file: Reader, node: Any, dimension: int) -> Survey:
     require(0 <= rows < 2**62 and curves > 0, "a count is out of range")
     sizes = dict.fromkeys(("lower", "upper"), dimension)
     sizes |= dict.fromkeys(("y_min", "y_max", "y_sum"), curves)
-    ranges = {name: file.array(node[name], size, finite=rows > 0) for name, size in sizes.items()}
+    ranges = {
+        name: file.array(
+            node[name], size, finite=rows > 0 and (curves == 1 or name in ("lower", "upper"))
+        )
+        for name, size in sizes.items()
+    }
     digest = None if node["digest"] is None else read_whole(node["digest"])
     return Survey(rows, read_number(node["weight"]), digest=digest, **ranges)
 
@@ -75,6 +169,19 @@ def _survey(file: Reader, node: Any, dimension: int) -> Survey:
 def _summary(
     file: Reader, node: Any, placement: Placement, basis: Basis | None, curves: int
 ) -> Summary:
+    if node["kind"] == "moments" and basis is None:
+        moments = Moments(
+            file.array(node["sums"], None, None, _core.patches.WIDTH), read_number(node["shift"])
+        )
+        require(
+            placement.space.planar and curves == 1 and moments.cells in (16, 32, 64, FINEST),
+            "its moments do not suit its kernel",
+        )
+        require(
+            moments.sums.shape[:2] == plane_cells(placement, moments.cells),
+            "its cells miss its domain",
+        )
+        return moments
     if node["kind"] == "factor" and basis is not None:
         return QRSummary(
             file.array(node["triangle"], basis.size, basis.size),
@@ -108,11 +215,18 @@ def _summary(
 
 
 def _curve(file: Reader, node: Any, placement: Placement, curves: int) -> Curve:
+    if node["kind"] == "bundle":
+        return BundleCurve(_bundle(file, node, placement, curves), placement, bool(node["stated"]))
     estimates = Estimates(*file.array(node["estimates"], 5, curves))
     require((estimates.mu > 0).all() and (estimates.noise >= 0).all(), "a variance is negative")
+    if node["kind"] == "plane":
+        moments = _summary(file, node["summary"], placement, None, curves)
+        assert isinstance(moments, Moments)
+        size = prod(side_of(count).size for count in moments.sums.shape[:2])
+        return PlaneCurve(placement, moments, estimates, file.array(node["coefficients"], size))
     if node["kind"] == "chain":
         summary = _summary(file, node["summary"], placement, None, curves)
-        assert not isinstance(summary, QRSummary)
+        assert isinstance(summary, Cells | Knots)
         m = placement.space.piece_order
         exact = isinstance(summary, Knots)
         cells = len(summary.x) - 1 if isinstance(summary, Knots) else summary.partition.cells

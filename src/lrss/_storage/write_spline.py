@@ -5,9 +5,13 @@ from typing import Any
 import numpy as np
 
 from .._spline.curves.basis_curve import BasisCurve
+from .._spline.curves.bundle import Bundle, BundleCurve
 from .._spline.curves.chain_curve import ChainCurve
 from .._spline.curves.curve import Curve
+from .._spline.curves.plane_curve import PlaneCurve
+from .._spline.groups import Groups
 from .._spline.reduce.cells import Cells
+from .._spline.reduce.moments import Moments
 from .._spline.reduce.qr import QRSummary
 from .._spline.reduce.summary import Summary
 from .._spline.routes.part import Part
@@ -29,16 +33,16 @@ def save_model(arguments: dict[str, Any], state: State, path: Path) -> None:
         "arguments": write_arguments(arguments),
         "fitted_with": write_arguments(state.settings.arguments()),
         "axis": write_axis(state.axis),
-        "matrix": state.matrix,
+        "shape": state.shape,
         "x_names": write_labels(state.x_names),
         "y_names": write_labels(state.y_names),
         "noise_advice": state.noise_advice,
-        "parts": [_part(part) for part in state.parts],
+        "parts": [write_part(part) for part in state.parts],
     }
     write(header, path)
 
 
-def _part(part: Part) -> Node:
+def write_part(part: Part) -> Node:
     return {
         "domain": np.array([part.placement.lower, part.placement.upper]).reshape(2, -1),
         "survey": part.survey._asdict(),
@@ -50,6 +54,8 @@ def _part(part: Part) -> Node:
 
 
 def _summary(summary: Summary) -> Node:
+    if isinstance(summary, Moments):
+        return {"kind": "moments", **summary._asdict()}
     if isinstance(summary, Cells):
         return {
             "kind": "cells",
@@ -60,7 +66,16 @@ def _summary(summary: Summary) -> Node:
 
 
 def _curve(curve: Curve) -> Node:
+    if isinstance(curve, BundleCurve):
+        return {"kind": "bundle", "stated": curve.stated, **write_bundle(curve.bundle)}
     estimates = np.array(curve.estimates)
+    if isinstance(curve, PlaneCurve):
+        return {
+            "kind": "plane",
+            "estimates": estimates,
+            "summary": _summary(curve.moments),
+            "coefficients": curve.coefficients,
+        }
     if isinstance(curve, ChainCurve):
         return {
             "kind": "chain",
@@ -81,3 +96,25 @@ def _curve(curve: Curve) -> Node:
         "coefficients": curve.coefficients,
         "shift": curve.shift,
     }
+
+
+def write_bundle(bundle: Bundle) -> Node:
+    return bundle._asdict() | {
+        "starts": bundle.starts.astype(np.int64),
+        "counts": bundle.counts.astype(np.int64),
+    }
+
+
+def save_groups(arguments: dict[str, Any], groups: Groups, path: Path) -> None:
+    header = {
+        "kind": "groups",
+        "arguments": write_arguments(arguments),
+        "fitted_with": write_arguments(groups.settings.arguments()),
+        "axis": write_axis(groups.axis),
+        "x_names": write_labels(groups.x_names),
+        "labels": write_labels(groups.labels),
+        "domain": np.array([groups.placement.lower, groups.placement.upper]).reshape(2, -1),
+        "bundle": groups.bundle and write_bundle(groups.bundle),
+        "parts": [[index, write_part(part)] for index, part in groups.parts.items()],
+    }
+    write(header, path)

@@ -49,7 +49,7 @@ class _SphereSpace(Space):
 
     dimension = 2
     null_size = 1
-    has_constant = True
+    has_constant = spherical = True
 
     def __init__(self, order: int) -> None:
         self.key = ("sphere", order)

@@ -15,6 +15,7 @@ from ._kernel import BuiltIn
 from ._polynomial import HIGHEST_ORDER, polynomial_space
 
 _LARGEST_NULL_SPACE = 2000
+_LOPSIDED = 0.02  # a ratio of ranges that is far likelier a mix of units than a narrow strip
 
 
 class ThinPlate(BuiltIn):
@@ -69,6 +70,13 @@ class _ThinPlateSpace(Space):
             for degree in range(order)
             for factors in combinations_with_replacement(range(d), degree)
         ]
+        self.planar = (d, order) == (2, 2)
+        if extent.min() < _LOPSIDED:
+            self.hint = (
+                f"One column's range is {1 / extent.min():,.0f} times another's, but ThinPlate takes them "
+                "in one unit of length, so the narrow one will hardly bend the surface. Scale the "
+                "columns alike, or use a GAM with an Interaction."
+            )
         self.null_size = len(self._monomials)
         self._power = 2 * order - d
         common = 4.0**order * pi ** (d / 2) * factorial(order - 1)

@@ -11,15 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _core
+from ..._bases.cache import eigen_basis
 from ..._data.forms import LinearForms
-from ..._data.rows import Chunk
+from ..._data.rows import Chunk, Rows
 from ..._data.survey import Survey
 from ..._piecewise import Partition, gauss_rule, interpolation_matrix
-from ..._threads import fold_tasks, interruptible
-from ..._types import Floats
+from ..._threads import fold_tasks, interruptible, run_tasks
+from ..._types import EPSILON, Floats
+from ...kernels._line import LineSpace
 from ..curves.basis_curve import BasisCurve
 from ..curves.curve import Curve
+from ..curves.plane_curve import PlaneCurve
 from ..reduce.cells import Cells
+from ..reduce.qr import qr_of_rows
+from .profile import energy_of_profile
 
 MARGIN = 0.8  # how far within tol an estimated gap must be
 _TILE = 384  # rows and columns of Sigma in hand at a time
@@ -38,7 +43,9 @@ class ErrorBounds(NamedTuple):
 def certify(curve: Curve, data: Chunk, survey: Survey, n_threads: int | None) -> Floats:
     """(rms, relative), each with an entry a curve."""
     if curve.method == "exact":
-        return np.zeros((2, curve.curves))
+        return _of_exact(curve, data, survey)
+    if isinstance(curve, PlaneCurve):
+        return _by_defect(curve, data, survey, n_threads)
     space = curve.placement.space
     on_line = bool(space.piece_order) and not isinstance(data.x, LinearForms)
     if on_line:
@@ -53,12 +60,69 @@ def certify(curve: Curve, data: Chunk, survey: Survey, n_threads: int | None) ->
         if on_line:
             energy = _norms_on_line(curve, u[order], forces[order], less_fit=False)
             allowance = 1e-12 * energy
+        elif (
+            isinstance(space, LineSpace)
+            and not space.piece_order
+            and not isinstance(data.x, LinearForms)
+        ):
+            energy, allowance = energy_of_profile(
+                space.profile, curve.placement.unit(data.x), forces
+            )
         else:
             energy, allowance = _energy_by_tiles(curve, data, forces, n_threads)
         # rho's projection on the basis is mu f, so the rest of it is what the gap measures.
         spanned = curve.estimates.mu**2 * (curve.coefficients[space.null_size :] ** 2).sum(axis=0)
         squared = abs(energy - spanned) + allowance
     return _bounds(curve, squared, survey)
+
+
+def _of_exact(curve: Curve, data: Chunk, survey: Survey) -> Floats:
+    """Zero, unless a dense solve lost directions: each may hold as much of Sigma as its rounding."""
+    if not isinstance(curve, BasisCurve) or not curve.lost_directions:
+        return np.zeros((2, curve.curves))
+    w = np.ones(data.rows) if data.w is None else data.w
+    forces = curve.residuals(data) * w[:, None]
+    some = curve.placement.atoms(data.x[:256])
+    noise = 4 * EPSILON * abs(curve.placement.space.gram(some, some)).max() * data.rows
+    return _bounds(curve, noise * (forces**2).sum(axis=0), survey)
+
+
+def _by_defect(curve: PlaneCurve, data: Chunk, survey: Survey, n_threads: int | None) -> Floats:
+    """For a fit outside the kernel's span, whose own penalty is not known exactly.
+
+    The exact spline solves f = rho / mu + T d. With e the defect in that equation and A the exact
+    hat matrix, the distance is (I - A) e, whose square any penalized fit to e bounds.
+    """
+    placement, mu = curve.placement, float(curve.estimates.mu[0])
+    u, w = placement.unit(data.x), np.ones(data.rows) if data.w is None else data.w
+    residuals, null = curve.residuals(data, n_threads)[:, 0], placement.space.null(u)
+    # What rounding leaves of T'Wr is a plane that the fit lacks, and is counted apart.
+    stray = null @ np.linalg.solve(null.T @ (null * w[:, None]), (w * residuals) @ null)
+    forces, pulls = w * (residuals - stray), np.empty(data.rows)
+
+    def task(index: int) -> None:
+        own = slice(index * _TILE, (index + 1) * _TILE)
+        pulls[own] = sum(
+            placement.space.kernel(u[own], u[k : k + _TILE]) @ forces[k : k + _TILE]
+            for k in range(0, data.rows, _TILE)
+        )
+
+    run_tasks(task, -(-data.rows // _TILE), n_threads)
+    defect = data.y[:, 0] - curve.shift[0] - residuals - pulls / mu
+    rows, basis = (
+        Rows(data.x, defect, data.w, False, n_threads),
+        eigen_basis(placement.space, 400, 200),
+    )
+    damping = mu**0.5 * np.eye(basis.size)[3:]
+    squares = (
+        qr_of_rows(rows, placement, basis, np.zeros(1))
+        .with_rows([(damping, np.zeros((basis.rank, 1)))])
+        .rss
+    )
+    rounding = 16 * EPSILON * np.linalg.norm(forces) * survey.weight**0.5 / mu
+    return _bounds(
+        curve, 4 * mu * (np.sqrt(squares) + np.sqrt(w @ stray**2) + rounding) ** 2, survey
+    )
 
 
 def estimate_gap(curve: Curve, cells: Cells, survey: Survey) -> float:

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._bands import by_simulation, by_upcrossings
+from ..._bands import by_simulation, by_upcrossings, of_draws
 from ..._data.forms import LinearForms, Sites
 from ..._types import Floats
 from .basis_curve import BasisCurve
 from .curve import Curve
+from .plane_curve import PlaneCurve
 
 
 def simultaneous_multiplier(
@@ -27,7 +28,6 @@ def simultaneous_multiplier(
         return _along_a_path(
             curve, LinearForms.at(_path(curve, sites, df), order), level, n_threads
         )
-    assert isinstance(curve, BasisCurve)
     return _over_a_region(curve, sites, int(np.clip(15 * df, 1000, 4000)), level, generator)
 
 
@@ -54,12 +54,15 @@ def _along_a_path(curve: Curve, forms: LinearForms, level: float, n_threads: int
 
 
 def _over_a_region(
-    curve: BasisCurve, points: Floats, count: int, level: float, generator: np.random.Generator
+    curve: Curve, points: Floats, count: int, level: float, generator: np.random.Generator
 ) -> Floats:
     """The quantile of max |Z| over posterior draws."""
     placement = curve.placement
     beyond = points[((points < placement.lower) | (points > placement.upper)).any(axis=1)]
     where = np.vstack([placement.fill(count), beyond[:: 1 + len(beyond) // 1000]])
+    if isinstance(curve, PlaneCurve):
+        return np.array([of_draws(lambda draws: curve.draws(where, draws, generator), level)])
+    assert isinstance(curve, BasisCurve)
     loadings, variances, rest = curve.posterior(where, 0)
     rest = np.broadcast_to(rest, (len(where), curve.curves))
     roots = (loadings * np.sqrt(variances[:, j]) for j in range(curve.curves))

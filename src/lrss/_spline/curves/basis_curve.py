@@ -91,6 +91,16 @@ class BasisCurve(Curve):
         supported = self._directions[0][p:, p : p + self.rank]
         return np.hstack([columns[:, :p], columns[:, p:] @ supported])
 
+    @property
+    def lost_directions(self) -> int:
+        """Of a dense exact fit: how many were below the kernel's rounding."""
+        basis = self.basis
+        return (
+            basis.centres.size - basis.size
+            if isinstance(basis, RepresenterBasis) and self.method == "exact"
+            else 0
+        )
+
     @lazy
     def svd(self) -> tuple[Floats, Floats, Floats]:
         """Of the triangle's Z block."""

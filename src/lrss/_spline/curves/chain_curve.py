@@ -9,7 +9,7 @@ from ..._bases.basis import HIGHEST_RANK, design_anywhere
 from ..._bases.decompose import spline_basis
 from ..._data.forms import INTEGRAL, LinearForms, Sites, pairs, runs
 from ..._lazy import lazy
-from ..._piecewise import FACTORIALS, Partition, Piecewise, gauss_rule, legendre, scaled_powers
+from ..._piecewise import FACTORIALS, Partition, Piecewise, scaled_powers
 from ..._space import Placement
 from ..._types import Floats, Indices
 from ..reduce.cells import Cells
@@ -17,10 +17,8 @@ from ..reduce.knots import Knots
 from ..solve.banded import chain_of
 from ..solve.smoothing import Estimates
 from .curve import Curve
-from .remainder import remainder_covariance, remainder_variance
+from .remainder import remainder_covariance, remainder_variance, unit_bridge
 from .spline import Spline
-
-_PIECES = 2**17  # of intervals, cut at the breaks, in hand at a time
 
 
 class ChainCurve(Curve):
@@ -71,7 +69,7 @@ class ChainCurve(Curve):
         assert isinstance(sites, LinearForms)  # points go to the spline
         # Only an interval's two ends need cutting: the cells between add their whole integrals.
         first, last = self._cells(sites)
-        owner, cell, local = self._localized(sites, first, last, ends_only=True)
+        owner, cell, local = self._localized(sites, first, last)
         beyond = np.pad(self.states[1], (0, self.pieces.shape[1] - self.states.shape[1]))
         inside = cell < len(self.pieces)
         pieces = np.where(inside[:, None], self.pieces[cell * inside], beyond)
@@ -108,14 +106,27 @@ class ChainCurve(Curve):
                 out[:, 0] += between * self._remainder(2 * order) * (sites > self.support.lower)
             return out
         first, last = self._cells(sites)
-        if (last - first).sum() > _PIECES and sites.count > 1:
-            half = sites.count // 2
-            return np.vstack([self._variance(sites[:half], 0), self._variance(sites[half:], 0)])
-        owner, cell, local = self._localized(sites, first, last, ends_only=False)
+        long = last - first > 1
+        # In a sum of several, one interval's ends may lie within another, so all are cut at them.
+        if (np.bincount(sites.row, minlength=1)[sites.row[long]] > 1).any():
+            sites = self._cut_at_shared_cells(sites, first, last)
+            first, last = self._cells(sites)
+            long = last - first > 1
+        owner, cell, local = self._localized(sites, first, last)
         loadings = np.einsum("ij,ijk->ik", self._monomials(local), roots[cell[local.row]])
+        # The cells between an interval's ends count whole: its weight is on from one to the other.
+        keys, steps = owner * (partition.cells + 1) + cell, np.zeros(len(loadings))
+        for ends, sign in ((first, 1), (last, -1)):
+            place = np.searchsorted(keys, sites.row[long] * (partition.cells + 1) + ends[long])
+            np.add.at(steps, np.searchsorted(local.row, place), sign * sites.weight[long])
+        whole, bridges = self._whole_cells if long.any() else (loadings, None)
         out = np.zeros(sites.count)
-        loadings = np.ascontiguousarray(loadings)
-        _core.smoother.variances(carries, owner[local.row], cell[local.row], loadings, out)
+        entries = owner[local.row], cell[local.row], np.ascontiguousarray(loadings), steps
+        _core.smoother.variances(carries, *entries, np.ascontiguousarray(whole), out)
+        if bridges is not None:
+            edges = np.column_stack([first[long] + 1, last[long]]).ravel()
+            between = np.add.reduceat(bridges, edges)[::2] * sites.weight[long] ** 2
+            out += np.bincount(sites.row[long], between, sites.count)
         if self.method == "exact":
             local = local.only(cell[local.row] < partition.cells)
             i, j = pairs(local.row)
@@ -155,6 +166,52 @@ class ChainCurve(Curve):
             / self.estimates.mu[0]
         )
 
+    @lazy
+    def _whole_cells(self) -> tuple[Floats, Floats | None]:
+        """For the integral over each cell: its loadings, and its variance given the cell's ends."""
+        roots, partition = self._posterior[0], self.spline.pieces.partition
+        widths = partition.widths / partition.scale
+        loadings = (
+            np.einsum("j,cjk->ck", 1 / np.arange(1, roots.shape[1] + 1), roots[:-1])
+            * widths[:, None]
+        )
+        if self.method != "exact":
+            return loadings, None
+        one, integral = np.ones(1), np.full(1, INTEGRAL)
+        shares = widths * self.placement.scale
+        unit = unit_bridge(self._order, one, integral, one, integral) / self.estimates.mu[0]
+        return loadings, unit * shares ** (2 * self._order - 1) * widths**2
+
+    def _cut_at_shared_cells(
+        self, forms: LinearForms, first: Indices, last: Indices
+    ) -> LinearForms:
+        """The same sums, in which no interval passes through a cell where another term lies, and
+        those over the same whole cells are one."""
+        partition = self.spline.pieces.partition
+        breaks = partition.origin + partition.breaks / partition.scale
+        size, long = partition.cells + 2, last - first > 1
+        marks = np.unique(
+            np.concatenate([forms.row * size + ends + k for ends in (first, last) for k in (0, 1)])
+        )
+        start = np.searchsorted(marks, forms.row[long] * size + first[long])
+        term, step = runs(np.searchsorted(marks, forms.row[long] * size + last[long]) - start + 1)
+        part, place = forms.only(long).only(term), start[term] + step
+        left, right = (breaks[np.minimum(marks[place + k] % size, partition.cells)] for k in (0, 1))
+        point, stop = np.maximum(left, part.point), np.minimum(right, part.stop)
+        keys, same = np.unique(
+            np.column_stack([part.row, point, stop]), axis=0, return_inverse=True
+        )
+        weight = np.bincount(same.ravel(), part.weight)
+        cut = LinearForms(
+            forms.count,
+            keys[:, 0].astype(np.intp),
+            keys[:, 1],
+            keys[:, 2],
+            np.full(len(keys), INTEGRAL),
+            weight,
+        )
+        return LinearForms.added([forms.only(~long), cut.only(cut.stop > cut.point)])
+
     def _cells(self, forms: LinearForms) -> tuple[Indices, Indices]:
         """The first and last cell of each term. The upper end has the extra cell to itself."""
         partition = self.spline.pieces.partition
@@ -171,12 +228,12 @@ class ChainCurve(Curve):
         return (forms.point - origin) * scale, (forms.stop - origin) * scale
 
     def _localized(
-        self, forms: LinearForms, first: Indices, last: Indices, ends_only: bool
+        self, forms: LinearForms, first: Indices, last: Indices
     ) -> tuple[Indices, Indices, LinearForms]:
-        """LinearForms in local coordinates, with one row for each (owner, cell) that they touch."""
+        """LinearForms in local coordinates, with one row for each (owner, cell) in which one ends."""
         partition = self.spline.pieces.partition
-        term, step = runs(np.minimum(last - first, 1 if ends_only else partition.cells) + 1)
-        cell = first[term] + (step * (last - first)[term] if ends_only else step)
+        term, step = runs(np.minimum(last - first, 1) + 1)
+        cell = first[term] + step * (last - first)[term]
         keys, row = np.unique(forms.row[term] * (partition.cells + 1) + cell, return_inverse=True)
         left, beyond = partition.breaks[cell], cell == partition.cells
         width = np.where(beyond, 1 / self._rate, partition.breaks[cell + ~beyond] - left)
@@ -197,16 +254,6 @@ class ChainCurve(Curve):
 
     def _bridge(self, cell: Indices, s: Floats, a: Indices, t: Floats, b: Indices) -> Floats:
         """The prior covariance of f^(a)(s) and f^(b)(t) in a cell, given the states at its ends."""
-        m, breaks = self.placement.space.piece_order, self.spline.pieces.partition.breaks
-        shared, total = np.minimum(s, t), np.zeros(len(s))
-        for node, share in zip(*gauss_rule(m + 1), strict=True):
-            u = shared * node
-            total += (
-                share * shared * scaled_powers(s - u, m - 1 - a) * scaled_powers(t - u, m - 1 - b)
-            )
-        degrees = np.arange(m)
-        shapes = legendre(m) * FACTORIALS[:m] * np.sqrt(2 * degrees[:, None] + 1)
-        first = scaled_powers(s[:, None], degrees + m - a[:, None]) @ shapes.T
-        second = scaled_powers(t[:, None], degrees + m - b[:, None]) @ shapes.T
+        m, breaks = self._order, self.spline.pieces.partition.breaks
         width = (breaks[cell + 1] - breaks[cell]) * self.placement.scale
-        return (total - (first * second).sum(axis=1)) * width ** (2 * m - 1) / self.estimates.mu[0]
+        return unit_bridge(m, s, a, t, b) * width ** (2 * m - 1) / self.estimates.mu[0]

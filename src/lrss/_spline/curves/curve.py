@@ -1,6 +1,7 @@
 """What every fitted curve offers: its posterior mean and variance at points or functionals."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class Curve:
     uses_blas = True
 
     def __init__(
-        self, placement: Placement, method: str, rank: int, estimates: Estimates, shift: Floats
+        self, placement: Placement, method: str, rank: Any, estimates: Estimates, shift: Floats
     ) -> None:
         self.placement = self.support = placement
         self.method, self.rank, self.estimates, self.shift = method, rank, estimates, shift
@@ -120,3 +121,21 @@ class Curve:
 
         run_tasks(task, -(-len(sites) // height), n_threads)
         return out
+
+
+class NoCurve(Curve):
+    """Stands for one of y's columns that had too little data: every answer is NaN."""
+
+    uses_blas = False
+
+    def __init__(self, placement: Placement, curves: int) -> None:
+        super().__init__(
+            placement, "none", 0, Estimates(*np.full((5, curves), np.nan)), np.zeros(curves)
+        )
+        self.stands_for_exact = False
+
+    def mean(self, sites: Sites, order: int, n_threads: int | None, shifted: bool = True) -> Floats:
+        return np.full((len(sites), self.curves), np.nan)
+
+    def variance(self, sites: Sites, order: int, n_threads: int | None) -> Floats:
+        return self.mean(sites, order, n_threads)

@@ -1,6 +1,7 @@
-"""The prior covariance that splines with knots at the integers leave out.
+"""The prior covariance that lies between knots: with a knot at every x, and with equal cells.
 
-It is G(s - t) - sum_j L_j(s) G(j - t), where G is the generalized covariance of order m and the
+For splines with knots at the integers, it
+is G(s - t) - sum_j L_j(s) G(j - t), where G is the generalized covariance of order m and the
 L_j are the cardinal splines. Data barely reduce it, so it adds to a banded fit's posterior.
 """
 
@@ -9,7 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from ..._piecewise import Partition, Piecewise, gauss_rule, interpolation_matrix, scaled_powers
+from ..._piecewise import (
+    FACTORIALS,
+    Partition,
+    Piecewise,
+    gauss_rule,
+    interpolation_matrix,
+    legendre,
+    scaled_powers,
+)
 from ..._types import Floats, Indices
 
 _REACH = 24  # knots on each side; the L_j fall by half or more with each
@@ -50,3 +59,30 @@ def _cardinal(m: int) -> Any:
     from scipy.interpolate import make_interp_spline
 
     return make_interp_spline(_KNOTS, np.eye(len(_KNOTS)), 2 * m - 1)
+
+
+def unit_bridge(m: int, s: Floats, a: Indices, t: Floats, b: Indices) -> Floats:
+    """The prior covariance of f^(a)(s) and f^(b)(t) on [0, 1], given the states at both ends."""
+    shared, total = np.minimum(s, t), np.zeros(len(s))
+    for node, share in zip(*gauss_rule(m + 1), strict=True):
+        u = shared * node
+        total += share * shared * scaled_powers(s - u, m - 1 - a) * scaled_powers(t - u, m - 1 - b)
+    degrees = np.arange(m)
+    shapes = legendre(m) * FACTORIALS[:m] * np.sqrt(2 * degrees[:, None] + 1)
+    first = scaled_powers(s[:, None], degrees + m - a[:, None]) @ shapes.T
+    second = scaled_powers(t[:, None], degrees + m - b[:, None]) @ shapes.T
+    return total - (first * second).sum(axis=1)
+
+
+@cache
+def bridge_polynomial(m: int, order: int) -> Floats:
+    """Its variance, in powers of the place; first, the constant of integrated white noise."""
+    k, degrees = m - order, np.arange(m)
+    series = np.zeros(4 * m)
+    series[2 * k - 1] = wander = 1 / ((2 * k - 1) * FACTORIALS[k - 1] ** 2)
+    shapes = (
+        legendre(m) * FACTORIALS[:m] * np.sqrt(2 * degrees[:, None] + 1) / FACTORIALS[degrees + k]
+    )
+    for shape in shapes:
+        series[2 * k : 2 * k + 2 * m - 1] -= np.convolve(shape, shape)
+    return np.append(wander, series)

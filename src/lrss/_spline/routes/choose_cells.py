@@ -13,7 +13,7 @@ from ..reduce.cells import Cells
 from ..reduce.knots import tallied_knots
 from ..reduce.summary import as_cells, shift_of, summarize_evenly
 from ..settings import Settings
-from ..solve.smoothing import Rule
+from ..solve.smoothing import Rule, Smoothing
 from .fixed import fit_exact
 from .part import Part, chain_curve
 
@@ -71,6 +71,13 @@ def solve_by_cells(part: Part, settings: Settings, rows: Rows | None) -> Part:
             "all the rows."
         )
     return Part(placement, survey, None, cells, curve, advice)
+
+
+def goes_exact(rows: int, settings: Settings) -> bool:
+    """Whether there are too few rows for cells to pay. The count is then at most about 2048."""
+    return rows < _ROWS_A_CELL * _first_count(
+        max(rows, 1), settings._replace(smoothing=Smoothing())
+    )
 
 
 def _first_count(n: int, settings: Settings) -> int:

@@ -1,8 +1,9 @@
 """Choosing the rank of an eigensystem: double it until the fit stops moving."""
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
-from ..._bases.basis import Basis
+from ..._bases.basis import HIGHEST_RANK, AnalyticBasis, Basis
 from ..._bases.decompose import check_null_space
 from ..._data.axis import Axis
 from ..._data.rows import Rows
@@ -13,6 +14,7 @@ from ..._types import Floats
 from ..checks.gap import MARGIN, error_scale, estimate_gap
 from ..checks.leftover import estimate_distance
 from ..checks.rival import needs_finer_cells
+from ..checks.strata import evenly_noisy
 from ..checks.structure import CHANGES_LAMBDA, Sample, in_cells, in_rows, missed_share, sample_rows
 from ..curves.basis_curve import BasisCurve
 from ..intake import basis_for
@@ -21,13 +23,16 @@ from ..reduce.qr import QRSummary
 from ..reduce.summary import as_qr, summarize
 from ..settings import Settings
 from ..solve import dense
-from ..solve.lowrank import solve_qr
-from ..solve.smoothing import Rule, Smoothing
-from .fixed import fit_exact
+from ..solve.smoothing import Rule
+from .fixed import AFTER_ROUNDING, FOLLOW_THE_DATA, fit_exact
+from .grids import basis_among, sparse_sites, uses_harmonics
 from .part import Part, basis_curve
 
 _LOWEST, _HIGHEST = 32, 1024
 _LOWEST_IN_SPACE = 128  # where eigenvalues fall slowly, lower ranks often agree by chance
+_STEADY = 20000  # rows from which, with even noise, the criterion is too sharp for lambda to drift
+_SETTLED_DENSELY = 2500  # distinct observations that the dense spline takes in a few seconds
+_NEIGHBOURS = 32  # rows in a group whose noise is compared with the others'
 _MOST_ROWS = 2**17  # that a check sorts or looks through
 _REMAINDER = 0.7  # of the move from rank K / 2 to K: at most what lies beyond K
 
@@ -38,12 +43,22 @@ def fit_by_rank(rows: Rows, axis: Axis, placement: Placement, settings: Settings
     distinct = dense.LARGEST + 1
     if settings.method == "auto":
         distinct = dense.count_distinct(rows, placement, dense.LARGEST)
+    sites = sparse_sites(rows, placement, settings)
+    harmonic = sites is None and uses_harmonics(settings, placement)
+    highest = HIGHEST_RANK if harmonic else _HIGHEST
     while True:
         if distinct <= min(4 * rank, dense.LARGEST):
             return fit_exact(rows, placement, settings)
-        basis = basis_for(settings, axis, placement, rank)
-        last = rank >= _HIGHEST or basis.rank < rank
-        summary = summarize(rows, placement, basis)
+        if harmonic:
+            basis: Basis = AnalyticBasis(placement.space, rank)
+        else:
+            basis = (
+                basis_for(settings, axis, placement, rank)
+                if sites is None
+                else basis_among(sites, placement, rank)
+            )
+        last = rank >= highest or basis.rank < rank
+        summary = summarize(rows, placement, basis, harmonic)
         qr = as_qr(summary, basis, settings.n_threads)
         check_null_space(qr.triangle, p)
         try:
@@ -53,11 +68,15 @@ def fit_by_rank(rows: Rows, axis: Axis, placement: Placement, settings: Settings
                 raise
         else:
             part = Part(placement, survey, basis, summary, curve)
-            if _settled(curve, qr, survey, settings) and _resolves(curve, part, qr, rows, settings):
+            if _settled(curve, qr, survey, settings) and _resolves(
+                curve, part, qr, rows, distinct, settings
+            ):
                 return part
+            if distinct <= _SETTLED_DENSELY and rank >= _LOWEST_IN_SPACE * 2:
+                return fit_exact(rows, placement, settings)
             if last and distinct > dense.LARGEST:
-                return part._replace(advice=_advice(basis, settings))
-            while rank < min(curve.estimates.df[0], _HIGHEST / 2):
+                return part._replace(advice=_advice(curve, rank, settings))
+            while rank < min(curve.estimates.df[0], highest / 2):
                 rank *= 2
         rank = dense.LARGEST if last else 2 * rank
 
@@ -74,7 +93,7 @@ def solve_by_rank(part: Part, settings: Settings, rows: Rows | None) -> Part:
     if not adequate or (
         settings.smoothing.from_data and missed_share(curve, rows) > CHANGES_LAMBDA
     ):
-        return part._replace(curve=curve, advice=_advice(basis, settings))
+        return part._replace(curve=curve, advice=_advice(curve, basis.rank, settings))
     while rank < basis.rank:
         lower = qr.leading(placement.space.null_size + rank)
         candidate = _solved(placement, survey, basis.leading(rank), lower, settings)
@@ -83,6 +102,20 @@ def solve_by_rank(part: Part, settings: Settings, rows: Rows | None) -> Part:
             return part._replace(curve=candidate, advice=None)
         rank *= 2
     return part._replace(curve=curve, advice=None)
+
+
+def in_doubt(sample: Sample, distinct: int, settings: Settings) -> bool:
+    """Whether to settle by the dense spline a lambda that may have a rival. GCV is flat enough to
+    have one anywhere, and GML has them where the noise is uneven."""
+    return distinct <= _SETTLED_DENSELY and (
+        settings.smoothing.rule == Rule.GCV or not _evenly_noisy(sample)
+    )
+
+
+def _evenly_noisy(sample: Sample) -> bool:
+    starts = np.arange(0, sample.rows.rows, _NEIGHBOURS)
+    counts = np.diff(starts, append=sample.rows.rows).astype(np.float64)
+    return evenly_noisy(np.add.reduceat(sample.residuals[:, 0] ** 2, starts), counts)
 
 
 def _lowest(settings: Settings, placement: Placement) -> int:
@@ -96,16 +129,20 @@ def _lowest(settings: Settings, placement: Placement) -> int:
 def _solved(
     placement: Placement, survey: Survey, basis: Basis, qr: QRSummary, settings: Settings
 ) -> BasisCurve:
-    method = "eigen" if settings.method == "auto" else settings.method
+    method = "analytic" if isinstance(basis, AnalyticBasis) else "eigen"
     return basis_curve(placement, survey, basis, qr, method, settings.smoothing, True)
 
 
 def _settled(curve: BasisCurve, qr: QRSummary, survey: Survey, settings: Settings) -> bool:
     """Whether half the rank gives nearly the same curve at the same lambda."""
     p = curve.placement.space.null_size
-    same = Smoothing(Rule.LAM, float(curve.estimates.mu[0]) / survey.weight)
-    half = solve_qr(qr.leading(p + -(-curve.basis.rank // 2)), curve.basis, survey, same)
-    return _REMAINDER * _distance(curve, half.coefficients, survey) <= settings.tol
+    half = qr.leading(p + -(-curve.basis.rank // 2))
+    damping = np.sqrt(curve.estimates.mu[0]) * np.eye(len(half.triangle))[p:]
+    damped = half.with_rows([(damping, np.zeros((len(damping), 1)))])
+    return (
+        _REMAINDER * _distance(curve, solve_triangular(damped.triangle, damped.rotated), survey)
+        <= settings.tol
+    )
 
 
 def _distance(curve: BasisCurve, leading: Floats, survey: Survey) -> float:
@@ -115,7 +152,9 @@ def _distance(curve: BasisCurve, leading: Floats, survey: Survey) -> float:
     return float(np.linalg.norm(curve.triangle @ change) / np.sqrt(error_scale(curve, survey)[0]))
 
 
-def _resolves(curve: BasisCurve, part: Part, qr: QRSummary, rows: Rows, settings: Settings) -> bool:
+def _resolves(
+    curve: BasisCurve, part: Part, qr: QRSummary, rows: Rows, distinct: int, settings: Settings
+) -> bool:
     """Two ranks can agree because both are blind: to dense data, or to fast structure."""
     survey, cells, smoothing = part.survey, part.summary, settings.smoothing
     if isinstance(cells, Cells):
@@ -135,7 +174,13 @@ def _resolves(curve: BasisCurve, part: Part, qr: QRSummary, rows: Rows, settings
     sample = Sample.of(curve, sample_rows(rows, _MOST_ROWS))
     if in_rows(curve, sample, survey).suspected:
         return False
-    if rows.functional or rows.length > _MOST_ROWS:
+    if in_doubt(sample, distinct, settings):
+        return False
+    if (
+        rows.functional
+        or rows.length > _MOST_ROWS
+        or (rows.length > _STEADY and _evenly_noisy(sample))
+    ):
         return True
     # Would the exact criterion choose nearly the same curve?
     return estimate_distance(curve, qr, sample, rows, smoothing.rule) <= settings.tol
@@ -148,9 +193,15 @@ def _cells_suffice(curve: BasisCurve, cells: Cells, survey: Survey, settings: Se
     return estimate_gap(curve, cells, survey) <= slack * MARGIN * settings.tol
 
 
-def _advice(basis: Basis, settings: Settings) -> str:
-    better = 'use method="auto" in fit' if basis.space.banded else "fit fewer rows exactly"
-    return (
-        f"Rank {basis.rank}, the highest available, does not come within tol={settings.tol:g} of "
-        f"the exact spline. Give a larger rank or grid, raise tol, or {better}."
-    )
+def _advice(curve: BasisCurve, asked: int, settings: Settings) -> str:
+    space = curve.placement.space
+    short = f"does not come within tol={settings.tol:g} of the exact spline"
+    if curve.basis.rank < asked and settings.grid is None and not space.banded:
+        return f"Rounding leaves only rank {curve.rank}, which {short}. {AFTER_ROUNDING}"
+    if space.dimension > 1 and curve.rank < asked / 2:
+        return f"The grid misses the data, which support only rank {curve.rank}; that {short}. {FOLLOW_THE_DATA}"
+    larger = "Give a larger rank or grid"
+    if space.dimension > 1:
+        larger = f"Give a rank of up to {HIGHEST_RANK}, with twice as many rows of x as grid"
+    better = 'use method="auto" in fit' if space.banded else "state df"
+    return f"Rank {curve.rank}, the highest available, {short}. {larger}, raise tol, or {better}."

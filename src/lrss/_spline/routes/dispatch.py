@@ -8,6 +8,7 @@ from ..._bases import sampling
 from ..._blas import serial_blas
 from ..._data.axis import Axis
 from ..._data.rows import Rows
+from ..._data.survey import Survey
 from ..._errors import TooLittleData
 from ..._space import Placement
 from ..._types import Floats
@@ -16,41 +17,73 @@ from ..checks.noise import find_bend
 from ..checks.weights import check_weights
 from ..intake import Data, basis_for, check_not_empty, placement_for
 from ..settings import Settings
-from ..solve.dense import count_distinct
+from ..solve.dense import LARGEST, count_distinct
+from . import many
 from .choose_cells import fit_by_cells
+from .choose_plane import fit_on_plane
 from .choose_rank import fit_by_rank
 from .fixed import fit_exact, fit_on_basis
+from .grids import basis_among, sparse_sites
 from .part import Part
 
 _SMALL = 500  # distinct observations, up to which the dense exact spline is the cheapest
+_SHARED = 1500  # the same, where even one rank-by-rank search costs as much
 _SAME_PHASE = 1e-9  # of a period; allows for the rounding in x / period
 
 
 def fit_parts(data: Data, settings: Settings) -> list[Part]:
-    parts = []
-    for rows in data.groups:
+    """Of several curves, one with too little data gets a part without a curve, unless all do."""
+    tried = [part for rows in data.groups for part in _attempts(rows, data, settings)]
+    fitted = next((part for part in tried if isinstance(part, Part)), None)
+    if fitted is None:
+        raise tried[0][1]  # type: ignore[misc]
+    return [
+        part
+        if isinstance(part, Part)
+        else Part(fitted.placement, part[0], None, None, None, str(part[1]))
+        for part in tried
+    ]
+
+
+def _attempts(
+    rows: Rows, data: Data, settings: Settings
+) -> list[Part | tuple[Survey, TooLittleData]]:
+    try:
         check_not_empty(rows.survey)
         placement = placement_for(settings, data.axis, (rows.survey.lower, rows.survey.upper))
         placement.check_orders(*data.orders, bounded=True, name="x")
         _check_phases(rows, placement, settings)
         general = rows.functional or not placement.space.banded
         with serial_blas.when(general or settings.method not in ("auto", "exact")):
-            route = settings
+            dense = _SMALL if rows.curves == 1 else _dense_for(rows.curves)
             if (
                 settings.method == "auto"
                 and general
-                and count_distinct(rows, placement, _SMALL) <= _SMALL
+                and count_distinct(rows, placement, dense) <= dense
             ):
-                route = settings._replace(method="exact")
-            shared = rows.curves == 1 or _shares_work(rows, placement, route)
-            for each in [rows] if shared else map(rows.column, range(rows.curves)):
-                try:
-                    parts.append(_fit(each, data.axis, placement, route))
-                except TooLittleData:
-                    check_weights(None, each)
-                    raise
-                check_weights(parts[-1].curve, each)
-    return parts
+                settings = settings._replace(method="exact")
+            shared = rows.curves == 1 or _shares_work(rows, placement, settings)
+            return [
+                _checked(each, data.axis, placement, settings)
+                for each in ([rows] if shared else map(rows.column, range(rows.curves)))
+            ]
+    except TooLittleData as reason:
+        return [(rows.survey, reason)]
+
+
+def _dense_for(curves: int) -> int:
+    """Distinct observations up to which one dense solve, of cubic cost, beats a rank for each curve."""
+    return min(int(_SHARED * curves ** (1 / 3)), LARGEST)
+
+
+def _checked(rows: Rows, axis: Axis, placement: Placement, settings: Settings) -> Part:
+    try:
+        part = _fit(rows, axis, placement, settings)
+    except TooLittleData:
+        check_weights(None, rows)
+        raise
+    check_weights(part.curve, rows)
+    return part
 
 
 def _check_phases(rows: Rows, placement: Placement, settings: Settings) -> None:
@@ -85,15 +118,28 @@ def _shares_work(rows: Rows, placement: Placement, settings: Settings) -> bool:
 
 def _fit(rows: Rows, axis: Axis, placement: Placement, settings: Settings) -> Part:
     method, rank = settings.method, settings.rank
+    small = not rows.functional and many.suits(settings, placement, rows.survey.rows)
+    if small and (part := many.fit_one(rows, placement, settings)):
+        return part
     if method == "exact":
         return fit_exact(rows, placement, settings)
     if method in sampling.METHODS:
         basis = sampling.sampled_basis(rows, placement, method, rank, settings.generator())
         return fit_on_basis(rows, placement, basis, settings)
     if rank is not None:
-        return fit_on_basis(rows, placement, basis_for(settings, axis, placement, rank), settings)
+        part = fit_on_basis(rows, placement, basis_for(settings, axis, placement, rank), settings)
+        # The grid that ignores the rows comes first, because fits on it merge.
+        sites = sparse_sites(rows, placement, settings) if part.advice else None
+        return (
+            part
+            if sites is None
+            else fit_on_basis(rows, placement, basis_among(sites, placement, rank), settings)
+        )
     if method == "auto" and placement.space.banded and not rows.functional:
         return fit_by_cells(rows, placement, settings)
+    planar = method == "auto" and placement.space.planar and not rows.functional
+    if planar and (part := fit_on_plane(rows, placement, settings)):
+        return part
     return fit_by_rank(rows, axis, placement, settings)
 
 

@@ -3,15 +3,23 @@
 from ..._bases.basis import Basis
 from ..._data.rows import Rows
 from ..._space import Placement
-from ..checks.structure import in_cells, missed_share
+from ..checks.structure import Sample, in_cells, in_rows, missed_share, sample_rows
 from ..curves.basis_curve import BasisCurve
 from ..reduce.cells import Cells
 from ..reduce.knots import Knots, reduce_to_knots
 from ..reduce.summary import as_qr, shift_of, summarize
 from ..settings import Settings
-from ..solve.dense import exact_qr
+from ..solve.dense import LARGEST, exact_qr
 from ..solve.smoothing import Smoothing
 from .part import Part, basis_curve, chain_curve
+
+AFTER_ROUNDING = (
+    "Use a kernel of lower order; for a small part of the globe, ThinPlate on projected "
+    "coordinates; drop sites far from all the others; or state a larger lam."
+)
+FOLLOW_THE_DATA = (
+    "Give as grid some points where the data lie, or call fit with rank and grid unset."
+)
 
 
 def fit_on_basis(rows: Rows, placement: Placement, basis: Basis, settings: Settings) -> Part:
@@ -35,8 +43,13 @@ def solve_on_basis(part: Part, settings: Settings, rows: Rows | None) -> Part:
     if share:
         advice = (
             f"rank={basis.rank} misses structure in the data: neighbouring points share about "
-            f"{share:.0%} of the residual variance. Raise rank, or leave rank and grid unset "
-            "to have them chosen."
+            f"{share:.0%} of the residual variance. "
+        )
+        lowered = placement.space.dimension > 1 and curve.rank < basis.rank / 2
+        advice += (
+            FOLLOW_THE_DATA
+            if lowered
+            else "Raise rank, or leave rank and grid unset to have them chosen."
         )
     return Part(placement, survey, basis, summary, curve, advice)
 
@@ -51,10 +64,10 @@ def fit_exact(
     basis, qr = exact_qr(rows, placement, shift)
     curve = basis_curve(placement, survey, basis, qr, "exact", settings.smoothing, True)
     advice = None
-    if _defeated_by_rounding(curve, rows):
+    if _defeated_by_rounding(curve, rows) or _blinded_by_rounding(curve, rows, settings):
         advice = (
             f"The dense solve resolves only {basis.rank} directions before rounding, and this "
-            "fit needs more. Use a kernel of lower order, or a larger lam."
+            "fit needs more. " + AFTER_ROUNDING
         )
     return Part(placement, survey, None, None, curve, advice)
 
@@ -68,3 +81,16 @@ def _defeated_by_rounding(curve: BasisCurve, rows: Rows) -> bool:
         return False
     misses = abs(curve.residuals(rows.whole())).max(axis=0) > 1e-6 * (survey.y_max - survey.y_min)
     return bool((strained & misses).any())
+
+
+def _blinded_by_rounding(curve: BasisCurve, rows: Rows, settings: Settings) -> bool:
+    """Whether directions were lost, and the residuals show structure that they might have fitted."""
+    if not curve.lost_directions or not settings.smoothing.from_data:
+        return False
+    evidence = in_rows(curve, Sample.of(curve, sample_rows(rows, LARGEST)), rows.survey)
+    # If few are lost and lambda is far above them, the fit has passed over that structure by choice.
+    strained = (
+        curve.lost_directions > curve.rank
+        or (curve.estimates.mu < 1e4 * curve.triangle[-1, -1] ** 2).any()
+    )
+    return bool(strained and (evidence.missed > 0 or evidence.suspected))

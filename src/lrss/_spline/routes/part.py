@@ -19,6 +19,11 @@ from ..solve.banded import chain_of, solve_chain
 from ..solve.lowrank import solve_qr
 from ..solve.smoothing import Smoothing
 
+INACCURATE = (
+    "x or sample_weight spans too many orders of magnitude to fit accurately with "
+    "this kernel; transform x, drop its outliers, or use a kernel of lower order."
+)
+
 
 class Part(NamedTuple):
     """Curves that share their rows: what is kept of those rows, and the fit to them."""
@@ -56,8 +61,5 @@ def chain_curve(
         mismatch = abs(np.sum(summary.w * left**2) + summary.within - estimates.rss[0])
         allowed = 1e-4 * estimates.rss[0] + 1e-10 * np.sum(summary.w * summary.y**2)
         if not mismatch <= allowed + survey.rounding()[0]:
-            raise ValueError(
-                "x or sample_weight spans too many orders of magnitude to fit accurately with "
-                "this kernel; transform x, drop its outliers, or use a kernel of lower order."
-            )
+            raise ValueError(INACCURATE)
     return ChainCurve(placement, summary, estimates, pieces, states)

@@ -1,7 +1,7 @@
 """Rows that arrive in pieces: summarize each, merge the summaries, and solve."""
 
 from ..._bases import sampling
-from ..._bases.basis import Basis
+from ..._bases.basis import AnalyticBasis, Basis
 from ..._blas import serial_blas
 from ..._data.axis import Axis
 from ..._data.rows import Rows
@@ -10,11 +10,20 @@ from ..._errors import TooLittleData
 from ..._space import Placement
 from ..checks.weights import check_weights
 from ..intake import Data, basis_for, check_extent, check_not_empty, placement_for, stated_box
-from ..reduce.summary import STREAM_CELLS, Summary, merge, summarize, summarize_evenly
+from ..reduce.moments import Moments, qr_of_moments
+from ..reduce.qr import QRSummary
+from ..reduce.summary import (
+    Summary,
+    merge,
+    summarize,
+    summarize_banded,
+)
 from ..settings import Settings
 from .choose_cells import solve_by_cells
+from .choose_plane import solve_on_plane
 from .choose_rank import solve_by_rank
 from .fixed import solve_on_basis
+from .grids import uses_harmonics
 from .part import Part
 
 Layout = tuple[Placement, Basis | None]  # what a stream keeps throughout; no basis means banded
@@ -45,9 +54,15 @@ def splits_curves(settings: Settings) -> bool:
 
 def first_layout(settings: Settings, axis: Axis, survey: Survey, functional: bool) -> Layout:
     placement = placement_for(settings, axis, (survey.lower, survey.upper))
-    if settings.method == "auto" and placement.space.banded and not functional:
+    if (
+        settings.method == "auto"
+        and (placement.space.banded or placement.space.planar)
+        and not functional
+    ):
         return placement, None
     rank = settings.rank or _STREAM_RANK.get(placement.space.dimension, 512)
+    if uses_harmonics(settings, placement):
+        return placement, AnalyticBasis(placement.space, rank)
     with serial_blas:
         return placement, basis_for(settings, axis, placement, rank)
 
@@ -58,20 +73,32 @@ def summarize_piece(data: Data, settings: Settings, layouts: list[Layout]) -> li
     for rows, (placement, basis) in zip(data.groups, layouts, strict=True):
         check_extent(settings, data.axis, placement, (rows.survey.lower, rows.survey.upper))
         placement.check_orders(*data.orders, bounded=True, name="x")
+        if basis is None and rows.functional and placement.space.planar:
+            basis = first_layout(settings, data.axis, rows.survey, True)[1]
         if basis is None and rows.functional:
             raise ValueError(
                 'x has functionals, which this model\'s summary cannot take; use method="eigen".'
             )
         if basis is None:
-            summary: Summary = summarize_evenly(rows, placement, STREAM_CELLS)
+            summary: Summary = summarize_banded(rows, placement)
         else:
             with serial_blas:
-                summary = summarize(rows, placement, basis)
+                summary = summarize(
+                    rows,
+                    placement,
+                    basis,
+                    uses_harmonics(settings, placement) and isinstance(basis, AnalyticBasis),
+                )
         parts.append(Part(placement, rows.survey, basis, summary))
     return parts
 
 
 def check_open(parts: list[Part]) -> None:
+    if any(part.curve is None and part.summary is None for part in parts):
+        raise ValueError(
+            "Some of y's columns had too little data for `fit`, which kept nothing of them; use "
+            "partial_fit from the first rows on."
+        )
     if any(part.summary is None for part in parts):
         raise ValueError(
             "The model was fitted by the dense exact method, which keeps no summary to add to; "
@@ -90,18 +117,43 @@ def merge_parts(ours: list[Part], theirs: list[Part]) -> list[Part]:
             raise mismatch("kernel")
         if not a.placement.same_domain(b.placement):
             raise mismatch("domain")
+        a, b = _on_basis(a, b.basis), _on_basis(b, a.basis)
+        a, b = _narrowed(a, b.basis), _narrowed(b, a.basis)
         if (a.basis is None) != (b.basis is None) or (
             a.basis and b.basis and not a.basis.matches(b.basis)
         ):
             raise mismatch("grid, rank or kernel")
         assert a.summary is not None and b.summary is not None
         if a.survey.rows and b.survey.rows:
-            with serial_blas.when(a.basis is not None):
+            with serial_blas.when(not a.placement.space.banded or a.basis is not None):
                 summary = merge(a.summary, b.summary, a.placement, a.basis)
         else:  # an empty summary's shift means nothing
             summary = a.summary if a.survey.rows else b.summary
         merged.append(Part(a.placement, a.survey.merged(b.survey), a.basis, summary))
     return merged
+
+
+def _on_basis(part: Part, basis: Basis | None) -> Part:
+    """A plane's moments can join a summary on any eigenbasis."""
+    if basis is None or not isinstance(part.summary, Moments):
+        return part
+    with serial_blas:
+        return part._replace(
+            basis=basis, summary=qr_of_moments(part.summary, part.placement, basis)
+        )
+
+
+def _narrowed(part: Part, basis: Basis | None) -> Part:
+    """Known eigenfunctions are nested, so a summary on more of them holds the one on fewer."""
+    ours, summary = part.basis, part.summary
+    if (
+        isinstance(ours, AnalyticBasis)
+        and isinstance(basis, AnalyticBasis)
+        and isinstance(summary, QRSummary)
+        and basis.rank < ours.rank
+    ):
+        return part._replace(basis=basis, summary=summary.leading(basis.size))
+    return part
 
 
 def mismatch(what: str) -> ValueError:
@@ -115,7 +167,10 @@ def solve_part(part: Part, settings: Settings, latest: Rows | None = None) -> Pa
     """Solve a merged summary. If it cannot be solved yet, the part's advice says why."""
     try:
         check_not_empty(part.survey)
-        if part.basis is None:
+        if isinstance(part.summary, Moments):
+            with serial_blas:
+                part = solve_on_plane(part, settings, latest)
+        elif part.basis is None:
             part = solve_by_cells(part, settings, latest)
         else:
             with serial_blas:

@@ -34,14 +34,9 @@ def solve_qr(
     )
     supported = min(spectrum.supported, survey.rows - p)
     smoothing.check(p, supported)
-    rule, value = smoothing
+    rule, value = smoothing.bounded()
     if rule == Rule.LAM:
-        value = bounded_lam(value) * survey.weight
+        value *= survey.weight
     coefficients, results = np.empty((curves, size)), np.empty((5, curves))
     spectrum.solve(qr.rss, survey.rounding(), survey.rows, rule, value, coefficients, results)
     return Solution(np.ascontiguousarray(coefficients.T), Estimates._make(results), supported)
-
-
-def bounded_lam(lam: float) -> float:
-    """Beyond these limits a fit no longer changes, but its arithmetic might overflow."""
-    return min(max(lam, 1e-120), 1e60)

@@ -3,6 +3,8 @@
 from enum import IntEnum
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._errors import TooLittleData
 from ..._types import Floats
 
@@ -21,6 +23,22 @@ class Smoothing(NamedTuple):
     @property
     def from_data(self) -> bool:
         return self.rule <= Rule.GCV
+
+    def bounded(self) -> "Smoothing":
+        """Beyond these limits of lam a fit no longer changes, but its arithmetic might overflow."""
+        return (
+            self._replace(value=min(max(self.value, 1e-120), 1e60))
+            if self.rule == Rule.LAM
+            else self
+        )
+
+    def lams(self, mu: Floats, weight: Floats) -> Floats:
+        """For each curve; NaN for one that was not fitted. A given lam comes back unrounded."""
+        return (
+            np.where(np.isnan(mu), np.nan, self.value)
+            if self.rule == Rule.LAM
+            else mu / weight.clip(1e-300)
+        )
 
     def check(self, null_size: int, penalized: int) -> None:
         """Refuse data that determine only `penalized` directions, if those are too few."""

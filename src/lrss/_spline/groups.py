@@ -1,0 +1,128 @@
+"""A spline for each label of a long table: small ones in a bundle, and others one by one."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._data.axis import Axis
+from .._data.forms import LinearForms
+from .._data.frames import Names, computed
+from .._data.rows import Rows, names_of, refuse_rows
+from .._data.table import as_labels
+from .._errors import TooLittleData
+from .._space import Placement
+from .._types import Indices
+from ..kernels import _contract as contract
+from .curves.bundle import Bundle
+from .intake import Data, arrays_of, check_not_empty, placement_for
+from .routes import many
+from .routes.dispatch import fit_parts
+from .routes.part import Part
+from .settings import Settings
+from .state import State, by_grid_names
+
+
+class Groups(NamedTuple):
+    settings: Settings
+    axis: Axis
+    x_names: Names
+    labels: tuple[Hashable, ...]
+    placement: Placement  # on the range of all the rows
+    bundle: Bundle | None  # with a place for every group
+    parts: dict[int, Part]  # the groups that are not in it
+
+    @classmethod
+    def fitted(cls, settings: Settings, x: Any, y: Any, groups: Any, w: Any) -> "Groups":
+        x, y, groups, w = computed(by_grid_names(settings, x), y, groups, w)
+        axis, sites, y, w, shape = arrays_of(settings, x, y, w)
+        if isinstance(sites, LinearForms) or shape not in ((), (1,)):
+            raise ValueError(
+                "ByGroup takes points as x and one column as y; fit anything else in a loop."
+            )
+        codes, labels = _codes(groups, len(y), settings.omit)
+        # With the labels' codes beside y, they are dropped with their rows.
+        rows = Rows(
+            sites,
+            np.column_stack([y, np.where(codes < 0, np.nan, codes)]),
+            w,
+            settings.omit,
+            settings.n_threads,
+        )
+        check_not_empty(rows.survey)
+        placement = placement_for(settings, axis, (rows.survey.lower, rows.survey.upper))
+        points, columns, w = rows.whole()
+        codes = columns[:, 1].astype(np.intp)
+        order = by_label(codes, len(labels), points.argsort() if points.ndim == 1 else None)
+        points, y, w = points[order], columns[order, 0], None if w is None else w[order]
+        sizes = np.bincount(codes, minlength=len(labels))
+        starts = np.concatenate([[0], np.cumsum(sizes)]).astype(np.intp)
+        small = np.isin(
+            sizes,
+            [size for size in np.unique(sizes).tolist() if many.suits(settings, placement, size)],
+        )
+        bundle, parts = None, {}
+        if small.any():
+            kept = slice(None) if small.all() else small.repeat(sizes)
+            edges = np.concatenate([[0], np.cumsum(sizes * small)]).astype(np.intp)
+            data = points[kept], y[kept], None if w is None else w[kept]
+            bundle = many.fit_bundle(
+                *data, edges, axis, placement, settings, lambda c: f"group {labels[c]!r}"
+            )[0]
+        for c in np.flatnonzero(~small).tolist():
+            own = slice(starts[c], starts[c + 1])
+            alone = Rows(
+                points[own], y[own], None if w is None else w[own], False, settings.n_threads
+            )
+            try:
+                (parts[c],) = fit_parts(Data(axis, [alone], (), (0, 0)), settings)
+            except TooLittleData as reason:
+                parts[c] = Part(placement, alone.survey, None, None, None, str(reason))
+            except ValueError as error:
+                raise ValueError(f"For group {labels[c]!r}: {error}") from None
+        return cls(settings, axis, names_of(x), labels, placement, bundle, parts)
+
+    def state(self, index: int) -> State:
+        """One group, as if it had been fitted alone."""
+        part = self.parts.get(index)
+        if part is None:
+            assert self.bundle is not None
+            stated = contract.stated_domain(self.settings.kernel, self.axis) is not None
+            part = many.part_of(self.bundle, index, self.placement, stated, self.settings)
+        return State(self.settings, self.axis, [part], (), self.x_names)
+
+    def figure(self, name: str) -> Any:
+        """For each group, one of a bundle's `FIGURES` up to y_max. Estimates are NaN without a curve."""
+        values = (
+            np.empty(len(self.labels)) if self.bundle is None else self.bundle.figure(name).copy()
+        )
+        for index, part in self.parts.items():
+            holder = (
+                part.survey if hasattr(part.survey, name) else part.curve and part.curve.estimates
+            )
+            values[index] = np.asarray(getattr(holder, name, np.nan)).item()
+        return values
+
+
+def _codes(groups: Any, n: int, omit: bool) -> tuple[Any, tuple[Hashable, ...]]:
+    """Of the labels that occur."""
+    found = as_labels(groups, "groups")
+    if len(found.codes) != n:
+        raise ValueError(
+            f"x has length {n} but groups has length {len(found.codes)}; give one label a row."
+        )
+    if not omit:
+        refuse_rows("groups", "missing", found.codes < 0)
+    present = np.bincount(found.codes + 1, minlength=len(found.levels) + 1)[1:]
+    labels = tuple(
+        level for level, count in zip(found.levels, present.tolist(), strict=True) if count
+    )
+    return found.recoded(labels, -1), labels
+
+
+def by_label(codes: Any, count: int, order: Indices | None = None) -> Indices:
+    """The rows in order of their labels, and within each in the given order."""
+    keys = codes.astype(np.uint16 if count <= 2**16 else np.intp)  # NumPy sorts these by radix
+    return (
+        keys.argsort(kind="stable") if order is None else order[keys[order].argsort(kind="stable")]
+    )

@@ -1,0 +1,199 @@
+"""Rows in two columns, reduced to their moments in equal cells: the fast path for surfaces."""
+
+from math import log2
+from operator import iadd
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import _core
+from ..._bases.basis import AnalyticBasis, Basis
+from ..._data.rows import Chunk, Rows
+from ..._piecewise import Partition, gauss_rule, substitution
+from ..._space import Placement
+from ..._types import Floats
+from .qr import QRSummary
+
+FINEST = 128  # cells along a plane's longer side
+_ON_SPHERE = 128, 256  # a harmonic of degree 32 turns by 0.8 radians in one, and is a cubic to 2e-4
+_TASK = 2**19  # rows, enough to repay clearing and merging a table
+_NODES = 2 * gauss_rule(4)[0] - 1
+_TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
+_JITTER = 1e-13  # on a Gram matrix of unit diagonal, so that an empty region cannot stop Cholesky
+KEPT_DIGITS = 1e-8  # the share of y's squares that a fit must leave, for these sums to resolve it
+
+
+class Moments(NamedTuple):
+    """In each cell, as `_core.patches.accumulate` lays them out."""
+
+    sums: Floats
+    shift: float
+
+    @classmethod
+    def of(
+        cls, rows: Rows, placement: Placement, shape: tuple[int, int], shift: float
+    ) -> "Moments":
+        sides = placement.upper - placement.lower
+        across, along = (
+            Partition.even(count)._replace(origin=origin, scale=1 / side, periodic=wraps)
+            for count, origin, side, wraps in zip(
+                shape, placement.lower, sides, (False, placement.space.spherical), strict=True
+            )
+        )
+
+        def accumulate(chunk: Chunk) -> Floats:
+            sums = np.zeros((*shape, _core.patches.WIDTH))
+            _core.patches.accumulate(across, along, chunk.x, chunk.y[:, 0], chunk.w, shift, sums)
+            return sums
+
+        return cls(rows.fold(accumulate, iadd, _TASK), shift)
+
+    @property
+    def cells(self) -> int:
+        return max(self.sums.shape[:2])
+
+    @property
+    def weights(self) -> Floats:
+        """[cell, cell, i, j]: the sums of w s^i t^j."""
+        return self.sums[..., :56].reshape(*self.sums.shape[:2], 7, 8)[..., :7]
+
+    @property
+    def responses(self) -> Floats:
+        return self.sums[..., 56:].reshape(*self.sums.shape[:2], 4, 4)
+
+    @property
+    def squares(self) -> float:
+        return float(self.sums[..., 7].sum())
+
+    def coarsened(self, cells: int) -> "Moments":
+        """With so many along the longer side, by halving both."""
+        if self.cells <= cells:
+            return self
+        parts = self.weights, self.responses, self.sums[..., 7, None, None]
+        halved = [
+            _halved(_halved(part).transpose(1, 0, 3, 2)).transpose(1, 0, 3, 2) for part in parts
+        ]
+        shape = halved[0].shape[:2]
+        sums = np.concatenate(
+            [
+                np.pad(halved[0], ((0, 0),) * 3 + ((0, 1),)).reshape(*shape, -1),
+                halved[1].reshape(*shape, -1),
+            ],
+            axis=2,
+        )
+        sums[..., 7] = halved[2][..., 0, 0]
+        return Moments(np.ascontiguousarray(sums), self.shift).coarsened(cells)
+
+    def merged(self, other: "Moments") -> "Moments":
+        cells = min(self.cells, other.cells)
+        ours, theirs, step = self.coarsened(cells), other.coarsened(cells), other.shift - self.shift
+        sums = ours.sums + theirs.sums
+        sums[..., 7] += step * (2 * theirs.sums[..., 56] + step * theirs.sums[..., 0])
+        sums[..., 56:] += step * theirs.weights[..., :4, :4].reshape(*sums.shape[:2], -1)
+        return Moments(sums, self.shift)
+
+
+def plane_cells(placement: Placement, cells: int) -> tuple[int, int]:
+    """Powers of two, so that the cells are nearly square and summaries merge."""
+    sides = placement.upper - placement.lower
+    across, along = (max(1, cells >> round(log2(sides.max() / side))) for side in sides)
+    return across, along
+
+
+def _halved(moments: Floats) -> Floats:
+    """Along the first axis of cells, whose powers are on the third."""
+    if len(moments) == 1:
+        return moments
+    terms = moments.shape[2]
+    return sum(substitution(terms, side - 0.5, 0.5).T @ moments[side::2] for side in (0, 1))  # type: ignore[return-value]
+
+
+def squared(cubics: Floats, others: Floats) -> Floats:
+    """The products of polynomials [cell, power, k] and [cell, power, l], as [cell, power, k, l]."""
+    out = np.zeros((len(cubics), 7, cubics.shape[2], others.shape[2]))
+    for power in range(4):
+        out[:, power : power + 4] += cubics[:, power, None, :, None] * others[:, :, None]
+    return out
+
+
+def qr_on_sphere(
+    rows: Rows, placement: Placement, basis: AnalyticBasis, shift: float
+) -> QRSummary | None:
+    """For spherical harmonics, each a function of latitude times a wave in longitude.
+
+    The time is free of n, but for one pass. It is None if y has too little noise for it.
+    """
+    placement.unit(np.array([rows.survey.lower, rows.survey.upper]))  # refuses wrong latitudes
+    moments, (across, along) = Moments.of(rows, placement, _ON_SPHERE, shift), _ON_SPHERE
+    index = np.arange(basis.size)
+    wave = (
+        index - np.floor(np.sqrt(index)).astype(np.intp) ** 2
+    )  # 0; then a sine and a cosine of each order
+    latitudes = 180 * Partition.even(across).spread((_NODES + 1) / 2) - 90
+    on_meridian = AnalyticBasis(basis.space, basis.rank + 1).columns(
+        placement.unit(np.column_stack([latitudes, 0 * latitudes])), 0
+    )
+    heights = _TO_POWERS @ on_meridian[:, index + wave % 2].reshape(across, 4, -1)
+    kinds, angles = (
+        np.arange(wave.max() + 1),
+        2 * np.pi * Partition.even(along).spread((_NODES + 1) / 2) - np.pi,
+    )
+    waves = _TO_POWERS @ np.cos(
+        angles[:, None] * ((kinds + 1) // 2) - kinds % 2 * np.pi / 2
+    ).reshape(along, 4, -1)
+
+    by_ring = moments.weights.transpose(0, 2, 1, 3).reshape(7 * across, -1)
+    gram, flat = np.empty((basis.size, basis.size)), heights.reshape(4 * across, -1)
+    for kind in kinds:  # against the kinds from this one on
+        own, later = np.flatnonzero(wave == kind), np.flatnonzero(wave >= kind)
+        rings = (
+            by_ring @ squared(waves[:, :, kind, None], waves[:, :, kind:]).reshape(7 * along, -1)
+        ).reshape(across, 7, -1)
+        rings, theirs = rings[:, :, wave[later] - kind], heights[:, :, later]
+        partial = sum(rings[:, power : power + 4] * theirs[:, power, None] for power in range(4))
+        gram[np.ix_(own, later)] = block = flat[:, own].T @ np.reshape(partial, (4 * across, -1))
+        gram[np.ix_(later, own)] = block.T
+    responses = moments.responses.transpose(0, 2, 1, 3).reshape(4 * across, -1) @ waves.reshape(
+        4 * along, -1
+    )
+    return _factored(gram, (flat * responses[:, wave]).sum(axis=0), moments)
+
+
+def qr_of_moments(moments: Moments, placement: Placement, basis: Basis) -> QRSummary:
+    """For any basis, by its values at 16 points of each cell. Only a merge across routes needs it."""
+    gram, cross = np.zeros((basis.size, basis.size)), np.zeros(basis.size)
+    filled, sides = (
+        np.argwhere(moments.sums[..., 0] > 0),
+        (placement.upper - placement.lower) / moments.sums.shape[:2],
+    )
+    i, j = np.divmod(np.arange(16), 4)
+    nodes, to_powers = (
+        np.column_stack([_NODES[i], _NODES[j]]) / 2 + 0.5,
+        np.kron(_TO_POWERS, _TO_POWERS),
+    )
+    for cells in np.array_split(filled, len(filled) // 64 + 1):
+        points = placement.lower + (cells[:, None] + nodes) * sides
+        local = to_powers @ basis.columns(placement.unit(points.reshape(-1, 2)), 0).reshape(
+            -1, 16, basis.size
+        )
+        weighted = moments.weights[*cells.T][:, i[:, None] + i, j[:, None] + j] @ local
+        gram += local.reshape(-1, basis.size).T @ weighted.reshape(-1, basis.size)
+        cross += moments.responses[*cells.T].ravel() @ local.reshape(-1, basis.size)
+    found = _factored(gram, cross, moments, 0.0)
+    assert found is not None
+    return found
+
+
+def _factored(
+    gram: Floats, cross: Floats, moments: Moments, least: float = KEPT_DIGITS
+) -> QRSummary | None:
+    from scipy.linalg import cholesky, solve_triangular
+
+    norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    unit = gram / norms / norms[:, None] + _JITTER * len(gram) * np.eye(len(gram))
+    triangle = np.ascontiguousarray(cholesky(unit) * norms)
+    rotated = solve_triangular(triangle, cross, trans="T")
+    rss = max(moments.squares - rotated @ rotated, 0.0)
+    if rss < least * moments.squares:
+        return None
+    return QRSummary(triangle, rotated[:, None].copy(), np.array([rss]), np.array([moments.shift]))

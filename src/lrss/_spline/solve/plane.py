@@ -1,0 +1,320 @@
+"""The thin-plate spline in the plane, on tensor-product cubic B-splines, where all is banded.
+
+The penalty is A2 (x) B0 + 2 A1 (x) B1 + A0 (x) B2, from the margins' Gram matrices of derivatives.
+It covers the whole plane, so a few growing cells pad each side. A *stencil* holds a symmetric
+matrix as [i, i' - i, j, j' - j + 3], for i <= i'.
+"""
+
+from functools import cache
+from math import exp, log, pi
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from ..._bases.bsplines import BSplines
+from ..._data.survey import Survey
+from ..._errors import TooLittleData
+from ..._lazy import lazy
+from ..._piecewise import Partition, gauss_rule, substitution
+from ..._space import Placement
+from ..._threads import interruptible
+from ..._types import Floats
+from ..reduce.moments import Moments, squared
+from .smoothing import Estimates, Rule, Smoothing
+
+PAD = 6  # cells on each side, each 2.5 times the last: the fit is then that of the whole plane to 0.002
+STIFFEST = 10.0  # lam at which df is within 2e-4 of 3; beyond, rounding would penalize planes
+_SCAN = 2.0  # in rho
+_NUDGE = 0.1  # of central differences, whose error in df is then under 1e-4 of it
+_LONG = 10**4  # coefficients, from which a factorization takes long enough to need Ctrl-C
+
+
+class Side:
+    """The splines along one axis, in units of its cells."""
+
+    def __init__(self, cells: int) -> None:
+        outer = np.cumsum(2.5 ** np.arange(1, PAD + 1))
+        self.cells, self.breaks = (
+            cells,
+            np.concatenate([-outer[::-1], np.arange(cells + 1), cells + outer]),
+        )
+        self.length = self.breaks[-1] - self.breaks[0]
+        self.splines = BSplines(Partition((self.breaks - self.breaks[0]) / self.length), 2, False)
+        self.size = self.splines.size
+        knots = np.pad(self.breaks, 3, "edge")
+        self.line = (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3  # the coefficients of x itself
+        self.first = np.arange(-1, len(self.breaks)).clip(
+            0, len(self.breaks) - 2
+        )  # spline, by cell
+
+    def table(self, order: int = 0) -> Floats:
+        """[1 + cell, power, spline], with the outer continuations."""
+        return self.splines.table(order)[:, 0] / self.length**order
+
+    def spread(self, table: Floats, first: Any) -> Floats:
+        """[spline, (cell, power)]"""
+        out = np.zeros((self.size, *table.shape[:2]))
+        for k in range(4):
+            out[first + k, np.arange(len(table))] = table[:, :, k]
+        return out.reshape(self.size, -1)
+
+    def paired(self, table: Floats, first: Any) -> Floats:
+        """[spline, its partner's offset + 3, (cell, power)], of products of splines."""
+        products, out = squared(table, table), np.zeros((self.size, 7, len(table), 7))
+        for k in range(4):
+            for partner in range(4):
+                out[first + k, partner - k + 3, np.arange(len(table))] = products[:, :, k, partner]
+        return out.reshape(self.size, 7, -1)
+
+    @lazy
+    def inner(self) -> tuple[Floats, Floats]:
+        """`spread` and `paired` for the cells with data, in the coordinates of their moments."""
+        cells = slice(PAD + 1, -PAD - 1)
+        table = substitution(4, 0.5, 0.5) @ self.table()[cells]
+        return self.spread(table, self.first[cells]), self.paired(table, self.first[cells])
+
+    @lazy
+    def grams(self) -> list[Floats]:
+        """[spline, offset + 3], for derivatives 0 to 2."""
+        integrals = np.outer(np.diff(self.breaks), 1 / np.arange(1, 8)).ravel()
+        return [self.paired(self.table(k)[1:-1], self.first[1:-1]) @ integrals for k in range(3)]
+
+    def values(self, x: Floats) -> Floats:
+        """[point, spline]"""
+        cell = (np.searchsorted(self.breaks, x) - 1).clip(0, len(self.breaks) - 2)
+        t = (x - self.breaks[cell]) / np.diff(self.breaks)[cell]
+        table, out = self.table()[cell + 1 + (t > 1) - (t < 0)], np.zeros((len(x), self.size))
+        local = table[:, 0] + t[:, None] * (
+            table[:, 1] + t[:, None] * (table[:, 2] + t[:, None] * table[:, 3])
+        )
+        np.put_along_axis(out, cell[:, None] + np.arange(4), local, axis=1)
+        return out
+
+    def refining(self, coarse: "Side") -> Floats:
+        """Maps a coarser side's coefficients to those that agree with them on the data's cells."""
+        x = self.cells * Partition.even(self.cells).spread(gauss_rule(4)[0])
+        return np.linalg.lstsq(
+            self.values(x), coarse.values(x * coarse.cells / self.cells), rcond=None
+        )[0]
+
+
+side_of = cache(Side)
+
+
+class Factored(NamedTuple):
+    root: Floats  # the lower Cholesky factor of G + mu S, banded as LAPACK has it
+    coefficients: Floats  # less those of the least-squares plane
+    squares: float  # the least penalized sum
+    log_det: float  # -sum log q
+
+
+class Plane:
+    """The penalized problem on one summary's cells."""
+
+    def __init__(self, moments: Moments, placement: Placement) -> None:
+        self.moments, self.placement = moments, placement
+        self.sides = a, b = tuple(side_of(count) for count in moments.sums.shape[:2])
+        self.widths = (placement.upper - placement.lower) * placement.scale / (a.cells, b.cells)
+        self.size, self.reach = a.size * b.size, 3 * b.size + 3
+        weights = moments.weights.transpose(0, 2, 1, 3).reshape(7 * a.cells, -1)
+        gram = (
+            a.inner[1][:, 3:].reshape(4 * a.size, -1)
+            @ weights
+            @ b.inner[1].reshape(7 * b.size, -1).T
+        )
+        (wa, wb), (ga, gb) = self.widths, (a.grams, b.grams)
+        shares = {(2, 0): wb / wa**3, (1, 1): 2 / (wa * wb), (0, 2): wa / wb**3}
+        penalty = sum(
+            share * np.multiply.outer(ga[i][:, 3:], gb[j]) for (i, j), share in shares.items()
+        )
+        self._stencils = [
+            np.reshape(each, (a.size, 4, b.size, 7)).transpose(1, 3, 0, 2).reshape(28, -1)
+            for each in (gram, penalty)
+        ]
+        self.offsets = (np.arange(4)[:, None] * b.size + np.arange(-3, 4)).ravel()[3:]
+        self.null = np.column_stack(
+            [
+                np.ones(self.size),
+                *(
+                    np.meshgrid(a.line / a.cells - 0.5, b.line / b.cells - 0.5, indexing="ij")[
+                        k
+                    ].ravel()
+                    for k in (0, 1)
+                ),
+            ]
+        )
+        pulled = np.column_stack([self.gram_times(column) for column in self.null.T])
+        self.null_gram = self.null.T @ pulled
+        values = np.linalg.eigvalsh(self.null_gram)
+        if not values[0] > 1e-11 * values[-1]:
+            raise TooLittleData(
+                "x cannot identify a plane: it has too few distinct points, or they are collinear. Add more."
+            )
+        responses = moments.responses.transpose(0, 2, 1, 3).reshape(4 * a.cells, -1)
+        target = (a.inner[0] @ responses @ b.inner[0].T).ravel()
+        # The plane is taken out first, so that a large mu multiplies only small numbers.
+        tilt = np.linalg.solve(self.null_gram, target @ self.null)
+        self.base, self.target = self.null @ tilt, target - pulled @ tilt
+        self.squares = moments.squares - target @ self.base
+
+    def band(self, gram: float, penalty: float) -> Floats:
+        out = np.zeros((self.size, self.reach + 1))
+        out[:, self.offsets] = (gram * self._stencils[0][3:] + penalty * self._stencils[1][3:]).T
+        return out.T
+
+    def gram_times(self, v: Floats, which: int = 0) -> Floats:
+        """G v or, if `which` is 1, S v."""
+        stencil = self._stencils[which][3:]
+        out = stencil[0] * v
+        for offset, entries in zip(self.offsets[1:], stencil[1:], strict=True):
+            out[offset:] += entries[:-offset] * v[:-offset]
+            out[:-offset] += entries[:-offset] * v[offset:]
+        return out
+
+    @lazy
+    def pinned(self) -> tuple[Floats, Any]:
+        """The banded factor of S + E E', where E picks three coefficients that fix a plane; and those."""
+        (a, b), band = self.sides, self.band(0, 1)
+        corners = np.array([PAD + 1, PAD + 1, a.size - PAD - 2]) * b.size + [
+            PAD + 1,
+            b.size - PAD - 2,
+            PAD + 1,
+        ]
+        band[0, corners] += 1
+        return self._cholesky(band), corners
+
+    @lazy
+    def _limit(self) -> float:
+        """Of log|G + mu S| - (size - 3) log mu, as mu grows."""
+        root, corners = self.pinned
+        return float(
+            2 * np.log(root[0]).sum()
+            + np.linalg.slogdet(self.null_gram)[1]
+            - 2 * np.linalg.slogdet(self.null[corners])[1]
+        )
+
+    def _cholesky(self, band: Floats) -> Floats:
+        root, failed = interruptible(
+            lambda: lapack.dpbtrf(band, lower=1, overwrite_ab=1), self.size > _LONG
+        )
+        if failed:
+            raise TooLittleData(
+                "x is too unevenly spread for equal cells, or lam too small; give a rank and a grid."
+            )
+        return root
+
+    def at(self, rho: float) -> Factored:
+        root = self._cholesky(self.band(1, exp(rho)))
+        b = lapack.dpbtrs(root, self.target, lower=1)[0]
+        log_det = 2 * np.log(root[0]).sum() - (self.size - 3) * rho - self._limit
+        return Factored(root, b, max(self.squares - self.target @ b, 0.0), float(log_det))
+
+    def whitened(self, root: Floats, columns: Floats, transposed: bool = False) -> Floats:
+        """The inverse of a banded factor, or of its transpose, times the columns."""
+        return lapack.dtbtrs(root, columns, uplo="L", trans="T" if transposed else "N")[0]
+
+    def inverse_stencil(self, root: Floats) -> Floats:
+        """The entries of (G + mu S)^-1 that a point needs, by Takahashi's recurrence on blocks."""
+        step, out, below = self.reach, np.zeros((28, self.size)), np.zeros((0, 0))
+        for first in range((self.size - 1) // step * step, -1, -step):
+            count = min(step, self.size - first)
+            # Laying the band's columns out one place further apart skews them into a dense block.
+            dense = np.zeros((count, 2 * step + 1))
+            dense[:, : step + 1] = root[:, first : first + count].T
+            dense = dense.ravel()[: count * 2 * step].reshape(count, 2 * step).T
+            inverse = lapack.dtrtri(dense[:count], lower=1)[0]
+            pull = (
+                blas.dtrmm(1.0, inverse, dense[count : count + len(below)], side=1, lower=1)
+                if len(below)
+                else np.zeros((0, count))
+            )
+            across = -below @ pull
+            below = inverse.T @ inverse - pull.T @ across
+            both, own = np.vstack([below, across, np.zeros((2 * step, count))]), np.arange(count)
+            out[3:, first : first + count] = both[own + self.offsets[:, None], own]
+        return out
+
+
+class _Search:
+    def __init__(self, plane: Plane, survey: Survey, smoothing: Smoothing) -> None:
+        self.plane, self.smoothing, self.spare = plane, smoothing, survey.rows - 3
+        self.floor = float(survey.rounding()[0]) + 1e-14 * plane.moments.squares
+        # Below the lower end, equal cells could resolve nothing more.
+        self.lower, self.upper = (
+            log(survey.weight * (plane.widths.min() / (3 * pi)) ** 4),
+            log(survey.weight * STIFFEST),
+        )
+        self._known: dict[float, tuple[float, float, Floats]] = {}
+
+    def at(self, rho: float) -> tuple[float, float, Floats]:
+        """(Q, D, the coefficients)"""
+        if round(rho, 9) not in self._known:
+            found = self.plane.at(rho)
+            self._known[round(rho, 9)] = (
+                found.squares + self.floor,
+                found.log_det,
+                found.coefficients,
+            )
+        return self._known[round(rho, 9)]
+
+    def estimates(self, rho: float, free: float | None = None) -> list[float]:
+        squares, log_det, b = self.at(rho)
+        if free is None:
+            free = (self.at(rho - _NUDGE)[1] - self.at(rho + _NUDGE)[1]) / (2 * _NUDGE)
+        free = min(max(free, 0.0), self.spare - 1e-6)
+        rss, left = (
+            max(squares - self.floor - exp(rho) * b @ self.plane.gram_times(b, 1), 0.0),
+            self.spare - free,
+        )
+        gcv = self.smoothing.rule == Rule.GCV
+        criterion = (
+            log(rss + self.floor) - 2 * log(left) if gcv else log(squares) + log_det / self.spare
+        )
+        return [exp(rho), 3 + free, rss, rss / left, criterion]
+
+    def value(self, rho: float) -> float:
+        """What is to be least."""
+        if self.smoothing.rule == Rule.GML:
+            return log(self.at(rho)[0]) + self.at(rho)[1] / self.spare
+        found = self.estimates(rho)
+        if self.smoothing.rule == Rule.GCV:
+            return found[4]
+        return log((found[1] - 3 + 1e-4) / (self.smoothing.value - 3 + 1e-4)) ** 2
+
+    def run(self, start: float | None, scan: bool, weight: float) -> tuple[float, list[float]]:
+        if self.smoothing.rule == Rule.LAM:
+            rho = log(weight * min(max(self.smoothing.value, 1e-18), STIFFEST))
+            return rho, self.estimates(rho)
+        points = np.arange(self.upper if start is None else start, self.lower, -_SCAN).tolist()
+        rho = min(points if scan and points else [start or self.lower], key=self.value)
+        for _ in range(30):
+            left, middle, right = (self.value(rho + k * _NUDGE) for k in (-1, 0, 1))
+            slope, bend = (right - left) / (2 * _NUDGE), (right - 2 * middle + left) / _NUDGE**2
+            step = (
+                float(
+                    np.clip(
+                        rho - slope / max(bend, abs(slope) / _SCAN, 1e-300), self.lower, self.upper
+                    )
+                )
+                - rho
+            )
+            if abs(step) < (2 * _NUDGE if self.smoothing.rule == Rule.GML else 1e-3):
+                break
+            rho += step
+        before, here, after = (self.at(rho + k * _NUDGE)[1] for k in (-1, 0, 1))
+        free = (before - after) / (2 * _NUDGE)
+        free *= exp(-step * (before - 2 * here + after) / _NUDGE**2 / max(free, 1e-3))
+        return rho + step, self.estimates(rho + step, free)
+
+
+def solve_plane(
+    plane: Plane, survey: Survey, smoothing: Smoothing, start: Estimates | None, scan: bool
+) -> tuple[Estimates, Floats]:
+    """And the coefficients. The search goes on from a coarser fit; `scan` looks at smaller lambdas too."""
+    smoothing.check(3, survey.rows - 3)
+    search = _Search(plane, survey, smoothing)
+    rho, found = search.run(
+        None if start is None else log(start.mu[0]), scan or start is None, survey.weight
+    )
+    return Estimates(*np.array(found)[:, None]), search.at(rho)[2] + plane.base
