@@ -38,6 +38,7 @@ TRUTHS: dict[int | str, Callable[[Floats], Floats]] = {
     2: lambda x: (_beta(x, 20, 5) + _beta(x, 12, 12) + _beta(x, 7, 30)) / 3,
     3: lambda x: np.sin(32 * np.pi * x) - 8 * (x - 0.5) ** 2,
     "plane": _surface,
+    "waves": lambda x: np.sin(4 * x[:, 0]) * np.cos(3 * x[:, 1]),
     "sphere": _globe,
 }
 
@@ -46,6 +47,7 @@ def simulate(case: int | str, n: int, seed: int = 0, sigma: float = 0.1) -> tupl
     """Unsorted, uniform x, and y with normal noise."""
     generator = np.random.default_rng(seed)
     x = generator.random(n if isinstance(case, int) else (n, 2))
+    sigma *= 2 if case == "waves" else 1
     if case == "sphere":
         x = np.column_stack([np.degrees(np.arcsin(2 * x[:, 0] - 1)), 360 * x[:, 1] - 180])
     return x, TRUTHS[case](x) + generator.normal(0, sigma, n)

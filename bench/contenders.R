@@ -21,6 +21,9 @@ if (in_mgcv) suppressMessages(library(mgcv))
 fit <- switch(name,
   "smooth.spline" = function() smooth.spline(rows$x, rows$y, nknots = 50),
   "smooth.spline, default knots" = function() smooth.spline(rows$x, rows$y),
+  "smooth.spline, by 100 rows" = function() for (first in seq(1, nrow(rows), 100)) {
+    smooth.spline(columns[first + 0:99, 1], columns[first + 0:99, 2])
+  },
   "bam" = function() bam(y ~ s(x, bs = "cr", k = 52), data = rows, discrete = TRUE),
   "bam, additive" = function() bam(formula, family, rows, discrete = TRUE, nthreads = 2),
   "bam, thin plate" = function() bam(y ~ s(x, z, k = 103), data = rows, discrete = TRUE),
@@ -35,18 +38,20 @@ peak <- function() {
 on_linux <- file.exists("/proc/self/status")
 invisible(gc())
 if (on_linux) { cat("5", file = "/proc/self/clear_refs"); before <- peak() }
-model <- fit()
+first_time <- system.time(model <- fit())[["elapsed"]]
 megabytes <- if (on_linux) peak() - before else NaN
 
 times <- numeric()
-while (sum(times) < 2) {
+while (sum(times) < 2 && first_time < 10) {
   start <- Sys.time()
   model <- fit()
   times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
 }
 
 scored <- head(rows, as.integer(arguments[4]))
-fitted <- if (in_mgcv) predict(model, scored, discrete = FALSE) else predict(model, scored$x)$y
+fitted <- if (is.null(model)) NaN * scored$x else if (in_mgcv) {
+  predict(model, scored, discrete = FALSE)
+} else predict(model, scored$x)$y
 writeBin(as.numeric(fitted), file.path(arguments[2], "fitted"))
 release <- if (in_mgcv) paste("mgcv", packageVersion("mgcv")) else paste("R", getRversion())
-cat(sprintf('[%.9g, %.9g, "%s"]\n', min(times), megabytes, release))
+cat(sprintf('[%.9g, %.9g, "%s"]\n', min(times, if (first_time >= 10) first_time), megabytes, release))

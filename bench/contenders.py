@@ -83,6 +83,12 @@ def _additive(lrss: Any, x: Floats, y: Floats, case: str) -> Any:
     return lambda points: model.predict(points, link=True)
 
 
+def _by_group(lrss: Any, x: Floats, y: Floats) -> Any:
+    groups = np.arange(len(x)) // 100
+    model = lrss.ByGroup(lrss.SmoothingSpline()).fit(x, y, groups)
+    return lambda points: model.predict(points, groups[: len(points)])
+
+
 def _additive_peer(module: Any, x: Floats, y: Floats, case: str) -> Any:
     return module.Gam(k_default=40).fit(x, y).predict
 
@@ -96,6 +102,7 @@ _PYTHON: dict[str, tuple[str, Callable[..., Any]]] = {
     "lrss, sphere": ("lrss", _lrss("Spherical", rank=100)),
     "lrss, default thin plate": ("lrss", _lrss("ThinPlate")),
     "lrss, default sphere": ("lrss", _lrss("Spherical")),
+    "lrss ByGroup": ("lrss", _by_group),
     "lrss GAM": ("lrss", _additive),
     "gamrs, k = 40": ("gamrs", _additive_peer),
     "mgcv-rust, k = 40": ("mgcv_rust", _additive_peer),

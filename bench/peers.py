@@ -1,29 +1,37 @@
 """lrss beside its peers, and every speed target: writes the tables and plot in docs/performance.md.
 
-python bench/peers.py            # about five minutes
+python bench/peers.py            # about a quarter of an hour
 python bench/peers.py --no-peers # only the targets that need no peer; writes nothing
 """
 
 import argparse
 
+import additive_targets
 import numpy as np
 import targets
+from additive_targets import BAM, OURS, RUST, SPEEDUPS
 from cases import DOCS, machine, publish, show_time, table
 from contenders import PEERS, Missing, measure
 from matplotlib.figure import Figure
+from ratios import report
 from tqdm import tqdm
 
 SIZES = (200, 10**4, 10**6)
 CURVES = ("lrss, rank 50", "lrss, default", "lrss, exact", *PEERS, "smooth.spline, default knots")
 SURFACES = {
     "plane": ("lrss, thin plate", "bam, thin plate", "bam, thin plate, undiscretized"),
-    "sphere": ("lrss, sphere", "bam, sphere"),
+    "waves": ("lrss, default thin plate", "bam, thin plate"),
+    "sphere": ("lrss, sphere", "lrss, default sphere", "bam, sphere"),
 }
 
 
 def comparison() -> str:
     runs = [(name, 1, n) for n in SIZES for name in CURVES]
     runs += [(name, case, 10**5) for case, names in SURFACES.items() for name in names]
+    runs += [(name, "waves", 10**6) for name in SURFACES["waves"]]
+    runs += [(name, 1, 10**6) for name in ("lrss ByGroup", "smooth.spline, by 100 rows")]
+    runs += [(name, *run) for run in SPEEDUPS for name in (OURS, BAM)]
+    runs += [(name, "four", 10**4) for name in RUST]
     rows = []
     for name, case, n in tqdm(runs, "peers"):
         label = [f"Case {case}" if isinstance(case, int) else case, f"{n:,}", name]
@@ -60,10 +68,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--no-peers", action="store_true")
     if parser.parse_args().no_peers:
-        print(targets.report(targets.alone()))
+        print(report([*targets.alone(), *additive_targets.alone()]))
         return
     sections = {"peers": f"Measured on {machine()}.\n\n{comparison()}"}
-    sections["targets"] = targets.report([*targets.against_peers(), *targets.alone()])
+    for name, module in (("targets", targets), ("additive targets", additive_targets)):
+        sections[name] = report([*module.against_peers(), *module.alone()])
     draw()
     for name, text in sections.items():
         publish("performance.md", name, text)

@@ -1,97 +1,59 @@
-"""The speed and memory targets. Each speed is a ratio of two times taken in one run."""
+"""The speed and memory targets of SmoothingSpline and ByGroup."""
 
-import tracemalloc
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
-from cases import TRUTHS, best_times, show_time, simulate, table
-from contenders import PEERS, Missing, measure
+from cases import TRUTHS, best_times, simulate
+from contenders import PEERS
+from ratios import Target, error_ratio, peak_megabytes, speedup, time_ratio
 from scipy.linalg.blas import dgemm
 
 from lrss import RankWarning, SmoothingSpline, kernels
-
-
-class Target(NamedTuple):
-    what: str
-    value: float
-    limit: float
-    at_least: bool
-    detail: str = ""
-
-
-def report(found: Iterable[Target]) -> str:
-    rows = []
-    for what, value, limit, at_least, detail in found:
-        met = value >= limit if at_least else value <= limit
-        verdict = "not measured" if np.isnan(value) else "met" if met else "**missed**"
-        rows.append(
-            [what, f"{'≥' if at_least else '≤'} {limit:g}", f"{value:.3g}", verdict, detail]
-        )
-    return table(["Quantity", "Target", "Measured", "", "From"], rows)
-
-
-def _ratio(what: str, top: float, bottom: float, limit: float, at_least: bool = False) -> Target:
-    return Target(what, top / bottom, limit, at_least, f"{show_time(top)} / {show_time(bottom)}")
-
-
-def _speedup(ours: str, peers: Iterable[str], case: int | str, n: int, limit: float) -> Target:
-    times = {}
-    for name in peers:
-        try:
-            times[name] = measure(name, case, n).seconds
-        except Missing:
-            continue  # the table of peers reports it
-    if not times:
-        return Target(f"Speed-up of {ours}, n = {n:,}", np.nan, limit, True, "no peer is installed")
-    fastest = min(times, key=times.__getitem__)
-    what = f"Speed-up of {ours} over {fastest}, n = {n:,}"
-    return _ratio(what, times[fastest], measure(ours, case, n).seconds, limit, at_least=True)
+from lrss.functionals import Integral
 
 
 def against_peers() -> Iterator[Target]:
-    yield _speedup("lrss, rank 20", PEERS, 1, 200, 20)
-    yield _speedup("lrss, rank 50", PEERS, 1, 10**4, 20)
-    yield _speedup("lrss, rank 50", PEERS, 1, 10**6, 200)
-    yield _speedup("lrss, default", PEERS, 1, 10**4, 5)
-    yield _speedup("lrss, default", PEERS, 1, 10**6, 50)
-    yield _speedup("lrss, exact", ["smooth.spline, default knots"], 1, 10**6, 1)
-    yield _speedup("lrss, thin plate", ["bam, thin plate"], "plane", 10**5, 8)
-    yield _speedup("lrss, sphere", ["bam, sphere"], "sphere", 10**5, 15)
-    for ours, peer, case, limit in (
-        ("lrss, thin plate", "bam, thin plate, undiscretized", "plane", 1.1),
-        ("lrss, sphere", "bam, sphere", "sphere", 1),
-    ):
-        try:
-            ratio = measure(ours, case, 10**5).mse / measure(peer, case, 10**5).mse
-        except Missing:
-            ratio = np.nan
-        yield Target(f"MSE of {ours} over that of {peer}", ratio, limit, False)
+    yield speedup("lrss, rank 20", PEERS, 1, 200, 20)
+    yield speedup("lrss, rank 50", PEERS, 1, 10**4, 20)
+    yield speedup("lrss, rank 50", PEERS, 1, 10**6, 200)
+    yield speedup("lrss, default", PEERS, 1, 10**4, 30)
+    yield speedup("lrss, default", PEERS, 1, 10**6, 250)
+    yield speedup("lrss, exact", ["smooth.spline, default knots"], 1, 10**6, 1)
+    yield speedup("lrss, thin plate", ["bam, thin plate"], "plane", 10**5, 8)
+    yield speedup("lrss, sphere", ["bam, sphere"], "sphere", 10**5, 15)
+    yield error_ratio("lrss, thin plate", "bam, thin plate, undiscretized", "plane", 10**5, 1.1)
+    yield error_ratio("lrss, sphere", "bam, sphere", "sphere", 10**5, 1)
+    yield speedup("lrss, default thin plate", ["bam, thin plate"], "waves", 10**5, 5)
+    yield speedup("lrss, default thin plate", ["bam, thin plate"], "waves", 10**6, 20)
+    yield speedup("lrss, default sphere", ["bam, sphere"], "sphere", 10**5, 2)
+    yield speedup("lrss, default", ["smooth.spline, default knots"], 1, 200, 3)
+    yield speedup("lrss ByGroup", ["smooth.spline, by 100 rows"], 1, 10**6, 10)
 
 
 def alone() -> Iterator[Target]:
-    for group in (_memory, _streaming_speed, _small, _default, _many_curves, _blocked):
+    for group in (
+        _memory,
+        _streaming_speed,
+        _small,
+        _default,
+        _many_curves,
+        _surfaces,
+        _queries,
+        _blocked,
+    ):
         yield from group()
-
-
-def _peak_megabytes(call: Callable[[], object]) -> float:
-    """Of what the call allocates. Resident size would hide the reuse of freed memory."""
-    tracemalloc.start()
-    call()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
 
 
 def _memory() -> Iterator[Target]:
     x, y = simulate(1, 10**7)
-    rise = _peak_megabytes(lambda: SmoothingSpline(rank=50).fit(x, y))
+    rise = peak_megabytes(lambda: SmoothingSpline(rank=50).fit(x, y))
     yield Target("MB beyond the inputs, rank 50, n = 1e7", rise, 32, False)
     for case, kernel in (("plane", kernels.ThinPlate()), ("sphere", kernels.Spherical())):
         x, y = simulate(case, 10**6)
         model = SmoothingSpline(kernel, rank=100)
-        rise = _peak_megabytes(lambda model=model, x=x, y=y: model.fit(x, y).predict(x))
+        rise = peak_megabytes(lambda model=model, x=x, y=y: model.fit(x, y).predict(x))
         yield Target(f"MB beyond the inputs, fit and predict, {case}, n = 1e6", rise, 200, False)
 
 
@@ -101,8 +63,8 @@ def _streaming_speed() -> Iterator[Target]:
     read, fit, predict = best_times(
         lambda: x.sum() + y.sum(), lambda: model.fit(x, y), lambda: model.predict(x), seconds=3
     )
-    yield _ratio("Rank-50 fit over `x.sum() + y.sum()`, n = 1e7", fit, read, 3)
-    yield _ratio("Predict over `x.sum() + y.sum()`, n = 1e7", predict, read, 5)
+    yield time_ratio("Rank-50 fit over `x.sum() + y.sum()`, n = 1e7", fit, read, 2)
+    yield time_ratio("Predict over `x.sum() + y.sum()`, n = 1e7", predict, read, 5)
     order, tied = np.argsort(x), np.round(x, 2)
     variants = {
         "sorted x": (x[order], y[order]),
@@ -111,7 +73,7 @@ def _streaming_speed() -> Iterator[Target]:
     }
     for name, data in variants.items():
         plain, other = best_times(lambda: model.fit(x, y), lambda data=data: model.fit(*data))
-        yield _ratio(f"That fit with {name}, over the plain one", other, plain, 1.5)
+        yield time_ratio(f"That fit with {name}, over the plain one", other, plain, 1.5)
 
 
 def _small() -> Iterator[Target]:
@@ -121,7 +83,7 @@ def _small() -> Iterator[Target]:
     model = SmoothingSpline(rank=20).fit(x, y)
     ppoly = model.to_ppoly()
     ours, theirs = best_times(lambda: model.predict(0.3), lambda: ppoly(0.3))
-    yield _ratio("Scalar predict over SciPy's PPoly", ours, theirs, 1)
+    yield time_ratio("Scalar predict over SciPy's PPoly", ours, theirs, 1)
 
 
 def _default() -> Iterator[Target]:
@@ -133,7 +95,7 @@ def _default() -> Iterator[Target]:
             f"MSE of the default over the exact spline's, n = {n:,}", auto / exact, 1.1, False
         )
     bounds, argsort = best_times(lambda: models[0].bounds(x, y), lambda: np.argsort(x))
-    yield _ratio("`bounds` over `np.argsort(x)`, n = 1e6", bounds, argsort, 3)
+    yield time_ratio("`bounds` over `np.argsort(x)`, n = 1e6", bounds, argsort, 3)
 
 
 def _many_curves() -> Iterator[Target]:
@@ -144,7 +106,38 @@ def _many_curves() -> Iterator[Target]:
         loop, shared = best_times(
             lambda: [model.fit(x, c) for c in columns], lambda: model.fit(x, y)
         )
-    yield _ratio("A loop over one fit of 10,000 curves, n = 500", loop, shared, 20, at_least=True)
+    yield time_ratio(
+        "A loop over one fit of 10,000 curves, n = 500", loop, shared, 20, at_least=True
+    )
+
+
+def _surfaces() -> Iterator[Target]:
+    x, y = simulate("waves", 10**5)
+    model = SmoothingSpline(kernels.ThinPlate())
+    fit, both = best_times(lambda: model.fit(x, y), lambda: model.fit(x, y).standard_error(x))
+    yield time_ratio(
+        "Standard errors over the fit, default thin plate, n = 1e5", both - fit, fit, 1
+    )
+    model, few, many = (
+        SmoothingSpline(kernels.Spherical()),
+        *(simulate("sphere", n) for n in (10**5, 10**6)),
+    )
+    times = best_times(lambda: model.fit(*many), lambda: model.fit(*few))
+    yield time_ratio("Default sphere at n = 1e6 over n = 1e5", *times, 3)
+
+
+def _queries() -> Iterator[Target]:
+    x, y = simulate(1, 10**6)
+    model = SmoothingSpline(method="exact").fit(x, y)
+    integrals = Integral(0, np.linspace(0.01, 0.99, 100))
+    (seconds,) = best_times(lambda: model.standard_error(integrals))
+    yield Target("Seconds for errors of 100 integrals on 1e6 knots", seconds, 2, False)
+    for kernel in (kernels.LSpline([0, 1, 1]), kernels.Trigonometric(1)):
+        rows = [(x[:n], y[:n]) for n in (10**6, 10**5)]
+        calls = [partial(SmoothingSpline(kernel).fit(*each).bounds, *each) for each in rows]
+        yield time_ratio(
+            f"`bounds` at n = 1e6 over n = 1e5, {type(kernel).__name__}", *best_times(*calls), 15
+        )
 
 
 def _blocked() -> Iterator[Target]:

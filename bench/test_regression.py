@@ -6,8 +6,10 @@ from functools import cache
 
 import numpy as np
 import pytest
+from additive_cases import ADDITIVE, model_for, table
 from cases import simulate
 
+import lrss
 from lrss import SmoothingSpline, kernels
 
 pytestmark = pytest.mark.filterwarnings("ignore::lrss.RankWarning")
@@ -25,6 +27,8 @@ MODELS = {
     "trigonometric-eigen": (kernels.Trigonometric(1), 1, {"rank": 50}, [3000]),
     "lspline-eigen": (kernels.LSpline([0, 1, 1]), 1, {"rank": 50}, [3000]),
     "plane-eigen": (kernels.ThinPlate(), "plane", {"rank": 100}, [10**4]),
+    "plane-auto": (kernels.ThinPlate(), "plane", {}, [10**4]),
+    "sphere-auto": (kernels.Spherical(), "sphere", {}, [10**4]),
     "sphere-eigen": (kernels.Spherical(), "sphere", {"rank": 100}, [10**4]),
 }
 RUNS = [(name, n) for name, (*_, sizes) in MODELS.items() for n in sizes]
@@ -66,6 +70,51 @@ def test_fit_forms(benchmark, form):
         "curves": lambda: (x[:500], y.reshape(500, -1)),
     }[form]()
     assert benchmark(SmoothingSpline(rank=30).fit, *data).rank_ == 30
+
+
+@pytest.mark.skipif(not hasattr(lrss, "GAM"), reason="this revision has no GAM")
+@pytest.mark.parametrize("case", ADDITIVE)
+def test_additive(benchmark, case):
+    x, y, truth = table(case, 10**5)
+    model = benchmark(model_for(lrss, case).fit, x, y)
+    assert np.corrcoef(model.predict(x, link=True), truth)[0, 1] > 0.95
+
+
+def test_groups(benchmark):
+    """A revision without ByGroup loops instead."""
+    x, y = simulate(1, 10**6)
+    groups, rows = (
+        np.arange(10**6) // 100,
+        list(zip(x.reshape(-1, 100), y.reshape(-1, 100), strict=True)),
+    )
+
+    def fit():
+        if hasattr(lrss, "ByGroup"):
+            return lrss.ByGroup(lrss.SmoothingSpline()).fit(x, y, groups).df_
+        return [SmoothingSpline().fit(*each).df_ for each in rows]
+
+    assert 8 < np.median(benchmark.pedantic(fit, rounds=2)) < 25
+
+
+@cache
+def columns():
+    x, y = simulate(1, 500)
+    y = y[:, None] + np.random.default_rng(1).normal(0, 0.1, (500, 10**4))
+    return SmoothingSpline().fit(x, y), x, y
+
+
+@pytest.mark.parametrize("step", ["fit", "standard_error", "save", "load"])
+def test_columns(benchmark, step, tmp_path):
+    (model, x, y), path = columns(), tmp_path / "model"
+    if step == "load":
+        model.save(path)
+    calls = {
+        "fit": lambda: SmoothingSpline().fit(x, y).df_.size,
+        "standard_error": lambda: model.standard_error(x).size,
+        "save": lambda: model.save(path) or path.stat().st_size,
+        "load": lambda: lrss.load(path).df_.size,
+    }
+    assert benchmark.pedantic(calls[step], rounds=1) >= 10**4
 
 
 def test_scalar_predict(benchmark):

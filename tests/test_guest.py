@@ -274,7 +274,7 @@ def test_ctrl_c_stops_a_gam_and_a_long_search(ctrl_c, monkeypatch):
         monkeypatch.setattr(
             module,
             name,
-            lambda *a, calls=calls, original=original: calls.append(ctrl_c()) or original(*a),
+            lambda *a, calls=calls, original=original: calls.append(1) or ctrl_c() or original(*a),
         )
         with pytest.raises(KeyboardInterrupt):
             model.fit(*sample(10**6))

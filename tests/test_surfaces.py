@@ -12,6 +12,7 @@ import lrss
 from lrss import RankWarning, SmoothingSpline, kernels
 from lrss._spline.reduce import summary
 from lrss._spline.solve import dense as dense_route
+from lrss._spline.solve.lowrank import solve_near
 from lrss.functionals import Weighted
 
 PLANE, SQUARE, GLOBE = (
@@ -195,3 +196,13 @@ def test_bounds_of_smooth_kernels_need_no_matrix(kernel, monkeypatch):
     monkeypatch.setattr("lrss._spline.checks.gap._energy_by_tiles", None)
     monkeypatch.setattr("lrss._spline.checks.profile._BLOCK", 400)
     assert model.bounds(x[:1500], y[:1500], w[:1500]).relative == pytest.approx(wanted, rel=1e-4)
+
+
+def test_the_search_by_cholesky_factors_finds_what_the_spectrum_does():
+    x, y, _ = sample_for("sphere", 3000)
+    model = SmoothingSpline(GLOBE, method="analytic", rank=99).fit(x, y)
+    part = model._state.parts[0]
+    want, found = part.curve, solve_near(part.summary, 1, part.survey, 2 * model.lam_ * 3000)
+    np.testing.assert_allclose(found.estimates, want.estimates, rtol=5e-3)
+    close(found.coefficients, want.coefficients, 1e-3 * abs(want.coefficients).max())
+    assert solve_near(part.summary, 1, part.survey, 100 * model.lam_ * 3000) is None

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ._data.frames import Names
 from ._errors import NotFitted
+from ._progress import chosen_bar, reported
 from .kernels import _contract as contract
 from .kernels._polynomial import as_kernel
 
@@ -20,14 +21,15 @@ _ROUTED = ("fit", "partial_fit", "predict", "score")
 _METADATA = ("sample_weight", "offset", "derivative", "link", "groups")
 
 
-def takes_capital_x(method: Method) -> Method:
-    """Lets `X=` stand for `x=`."""
+def entry_point(method: Method) -> Method:
+    """Lets `X=` stand for `x=`, and gives the call its progress bar."""
+    with_bar = reported(method)
 
     @wraps(method)
     def either(*args: Any, **keywords: Any) -> Any:
         if "X" in keywords and "x" not in keywords:
             keywords["x"] = keywords.pop("X")
-        return method(*args, **keywords)
+        return (with_bar if chosen_bar.get() else method)(*args, **keywords)
 
     return either  # type: ignore[return-value]
 

@@ -21,7 +21,7 @@ class Steps:
         self.known = self.done = 0
 
 
-_bar_class: ContextVar[Any] = ContextVar("bar_class", default=None)
+chosen_bar: ContextVar[Any] = ContextVar("bar_class", default=None)
 current: ContextVar[Steps | None] = ContextVar("steps", default=None)
 
 
@@ -45,11 +45,11 @@ def progress() -> Iterator[None]:
         from tqdm.auto import tqdm
     except ImportError as error:
         raise ImportError("progress needs tqdm; run `pip install tqdm`.") from error
-    token = _bar_class.set(tqdm)
+    token = chosen_bar.set(tqdm)
     try:
         yield
     finally:
-        _bar_class.reset(token)
+        chosen_bar.reset(token)
 
 
 progress.__module__ = "lrss"
@@ -60,7 +60,7 @@ def reported(method: Method) -> Method:
 
     @wraps(method)
     def call(*args: Any, **keywords: Any) -> Any:
-        bar_class = _bar_class.get()
+        bar_class = chosen_bar.get()
         if bar_class is None or current.get() is not None:
             return method(*args, **keywords)
         steps, finished = Steps(), threading.Event()

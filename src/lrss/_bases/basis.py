@@ -117,6 +117,11 @@ class AnalyticBasis(Basis):
         out[:, self.space.null_size :] = self._functions(u, order) * np.sqrt(self.values)
         return out
 
+    def combination(self, coefficients: Floats) -> Functions:
+        on_null, on_rest = np.split(coefficients, [self.space.null_size])
+        on_rest = on_rest * np.sqrt(self.values)[:, None]
+        return lambda u, k: self.space.null(u, k) @ on_null + self._functions(u, k) @ on_rest
+
     def leading(self, rank: int) -> Basis:
         return AnalyticBasis(self.space, rank)
 

@@ -71,11 +71,12 @@ cdef inline void observe_knot(
 
 
 cdef inline void cross(
-    Order* tag, Layout* layout, State* state, const Links* links, Py_ssize_t cell,
+    Order* tag, Layout* layout, State* states, int vectors, const Links* links, Py_ssize_t cell,
 ) noexcept nogil:
-    """Carry the state from a cell's left end to its right."""
+    """Carry the states across a cell. The loops over them are short, so that they overlap."""
     cdef int m = sizeof(tag[0]), d = m if Layout is Knots else 2 * m - 1, own = 2 * m - d
-    cdef int i, j, k
+    cdef int i, j, k, v
+    cdef State* state
     cdef double h = links.widths[cell] if Layout is Knots else 1, prior, power
     cdef double effect[MOST]
     cdef const double* source
@@ -88,38 +89,42 @@ cdef inline void cross(
             power *= h
             effect[k] = links.shapes[2 * m * i + k] * power
         prior = precision(m, own, i, h)
-        pivot_weight = splat(prior)
-        for k in range(d + 1):
-            pivot[k] = splat(0)
-        # Bottom row first, so that U stays triangular.
-        for j in range(d - 1, -1, -1):
-            lead = splat(effect[j])
-            for k in range(j + 1, d):
-                lead = lead + state.U[j][k] * effect[k]
-            state.U[j][j] = splat(1)
-            rotate(&pivot_weight, pivot, &state.D[j], lead, state.U[j], j, d + 1)
-        if Layout is Grid:
-            for j in range(3 * m - 1):
-                if j < 2 * m:
-                    source = links.rows + (cell * 2 * m + j) * (2 * m + 1)
-                    weight = state.inverse_lam
-                else:
-                    source = links.penalty + (j - 2 * m) * (2 * m + 1)
-                    weight = splat(1)
-                for k in range(d + 1):
-                    row[k] = splat(source[1 + k])
-                rotate(&pivot_weight, pivot, &weight, splat(source[0]), row, 0, d + 1)
-                observe(state, d, weight, row)
-        lead = state.determinant * pivot_weight * (1 / prior)
-        state.determinant = mantissa(lead)
-        state.exponents = state.exponents + exponent(lead)
-    # U <- U F, where F re-expands a Taylor series about the point h to the left.
-    for j in range(d - 1):
-        for i in range(d - 2, -1, -1):
-            for k in range(max(i, j), d - 1):
-                state.U[j][k + 1] = state.U[j][k + 1] - h * state.U[j][k]
-    if Layout is Knots:
-        observe_knot(tag, state, links, cell + 1)
+        for v in range(vectors):
+            state = states + v
+            pivot_weight = splat(prior)
+            for k in range(d + 1):
+                pivot[k] = splat(0)
+            # Bottom row first, so that U stays triangular.
+            for j in range(d - 1, -1, -1):
+                lead = splat(effect[j])
+                for k in range(j + 1, d):
+                    lead = lead + state.U[j][k] * effect[k]
+                state.U[j][j] = splat(1)
+                rotate(&pivot_weight, pivot, &state.D[j], lead, state.U[j], j, d + 1)
+            if Layout is Grid:
+                for j in range(3 * m - 1):
+                    if j < 2 * m:
+                        source = links.rows + (cell * 2 * m + j) * (2 * m + 1)
+                        weight = state.inverse_lam
+                    else:
+                        source = links.penalty + (j - 2 * m) * (2 * m + 1)
+                        weight = splat(1)
+                    for k in range(d + 1):
+                        row[k] = splat(source[1 + k])
+                    rotate(&pivot_weight, pivot, &weight, splat(source[0]), row, 0, d + 1)
+                    observe(state, d, weight, row)
+            lead = state.determinant * pivot_weight * (1 / prior)
+            state.determinant = mantissa(lead)
+            state.exponents = state.exponents + exponent(lead)
+    for v in range(vectors):
+        state = states + v
+        # U <- U F, where F re-expands a Taylor series about the point h to the left.
+        for j in range(d - 1):
+            for i in range(d - 2, -1, -1):
+                for k in range(max(i, j), d - 1):
+                    state.U[j][k + 1] = state.U[j][k + 1] - h * state.U[j][k]
+        if Layout is Knots:
+            observe_knot(tag, state, links, cell + 1)
 
 
 cdef inline void keep(const State* state, int d, double* record) noexcept nogil:
@@ -142,8 +147,7 @@ cdef void sweep(
     for cell in range(links.cells):
         if records != NULL:
             keep(states, d, records + cell * (d * (d + 3) // 2))
-        for v in range(vectors):
-            cross(tag, layout, states + v, links, cell)
+        cross(tag, layout, states, vectors, links, cell)
     if records != NULL:
         keep(states, d, records + links.cells * (d * (d + 3) // 2))
 

@@ -1,6 +1,6 @@
 """Matrices of the built-in kernels: out[i, j] = R(x_i, z_j), vectorized along j."""
 
-from libc.math cimport M_LN2, M_SQRT2
+from libc.math cimport M_LN2, M_PI, M_SQRT2, sqrt
 from libc.stdint cimport uint64_t
 
 from lrss._core.simd cimport (
@@ -129,3 +129,52 @@ def octave_table(
                 for k in range(6, -1, -1):
                     value = value * t + c[k]
                 store_some(row + j, value, count - j)
+
+
+cdef enum:
+    STRIP = 64  # points whose recurrences run side by side
+
+
+def harmonics(const double[:, ::1] points, int top, double[:, ::1] out):
+    """out[k, i]: the k-th real orthonormal spherical harmonic, up to degree `top`, at points[i]."""
+    cdef double z[STRIP]
+    cdef double real[STRIP]  # of the sectoral harmonic, over its factor free of the point
+    cdef double imaginary[STRIP]
+    cdef double before[STRIP]
+    cdef double current[STRIP]
+    cdef double size, step, back, held
+    cdef double* cosines
+    cdef double* sines
+    cdef Py_ssize_t strip, first, i, n
+    cdef int m, degree
+    with nogil:
+        for strip in range((points.shape[0] + STRIP - 1) // STRIP):
+            first = strip * STRIP
+            n, size = min(<Py_ssize_t>STRIP, points.shape[0] - first), 1 / sqrt(4 * M_PI)
+            for i in range(n):
+                z[i], real[i], imaginary[i] = points[first + i, 2], 1, 0
+            for m in range(top + 1):
+                if m:
+                    size *= sqrt((2.0 * m + 1) / (2 * m) * (2 if m == 1 else 1))
+                    for i in range(n):
+                        held = real[i] * points[first + i, 0] - imaginary[i] * points[first + i, 1]
+                        imaginary[i] *= points[first + i, 0]
+                        imaginary[i] += real[i] * points[first + i, 1]
+                        real[i] = held
+                back = 0
+                for i in range(n):
+                    before[i], current[i] = 0, size
+                for degree in range(m, top + 1):
+                    if degree > m:
+                        step = sqrt((4.0 * degree * degree - 1) / (degree * degree - m * m))
+                        for i in range(n):
+                            held = step * (z[i] * current[i] - back * before[i])
+                            before[i], current[i] = current[i], held
+                        back = 1 / step
+                    cosines = &out[degree * degree + 2 * m, first]
+                    for i in range(n):
+                        cosines[i] = current[i] * real[i]
+                    if m:
+                        sines = &out[degree * degree + 2 * m - 1, first]
+                        for i in range(n):
+                            sines[i] = current[i] * imaginary[i]

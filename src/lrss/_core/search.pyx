@@ -88,7 +88,12 @@ cdef void differentiate(const double* series, double scale, double* slope) noexc
 
 cdef void call_back(Problem* p, const double* rho, int count, double* a, double* d) noexcept:
     """The function keeps any exception for its caller, and then gives None."""
-    found = (<object>p.callback)([rho[i] for i in range(count)])
+    function, errors = <object>p.callback
+    try:
+        found = None if errors else function([rho[i] for i in range(count)])
+    except BaseException as error:
+        errors.append(error)
+        found = None
     p.interrupted = found is None
     for i in range(count):
         a[i], d[i] = (1, 0) if p.interrupted else (found[0][i], found[1][i])
@@ -320,8 +325,12 @@ def solve(
         &links, <Sweep>address, NULL, chain.stiffness, chain.unit, chain.residual,
         chain.penalized, rows, weight, floor, rule, value, 0, False)
     cdef int most
+    errors = []
+    both = (callback, errors)
     if callback is not None:
-        problem.callback = <void*>callback
+        problem.callback = <void*>both
     with nogil:
         most = choose(&problem, &found[0])
+    if errors:
+        raise errors[0]
     return most

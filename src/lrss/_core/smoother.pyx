@@ -161,13 +161,14 @@ cdef void walk_roots(
     double* carries, double* last_root,
 ) noexcept nogil:
     """As `whiten`; `carries` may be NULL."""
-    cdef int i, j, k, d = links.d, size = 2 * links.m, width = d + size
+    cdef int i, j, k, d = links.d, size = 2 * links.m, width = d if carries == NULL else d + size
     cdef Small last
     cdef double root[MOST][MOST]  # row j: the state's response to the j-th normal
     cdef double factor[2 * MOST * MOST]
     cdef double row[2 * MOST]
     cdef double noise[2 * MOST]
     cdef double piece[MOST]
+    cdef const double* own
     cdef Py_ssize_t cell
     cdef Py_ssize_t record = d * (d + 3) // 2
     memset(noise, 0, sizeof(noise))
@@ -183,8 +184,12 @@ cdef void walk_roots(
             memset(row, 0, sizeof(row))
             if j < d:
                 memcpy(row, root[j], d * sizeof(double))
-            step(links, links.m, d, records + cell * record, unshape, cell, lam, 0,
-                 NULL if j < d else noise + MOST - (j - d), row, piece)
+            own = NULL if j < d else noise + MOST - (j - d)
+            if d == 2:  # unrolled, as in `walk_mean`
+                step(links, 2, 2, records + cell * 5, unshape, cell, lam, 0, own, row, piece)
+            else:
+                step(links, links.m, d, records + cell * record, unshape, cell, lam, 0, own, row,
+                     piece)
             for k in range(size):
                 roots[(cell * size + k) * size + j] = piece[k]
             row[d + j] = 1  # QR of [responses | I] also yields the rotation itself

@@ -8,10 +8,9 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._conventions import Estimator, takes_capital_x, takes_nested_arguments
+from .._conventions import Estimator, entry_point, takes_nested_arguments
 from .._data.frames import Names, as_label
 from .._errors import RankWarning, TooLittleData, listed, nan_curves, warn
-from .._progress import reported
 from .._spline.group_queries import GroupRequest
 from .._spline.groups import Groups
 from .._storage.write_spline import save_groups
@@ -48,8 +47,7 @@ class ByGroup(Estimator, own=True):
     def __init__(self, model: SmoothingSpline) -> None:
         self.model = model
 
-    @takes_capital_x
-    @reported
+    @entry_point
     def fit(
         self, x: TableLike, y: ArrayLike, groups: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> Self:
@@ -87,8 +85,7 @@ class ByGroup(Estimator, own=True):
         self._state = fitted
         return self
 
-    @takes_capital_x
-    @reported
+    @entry_point
     def predict(self, x: TableLike, groups: ArrayLike, derivative: int = 0) -> Values:
         """For each row, its group's curve or a derivative of it. `fits(x, groups)` is the same.
 
@@ -108,8 +105,7 @@ class ByGroup(Estimator, own=True):
 
     __call__ = predict
 
-    @takes_capital_x
-    @reported
+    @entry_point
     def standard_error(self, x: TableLike, groups: ArrayLike, derivative: int = 0) -> Values:
         """The Bayesian posterior standard deviation of `predict`.
 
@@ -125,8 +121,7 @@ class ByGroup(Estimator, own=True):
         request = GroupRequest(self._fitted(), x, groups, derivative, True)
         return request.placed(np.sqrt(request.answer(True)))
 
-    @takes_capital_x
-    @reported
+    @entry_point
     def interval(
         self,
         x: TableLike,

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .._conventions import Estimator, takes_capital_x, takes_nested_arguments
+from .._conventions import Estimator, entry_point, takes_nested_arguments
 from .._data.frames import Names, matched
 from .._data.rows import names_of
 from .._errors import NoiseWarning, NotFitted, RankWarning, nan_curves, warn
@@ -81,8 +81,7 @@ class SmoothingSpline(Estimator, own=True):
         self.n_threads = n_threads
         self.random_state = random_state
 
-    @takes_capital_x
-    @reported
+    @entry_point
     def fit(self, x: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to x of shape (n,) or (n, d), or functionals, and y of shape (n,) or (n, m).
 
@@ -90,8 +89,7 @@ class SmoothingSpline(Estimator, own=True):
         """
         return self._adopt(State.fitted(self._settings(x), x, y, sample_weight))
 
-    @takes_capital_x
-    @reported
+    @entry_point
     def partial_fit(self, x: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add rows to those fitted so far, in constant memory. The kernel needs a domain."""
         step = self._state.extended if self._state else State.started
@@ -106,22 +104,19 @@ class SmoothingSpline(Estimator, own=True):
             raise NotFitted("other has no rows to merge; call its fit or partial_fit first.")
         return self._adopt(other._state.merged_into(self._settings(), self._state))
 
-    @takes_capital_x
-    @reported
+    @entry_point
     def predict(self, x: Any, derivative: int = 0) -> Any:
         """The fitted curve, or its derivative, at points or functionals. NaN gives NaN."""
         return self._queries.predict(x, derivative)
 
     __call__ = predict
 
-    @takes_capital_x
-    @reported
+    @entry_point
     def standard_error(self, x: Any, derivative: int = 0) -> Any:
         """Wahba's Bayesian posterior standard deviation of `predict`."""
         return self._queries.standard_error(x, derivative)
 
-    @takes_capital_x
-    @reported
+    @entry_point
     def interval(
         self,
         x: Any,
@@ -138,8 +133,7 @@ class SmoothingSpline(Estimator, own=True):
         """
         return self._queries.interval(x, level, kind, derivative, sample_weight)
 
-    @takes_capital_x
-    @reported
+    @entry_point
     def bounds(self, x: Any, y: Any, sample_weight: Any = None) -> ErrorBounds:
         """Proven bounds on the RMS distance to the exact spline at this lambda.
 
@@ -147,7 +141,7 @@ class SmoothingSpline(Estimator, own=True):
         """
         return self._queries.bounds(x, y, sample_weight)
 
-    @takes_capital_x
+    @entry_point
     def design_matrices(self, x: Any) -> tuple[Floats, Floats]:
         """(T, Z) of the mixed model y = T d + Z b + e, where var(b) = sigma^2 / (lam sum w)."""
         return self._queries.design_matrices(x)
@@ -156,7 +150,7 @@ class SmoothingSpline(Estimator, own=True):
         """The fit as a `scipy.interpolate.PPoly`, which extrapolates as `predict` does."""
         return self._queries.to_ppoly()
 
-    @takes_capital_x
+    @entry_point
     def score(self, x: Any, y: Any, sample_weight: Any = None) -> float:
         """R^2 of the predictions, averaged over the curves."""
         return self._queries.score(x, y, sample_weight)
@@ -165,13 +159,12 @@ class SmoothingSpline(Estimator, own=True):
         """A short report of the fit."""
         return describe(self, self._queries)
 
-    @takes_capital_x
-    @reported
+    @entry_point
     def check(self, x: Any, y: Any, sample_weight: Any = None) -> Check:
         """Test the residuals."""
         return check_spline(self._queries, x, y, sample_weight)
 
-    @takes_capital_x
+    @entry_point
     def plot(self, x: Any = None, y: Any = None, ax: Any = None) -> Any:
         """Draw the fit, and the data if given, with matplotlib. Returns the axes."""
         return plot(self._queries, x, y, ax)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._bases.system import GridSystem
+from .._blas import serial_blas
 from .._data.axis import Axis
 from .._data.frames import Names, column_names, matched, positions_by_name
 from .._data.rows import by_name, names_of
@@ -37,10 +38,10 @@ class State(NamedTuple):
             if state and len(state.empty()[0]) < state.curves:
                 return state
         data = rows_of(arrays, settings)
-        parts = fit_parts(data, settings)
-        return cls(
-            settings, data.axis, parts, data.shape, *names, noise_advice(data, parts[0], settings)
-        )
+        with serial_blas.when(settings.rank is not None):  # one hold for both
+            parts = fit_parts(data, settings)
+            advice = noise_advice(data, parts[0], settings)
+        return cls(settings, data.axis, parts, data.shape, *names, advice)
 
     @classmethod
     def started(cls, settings: Settings, x: Any, y: Any, w: Any) -> "State":

@@ -125,19 +125,7 @@ def _zonal(order: int, u: Floats) -> Floats:
 
 def _harmonics(points: Floats, count: int) -> Floats:
     """The real orthonormal spherical harmonics after the constant, by degree."""
-    top, height = isqrt(count), points[:, 2]
+    top = isqrt(count)
     values = np.empty(((top + 1) ** 2, len(points)))
-    sectoral = np.full(len(points), 1 / np.sqrt(4 * np.pi), complex)
-    for m in range(top + 1):
-        if m:
-            growth = np.sqrt((2 * m + 1) / (2 * m) * (2 if m == 1 else 1))
-            sectoral = sectoral * (points[:, 0] + 1j * points[:, 1]) * growth
-        before, current, last = 0 * sectoral, sectoral, 1.0
-        for degree in range(m, top + 1):
-            if degree > m:
-                step = np.sqrt((4 * degree**2 - 1) / (degree**2 - m**2))
-                before, current, last = current, step * (height * current - before / last), step
-            values[degree**2 + 2 * m] = current.real
-            if m:
-                values[degree**2 + 2 * m - 1] = current.imag
+    _core.kernels.harmonics(np.ascontiguousarray(points), top, values)
     return values[1 : count + 1].T

@@ -11,6 +11,7 @@ from ..._bases.basis import AnalyticBasis, Basis
 from ..._data.rows import Chunk, Rows
 from ..._piecewise import Partition, gauss_rule, substitution
 from ..._space import Placement
+from ..._threads import run_tasks
 from ..._types import Floats
 from .qr import QRSummary
 
@@ -144,15 +145,20 @@ def qr_on_sphere(
 
     by_ring = moments.weights.transpose(0, 2, 1, 3).reshape(7 * across, -1)
     gram, flat = np.empty((basis.size, basis.size)), heights.reshape(4 * across, -1)
-    for kind in kinds:  # against the kinds from this one on
-        own, later = np.flatnonzero(wave == kind), np.flatnonzero(wave >= kind)
-        rings = (
-            by_ring @ squared(waves[:, :, kind, None], waves[:, :, kind:]).reshape(7 * along, -1)
-        ).reshape(across, 7, -1)
-        rings, theirs = rings[:, :, wave[later] - kind], heights[:, :, later]
-        partial = sum(rings[:, power : power + 4] * theirs[:, power, None] for power in range(4))
-        gram[np.ix_(own, later)] = block = flat[:, own].T @ np.reshape(partial, (4 * across, -1))
-        gram[np.ix_(later, own)] = block.T
+    members = [np.flatnonzero(wave == kind) for kind in kinds]
+    by_kind, hankel = [flat[:, own].copy() for own in members], np.add.outer(range(4), range(4))
+
+    def fill(kind: int) -> None:
+        """The Gram matrix of one kind of wave against the kinds from it on."""
+        products = squared(waves[:, :, kind, None], waves[:, :, kind:]).reshape(7 * along, -1)
+        rings = (by_ring @ products).reshape(across, 7, -1).transpose(2, 0, 1)[:, :, hankel]
+        own = by_kind[kind].reshape(across, 4, -1)
+        for other, ring in enumerate(rings, kind):
+            block = (ring @ own).reshape(4 * across, -1).T @ by_kind[other]
+            gram[members[kind][:, None], members[other]] = block
+            gram[members[other][:, None], members[kind]] = block.T
+
+    run_tasks(fill, len(kinds), rows.n_threads)
     responses = moments.responses.transpose(0, 2, 1, 3).reshape(4 * across, -1) @ waves.reshape(
         4 * along, -1
     )

@@ -20,9 +20,7 @@ from .part import Part
 
 _COARSEST = 16
 _FILLED = 0.15  # the share of the coarsest cells that must have rows; fewer are clusters or tracks
-_REMAINDER = (
-    0.45  # of the move from half the cells: at most what is left, as errors fall 3.3-fold or more
-)
+_REMAINDER = 0.45  # of the last move, at most, is left: errors fall 3.3-fold or more a level
 _CELL_DF = 0.5  # the degrees of freedom that a cell resolves
 _DENSE_FIRST = 2000  # distinct points up to which the dense spline is cheaper than the finest cells
 _BEYOND_RANKS = 500  # df, above which no eigenbasis would do better
@@ -101,9 +99,9 @@ def _next_level(
 ) -> tuple[PlaneCurve, bool]:
     """The fit on these cells, and whether it is settled."""
     plane = Plane(moments, placement)
-    start, scan = coarser and coarser.estimates, moments.cells < FINEST // 2
+    start, cheap = coarser and coarser.estimates, moments.cells < FINEST // 2
     curve = PlaneCurve(
-        placement, moments, *solve_plane(plane, survey, settings.smoothing, start, scan)
+        placement, moments, *solve_plane(plane, survey, settings.smoothing, start, cheap)
     )
     if coarser is None:
         return curve, False
@@ -116,7 +114,10 @@ def _next_level(
     unresolved = np.maximum(local - _CELL_DF, 0).sum() * min(
         1.0, curve.estimates.df[0] / local.sum()
     )
-    return curve, bool(near and unresolved <= settings.tol**2 * curve.estimates.df[0])
+    df = curve.estimates.df[0]
+    # df settles later than the surface does, so it is waited for only while that is cheap.
+    steady = not cheap or abs(df - coarser.estimates.df[0]) <= settings.tol * df
+    return curve, bool(near and steady and unresolved <= settings.tol**2 * df)
 
 
 def _advice(settings: Settings, remedy: str) -> str:

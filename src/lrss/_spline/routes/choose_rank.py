@@ -10,6 +10,7 @@ from ..._data.rows import Rows
 from ..._data.survey import Survey
 from ..._errors import TooLittleData
 from ..._space import Placement
+from ..._threads import interruptible
 from ..._types import Floats
 from ..checks.gap import MARGIN, error_scale, estimate_gap
 from ..checks.leftover import estimate_distance
@@ -23,6 +24,7 @@ from ..reduce.qr import QRSummary
 from ..reduce.summary import as_qr, summarize
 from ..settings import Settings
 from ..solve import dense
+from ..solve.lowrank import solve_near
 from ..solve.smoothing import Rule
 from .fixed import AFTER_ROUNDING, FOLLOW_THE_DATA, fit_exact
 from .grids import basis_among, sparse_sites, uses_harmonics
@@ -35,6 +37,7 @@ _SETTLED_DENSELY = 2500  # distinct observations that the dense spline takes in 
 _NEIGHBOURS = 32  # rows in a group whose noise is compared with the others'
 _MOST_ROWS = 2**17  # that a check sorts or looks through
 _REMAINDER = 0.7  # of the move from rank K / 2 to K: at most what lies beyond K
+_EXACT_REMAINDER = 0.45  # the same for true eigenfunctions, where theory gives 1 / sqrt(7)
 
 
 def fit_by_rank(rows: Rows, axis: Axis, placement: Placement, settings: Settings) -> Part:
@@ -46,6 +49,7 @@ def fit_by_rank(rows: Rows, axis: Axis, placement: Placement, settings: Settings
     sites = sparse_sites(rows, placement, settings)
     harmonic = sites is None and uses_harmonics(settings, placement)
     highest = HIGHEST_RANK if harmonic else _HIGHEST
+    curve: BasisCurve | None = None
     while True:
         if distinct <= min(4 * rank, dense.LARGEST):
             return fit_exact(rows, placement, settings)
@@ -62,7 +66,9 @@ def fit_by_rank(rows: Rows, axis: Axis, placement: Placement, settings: Settings
         qr = as_qr(summary, basis, settings.n_threads)
         check_null_space(qr.triangle, p)
         try:
-            curve = _solved(placement, survey, basis, qr, settings)
+            curve = _continued(curve, survey, basis, qr, settings) or _solved(
+                placement, survey, basis, qr, settings
+            )
         except TooLittleData:  # perhaps the data lie within a few cells of this grid
             if (last and distinct > dense.LARGEST) or dense.count_distinct(rows, placement, p) <= p:
                 raise
@@ -133,16 +139,27 @@ def _solved(
     return basis_curve(placement, survey, basis, qr, method, settings.smoothing, True)
 
 
+def _continued(
+    lower: BasisCurve | None, survey: Survey, basis: Basis, qr: QRSummary, settings: Settings
+) -> BasisCurve | None:
+    """The search for many harmonics, taken up where that for fewer ended."""
+    large = isinstance(basis, AnalyticBasis) and basis.rank >= _HIGHEST
+    if lower is None or not large or settings.smoothing.rule != Rule.GML:
+        return None
+    placement, mu = lower.placement, float(lower.estimates.mu[0])
+    found = interruptible(lambda: solve_near(qr, placement.space.null_size, survey, mu), True)
+    return found and BasisCurve(placement, "analytic", basis, qr.triangle, found, qr.shift, True)
+
+
 def _settled(curve: BasisCurve, qr: QRSummary, survey: Survey, settings: Settings) -> bool:
     """Whether half the rank gives nearly the same curve at the same lambda."""
     p = curve.placement.space.null_size
     half = qr.leading(p + -(-curve.basis.rank // 2))
     damping = np.sqrt(curve.estimates.mu[0]) * np.eye(len(half.triangle))[p:]
     damped = half.with_rows([(damping, np.zeros((len(damping), 1)))])
-    return (
-        _REMAINDER * _distance(curve, solve_triangular(damped.triangle, damped.rotated), survey)
-        <= settings.tol
-    )
+    share = _EXACT_REMAINDER if isinstance(curve.basis, AnalyticBasis) else _REMAINDER
+    move = _distance(curve, solve_triangular(damped.triangle, damped.rotated), survey)
+    return share * move <= settings.tol
 
 
 def _distance(curve: BasisCurve, leading: Floats, survey: Survey) -> float:

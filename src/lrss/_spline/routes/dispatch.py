@@ -55,7 +55,8 @@ def _attempts(
         _check_phases(rows, placement, settings)
         general = rows.functional or not placement.space.banded
         with serial_blas.when(general or settings.method not in ("auto", "exact")):
-            dense = _SMALL if rows.curves == 1 else _dense_for(rows.curves)
+            alone = rows.curves == 1 or placement.space.piece_order  # cell sums are cheap
+            dense = _SMALL if alone else _dense_for(rows.curves)
             if (
                 settings.method == "auto"
                 and general

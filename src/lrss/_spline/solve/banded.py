@@ -23,27 +23,18 @@ def solve_chain(
     chain: Chain, survey: Survey, smoothing: Smoothing, n_threads: int | None
 ) -> Estimates:
     smoothing.check(chain.order, chain.penalized)
-    errors: list[BaseException] = []
 
     def in_threads(rho: list[float]) -> Any:
         """A long chain's sweeps come back here, for threads and for Ctrl-C."""
-        try:
-            return None if errors else sweep(chain, np.array(rho), n_threads).tolist()
-        except BaseException as error:
-            errors.append(error)
-            return None
+        return sweep(chain, np.array(rho), n_threads).tolist()
 
     found, callback = np.empty(5), in_threads if chain.cells > THREADED else None
     figures = survey.rows, survey.weight, float(survey.rounding()[0])
     most = _core.search.solve(
         chain, _core.filtering.SWEEP, callback, *figures, *smoothing.bounded(), found
     )
-    if errors:
-        raise errors[0]
     if most >= 0:
         smoothing.check(chain.order, most)
-    if (
-        survey.y_min[0] == survey.y_max[0]
-    ):  # what is left is the floor that keeps a logarithm finite
-        found[2:4] = 0
+    if survey.y_min[0] == survey.y_max[0]:
+        found[2:4] = 0  # all that is left is the floor that keeps a logarithm finite
     return Estimates(*found[:, None])
