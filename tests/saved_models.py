@@ -3,11 +3,14 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 from helpers import DATA, FAMILIES, UNIT, sample, sample_for
 
-from lrss import Eigensystem, SmoothingSpline, kernels
+from lrss import GAM, ByGroup, Eigensystem, SmoothingSpline, kernels
 from lrss._storage.archive import VERSION
 from lrss.functionals import Average
+from lrss.noise import AR1, Uneven
+from lrss.terms import Categorical, Interaction, Linear, Random, Smooth
 
 
 def examples():
@@ -26,6 +29,7 @@ def examples():
     add(
         "curves", SmoothingSpline(UNIT, rank=6, grid=np.sqrt(x[:9])), x, np.column_stack([y, x * y])
     )
+    add("bundle", SmoothingSpline(), x, np.column_stack([y, x * y]))
     add("averages", SmoothingSpline(), Average(x, x + 0.1), y)
     for family in ("periodic", "trigonometric", "l-spline", "thin plate", "sphere"):
         data = sample_for(family, 25)
@@ -43,11 +47,66 @@ def examples():
     add("dates", SmoothingSpline(dated, rank=8, grid=system), stamps, y, at=stamps[:5])
     add("period", SmoothingSpline(kernels.Periodic(hour), rank=4, grid=8), stamps, y, at=stamps[:5])
     add("waiting", SmoothingSpline(UNIT, rank=8, grid=12), x[:1], y[:1], how="partial_fit", at=None)
+    u, z, _ = sample_for("thin plate", 600)
+    u = u * [1, 0.1]  # few cells, for a small file
+    add("plane", SmoothingSpline(kernels.ThinPlate(), df=5), u, z, at=u[:5])
+    add(
+        "named",
+        SmoothingSpline(kernels.ThinPlate()),
+        pd.DataFrame(u[:20], columns=["a", "b"]),
+        z[:20],
+        at=u[:5],
+    )
     found["eigensystem"] = system, stamps[:5], None
     return found
 
 
+LABELS = ["$5 or $6", 'a "quote"', "two\nlines", "$\\oops{$"]
+
+
+def table(n=160):
+    generator = np.random.default_rng(3)
+    u = generator.random((4, n))
+    when = np.datetime64("2020-01-01") + (u[2] * 1e7).astype("m8[s]")
+    columns = {"$a$": u[0], 'b"\n': u[1], "when": when, "kind": generator.choice(LABELS, n)}
+    columns |= {"who": generator.integers(9, size=n), "step": np.arange(n)}
+    return columns, np.sin(5 * u[0]) + u[1] + u[2] + generator.normal(0, 0.3, n)
+
+
+def additive_examples():
+    """name -> a fitted GAM or ByGroup, which `answers` asks about the rows of `table`."""
+    columns, y = table()
+    a, b = list(columns)[:2]
+    cycle = Smooth("when", kernel=kernels.Periodic("30D"), rank=4)
+    models = {
+        "gam-terms": GAM([Smooth(a, by="kind", rank=5), Linear(b), cycle, Random("who")]),
+        "gam-surfaces": GAM([Interaction(a, "when", rank=4), Smooth(b, "who", rank=6)], tol=1),
+        "gam-noise": GAM([Smooth(a, rank=6)], noise=[Uneven(), AR1(time="step", group="kind")]),
+        "gam-robust": GAM([Smooth(b, shape="increasing"), Categorical("kind")], noise="robust"),
+        "gam-counts": GAM([Smooth(a)], family="negative_binomial"),
+        "gam-outcomes": GAM([Smooth(a)], family="binomial"),
+    }
+    responses = {"gam-counts": np.round(np.exp(y)), "gam-outcomes": np.where(y > 1, "yes", "no")}
+    with warnings.catch_warnings(action="ignore"):
+        found = {name: gam.fit(columns, responses.get(name, y)) for name, gam in models.items()}
+        for name, arguments in (("groups", {}), ("groups-of-a-rank", {"rank": 5, "grid": 9})):
+            found[name] = ByGroup(SmoothingSpline(**arguments)).fit(
+                columns["when"], y, columns["kind"]
+            )
+    return found
+
+
 def answers(model, at):
+    if isinstance(model, GAM | ByGroup):
+        columns = table()[0]
+        rows = (columns,) if isinstance(model, GAM) else (columns["when"], columns["kind"])
+        return np.array(
+            [
+                model.predict(*rows),
+                *model.interval(*rows, kind="prediction"),
+                model.standard_error(*rows),
+            ]
+        )
     if isinstance(model, Eigensystem):
         return model.functions(at) * model.values
     if at is None:
@@ -66,4 +125,7 @@ if __name__ == "__main__":
             expected[f"{name}/at"] = at
         for index, values in enumerate(data if name in ("eigen", "curves", "sphere") else ()):
             expected[f"{name}/data{index}"] = values
+    for name, model in additive_examples().items():
+        model.save(folder / f"{name}.lrss")
+        expected[name] = answers(model, None)
     np.savez(folder / "expected.npz", **expected)

@@ -1,5 +1,7 @@
 """The manual's code, its links and the examples."""
 
+import doctest
+import inspect
 import re
 import runpy
 import sys
@@ -7,6 +9,10 @@ from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
+
+import lrss
+from lrss._estimators.check import Check
+from lrss._estimators.effect import Effect
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -43,3 +49,30 @@ def test_examples(example, tmp_path, monkeypatch):
     pyplot.close("all")
     assert (tmp_path / "picture.png").stat().st_size > 10000
     assert example.stem != "flights" or model.n_obs_ == 328521
+
+
+def public(owner):
+    names = getattr(owner, "__all__", None) or [name for name in dir(owner) if name[0] != "_"]
+    for name in names:
+        value = inspect.getattr_static(owner, name)
+        if inspect.isclass(value) or inspect.isfunction(value):
+            yield value
+        if inspect.ismodule(value) or (inspect.isclass(value) and name[-7:] != "Warning"):
+            yield from public(value)
+
+
+PUBLIC = list(dict.fromkeys([*public(lrss), Effect, *public(Effect), Check, *public(Check)]))
+
+
+@pytest.mark.parametrize("thing", PUBLIC, ids=lambda thing: thing.__qualname__)
+def test_help(thing):
+    text = inspect.getdoc(thing)
+    assert text
+    if inspect.isfunction(thing):
+        names = [name for name in inspect.signature(thing).parameters if name != "self"]
+        assert not names or "Parameters\n---" in text
+        assert all(re.search(rf"\b{name}\b", text) for name in names)
+    elif not issubclass(thing, Warning):
+        example = doctest.DocTestParser().get_doctest(thing.__doc__, {}, thing.__name__, None, 0)
+        failed, tried = doctest.DocTestRunner().run(example)
+        assert tried and not failed

@@ -15,14 +15,16 @@ import pytest
 from helpers import DATA, UNIT, Brownian, any_rank, close, sample
 from hypothesis import given
 from hypothesis import strategies as st
-from saved_models import answers, examples
+from matplotlib import pyplot
+from matplotlib.text import Text
+from saved_models import LABELS, additive_examples, answers, examples, table
 
 import lrss
 from lrss import SmoothingSpline
 from lrss._storage.archive import VERSION
 
 pytestmark = any_rank
-EXAMPLES = examples()
+EXAMPLES, ADDITIVE = examples(), additive_examples()
 RELEASED = sorted(DATA.glob("format-*/*.lrss"))
 
 
@@ -45,6 +47,32 @@ def test_copies_give_the_same_bits(name, tmp_path):
             close(answers(other.fit(*data), at), wanted, 1e-12)
 
 
+@pytest.mark.parametrize("name", ADDITIVE)
+def test_copies_of_additive_models_and_groups(name, tmp_path):
+    model = ADDITIVE[name]
+    model.save(tmp_path / "model")
+    for other in (lrss.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
+        assert repr(other) == repr(model)
+        assert np.array_equal(answers(other, None), answers(model, None))
+        if isinstance(model, lrss.GAM):
+            assert (other.summary(), other.terms_) == (model.summary(), model.terms_)
+        else:
+            assert list(other) == sorted(LABELS)
+
+
+@pytest.mark.parametrize("name", [name for name in ADDITIVE if name.startswith("gam")])
+def test_labels_are_plotted_as_they_are(name):
+    model, (columns, y) = ADDITIVE[name], table()
+    figure = model.plot(*((columns, y) if model.family == "gaussian" else ()))
+    figure.canvas.draw()  # which would fail on a label read as mathematics
+    texts = [text for text in figure.findobj(Text) if "$" in text.get_text()]
+    assert texts and not any(text.get_parse_math() for text in texts)
+    if name == "gam-robust":
+        assert {text.get_text() for text in figure.findobj(Text)} >= set(LABELS)
+        assert all(label in model.summary() for label in sorted(LABELS)[1:])
+    pyplot.close(figure)
+
+
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_released_files_open_for_good(path):
     name, model = path.stem, lrss.load(path)
@@ -57,7 +85,7 @@ def test_released_files_open_for_good(path):
 
 
 def test_there_are_released_files():
-    assert {path.stem for path in RELEASED} >= set(EXAMPLES)
+    assert {path.stem for path in RELEASED} >= {*EXAMPLES, *ADDITIVE}
 
 
 @pytest.mark.parametrize("arguments", [{}, {"rank": 20}, {"method": "eigen"}], ids=str)
@@ -175,9 +203,11 @@ def test_fuzzed_files_are_refused_or_harmless(source, choose, tmp_path_factory):
         except ValueError as error:
             assert str(error).startswith("path ")
             return
-        _, at, data = EXAMPLES[source.stem]
+        _, at, data = EXAMPLES.get(source.stem, (None, None, None))
         with contextlib.suppress(ValueError, ArithmeticError):
             answers(model, at)
+            if isinstance(model, lrss.GAM):
+                model.summary()
         if data:
             for call in (model.bounds, model.partial_fit):
                 with contextlib.suppress(ValueError, ArithmeticError):

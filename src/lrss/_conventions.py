@@ -149,15 +149,45 @@ class Estimator:
         return routing
 
     def set_fit_request(self, **requests: bool | str | None) -> Self:
-        """Ask scikit-learn's metadata routing for arguments of `fit`, such as `sample_weight`."""
+        """Ask scikit-learn's metadata routing for arguments of `fit`, such as `sample_weight`.
+
+        Parameters
+        ----------
+        **requests : bool, str or None
+            For each argument: whether to pass it on, or the name under which it comes.
+
+        Returns
+        -------
+        self
+        """
         return self._request("fit", requests)
 
     def set_predict_request(self, **requests: bool | str | None) -> Self:
-        """Ask scikit-learn's metadata routing for arguments of `predict`."""
+        """Ask scikit-learn's metadata routing for arguments of `predict`.
+
+        Parameters
+        ----------
+        **requests : bool, str or None
+            For each argument: whether to pass it on, or the name under which it comes.
+
+        Returns
+        -------
+        self
+        """
         return self._request("predict", requests)
 
     def set_score_request(self, **requests: bool | str | None) -> Self:
-        """Ask scikit-learn's metadata routing for arguments of `score`."""
+        """Ask scikit-learn's metadata routing for arguments of `score`.
+
+        Parameters
+        ----------
+        **requests : bool, str or None
+            For each argument: whether to pass it on, or the name under which it comes.
+
+        Returns
+        -------
+        self
+        """
         return self._request("score", requests)
 
     def __repr__(self) -> str:

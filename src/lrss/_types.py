@@ -1,6 +1,7 @@
 """Array types used throughout."""
 
 from collections.abc import Mapping
+from datetime import date, timedelta
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -22,3 +23,5 @@ class DataFrame(Protocol):
 # For public signatures.
 TableLike: TypeAlias = ArrayLike | Mapping[Any, Any] | DataFrame
 Values: TypeAlias = Floats | np.float64  # a scalar for a scalar
+Span: TypeAlias = float | str | timedelta | np.timedelta64
+Domain: TypeAlias = ArrayLike | tuple[date, date] | tuple[timedelta, timedelta] | None

@@ -1,11 +1,13 @@
 """Fitting to Dask collections. Only small summaries leave the workers."""
 
-from typing import Any as _Any
 from typing import TypeVar as _TypeVar
+
+from numpy.typing import ArrayLike as _ArrayLike
 
 from ._estimators.gam import GAM as _GAM
 from ._estimators.spline import SmoothingSpline as _SmoothingSpline
 from ._progress import reported as _reported
+from ._types import TableLike as _TableLike
 
 __all__ = ["fit"]
 
@@ -13,7 +15,13 @@ _Model = _TypeVar("_Model", _SmoothingSpline, _GAM)
 
 
 @_reported
-def fit(model: _Model, x: _Any, y: _Any, sample_weight: _Any = None, offset: _Any = None) -> _Model:
+def fit(
+    model: _Model,
+    x: _TableLike,
+    y: _TableLike,
+    sample_weight: _ArrayLike | None = None,
+    offset: _ArrayLike | None = None,
+) -> _Model:
     """Fit a model to Dask collections, on the current scheduler.
 
     Parameters

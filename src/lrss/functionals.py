@@ -5,25 +5,40 @@ Each object stands for one functional for every entry of its arguments.
 
 from copy import copy as _copy
 from dataclasses import replace as _replace
-from typing import Any as _Any
 
 import numpy as _np
+from numpy.typing import ArrayLike as _ArrayLike
 
 from ._data import arrays as _arrays
 from ._data import forms as _forms
 from ._data import frames as _frames
 from ._data import rows as _rows
 from ._data.axis import Axis as _Axis
+from ._types import TableLike as _TableLike
 
 __all__ = ["Average", "Derivative", "Integral", "Value", "Weighted", "stack"]
 
 
 class Value(_rows.Functional):
-    """f(x)."""
+    """f(x).
+
+    Parameters
+    ----------
+    x : array-like of shape (n,) or (n, d)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrss
+    >>> x = np.linspace(0, 3, 50)
+    >>> model = lrss.SmoothingSpline().fit(x, 2 * x)
+    >>> print(model(lrss.functionals.Value([1, 2])).round(2))
+    [2. 4.]
+    """
 
     _order = 0
 
-    def __init__(self, x: _Any) -> None:
+    def __init__(self, x: _TableLike) -> None:
         self._places = _arrays.as_array(x, "x", dates=True).copy()
         self._names = _frames.column_names(x)
         self._scalar = self._places.ndim == 0
@@ -45,17 +60,47 @@ class Value(_rows.Functional):
 
 
 class Derivative(Value):
-    """The derivative of f of this order at x."""
+    """The derivative of f of this order at x.
 
-    def __init__(self, x: _Any, order: int = 1) -> None:
+    Parameters
+    ----------
+    x : array-like of shape (n,)
+    order : int
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrss
+    >>> x = np.linspace(0, 3, 50)
+    >>> model = lrss.SmoothingSpline().fit(x, 2 * x)
+    >>> print(model(lrss.functionals.Derivative(1.5)).round(2))
+    2.0
+    """
+
+    def __init__(self, x: _TableLike, order: int = 1) -> None:
         super().__init__(x)
         self._order = _arrays.as_count(order, "order", 0, 100)
 
 
 class Integral(_rows.Functional):
-    """The integral of f from a to b."""
+    """The integral of f from a to b.
 
-    def __init__(self, a: _Any, b: _Any) -> None:
+    Parameters
+    ----------
+    a, b : scalar, or array-like of shape (n,)
+        The lower and upper ends.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrss
+    >>> x = np.linspace(0, 3, 50)
+    >>> model = lrss.SmoothingSpline().fit(x, 2 * x)
+    >>> print(model(lrss.functionals.Integral(0, [1, 3])).round(2))
+    [1. 9.]
+    """
+
+    def __init__(self, a: _ArrayLike, b: _ArrayLike) -> None:
         a, b = _frames.computed(a, b)
         start, stop = _arrays.as_array(a, "a", dates=True), _arrays.as_array(b, "b", dates=True)
         sizes = {end.size for end in (start, stop) if end.ndim}
@@ -84,7 +129,22 @@ class Integral(_rows.Functional):
 
 
 class Average(Integral):
-    """The mean of f between a and b."""
+    """The mean of f between a and b.
+
+    Parameters
+    ----------
+    a, b : scalar, or array-like of shape (n,)
+        The lower and upper ends.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrss
+    >>> x = np.linspace(0, 3, 50)
+    >>> model = lrss.SmoothingSpline().fit(x, 2 * x)
+    >>> print(model(lrss.functionals.Average(0, 3)).round(2))
+    3.0
+    """
 
     def _forms(self, axis: _Axis, dimension: int | None) -> _forms.LinearForms:
         forms = super()._forms(axis, dimension)
@@ -100,11 +160,23 @@ class Average(Integral):
 class Weighted(_rows.Functional):
     """The sum over j of weights[i, j] f(points[i, j]), for each i.
 
-    `weights` has shape (n, q) and `points` (n, q), or (n, q, d) in d dimensions. Either may
-    leave out its first axis, to be shared by all n sums.
+    Parameters
+    ----------
+    points : array-like of shape (n, q), or (n, q, d) in d dimensions
+    weights : array-like of shape (n, q)
+        Either may leave out its first axis, to be shared by all n sums.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrss
+    >>> x = np.linspace(0, 3, 50)
+    >>> model = lrss.SmoothingSpline().fit(x, 2 * x)
+    >>> print(model(lrss.functionals.Weighted([1, 3], [-1, 1])).round(2))
+    4.0
     """
 
-    def __init__(self, points: _Any, weights: _Any) -> None:
+    def __init__(self, points: _ArrayLike, weights: _ArrayLike) -> None:
         points, weights = _frames.computed(points, weights)
         self._places = _arrays.as_array(points, "points", dates=True).copy()
         self._weights = _arrays.as_numbers(weights, "weights").astype(float)
@@ -157,7 +229,17 @@ class _Stack(_rows.Functional):
 
 
 def stack(*functionals: _rows.Functional) -> _rows.Functional:
-    """Several functionals as one, with their rows in the order given."""
+    """Several functionals as one, with their rows in the order given.
+
+    Parameters
+    ----------
+    *functionals : objects from this module
+
+    Returns
+    -------
+    functional
+        With as many rows as they have together.
+    """
     if not functionals or not all(isinstance(f, _rows.Functional) for f in functionals):
         raise ValueError(
             "functionals must be one or more objects from lrss.functionals; "

@@ -8,13 +8,16 @@ Both are dense computations for unweighted points, and take at most 2000 rows.
 """
 
 from typing import Any as _Any
+from typing import Literal as _Literal
 from typing import NamedTuple as _NamedTuple
 
 import numpy as _np
+from numpy.typing import ArrayLike as _ArrayLike
 
 from ._blas import serial_blas as _serial_blas
 from ._estimators.spline import SmoothingSpline as _SmoothingSpline
 from ._spline.theorems import Problem as _Problem
+from .kernels import Kernel as _Kernel
 
 __all__ = ["eigensystem_bounds", "truncation_bounds"]
 
@@ -29,12 +32,29 @@ class _Bounds(_NamedTuple):
 
 
 def truncation_bounds(
-    x: _Any, y: _Any, rank: int, *, kernel: _Any = "cubic", lam: str | float = "gml"
+    x: _ArrayLike,
+    y: _ArrayLike,
+    rank: int,
+    *,
+    kernel: _Literal["linear", "cubic"] | _Kernel = "cubic",
+    lam: _Literal["gml", "gcv"] | float = "gml",
 ) -> _Bounds:
     """Theorem 1: from method="analytic" at this rank to the exact spline, at one lambda.
 
-    Returns (f0, f1, f, constants): the bounds for the unpenalized part, the penalized part and
-    the whole. A criterion for `lam` chooses it on the exact spline.
+    Parameters
+    ----------
+    x, y : array-like of shape (n,)
+    rank : int
+    kernel : str or lrss.kernels.Kernel
+        One with a known eigensystem.
+    lam : float, "gml" or "gcv"
+        A criterion chooses it on the exact spline.
+
+    Returns
+    -------
+    f0, f1, f, constants
+        A named tuple: the bounds for the unpenalized part, the penalized part and the whole, and a
+        dict of the constants in them.
     """
     with _serial_blas:
         problem = _problem(x, y, rank, None, kernel, lam)
@@ -47,17 +67,31 @@ def truncation_bounds(
 
 
 def eigensystem_bounds(
-    x: _Any,
-    y: _Any,
+    x: _ArrayLike,
+    y: _ArrayLike,
     rank: int,
-    grid: _Any = None,
+    grid: _ArrayLike | None = None,
     *,
-    kernel: _Any = "cubic",
-    lam: str | float = "gml",
+    kernel: _Literal["linear", "cubic"] | _Kernel = "cubic",
+    lam: _Literal["gml", "gcv"] | float = "gml",
 ) -> _Bounds:
     """Theorem 2: from method="eigen" on this grid to method="analytic", at one rank and lambda.
 
-    Returns what `truncation_bounds` does; zeta2 and zeta3 are the paper's primed ones.
+    Parameters
+    ----------
+    x, y : array-like of shape (n,)
+    rank : int
+    grid : int or array-like, optional
+    kernel : str or lrss.kernels.Kernel
+        One with a known eigensystem.
+    lam : float, "gml" or "gcv"
+        A criterion chooses it on the exact spline.
+
+    Returns
+    -------
+    f0, f1, f, constants
+        A named tuple: the bounds for the unpenalized part, the penalized part and the whole, and a
+        dict of the constants in them. zeta2 and zeta3 are the paper's primed ones.
     """
     with _serial_blas:
         problem = _problem(x, y, rank, grid, kernel, lam)

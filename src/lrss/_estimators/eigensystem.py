@@ -1,7 +1,7 @@
 """The public eigensystem of a kernel on a grid."""
 
 import os
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from .._data.arrays import as_array
 from .._data.frames import column_names, matched
 from .._data.rows import as_points
 from .._storage.write_shared import save_eigensystem
-from .._types import Floats
+from .._types import Floats, TableLike
+from ..kernels import Kernel
 from ..kernels._polynomial import as_kernel
 
 
@@ -28,11 +29,21 @@ class Eigensystem(HoldsSystem):
         that is [0, 1], and each fit maps it onto the range of its x.
     grid : int or array
         How many points are to fill the domain, or the points themselves in x's units.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrss
+    >>> system = lrss.Eigensystem("cubic", 100)
+    >>> system.functions([0.2, 0.7])[:, :10].shape
+    (2, 10)
     """
 
     __module__ = "lrss"
 
-    def __init__(self, kernel: Any, grid: Any) -> None:
+    def __init__(
+        self, kernel: Literal["linear", "cubic", "quintic"] | Kernel, grid: TableLike
+    ) -> None:
         with serial_blas:
             self._system = GridSystem(as_kernel(kernel), as_grid(grid), names=column_names(grid))
 
@@ -47,8 +58,17 @@ class Eigensystem(HoldsSystem):
         """The eigenvalues, descending, on the unit domain. Those lost in rounding are left out."""
         return self._system.basis.values.copy()
 
-    def functions(self, x: Any) -> Floats:
-        """The eigenfunctions at x, a column each, with mean square one over the grid."""
+    def functions(self, x: TableLike) -> Floats:
+        """The eigenfunctions at x, a column each, with mean square one over the grid.
+
+        Parameters
+        ----------
+        x : array-like of shape (n,) or (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n, len(values))
+        """
         system, space = self._system, self._system.placement.space
         given = as_array(matched(x, system.names, "x"), "x", dates=system.axis.kind == "dates")
         points = as_points(system.axis.numbers(given, "x"), space.dimension).astype(np.float64)
@@ -59,7 +79,12 @@ class Eigensystem(HoldsSystem):
         return columns[:, space.null_size :] / np.sqrt(system.basis.values)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file that `lrss.load` reads."""
+        """Write a file that `lrss.load` reads.
+
+        Parameters
+        ----------
+        path : str or path-like
+        """
         save_eigensystem(self._system, path)
 
     def __repr__(self) -> str:

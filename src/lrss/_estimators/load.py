@@ -15,7 +15,7 @@ from .gam import GAM
 from .spline import SmoothingSpline
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> SmoothingSpline | GAM | ByGroup | Eigensystem:
     """Read what `save` wrote, in this or any earlier release. No code in the file is run.
 
     Parameters

@@ -1,14 +1,14 @@
 """The public estimator: it checks nothing itself, and keeps one immutable state."""
 
 import os
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._conventions import Estimator, entry_point, takes_nested_arguments
 from .._data.frames import Names, matched
-from .._data.rows import names_of
+from .._data.rows import Functional, names_of
 from .._errors import NoiseWarning, NotFitted, RankWarning, nan_curves, warn
 from .._progress import reported
 from .._show.spline_plot import plot
@@ -19,12 +19,21 @@ from .._spline.settings import Settings
 from .._spline.solve.smoothing import Rule
 from .._spline.state import State
 from .._storage.write_spline import save_model
-from .._types import Floats, Indices
+from .._types import Floats, Indices, TableLike, Values
+from ..kernels import Kernel
 from .check import Check, check_spline
+from .eigensystem import Eigensystem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from scipy.interpolate import PPoly
 
 
 class SmoothingSpline(Estimator, own=True):
-    """The f that minimizes sum w_i (y_i - L_i f)^2 + (sum w_i) lam |P1 f|^2.
+    """A smooth curve or surface through noisy data, with error bars.
+
+    It minimizes sum w (y - f(x))^2 + (sum w) * lam * J(f), where J measures roughness as the
+    kernel defines it. By default the data choose lam.
 
     Parameters
     ----------
@@ -50,6 +59,16 @@ class SmoothingSpline(Estimator, own=True):
         By default, what BLAS is allowed, up to 8; -1 means every core. Results do not depend on it.
     random_state : int, Generator or None
         Seeds the sampled methods, and simultaneous bands in several dimensions.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrss
+    >>> x = np.linspace(0, 6, 1000)
+    >>> y = np.sin(x) + np.random.default_rng(0).normal(0, 0.1, 1000)
+    >>> model = lrss.SmoothingSpline().fit(x, y)
+    >>> print(model.predict([1.5, 4.7]).round(1), round(model.sigma_, 1))
+    [ 1. -1.] 0.1
     """
 
     __module__ = "lrss"
@@ -58,17 +77,19 @@ class SmoothingSpline(Estimator, own=True):
     @takes_nested_arguments
     def __init__(
         self,
-        kernel: Any = "cubic",
+        kernel: Literal["linear", "cubic", "quintic"] | Kernel = "cubic",
         *,
-        method: str = "auto",
+        method: Literal[
+            "auto", "eigen", "analytic", "exact", "nystrom", "rsr", "adaptive"
+        ] = "auto",
         rank: int | None = None,
-        grid: Any = None,
-        lam: str | float = "gml",
+        grid: TableLike | Eigensystem | None = None,
+        lam: Literal["gml", "gcv"] | float = "gml",
         df: float | None = None,
         tol: float = 0.1,
-        nan_policy: str = "raise",
+        nan_policy: Literal["raise", "omit"] = "raise",
         n_threads: int | None = None,
-        random_state: Any = 0,
+        random_state: int | np.random.Generator | np.random.RandomState | None = 0,
     ) -> None:
         self.kernel = kernel
         self.method = method
@@ -82,22 +103,56 @@ class SmoothingSpline(Estimator, own=True):
         self.random_state = random_state
 
     @entry_point
-    def fit(self, x: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to x of shape (n,) or (n, d), or functionals, and y of shape (n,) or (n, m).
+    def fit(
+        self, x: TableLike | Functional, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Fit the model. If that fails, it stays as it was.
 
-        The weights are precisions; a row of zero weight is dropped.
+        Parameters
+        ----------
+        x : array-like of shape (n,) or (n, d), frame, or functionals
+            Numbers or times, in any order. Rows pair with y by position, whatever their index.
+        y : array-like of shape (n,) or (n, ...)
+            Each place on the further axes is a curve of its own.
+        sample_weight : array-like of shape (n,), or float, optional
+            Precisions: 1 / variance, up to any factor. A row of zero weight is dropped.
+
+        Returns
+        -------
+        self
         """
         return self._adopt(State.fitted(self._settings(x), x, y, sample_weight))
 
     @entry_point
-    def partial_fit(self, x: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Add rows to those fitted so far, in constant memory. The kernel needs a domain."""
+    def partial_fit(
+        self, x: TableLike | Functional, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Add rows to those fitted so far, in constant memory. The kernel needs a domain.
+
+        Parameters
+        ----------
+        x, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        self
+        """
         step = self._state.extended if self._state else State.started
         return self._adopt(step(self._settings(x), x, y, sample_weight))
 
     @reported
     def merge(self, other: "SmoothingSpline") -> Self:
-        """Add the rows of a model with the same arguments, which is left as it is."""
+        """Add the rows of a model with the same arguments, which is left as it is.
+
+        Parameters
+        ----------
+        other : SmoothingSpline
+
+        Returns
+        -------
+        self
+        """
         if not isinstance(other, SmoothingSpline):
             raise ValueError(f"other is a {type(other).__name__}; merge takes a SmoothingSpline.")
         if other._state is None:
@@ -105,72 +160,183 @@ class SmoothingSpline(Estimator, own=True):
         return self._adopt(other._state.merged_into(self._settings(), self._state))
 
     @entry_point
-    def predict(self, x: Any, derivative: int = 0) -> Any:
-        """The fitted curve, or its derivative, at points or functionals. NaN gives NaN."""
+    def predict(self, x: TableLike | Functional, derivative: int = 0) -> Values:
+        """The fitted curve, or its derivative, at points or functionals. NaN gives NaN.
+
+        Parameters
+        ----------
+        x : array-like of shape (n,) or (n, d), frame, or functionals
+            Numbers or times. A frame's columns are matched by name.
+        derivative : int
+            Its order, in x's units; for times, per second.
+
+        Returns
+        -------
+        ndarray of shape (n, ...)
+            Further axes are those of y. A scalar gives a scalar.
+        """
         return self._queries.predict(x, derivative)
 
     __call__ = predict
 
     @entry_point
-    def standard_error(self, x: Any, derivative: int = 0) -> Any:
-        """Wahba's Bayesian posterior standard deviation of `predict`."""
+    def standard_error(self, x: TableLike | Functional, derivative: int = 0) -> Values:
+        """Wahba's Bayesian posterior standard deviation of `predict`.
+
+        Parameters
+        ----------
+        x, derivative
+            As for `predict`.
+
+        Returns
+        -------
+        ndarray of shape (n, ...)
+            Further axes are those of y. A scalar gives a scalar.
+        """
         return self._queries.standard_error(x, derivative)
 
     @entry_point
     def interval(
         self,
-        x: Any,
+        x: TableLike | Functional,
         level: float = 0.95,
-        kind: str = "confidence",
+        kind: Literal["confidence", "prediction", "simultaneous"] = "confidence",
         derivative: int = 0,
-        sample_weight: Any = None,
-    ) -> tuple[Any, Any]:
-        """(lower, upper).
+        sample_weight: ArrayLike | None = None,
+    ) -> tuple[Values, Values]:
+        """An interval for the curve, or for a new y.
 
-        "confidence" covers the curve, on average across it. "prediction" covers a new
-        observation of weight `sample_weight`, by default the mean weight. "simultaneous" covers
-        the whole curve at once.
+        Parameters
+        ----------
+        x, derivative
+            As for `predict`.
+        level : float
+            The probability that it is to hold.
+        kind : {"confidence", "prediction", "simultaneous"}
+            They cover the curve on average across it, a new y, and the whole curve at once.
+        sample_weight : array-like of shape (n,), or float, optional
+            The weight of the new y; by default the mean weight.
+
+        Returns
+        -------
+        lower, upper : ndarray of shape (n, ...)
         """
         return self._queries.interval(x, level, kind, derivative, sample_weight)
 
     @entry_point
-    def bounds(self, x: Any, y: Any, sample_weight: Any = None) -> ErrorBounds:
+    def bounds(
+        self, x: TableLike | Functional, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> ErrorBounds:
         """Proven bounds on the RMS distance to the exact spline at this lambda.
 
-        Pass the data that was fitted. `rms` is in y's units, `relative` in standard errors.
+        Parameters
+        ----------
+        x, y, sample_weight
+            The rows that were fitted, in any order.
+
+        Returns
+        -------
+        rms, relative : float, or ndarray with the shape of a row of y
+            A named tuple: the bound in y's units, and in standard errors.
         """
         return self._queries.bounds(x, y, sample_weight)
 
     @entry_point
-    def design_matrices(self, x: Any) -> tuple[Floats, Floats]:
-        """(T, Z) of the mixed model y = T d + Z b + e, where var(b) = sigma^2 / (lam sum w)."""
+    def design_matrices(self, x: TableLike | Functional) -> tuple[Floats, Floats]:
+        """(T, Z) of the mixed model y = T d + Z b + e, where var(b) = sigma^2 / (lam sum w).
+
+        Parameters
+        ----------
+        x : array-like of shape (n,) or (n, d), frame, or functionals
+            Numbers or times. A frame's columns are matched by name.
+
+        Returns
+        -------
+        T : ndarray of shape (n, p)
+            The unpenalized columns.
+        Z : ndarray of shape (n, rank_)
+        """
         return self._queries.design_matrices(x)
 
-    def to_ppoly(self) -> Any:
-        """The fit as a `scipy.interpolate.PPoly`, which extrapolates as `predict` does."""
+    def to_ppoly(self) -> "PPoly":
+        """The fit as a `scipy.interpolate.PPoly`, which extrapolates as `predict` does.
+
+        Returns
+        -------
+        scipy.interpolate.PPoly
+        """
         return self._queries.to_ppoly()
 
     @entry_point
-    def score(self, x: Any, y: Any, sample_weight: Any = None) -> float:
-        """R^2 of the predictions, averaged over the curves."""
+    def score(
+        self, x: TableLike | Functional, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """R^2 of the predictions, averaged over the curves.
+
+        Parameters
+        ----------
+        x, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        float
+        """
         return self._queries.score(x, y, sample_weight)
 
     def summary(self) -> str:
-        """A short report of the fit."""
+        """A short report of the fit.
+
+        Returns
+        -------
+        str
+        """
         return describe(self, self._queries)
 
     @entry_point
-    def check(self, x: Any, y: Any, sample_weight: Any = None) -> Check:
-        """Test the residuals."""
+    def check(
+        self, x: TableLike | Functional, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Check:
+        """Test the residuals against what the model assumes, and name the argument to try.
+
+        Parameters
+        ----------
+        x, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        Check
+            Print it for the report, or call its `plot`.
+        """
         return check_spline(self._queries, x, y, sample_weight)
 
     @entry_point
-    def plot(self, x: Any = None, y: Any = None, ax: Any = None) -> Any:
-        """Draw the fit, and the data if given, with matplotlib. Returns the axes."""
+    def plot(
+        self, x: TableLike | None = None, y: ArrayLike | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw up to ten curves with their 95% intervals, or one map. It needs matplotlib.
+
+        Parameters
+        ----------
+        x, y : optional
+            Data to draw with the fit.
+        ax : matplotlib.axes.Axes, optional
+            By default, those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         return plot(self._queries, x, y, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, atomically and without pickle, to a file that `lrss.load` reads."""
+        """Write the model, atomically and without pickle, to a file that `lrss.load` reads.
+
+        Parameters
+        ----------
+        path : str or path-like
+        """
         if self._state is None:
             raise NotFitted("The model has nothing to save; call fit or partial_fit first.")
         save_model(self._arguments(), self._state, path)
@@ -219,7 +385,17 @@ class SmoothingSpline(Estimator, own=True):
         return self._queries.shared(self._queries.surveyed("rows").astype(np.intp))
 
     def set_partial_fit_request(self, **requests: bool | str | None) -> Self:
-        """Ask scikit-learn's metadata routing for arguments of `partial_fit`."""
+        """Ask scikit-learn's metadata routing for arguments of `partial_fit`.
+
+        Parameters
+        ----------
+        **requests : bool, str or None
+            For each argument: whether to pass it on, or the name under which it comes.
+
+        Returns
+        -------
+        self
+        """
         return self._request("partial_fit", requests)
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -18,6 +18,17 @@ class Kernel:
 
     Both receive x as it was given, as float64 of shape (n,), or (n, d) in d dimensions, and
     may be called from several threads. `domain` is (lower, upper), or None for the data's range.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrss
+    >>> class Brownian(lrss.kernels.Kernel):
+    ...     def __call__(self, x, z):
+    ...         return np.minimum(x[:, None], z)
+    >>> x = np.linspace(0, 1, 50)
+    >>> print(lrss.SmoothingSpline(Brownian()).fit(x, 2 * x)(0.25).round(2))
+    0.5
     """
 
     domain: Any = None
@@ -26,11 +37,29 @@ class Kernel:
     _sees_x = True  # so numbers keep their own origin
 
     def __call__(self, x: Any, z: Any) -> Floats:
-        """The matrix R1(x_i, z_j) of the penalized space's reproducing kernel."""
+        """The matrix R1(x_i, z_j) of the penalized space's reproducing kernel.
+
+        Parameters
+        ----------
+        x, z : array-like of shape (n,) or (n, d)
+
+        Returns
+        -------
+        ndarray of shape (len(x), len(z))
+        """
         raise NotImplementedError(f"{type(self).__name__} must define __call__(self, x, z).")
 
     def null_space(self, x: Any) -> Floats:
-        """The unpenalized functions at x, a column each. By default, the constant."""
+        """The unpenalized functions at x, a column each. By default, the constant.
+
+        Parameters
+        ----------
+        x : array-like of shape (n,) or (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n, p)
+        """
         return np.ones((len(x), 1))
 
     def _matches(self, other: "Kernel") -> bool:

@@ -4,11 +4,11 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._data.arrays import as_numbers
 from .._space import Placement
-from .._types import Floats
+from .._types import Domain, Floats
 from ._kernel import BuiltIn
 from ._line import TAYLOR_TERMS, IntervalSpace, tabulated
 from ._polynomial import HIGHEST_ORDER, polynomial_space
@@ -18,15 +18,29 @@ _FASTEST = 2e4  # radians, or e-foldings, across the domain
 
 
 class LSpline(BuiltIn):
-    """The spline whose penalty is the integral of (L f)^2, for L = sum_j coefficients[j] D^j.
+    """The spline that shrinks towards the solutions of a differential equation, L f = 0.
 
-    D differentiates in x's units (seconds, for times). `domain` is (lower, upper), and by
-    default the range of x.
+    Parameters
+    ----------
+    coefficients : array-like of shape (order + 1,)
+        L f = sum_j coefficients[j] * (the j-th derivative of f), in x's units or seconds.
+    domain : (lower, upper), optional
+        By default the range of x. A stream needs it stated.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrss
+    >>> x = np.linspace(0, 3, 50)
+    >>> kernel = lrss.kernels.LSpline([0, 1, 1])  # a constant and exp(-x)
+    >>> model = lrss.SmoothingSpline(kernel).fit(x, 2 + np.exp(-x))
+    >>> print(model(20.0).round(2))
+    2.0
     """
 
     _arguments = ("coefficients", "domain")
 
-    def __init__(self, coefficients: Any, domain: Any = None) -> None:
+    def __init__(self, coefficients: ArrayLike, domain: Domain = None) -> None:
         values = as_numbers(coefficients, "coefficients").astype(np.float64)
         values = np.trim_zeros(values, "b") if values.ndim == 1 else np.empty(0)
         if not 2 <= len(values) <= _HIGHEST_OPERATOR + 1 or not np.isfinite(values).all():

@@ -14,7 +14,7 @@ from .._data.axis import NUMBERS, Axis, exact_seconds
 from .._data.forms import INTEGRAL, LinearForms
 from .._data.times import as_duration
 from .._space import Box, Functions, Placement
-from .._types import Floats
+from .._types import Floats, Span
 from ._kernel import BuiltIn
 from ._line import TAYLOR_TERMS, LineSpace, tabulated, waves
 from ._polynomial import HIGHEST_ORDER, bernoulli
@@ -23,7 +23,7 @@ from ._polynomial import HIGHEST_ORDER, bernoulli
 class _Circular(BuiltIn):
     _bounded = False
 
-    def __init__(self, period: Any) -> None:
+    def __init__(self, period: Span) -> None:
         self.period = as_duration(period, "period") if isinstance(period, str) else period
         self._length()
 
@@ -49,11 +49,29 @@ class _Circular(BuiltIn):
 
 
 class Periodic(_Circular):
-    """The periodic polynomial spline. `period` is in x's units, or a duration such as "7D"."""
+    """The polynomial spline that repeats.
+
+    Parameters
+    ----------
+    period : float or duration
+        In x's units. For times, a duration such as "7D".
+    order : int
+        As for `Polynomial`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrss
+    >>> x = np.linspace(0, 3, 50)
+    >>> kernel = lrss.kernels.Periodic(1)
+    >>> model = lrss.SmoothingSpline(kernel).fit(x, np.cos(2 * np.pi * x))
+    >>> print(model(7.5).round(2))
+    -1.0
+    """
 
     _arguments = ("period", "order")
 
-    def __init__(self, period: Any, order: int = 2) -> None:
+    def __init__(self, period: Span, order: int = 2) -> None:
         super().__init__(period)
         self.order = as_count(order, "order", 1, HIGHEST_ORDER)
 
@@ -62,7 +80,23 @@ class Periodic(_Circular):
 
 
 class Trigonometric(_Circular):
-    """The periodic spline for L = D (D^2 + w^2): the constant, sine and cosine go unpenalized."""
+    """The periodic spline that shrinks towards one sine wave, where `Periodic` does to a constant.
+
+    Parameters
+    ----------
+    period : float or duration
+        In x's units. For times, a duration such as "7D".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrss
+    >>> x = np.linspace(0, 3, 50)
+    >>> kernel = lrss.kernels.Trigonometric(1)
+    >>> model = lrss.SmoothingSpline(kernel).fit(x, np.cos(2 * np.pi * x))
+    >>> print(model(7.5).round(2))
+    -1.0
+    """
 
     _arguments = ("period",)
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._data.arrays import as_count
 from .._piecewise import Partition, Piecewise, scaled_powers
 from .._space import Functions, Placement
-from .._types import Floats
+from .._types import Domain, Floats
 from ._kernel import BuiltIn, Kernel
 from ._line import IntervalSpace, waves
 
@@ -17,15 +17,29 @@ HIGHEST_ORDER = 4
 
 
 class Polynomial(BuiltIn):
-    """The spline of degree 2 order - 1, whose penalty is the integral of (f^(order))^2.
+    """The spline that penalizes the squared derivative of this order.
 
-    Orders 1 to 4 are linear, cubic, quintic and septic. `domain` is (lower, upper), and by
-    default the range of x.
+    Parameters
+    ----------
+    order : int
+        From 1 to 4: linear, cubic, quintic and septic.
+    domain : (lower, upper), optional
+        By default the range of x. A stream needs it stated.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrss
+    >>> x = np.linspace(0, 3, 50)
+    >>> kernel = lrss.kernels.Polynomial(3)
+    >>> model = lrss.SmoothingSpline(kernel).fit(x, x**2)
+    >>> print(model(4.0).round(2))
+    16.0
     """
 
     _arguments = ("order", "domain")
 
-    def __init__(self, order: int = 2, domain: Any = None) -> None:
+    def __init__(self, order: int = 2, domain: Domain = None) -> None:
         self.order = as_count(order, "order", 1, HIGHEST_ORDER)
         self.domain = domain
         self._stated(self._axis(np.empty(0)))

@@ -19,9 +19,22 @@ _SERIES_TERMS = 60  # each series is used where its variable is at most 1/2
 
 
 class Spherical(BuiltIn):
-    """The spline on the sphere that penalizes the Laplace-Beltrami operator to the order / 2.
+    """The spline for the globe. x is (latitude, longitude) in degrees, in any convention.
 
-    x is (latitude, longitude) in degrees. Longitudes may follow any convention.
+    Parameters
+    ----------
+    order : int
+        From 2 to 6; higher is smoother. The penalty is the Laplacian to the power order / 2.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrss
+    >>> x = np.random.default_rng(0).uniform(-1, 1, (300, 2)) * [90, 180]
+    >>> kernel = lrss.kernels.Spherical()
+    >>> model = lrss.SmoothingSpline(kernel).fit(x, np.sin(np.radians(x[:, 0])))
+    >>> print(model([[30, 0]]).round(2))
+    [0.5]
     """
 
     _arguments = ("order",)

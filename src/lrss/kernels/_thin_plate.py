@@ -2,14 +2,13 @@
 
 from itertools import combinations_with_replacement
 from math import comb, factorial, gamma, pi
-from typing import Any
 
 import numpy as np
 
 from .. import _core
 from .._data.arrays import as_count
 from .._space import Placement, Space
-from .._types import Floats
+from .._types import Domain, Floats
 from ._design import fill_box
 from ._kernel import BuiltIn
 from ._polynomial import HIGHEST_ORDER, polynomial_space
@@ -19,16 +18,30 @@ _LOPSIDED = 0.02  # a ratio of ranges that is far likelier a mix of units than a
 
 
 class ThinPlate(BuiltIn):
-    """The thin-plate spline, which penalizes all derivatives of this order.
+    """The spline for surfaces. It treats all of x's d columns as having one unit of length.
 
-    x has shape (n, d) with 2 order > d, and its columns share one unit of length. `domain` is
-    the (lower, upper) corners of a box, and by default the one that bounds x.
+    Parameters
+    ----------
+    order : int
+        Of the derivatives that are penalized; above d / 2.
+    domain : (lower, upper), optional
+        The corners of a box; by default the one that bounds x.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrss
+    >>> x = np.random.default_rng(0).random((50, 2))
+    >>> kernel = lrss.kernels.ThinPlate()
+    >>> model = lrss.SmoothingSpline(kernel).fit(x, x[:, 0] + x[:, 1])
+    >>> print(model([[0.2, 0.5]]).round(2))
+    [0.7]
     """
 
     _arguments = ("order", "domain")
     _dimension = None
 
-    def __init__(self, order: int = 2, domain: Any = None) -> None:
+    def __init__(self, order: int = 2, domain: Domain = None) -> None:
         self.order = as_count(order, "order", 1, 10)
         self.domain = domain
         self._stated(self._axis(np.empty(0)))
