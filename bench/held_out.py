@@ -64,7 +64,9 @@ def main() -> None:
     ours, *peers = np.transpose(errors)
     for peer, theirs in zip(("mgcv", "pyGAM"), peers, strict=True):
         wins, losses = np.sum(ours * (1 + TIE) < theirs), np.sum(theirs * (1 + TIE) < ours)
-        text += f"\nAgainst {peer}: {wins} wins, {TABLES - wins - losses} draws and {losses} losses."
+        text += (
+            f"\nAgainst {peer}: {wins} wins, {TABLES - wins - losses} draws and {losses} losses."
+        )
     print(text)
     publish("accuracy.md", "held out", text)
 

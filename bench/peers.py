@@ -5,6 +5,7 @@ python bench/peers.py --no-peers # only the targets that need no peer; writes no
 """
 
 import argparse
+from contextlib import suppress
 
 import additive_targets
 import numpy as np
@@ -23,6 +24,14 @@ SURFACES = {
     "waves": ("lrss, default thin plate", "bam, thin plate"),
     "sphere": ("lrss, sphere", "lrss, default sphere", "bam, sphere"),
 }
+HEADLINES = {
+    "One curve, 10,000 rows": ("lrss, default", PEERS, 1, 10**4),
+    "One curve, 1,000,000 rows": ("lrss, default", PEERS, 1, 10**6),
+    "Four smooths, 1,000,000 rows": (OURS, [BAM], "four", 10**6),
+    "The same with Poisson counts": (OURS, [BAM], "poisson", 10**6),
+    "A surface, 1,000,000 rows": ("lrss, default thin plate", ["bam, thin plate"], "waves", 10**6),
+    "10,000 groups of 100 rows": ("lrss ByGroup", ["smooth.spline, by 100 rows"], 1, 10**6),
+}
 
 
 def comparison() -> str:
@@ -37,10 +46,23 @@ def comparison() -> str:
         label = [f"Case {case}" if isinstance(case, int) else case, f"{n:,}", name]
         try:
             seconds, megabytes, mse, release = measure(name, case, n)
-            rows.append([*label, release, show_time(seconds), f"{megabytes:.0f}", f"{mse:.2e}"])
+            rows.append([*label, release, show_time(seconds), f"{megabytes:.0f}", f"{mse:.2e}" if mse >= 0 else ""])
         except Missing as reason:
             rows.append([*label, f"**missing**: {reason}", "", "", ""])
     return table(["Data", "n", "Program", "Version", "Time", "Peak MB", "MSE"], rows)
+
+
+def headline() -> str:
+    rows = []
+    for what, (ours, peers, case, n) in HEADLINES.items():
+        times = {}
+        for name in peers:
+            with suppress(Missing):
+                times[name.split(",")[0]] = measure(name, case, n).seconds
+        peer = min(times, key=times.__getitem__, default=None)
+        theirs = f"{show_time(times[peer])} (`{peer}`)" if peer else "not measured"
+        rows.append([what, show_time(measure(ours, case, n).seconds), theirs])
+    return table(["A fit to", "lrss", "Fastest peer measured"], rows)
 
 
 def draw() -> None:
@@ -74,6 +96,7 @@ def main() -> None:
     for name, module in (("targets", targets), ("additive targets", additive_targets)):
         sections[name] = report([*module.against_peers(), *module.alone()])
     draw()
+    publish("../README.md", "headline", headline())
     for name, text in sections.items():
         publish("performance.md", name, text)
         print(text)

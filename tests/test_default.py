@@ -120,7 +120,7 @@ def test_other_kernels(family):
     x, y, _ = sample_for(family, 1300)
     model = SmoothingSpline(FAMILIES[family]).fit(x, y)
     exact = SmoothingSpline(FAMILIES[family], method="exact").fit(x, y)
-    assert model.method_ == "eigen"
+    assert model.method_ == {"thin plate": "banded", "sphere": "analytic"}.get(family, "eigen")
     assert distance(model, exact, x) <= 0.1
     ratio = rms(model.standard_error(x)) / rms(exact.standard_error(x))
     assert 0.98 < ratio < 1.05  # what the basis leaves out is counted at its prior variance
@@ -161,7 +161,9 @@ def test_truncation_does_not_move_lambda(source, columns, kernel, lam, weight):
 def test_noise_on_a_surface_raises_no_rival(lam):
     generator = np.random.default_rng(0)
     x, y = generator.random((8000, 2)), generator.normal(size=8000)
-    assert SmoothingSpline(kernels.ThinPlate(), lam=lam).fit(x, y).rank_ == 128
+    assert SmoothingSpline(kernels.ThinPlate(), method="eigen", lam=lam).fit(x, y).rank_ == 128
+    model = SmoothingSpline(kernels.ThinPlate(), lam=lam).fit(x, y)
+    assert model.method_ == "banded" and model.df_ < 10
 
 
 def test_dense_solve_says_when_rounding_defeats_it():

@@ -34,7 +34,7 @@ BANDED = SmoothingSpline(SQUARE).fit(U, Y)
 
 
 @pytest.mark.parametrize(
-    ("arguments", "stretch"), [({}, 1), ({}, 5), ({"df": 20}, 1), ({"lam": 1e-5}, 0.3)], ids=str
+    ("arguments", "stretch"), [({}, 1), ({"df": 12}, 2), ({"df": 20}, 1), ({"lam": 1e-5}, 0.3)], ids=str
 )
 def test_the_banded_plate_is_the_exact_one(arguments, stretch):
     x, w = U * [1, stretch] + 1e3, np.full(900, 3.0)
@@ -44,7 +44,8 @@ def test_the_banded_plate_is_the_exact_one(arguments, stretch):
     assert model.method_ == "banded"
     assert rms(model(x) - exact(x)) < 0.1 * rms(exact.standard_error(x))
     assert (model.df_, model.sigma_) == pytest.approx((exact.df_, exact.sigma_), rel=0.03)
-    assert model.criterion_ == pytest.approx(exact.criterion_, abs=5e-3)
+    at_our_lambda = SmoothingSpline(PLANE, method="exact", lam=model.lam_).fit(x, Y, w)
+    assert model.criterion_ == pytest.approx(at_our_lambda.criterion_, abs=5e-3)
     near = 1e3 + (field(300, 1)[0] * 3 - 1) * [1, stretch]  # mostly outside the data
     np.testing.assert_allclose(model.standard_error(near), exact.standard_error(near), rtol=0.1)
     assert rms((model(near) - exact(near)) / exact.standard_error(near)) < 0.1

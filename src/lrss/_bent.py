@@ -31,7 +31,10 @@ class Bend(NamedTuple):
 
     def message(self, call: str) -> str:
         """`call` has {} in the place of the argument."""
-        return f"{self.cause} has bent this fit. Use {call.replace('{}', self.noise)}, and see check()."
+        return (
+            f"{self.cause} has bent this fit. Use {call.replace('{}', self.noise)}, and see "
+            "check()."
+        )
 
 
 def is_heavy(residuals: Floats, mean_square: float) -> bool:

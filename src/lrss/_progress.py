@@ -15,7 +15,7 @@ _REFRESH = 0.2
 
 
 class Steps:
-    """Those of one call. More become known as it goes, since a fit decides how many passes it needs."""
+    """Those of one call. More become known as a fit decides how many passes it needs."""
 
     def __init__(self) -> None:
         self.known = self.done = 0

@@ -239,7 +239,9 @@ cdef class Runs:
             self.places[self.count, i] = self.columns + self.levels[first + i]
             store(&self.values[self.count, 4 * i], make4(1, 0, 0, 0))
 
-    cdef void expand_block(self, const Block* block, Py_ssize_t first, int at, int n) noexcept nogil:
+    cdef void expand_block(
+        self, const Block* block, Py_ssize_t first, int at, int n,
+    ) noexcept nogil:
         cdef int cell[BLOCK]
         cdef int outer_cell[BLOCK]
         cdef double outer[8 * BLOCK]

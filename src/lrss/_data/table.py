@@ -98,8 +98,9 @@ class Table:
         self._columns = self._split(value)
         if not self._columns:
             raise ValueError(
-                f"{name} has 0 feature(s) (shape=({np.shape(value)[0] if self.names is None else 0}, 0)) "
-                "while a minimum of 1 is required; pass at least one column."
+                f"{name} has 0 feature(s) "
+                f"(shape=({np.shape(value)[0] if self.names is None else 0}, 0)) while a minimum "
+                "of 1 is required; pass at least one column."
             )
         lengths = {len(column) for column in self._columns}
         if len(lengths) > 1:
@@ -120,9 +121,9 @@ class Table:
         (value,) = frames.computed(value)
         frame = frames.wrapped(value)
         if frame is not None:
-            columns = frames.columns_of(frame)
-            self.bare = columns is None
-            return [frame] if columns is None else columns
+            found = frames.columns_of(frame)
+            self.bare = found is None
+            return [frame] if found is None else found
         array = unwrap(value, self.name)
         if array.dtype.names:
             self.names = array.dtype.names

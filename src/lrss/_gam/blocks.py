@@ -36,7 +36,7 @@ class Block(NamedTuple):
 
     margins: tuple[Margin, ...] = ()
     levels: int | None = None  # the variable
-    count: int = 1  # of levels
+    n_levels: int = 1
     factor: int | None = None  # the variable, taken as (x - origin) * scale
     origin: float = 0.0
     scale: float = 1.0
@@ -47,7 +47,7 @@ class Block(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.count * self.level_size
+        return self.n_levels * self.level_size
 
     @property
     def is_dense(self) -> bool:
@@ -89,7 +89,7 @@ class Block(NamedTuple):
             values *= ((batch.numbers[self.factor] - self.origin) * self.scale)[:, None]
         if self.levels is None:
             return values
-        spread = np.zeros((batch.rows, self.count, self.level_size))
+        spread = np.zeros((batch.rows, self.n_levels, self.level_size))
         spread[np.arange(batch.rows), batch.codes[self.levels]] = values
         return spread.reshape(batch.rows, self.size)
 

@@ -1,6 +1,6 @@
 """What the first pass learns: where each variable's values lie, and the size of y."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -132,7 +132,7 @@ class Census(NamedTuple):
                 for keys, size in groups.items()
             },
             {
-                key: np.bincount(batch.codes[key], minlength=size) * 1.0
+                key: np.bincount(batch.codes[key], minlength=size).astype(np.float64)
                 for key, size in levels.items()
             },
         )
@@ -148,7 +148,7 @@ class Census(NamedTuple):
 
     @property
     def is_finite(self) -> bool:
-        totals = [
+        totals: list[Any] = [
             self.survey.y_sum,
             self.offset,
             *(spread.total for spread in self.spreads.values()),

@@ -163,7 +163,7 @@ class Rows:
         keeps = sums is None or dense is not None
         kept = np.empty((2, batch.rows * keeps))
         table = sums.table if sums and sums.table.size else None
-        outputs = (
+        outputs: tuple[Floats | None, Floats | None, Floats | None] = (
             (sums.diagonal, sums.score, sums.ones if ones else None) if sums else (None, None, None)
         )
         deviance = self.runs.accumulate(

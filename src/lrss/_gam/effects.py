@@ -38,8 +38,8 @@ def find_term(state: State, columns: tuple[Any, ...], by: Hashable) -> int:
     if len(found) != 1:
         asked = ", ".join(map(repr, columns)) + (f", by={by!r}" if by is not None else "")
         raise ValueError(
-            f"effect({asked}) matches {len(found) or 'none'} of the model's terms, {terms}; name one "
-            "term's columns, or pass the term itself."
+            f"effect({asked}) matches {len(found) or 'none'} of the model's terms, {terms}; name "
+            "one term's columns, or pass the term itself."
         )
     return found[0]
 
@@ -145,8 +145,8 @@ class TermQueries:
         if isinstance(term, Linear):  # every point has the same Z
             return 0.0
         if isinstance(term, Categorical | Random):
-            return normal_multiplier(1 - (1 - level) / (self.block.count - 1))
-        df = self.state.term_fits[self.index].df / self.block.count
+            return normal_multiplier(1 - (1 - level) / (self.block.n_levels - 1))
+        df = self.state.term_fits[self.index].df / self.block.n_levels
         if len(self.bound.variables) > 1:
             rows = self.block.matrix(self.grid(int(np.clip(15 * df, 900, 4000))))
             values, vectors = np.linalg.eigh(table)
@@ -154,7 +154,7 @@ class TermQueries:
             return by_simulation(root, np.zeros(len(root)), level, np.random.default_rng(0))
         path = self.grid(int(np.clip(12 * df, 400, 4000)), asked)
         sd, changes = [], []
-        for part in path.parts(path.rows // self.block.count):
+        for part in path.parts(path.rows // self.block.n_levels):
             rows = self.block.matrix(part, order)
             steps = np.diff(rows, axis=0, append=rows[-1:])
             sd.append(np.sqrt(np.einsum("ij,ij->i", rows @ table, rows).clip(0)))
@@ -186,11 +186,11 @@ class TermQueries:
             axes = np.unique(
                 np.concatenate([axes[0], own, *(np.linspace(*end, 50) for end in ends)])
             )[None]
-        mesh = [np.tile(values.ravel(), self.block.count) for values in np.meshgrid(*axes)]
+        mesh = [np.tile(values.ravel(), self.block.n_levels) for values in np.meshgrid(*axes)]
         numbers, codes, rows = dict(zip(keys, mesh, strict=True)), {}, len(mesh[0])
         if self.block.levels is not None:
-            codes[self.block.levels] = np.arange(self.block.count, dtype=np.intc).repeat(
-                rows // self.block.count
+            codes[self.block.levels] = np.arange(self.block.n_levels, dtype=np.intc).repeat(
+                rows // self.block.n_levels
             )
         elif self.bound.by is not None and self.bound.by not in numbers:
             numbers[self.bound.by] = np.ones(rows)

@@ -32,12 +32,12 @@ class Piece(NamedTuple):
     depths: Any = None  # for an interaction, how far into each margin's functions a column lies
 
     @property
-    def count(self) -> int:
+    def width(self) -> int:
         return self.rows.stop - self.rows.start if self.columns is None else self.columns.shape[1]
 
     @property
     def supported(self) -> int:
-        return self.count if self.columns is None else int(np.count_nonzero(self.sizes))
+        return self.width if self.columns is None else int(np.count_nonzero(self.sizes))
 
     def project(self, local: Floats, rank: int) -> Floats:
         """local @ (the leading columns), along the last axis."""
@@ -75,18 +75,18 @@ class Eigenbasis(NamedTuple):
                 has_means |= set() if bound.by is None else {bound.by}
         penalized = [piece for piece in pieces if piece.sizes is not None]
         penalized.sort(key=lambda piece: piece.term + 1 == design.eliminated)
-        basis = cls([piece for piece in pieces if piece.sizes is None and piece.count], penalized)
+        basis = cls([piece for piece in pieces if piece.sizes is None and piece.width], penalized)
         basis._check_identified(layout, sums)
         return basis
 
     @property
     def null_size(self) -> int:
-        return sum(piece.count for piece in self.fixed)
+        return sum(piece.width for piece in self.fixed)
 
     def active(self, ranks: Indices) -> list[tuple[Piece, slice]]:
         """Each piece, and its part of an active vector."""
         found, edge = [], 0
-        counts = [piece.count for piece in self.fixed] + ranks.tolist()
+        counts = [piece.width for piece in self.fixed] + ranks.tolist()
         for piece, count in zip(self.fixed + self.penalized, counts, strict=False):
             found.append((piece, slice(edge, edge + count)))
             edge += count
@@ -145,7 +145,7 @@ class Eigenbasis(NamedTuple):
         if not failed and not len(weak):
             return
         k = int(weak[0]) if len(weak) else failed - 1
-        owners = np.concatenate([np.full(piece.count, piece.term) for piece in self.fixed])
+        owners = np.concatenate([np.full(piece.width, piece.term) for piece in self.fixed])
         shares = abs(np.linalg.lstsq(gram[:k, :k], gram[:k, k], rcond=None)[0])
         partners = sorted(set(owners[:k][shares > 1e-5].tolist()) - {-1, int(owners[k])})
         others = " and ".join(repr(layout.terms[j].term) for j in partners)
@@ -161,8 +161,8 @@ class Eigenbasis(NamedTuple):
 
 
 _ALONE = (
-    "itself or the intercept: its columns, or a level of its `by`, have too few distinct values, or "
-    "sample_weight is too uneven. Drop the term, merge such levels, or even out the weights."
+    "itself or the intercept: its columns, or a level of its `by`, have too few distinct values, "
+    "or sample_weight is too uneven. Drop the term, merge such levels, or even out the weights."
 )
 
 
@@ -171,12 +171,12 @@ def _curves(term: int, block: Block, span: slice, sums: Sums, own_means: bool) -
     (margin,), size = block.margins, block.level_size
     null, penalized = margin.functions()
     one, centred, constant = margin.one, block.factor is None, margin.placement.space.has_constant
-    counts = sums.ones[span].reshape(block.count, size) @ one
+    counts = sums.ones[span].reshape(block.n_levels, size) @ one
     pieces = []
-    if own_means and block.count > 1:
-        contrasts = (np.eye(block.count) - counts / counts.sum())[:, 1:]
+    if own_means and block.n_levels > 1:
+        contrasts = (np.eye(block.n_levels) - counts / counts.sum())[:, 1:]
         pieces.append(Piece(term, span, np.kron(contrasts, one[:, None])))
-    for level in range(block.count):
+    for level in range(block.n_levels):
         rows = slice(span.start + level * size, span.start + (level + 1) * size)
         gram = sums.table[rows, rows]
         free = null if constant or not centred else np.column_stack([one, null])
@@ -213,7 +213,7 @@ def _interaction(term: int, block: Block, span: slice, gram: Floats) -> list[Pie
         null, penalized = margin.functions()
         smooth = _diagonalized(own.reshape(margin.size, -1), penalized)[0]
         parts.append((null[:, 1:], smooth))
-    pieces = [Piece(term, span, np.kron(parts[0][0], parts[1][0]))]
+    pieces = [Piece(term, span, np.kron(parts[0][0], parts[1][0]).astype(np.float64))]
     for i, j in ((1, 0), (0, 1), (1, 1)):
         left, right = parts[0][i], parts[1][j]
         if not left.size or not right.size:

@@ -141,7 +141,8 @@ class _Linked(Gaussian):
             found = low if not self.admits(low) else high
             what = f"{'negative, ' * (found < 0)}{found:g}"
             raise ValueError(
-                f'y is {what} somewhere, outside the range of family="{self.name}"; it needs {self.support}.'
+                f'y is {what} somewhere, outside the range of family="{self.name}"; it needs '
+                f"{self.support}."
             )
         if low == high and not np.isfinite(self._quietly_linked(low)):
             raise ValueError(
@@ -343,7 +344,8 @@ class NegativeBinomial(_Linked):
     def prepared(self, source: Source, census: Census) -> Self:
         if self.scale:
             raise ValueError(
-                'scale contradicts family="negative_binomial", whose theta sets the spread; drop it.'
+                'scale contradicts family="negative_binomial", whose theta sets the spread; drop '
+                "it."
             )
         return replace(
             super().prepared(source, census), counts=source.fold(_counts_of, Tally.merged)

@@ -61,7 +61,7 @@ def _if_finite(state: State) -> State:
         state.statistics[:6],
         [fit[:2] for fit in state.term_fits],
     )
-    if not all(np.isfinite(part).all() for part in parts):
+    if not all(np.isfinite(np.asarray(part)).all() for part in parts):
         raise ValueError(_OVERFLOW)
     return state
 
@@ -212,7 +212,7 @@ def _state(
     posterior_scale = scale / family.efficiency if isinstance(family, Student) else scale
     fits = []
     for k, bound in enumerate(data.terms):
-        df = sum(piece.count for piece in fit.basis.fixed if piece.term == k)
+        df = sum(piece.width for piece in fit.basis.fixed if piece.term == k)
         df += sum(
             share
             for piece, share in zip(fit.basis.penalized, fit.solution.dfs, strict=True)
@@ -301,24 +301,27 @@ def _advice(task: Task, resolved: Resolved, uneven: Alternated | None) -> list[t
         )
         advice.append(
             (
-                f"{terms[k].term!r} does not come within tol={task.tol:g} of the exact spline at the "
-                f"highest resolution, rank {HIGHEST_RANK} or what memory allows. Raise tol, or {remedy}. So "
-                "rough a curve may be following uneven or correlated noise: see check().",
+                f"{terms[k].term!r} does not come within tol={task.tol:g} of the exact spline at "
+                f"the highest resolution, rank {HIGHEST_RANK} or what memory allows. Raise tol, "
+                f"or {remedy}. So rough a curve may be following uneven or correlated noise: see "
+                "check().",
                 RankWarning,
             )
         )
     for k in verdict.missing:
         advice.append(
             (
-                f"The rank of {terms[k].term!r} misses structure in the data. Raise it, or leave it unset.",
+                f"The rank of {terms[k].term!r} misses structure in the data. Raise it, or leave "
+                "it unset.",
                 RankWarning,
             )
         )
     if not resolved.outcome.converged or (uneven and not uneven.converged):
         advice.append(
             (
-                "The fit did not converge, so its last step is given. The data may say too little about "
-                "some term or about the noise; state fewer terms or their df, or raise tol.",
+                "The fit did not converge, so its last step is given. The data may say too "
+                "little about some term or about the noise; state fewer terms or their df, or "
+                "raise tol.",
                 UserWarning,
             )
         )
@@ -337,8 +340,8 @@ def _separation(data: Data, posterior: Posterior, fits: list[TermFit]) -> list[t
     if not terms:
         return []
     message = (
-        f"There is separation in {' and '.join(sorted(terms))}: over some level or range y is always "
-        "0, or always 1, so the best coefficient is infinite. Predictions hold, but not that term's "
-        "errors. Merge such levels, use Random, or drop the term."
+        f"There is separation in {' and '.join(sorted(terms))}: over some level or range y is "
+        "always 0, or always 1, so the best coefficient is infinite. Predictions hold, but not "
+        "that term's errors. Merge such levels, use Random, or drop the term."
     )
     return [(message, UserWarning)]

@@ -155,8 +155,9 @@ class _Wanted:
         kernel, count, by = kernel_of(term), len(term.columns), None
         if contract.dimension(kernel) not in (None, count):
             raise ValueError(
-                f"{term!r} has {count} column(s), but its kernel takes {contract.dimension(kernel)}; "
-                "change the kernel, or use Interaction for two columns in different units."
+                f"{term!r} has {count} column(s), but its kernel takes "
+                f"{contract.dimension(kernel)}; change the kernel, or use Interaction for two "
+                "columns in different units."
             )
         if term.by is not None:
             labels = self.table.holds_labels(find_column(self.table, term.by))
@@ -300,8 +301,8 @@ def _census(source: Source, schema: Schema, terms: list[Bound]) -> Census:
 def _check_rows(census: Census) -> None:
     if census.survey.rows < 2:
         raise ValueError(
-            f"X and y have {'one sample' if census.survey.rows else 'no rows'} to fit: the rest are "
-            "missing, or their sample_weight is zero. Pass more rows of positive weight."
+            f"X and y have {'one sample' if census.survey.rows else 'no rows'} to fit: the rest "
+            "are missing, or their sample_weight is zero. Pass more rows of positive weight."
         )
     census.survey.check_magnitudes()
 

@@ -58,8 +58,8 @@ class Task(NamedTuple):
             sums,
             dispersion,
             self.tol,
-            *more,
-        )  # type: ignore[arg-type]
+            *more,  # type: ignore[arg-type]
+        )
 
 
 def fit_gaussian(task: Task, family: Family, design: Design, start: Start | None) -> Outcome:

@@ -56,7 +56,7 @@ class Layout(NamedTuple):
         )
 
     def first_cells(self) -> Cells:
-        """Enough for most curves, whose df grows like a low power of n. Refuses too large a model."""
+        """Enough for most curves, whose df grows like a low power of n. Refuses a huge model."""
         cells = [
             self._first(bound, places)
             for bound, places in zip(self.terms, self.placements, strict=True)
@@ -95,9 +95,10 @@ class Layout(NamedTuple):
         ]
         return (
             f"The model is too large: it needs {columns:,} columns beside {levels:,} levels of its "
-            f"largest Random. The limit is {MOST_COLUMNS:,} columns, and {MOST_ENTRIES:,} for the columns "
-            f"times all those. The largest term is {self.terms[int(np.argmax(rest))].term!r}; drop it, "
-            "merge its levels, or make it the one large Random."
+            f"largest Random. The limit is {MOST_COLUMNS:,} columns, and {MOST_ENTRIES:,} for the "
+            "columns times all those. The largest term is "
+            f"{self.terms[int(np.argmax(rest))].term!r}; drop it, merge its levels, or make it "
+            "the one large Random."
         )
 
     def design(self, cells: Cells) -> Design:
@@ -109,7 +110,7 @@ class Layout(NamedTuple):
         return Design(blocks, None if eliminated is None else eliminated + 1)
 
     def _roomy(self, cells: Cells) -> bool:
-        """Whether every term could have a knot at each of its few values without crowding the rest."""
+        """Whether there is room for every term to have a knot at each of its few values."""
         counts = [
             self._levels(bound) for bound, each in zip(self.terms, cells, strict=True) if each
         ]
@@ -118,7 +119,7 @@ class Layout(NamedTuple):
     def _block(self, k: int, cells: tuple[int, ...], roomy: bool) -> Block:
         bound, spreads = self.terms[k], self.census.spreads
         if isinstance(bound.term, Categorical | Random):
-            return Block(levels=bound.variables[0], count=self._size(k, ()))
+            return Block(levels=bound.variables[0], n_levels=self._size(k, ()))
         if isinstance(bound.term, Linear):
             spread = spreads[bound.variables]
             mean = spread.total.item() / self.census.survey.rows

@@ -33,7 +33,7 @@ class Slopes(NamedTuple):
     curvature: float
 
     def plus(self, other: "Slopes") -> "Slopes":
-        return Slopes(*(ours + theirs for ours, theirs in zip(self, other, strict=True)))  # type: ignore[arg-type,operator]
+        return Slopes(*(ours + theirs for ours, theirs in zip(self, other, strict=True)))  # type: ignore[operator]
 
 
 def slopes_at(source: Source, at: Predictor, family: Family, fit: Fit, tol: float) -> Slopes | None:

@@ -230,8 +230,8 @@ class Queries:
         )
         if request.batch.rows * active[-1][1].stop > _MOST_ENTRIES:
             raise ValueError(
-                f"design_matrices would hold {request.batch.rows:,} by {active[-1][1].stop:,} numbers, "
-                f"over the limit of {_MOST_ENTRIES:,}; pass fewer rows at a time."
+                f"design_matrices would hold {request.batch.rows:,} by {active[-1][1].stop:,} "
+                f"numbers, over the limit of {_MOST_ENTRIES:,}; pass fewer rows at a time."
             )
         fixed, random = [], {}
         for piece, span in active:

@@ -94,7 +94,7 @@ class Selector:
     def start(self, earlier: Choice | None = None) -> Choice:
         """From the choice on other cells, or else at a few df each."""
         pieces = self.basis.penalized
-        ranks = np.array([min(piece.count // 4, _FIRST_RANK) for piece in pieces], np.intp)
+        ranks = np.array([min(piece.width // 4, _FIRST_RANK) for piece in pieces], np.intp)
         if earlier is not None:
             return Choice(
                 np.clip(np.maximum(ranks, earlier.ranks), self.least, self.most), earlier.rho
@@ -266,7 +266,7 @@ class Selector:
     def _profile(
         self, at: Solution, j: int, spectrum: "_Spectrum", sizes: Floats, b: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        """(rho, the rise in V, df) along one piece's lambda, if its active columns have these sizes."""
+        """(rho, the rise in V, df) along a piece's lambda, given its active columns' sizes."""
         here, rank = at.rho[j], len(sizes)
         lower, upper = _range(spectrum.piece, min(len(spectrum.sizes), int(self.most[j])))
         steps = np.arange(ceil((upper - _FLAT - here) / _SCAN), (lower + _FLAT - here) / _SCAN, -1)
@@ -292,7 +292,7 @@ class Selector:
         from scipy.optimize import brentq
 
         free = sum(
-            p.count for p in self.basis.fixed if (p.term, p.level) == (piece.term, piece.level)
+            p.width for p in self.basis.fixed if (p.term, p.level) == (piece.term, piece.level)
         )
         sizes, ends = (
             piece.sizes[: min(piece.supported, term.rank or HIGHEST_RANK)],
@@ -328,7 +328,7 @@ class _Spectrum(NamedTuple):
 def _rank_limits(piece: Piece, term: object) -> tuple[int, int]:
     """A stated df or a shape takes every column, so that it holds exactly."""
     if piece.columns is None or getattr(term, "shape", None):
-        return piece.count, piece.count
+        return piece.width, piece.width
     assert isinstance(term, Smooth | Interaction)
     most = max(1, min(piece.supported, term.rank or HIGHEST_RANK))
     return (most if term.rank or getattr(term, "df", None) else min(most, 8)), most

@@ -115,7 +115,7 @@ def _hidden(
         return {}
     task = partial(_evidence, fit.predictor(), residuals, doubted)
     evidence = source.fold(task, lambda a, b: {k: a[k] + b[k] for k in a}, fit.design.step)
-    found = {}
+    found: dict[int, tuple[int, float]] = {}
     for j, piece in enumerate(fit.basis.penalized):
         if piece.term + 1 not in evidence:
             continue
@@ -134,13 +134,13 @@ _ALL_ROUNDING = 1e16  # times the floor of Q: residuals in y's sixth digit are n
 def _evidence(
     at: Predictor, residuals: Residuals, blocks: list[int], batch: Batch
 ) -> dict[int, Any]:
-    """For splines, the sums of weight and score in fine bins. Otherwise, whether neighbours agree."""
+    """For splines, the weight and score in fine bins. Otherwise, whether neighbours agree."""
     design, found = at.design, dict[int, Any]()
     for k in blocks:
         (margin,) = design.blocks[k].margins
         if isinstance(margin, Splines):
             found[k] = np.zeros(
-                (design.blocks[k].count, _core.runs.BINS * margin.splines.partition.cells, 2)
+                (design.blocks[k].n_levels, _core.runs.BINS * margin.splines.partition.cells, 2)
             )
     standardized = []
     for rows in design.parts(batch):

@@ -37,7 +37,7 @@ class Dispersion(NamedTuple):
         return self.scale or squares / self.spare
 
     def cost(self, squares: Floats | float) -> Floats:
-        return squares / self.scale if self.scale else self.spare * np.log(squares)
+        return np.divide(squares, self.scale) if self.scale else self.spare * np.log(squares)
 
 
 class Problem(NamedTuple):

@@ -57,7 +57,7 @@ def resolve(
 
 
 def _rough_start(task: Task, family: Family, design: Design) -> tuple[Start, Family]:
-    """The eigenbasis must suit the final weights, so these come first: from a sample, if it serves."""
+    """The eigenbasis must suit the final weights, so these come first, perhaps from a sample."""
     census = task.layout.census
     sample = task.source.thinned(_START_ROWS) if census.survey.rows > 4 * _START_ROWS else None
     if sample is not None:

@@ -66,8 +66,9 @@ class Schema(NamedTuple):
             return {j: find_column(table, self.labels[j]) for j in columns}
         if width != len(self.labels) and columns:
             raise ValueError(
-                f"X has {width} features, but GAM is expecting {len(self.labels)} features as input; "
-                "pass all the columns that were fitted, in their order, or a frame or a dict."
+                f"X has {width} features, but GAM is expecting {len(self.labels)} features as "
+                "input; pass all the columns that were fitted, in their order, or a frame or a "
+                "dict."
             )
         return {j: j for j in columns}
 

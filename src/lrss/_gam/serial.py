@@ -46,10 +46,9 @@ def in_order_of_time(source: Source, time: int | None, group: int | None, title:
     keys = [key for key in (times, groups) if key is not None]
     if len(keys) > 1 or (keys and (keys[0][1:] < keys[0][:-1]).any()):
         order = np.lexsort(keys)
-        batch, times, groups = (
-            batch.take(order),
-            *(None if k is None else k[order] for k in (times, groups)),
-        )
+        batch = batch.take(order)
+        times = None if times is None else times[order]
+        groups = None if groups is None else groups[order]
     gaps = np.full(batch.rows, np.inf)
     gaps[:-1] = 1.0 if times is None else np.diff(times)
     if groups is not None:
@@ -59,8 +58,9 @@ def in_order_of_time(source: Source, time: int | None, group: int | None, title:
         raise ValueError("AR1's group has one row for each level, so no errors correlate; drop it.")
     if not linked.all():
         raise ValueError(
-            f"{title} has repeated times{' within a group' * (group is not None)}, whose AR1 errors would "
-            "be equal; name the series with AR1(group=...), choose another `time`, or average the repeats."
+            f"{title} has repeated times{' within a group' * (group is not None)}, whose AR1 "
+            "errors would be equal; name the series with AR1(group=...), choose another `time`, "
+            "or average the repeats."
         )
     low, high = linked.min(), linked.max()
     gaps /= low if high - low <= _SAME_GAP * low else np.median(linked)
@@ -264,7 +264,7 @@ class _Search(NamedTuple):
             selector, log_det = self.selector(rho)
             choice = selector.start(choice)
             before, fit = selector.held(choice).solution.value, selector.select(choice)
-            settled = before - fit.solution.value < self._leeway
+            settled = abs(before - fit.solution.value) < self._leeway  # more rank may raise V
             if settled or not estimates:
                 break
             choice = fit.choice
@@ -272,7 +272,7 @@ class _Search(NamedTuple):
 
     @property
     def _leeway(self) -> float:
-        """A fall in V from new lambdas that moves rho by under `tol` of its standard error."""
+        """A change in V from new lambdas that moves rho by under `tol` of its standard error."""
         return max(1.0, self.task.layout.census.survey.rows / self.design.width) * self.task.tol**2
 
     def _scan(self) -> tuple[float, Choice]:

@@ -8,16 +8,15 @@ a variance's estimate is zero about that often.
 import numpy as np
 from scipy.linalg import lapack
 
-from .._types import Floats
 from .ranks import Fit
 
 
 def p_value(fit: Fit, term: int, stated: bool, scale: float, residual_df: float | None) -> float:
-    """`residual_df` is None if the scale is known. `stated` says that the term's lambda was given."""
+    """`residual_df` is None if the scale is known. `stated` says that lambda was given."""
     from scipy.special import binom, chdtrc, fdtrc
 
     own = [(piece, span) for piece, span in fit.basis.active(fit.ranks) if piece.term == term]
-    free = sum(piece.count for piece, _ in own if piece.sizes is None)
+    free = sum(piece.width for piece, _ in own if piece.sizes is None)
     lambdas = [j for j, piece in enumerate(fit.basis.penalized) if piece.term == term]
     rise, log_det = _without(fit, term, [span for _, span in own], free)
     if not scale:
@@ -32,7 +31,10 @@ def p_value(fit: Fit, term: int, stated: bool, scale: float, residual_df: float 
         )
     solution, dispersion = fit.solution, fit.solution.problem.dispersion
     statistic = max(
-        dispersion.cost(solution.squares + rise) - dispersion.cost(solution.squares) + log_det, 0
+        float(
+            dispersion.cost(solution.squares + rise) - dispersion.cost(solution.squares) + log_det
+        ),
+        0.0,
     )
     extra = np.arange(len(lambdas) + 1)
     tails = np.where(
@@ -42,7 +44,7 @@ def p_value(fit: Fit, term: int, stated: bool, scale: float, residual_df: float 
 
 
 def _without(fit: Fit, term: int, spans: list[slice], free: int) -> tuple[float, float]:
-    """The rise in Q when the term's columns go, and the change in log|H| - K rho from its penalized ones."""
+    """The changes in Q, and in log|H| - K rho, when the term's columns are dropped."""
     solution, size = fit.solution, fit.solution.size
     if term + 1 == fit.design.eliminated:
         problem, b = solution.problem, solution.coefficients[size:]
@@ -58,7 +60,7 @@ def _without(fit: Fit, term: int, spans: list[slice], free: int) -> tuple[float,
     root, failed = lapack.dpotrf(solution.covariance[np.ix_(which, which)])
     if failed:  # some combination is known to rounding
         return np.inf, 0.0
-    b: Floats = solution.coefficients[which]
+    b = solution.coefficients[which]
     count = len(which) - free
     return float(b @ lapack.dpotrs(root, b)[0]), float(
         np.log(root.diagonal()[:count] ** 2 * solution.mu[which[:count]]).sum()

@@ -23,7 +23,7 @@ class _Stated:
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        shown = []
+        shown: list[str] = []
         for field in fields(self):  # type: ignore[arg-type]
             value = getattr(self, field.name)
             if field.name == "columns":

@@ -107,7 +107,9 @@ def noise_layout(mean: Layout, stated: list[Bound] | None) -> tuple[Layout, dict
                 terms[key] = Bound(Linear(label), (key,))
             else:
                 warps[key] = Ranks.of(spread)
-                points, lower, upper = map(warps[key], (spread.points, spread.lower, spread.upper))
+                points, lower, upper = (
+                    warps[key](x) for x in (spread.points, spread.lower, spread.upper)
+                )
                 spreads[key,] = spread._replace(points=points, lower=lower, upper=upper)
                 terms[key] = Bound(Smooth(label), (key,), (CUBIC,))
     return Layout.of(

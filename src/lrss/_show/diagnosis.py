@@ -64,7 +64,7 @@ def _with(residuals: Residuals, kind: str) -> str:
 
 
 def _groups(residuals: Residuals) -> tuple[str, list[Any], float]:
-    """What the spread varies most along: its name, groups of rows, and the evidence in deviations."""
+    """What the spread varies most along: its name, groups of rows, and the evidence as a z."""
     n = len(residuals.scores)
     ranks, count, found = np.empty(n), int(np.clip(n // 20, 2, _GROUPS)), []
     keys = {name: values for name, (_, values) in residuals.columns.items()}

@@ -84,7 +84,9 @@ def _whole_curve(ax: Any, effect: TermQueries, data: Batch | None) -> None:
         ax,
         axis,
         grid.numbers[key],
-        *(state.family.mean(end) for end in (eta, eta - half, eta + half)),
+        state.family.mean(eta),
+        state.family.mean(eta - half),
+        state.family.mean(eta + half),
     )
     if data is None:
         draw.rug(ax, axis, _wrapped(effect, state.term_fits[0].places[:, 0]))
@@ -103,7 +105,8 @@ def _panel(ax: Any, effect: TermQueries, data: Batch | None, residuals: Floats |
     else:
         _map(ax, effect)
     by = getattr(term, "by", None)
-    name = f"{type(term).__name__}({', '.join(map(str, term.columns))}{'' if by is None else f', by {by}'})"
+    parts = [*map(str, term.columns), *([] if by is None else [f"by {by}"])]
+    name = f"{type(term).__name__}({', '.join(parts)})"
     draw.label(ax, title=f"{name}, df {effect.state.term_fits[effect.index].df:.1f}")
 
 
@@ -124,7 +127,7 @@ def _levels(ax: Any, effect: TermQueries) -> None:
         return
     places = np.unique(np.linspace(0, batch.rows - 1, _MOST_SHOWN).astype(np.intp))
     mean, half = mean[order[places]], half[order[places]]
-    draw.curve(ax, Axis(), places + 1.0, mean, mean - half, mean + half)
+    draw.curve(ax, Axis(), np.asarray(places + 1, np.float64), mean, mean - half, mean + half)
     draw.label(
         ax, f"{schema.label(key)}: {batch.rows:,} levels, in order of effect", _quantity(effect)
     )
@@ -135,13 +138,13 @@ def _curves(ax: Any, effect: TermQueries, data: Batch | None, residuals: Floats 
     fit = effect.state.term_fits[effect.index]
     (axis, name), grid = (
         _axis(effect, key),
-        effect.grid(int(np.clip(8 * fit.df / block.count, 400, 8000))),
+        effect.grid(int(np.clip(8 * fit.df / block.n_levels, 400, 8000))),
     )
     multiplied = effect.bound.by is not None and block.levels is None
-    for level, part in enumerate(grid.parts(grid.rows // block.count)):
+    for level, part in enumerate(grid.parts(grid.rows // block.n_levels)):
         mean, half = (
             effect.means(part),
-            draw.BAND * effect.errors(part) * (block.count <= _MOST_CURVES),
+            draw.BAND * effect.errors(part) * (block.n_levels <= _MOST_CURVES),
         )
         style = (
             ("C3",)
@@ -149,7 +152,7 @@ def _curves(ax: Any, effect: TermQueries, data: Batch | None, residuals: Floats 
             else (f"C{level % 10}", str(schema.variables[block.levels].levels[level]))
         )
         draw.curve(ax, axis, part.numbers[key], mean, mean - half, mean + half, *style)
-    if block.levels is not None and block.count <= _MOST_CURVES:
+    if block.levels is not None and block.n_levels <= _MOST_CURVES:
         draw.legend(ax, title=str(schema.label(block.levels)))
     if data is not None and residuals is not None and not multiplied:
         draw.rows(ax, axis, _wrapped(effect, data.numbers[key]), effect.means(data) + residuals)

@@ -70,7 +70,7 @@ def _term_row(effect: TermQueries) -> list[str]:
         remark = f"sd {deviation:.3g}"
     elif isinstance(term, Smooth) and not (term.lam or term.df):
         free = sum(
-            piece.count for piece in state.posterior.basis.fixed if piece.term == effect.index
+            piece.width for piece in state.posterior.basis.fixed if piece.term == effect.index
         )
         remark = "lambda at its upper end" * bool(fit.df < free + 1e-3)
     return [

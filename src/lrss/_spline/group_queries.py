@@ -40,12 +40,14 @@ class GroupRequest:
         if (codes == _UNSEEN).any():
             label = found.levels[found.codes[np.argmax(codes == _UNSEEN)]]
             raise ValueError(
-                f"groups has the label {label!r}, which fit did not see; use one of {listed(groups.labels)}."
+                f"groups has the label {label!r}, which fit did not see; use one of "
+                f"{listed(groups.labels)}."
             )
         self.single = is_single(given, dimension) and np.ndim(labels) == 0
         if len(codes) != len(sites) and 1 not in (len(codes), len(sites)):
             raise ValueError(
-                f"x has length {len(sites)} but groups has length {len(codes)}; give one label a row, or one for all."
+                f"x has length {len(sites)} but groups has length {len(codes)}; give one label a "
+                "row, or one for all."
             )
         self.length = len(sites) if len(codes) == 1 else len(codes)
         sites, codes = (

@@ -92,7 +92,7 @@ class Groups(NamedTuple):
         return State(self.settings, self.axis, [part], (), self.x_names)
 
     def figure(self, name: str) -> Any:
-        """For each group, one of a bundle's `FIGURES` up to y_max. Estimates are NaN without a curve."""
+        """One of a bundle's `FIGURES` up to y_max, by group. Estimates are NaN without a curve."""
         values = (
             np.empty(len(self.labels)) if self.bundle is None else self.bundle.figure(name).copy()
         )

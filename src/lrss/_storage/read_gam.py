@@ -94,7 +94,7 @@ def read_gam(file: Reader) -> tuple[dict[str, Any], State]:
             name: value if isinstance(value, bool) else read_number(value)
             for name, value in stored.items()
         },
-    )  # type: ignore[arg-type]
+    )
     time, group = (None if key is None else _index(key, len(variables)) for key in node["order"])
     outcomes = _labels(node["outcomes"])
     require(len(outcomes) in (0, 2), "y has not two labels")
@@ -209,12 +209,12 @@ def _posterior(file: Reader, header: Any, design: Design) -> Posterior:
     )
     for piece, rank in zip(penalized, ranks, strict=True):
         require(
-            0 < rank <= piece.count and (piece.columns is not None or rank == piece.count),
+            0 < rank <= piece.width and (piece.columns is not None or rank == piece.width),
             "a rank is out of range",
         )
     for k, block in enumerate(design.blocks):
         count = sum(piece.term + 1 == k for piece in penalized)
-        require(len(block.margins) != 1 or count == block.count, "a curve has no lambda")
+        require(len(block.margins) != 1 or count == block.n_levels, "a curve has no lambda")
     levels = design.length - design.width
     require(
         not levels or penalized[-1].term + 1 == design.eliminated,
@@ -253,4 +253,4 @@ def _piece(file: Reader, node: Any, design: Design, penalized: bool) -> Piece:
     piece = Piece(
         term, rows, columns, None, None if node["level"] is None else read_whole(node["level"])
     )
-    return piece._replace(sizes=file.array(node["sizes"], piece.count)) if penalized else piece
+    return piece._replace(sizes=file.array(node["sizes"], piece.width)) if penalized else piece

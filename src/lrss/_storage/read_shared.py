@@ -126,6 +126,6 @@ def read_axis(node: Any) -> Axis:
 
 def read_stated(file: Reader, node: Any) -> Any:
     """A term, or a kind of noise."""
-    kind = _STATED[node["name"]]
-    labels = {name: read_label(label) for name, label in node["labels"].items()}
-    return kind(*labels.pop("columns", ()), **labels, **read_arguments(file, node["arguments"]))  # type: ignore[misc]
+    kind: Any = _STATED[node["name"]]
+    labels: dict[str, Any] = {name: read_label(label) for name, label in node["labels"].items()}
+    return kind(*labels.pop("columns", ()), **labels, **read_arguments(file, node["arguments"]))

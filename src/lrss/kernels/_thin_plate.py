@@ -86,9 +86,9 @@ class _ThinPlateSpace(Space):
         self.planar = (d, order) == (2, 2)
         if extent.min() < _LOPSIDED:
             self.hint = (
-                f"One column's range is {1 / extent.min():,.0f} times another's, but ThinPlate takes them "
-                "in one unit of length, so the narrow one will hardly bend the surface. Scale the "
-                "columns alike, or use a GAM with an Interaction."
+                f"One column's range is {1 / extent.min():,.0f} times another's, but ThinPlate "
+                "takes them in one unit of length, so the narrow one will hardly bend the "
+                "surface. Scale the columns alike, or use a GAM with an Interaction."
             )
         self.null_size = len(self._monomials)
         self._power = 2 * order - d

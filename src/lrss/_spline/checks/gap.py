@@ -77,7 +77,7 @@ def certify(curve: Curve, data: Chunk, survey: Survey, n_threads: int | None) ->
 
 
 def _of_exact(curve: Curve, data: Chunk, survey: Survey) -> Floats:
-    """Zero, unless a dense solve lost directions: each may hold as much of Sigma as its rounding."""
+    """Zero, unless a dense solve lost directions: each may hold Sigma's rounding."""
     if not isinstance(curve, BasisCurve) or not curve.lost_directions:
         return np.zeros((2, curve.curves))
     w = np.ones(data.rows) if data.w is None else data.w

@@ -50,5 +50,5 @@ def _energy(profile: Piecewise, u: Floats, forces: Floats) -> float:
         pulls = np.fft.irfft(
             (np.fft.rfft(kernel, 2 * cells, axis=0) * spectrum).sum(axis=1), 2 * cells
         )
-        between += 2 * at_nodes[:, node] @ pulls[:cells]
+        between += 2 * float(at_nodes[:, node] @ pulls[:cells])
     return float(within + between)

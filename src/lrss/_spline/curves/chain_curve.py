@@ -201,7 +201,7 @@ class ChainCurve(Curve):
         keys, same = np.unique(
             np.column_stack([part.row, point, stop]), axis=0, return_inverse=True
         )
-        weight = np.bincount(same.ravel(), part.weight)
+        weight = np.bincount(same.ravel(), part.weight).astype(np.float64)
         cut = LinearForms(
             forms.count,
             keys[:, 0].astype(np.intp),
@@ -230,7 +230,7 @@ class ChainCurve(Curve):
     def _localized(
         self, forms: LinearForms, first: Indices, last: Indices
     ) -> tuple[Indices, Indices, LinearForms]:
-        """LinearForms in local coordinates, with one row for each (owner, cell) in which one ends."""
+        """The forms in local coordinates, with a row for each (owner, cell) in which one ends."""
         partition = self.spline.pieces.partition
         term, step = runs(np.minimum(last - first, 1) + 1)
         cell = first[term] + step * (last - first)[term]

@@ -124,11 +124,12 @@ class PlaneCurve(Curve):
         return (values / np.sqrt(self._variance(points, 0))).T
 
     def design(self, sites: Sites) -> Floats:
-        """Z has the penalty's inverse for its covariance, among the splines that vanish at three places."""
+        """Z Z' inverts the penalty, among the splines that vanish at three places."""
         plane, size = self.plane, self.rank + 3
         if len(sites) * size > _MOST_ENTRIES:
             raise ValueError(
-                f"design_matrices would have {self.rank:,} columns; pass fewer rows, or fit with a rank."
+                f"design_matrices would have {self.rank:,} columns; pass fewer rows, or fit with "
+                "a rank."
             )
         rows, (root, corners) = self.loadings(sites), plane.pinned
         whitened = plane.whitened(root, rows.toarray().T)

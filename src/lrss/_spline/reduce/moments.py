@@ -166,7 +166,7 @@ def qr_on_sphere(
 
 
 def qr_of_moments(moments: Moments, placement: Placement, basis: Basis) -> QRSummary:
-    """For any basis, by its values at 16 points of each cell. Only a merge across routes needs it."""
+    """For any basis, by its values at 16 points of each cell. For merges across routes."""
     gram, cross = np.zeros((basis.size, basis.size)), np.zeros(basis.size)
     filled, sides = (
         np.argwhere(moments.sums[..., 0] > 0),

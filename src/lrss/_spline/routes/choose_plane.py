@@ -99,7 +99,7 @@ def _next_level(
 ) -> tuple[PlaneCurve, bool]:
     """The fit on these cells, and whether it is settled."""
     plane = Plane(moments, placement)
-    start, cheap = coarser and coarser.estimates, moments.cells < FINEST // 2
+    start, cheap = coarser.estimates if coarser else None, moments.cells < FINEST // 2
     curve = PlaneCurve(
         placement, moments, *solve_plane(plane, survey, settings.smoothing, start, cheap)
     )
@@ -121,4 +121,7 @@ def _next_level(
 
 
 def _advice(settings: Settings, remedy: str) -> str:
-    return f"The finest cells are too coarse to come within tol={settings.tol:g} of the exact surface. {remedy}"
+    return (
+        f"The finest cells are too coarse to come within tol={settings.tol:g} of the exact "
+        f"surface. {remedy}"
+    )

@@ -216,7 +216,10 @@ def _advice(curve: BasisCurve, asked: int, settings: Settings) -> str:
     if curve.basis.rank < asked and settings.grid is None and not space.banded:
         return f"Rounding leaves only rank {curve.rank}, which {short}. {AFTER_ROUNDING}"
     if space.dimension > 1 and curve.rank < asked / 2:
-        return f"The grid misses the data, which support only rank {curve.rank}; that {short}. {FOLLOW_THE_DATA}"
+        return (
+            f"The grid misses the data, which support only rank {curve.rank}; that {short}. "
+            f"{FOLLOW_THE_DATA}"
+        )
     larger = "Give a larger rank or grid"
     if space.dimension > 1:
         larger = f"Give a rank of up to {HIGHEST_RANK}, with twice as many rows of x as grid"

@@ -73,7 +73,7 @@ def _attempts(
 
 
 def _dense_for(curves: int) -> int:
-    """Distinct observations up to which one dense solve, of cubic cost, beats a rank for each curve."""
+    """Distinct observations up to which one dense solve beats choosing a rank for each curve."""
     return min(int(_SHARED * curves ** (1 / 3)), LARGEST)
 
 

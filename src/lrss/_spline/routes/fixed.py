@@ -84,11 +84,11 @@ def _defeated_by_rounding(curve: BasisCurve, rows: Rows) -> bool:
 
 
 def _blinded_by_rounding(curve: BasisCurve, rows: Rows, settings: Settings) -> bool:
-    """Whether directions were lost, and the residuals show structure that they might have fitted."""
+    """Whether directions were lost, and the residuals show structure that they might fit."""
     if not curve.lost_directions or not settings.smoothing.from_data:
         return False
     evidence = in_rows(curve, Sample.of(curve, sample_rows(rows, LARGEST)), rows.survey)
-    # If few are lost and lambda is far above them, the fit has passed over that structure by choice.
+    # If few are lost and lambda is far above them, the fit left that structure by choice.
     strained = (
         curve.lost_directions > curve.rank
         or (curve.estimates.mu < 1e4 * curve.triangle[-1, -1] ** 2).any()

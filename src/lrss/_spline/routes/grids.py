@@ -17,7 +17,7 @@ _FIRST_LOOK = 4096
 
 
 def sparse_sites(rows: Rows, placement: Placement, settings: Settings) -> Floats | None:
-    """The distinct points, on the space's coordinates, if they fill too little of it for its grid."""
+    """The distinct points, on the space's coordinates, if they are too sparse for its grid."""
     if placement.space.dimension == 1 or settings.grid is not None or settings.method == "analytic":
         return None
 

@@ -38,7 +38,7 @@ def fit_one(rows: Rows, placement: Placement, settings: Settings) -> Part | None
         *data, starts, placement.space.null_size, settings.smoothing, placement.scale, 1
     )[0]
     curve = bundle.curve(0, placement, True)
-    return curve and Part(placement, rows.survey, None, curve.summary, curve)
+    return Part(placement, rows.survey, None, curve.summary, curve) if curve else None
 
 
 def fit_columns(x: Any, y: Any, w: Any, axis: Axis, settings: Settings) -> Part | None:
@@ -117,4 +117,7 @@ def part_of(bundle: Bundle, c: int, placement: Placement, stated: bool, settings
 def too_little(settings: Settings, placement: Placement) -> str:
     rule, value = settings.smoothing
     needed = max(placement.space.null_size + 1, int(np.ceil(value)) * (rule == Rule.DF))
-    return f"It has too few distinct x with a y and a positive weight: this model needs at least {needed}."
+    return (
+        "It has too few distinct x with a y and a positive weight: this model needs at least "
+        f"{needed}."
+    )

@@ -23,7 +23,7 @@ from ..._types import Floats
 from ..reduce.moments import Moments, squared
 from .smoothing import Estimates, Rule, Smoothing
 
-PAD = 6  # cells on each side, each 2.5 times the last: the fit is then that of the whole plane to 0.002
+PAD = 6  # cells on each side, each 2.5 times the last: within 0.002 SE of the whole plane
 STIFFEST = 10.0  # lam at which df is within 2e-4 of 3; beyond, rounding would penalize planes
 _SCAN = 2.0  # in rho
 _NUDGE = 0.1  # of central differences, whose error in df is then under 1e-4 of it
@@ -94,9 +94,8 @@ class Side:
     def refining(self, coarse: "Side") -> Floats:
         """Maps a coarser side's coefficients to those that agree with them on the data's cells."""
         x = self.cells * Partition.even(self.cells).spread(gauss_rule(4)[0])
-        return np.linalg.lstsq(
-            self.values(x), coarse.values(x * coarse.cells / self.cells), rcond=None
-        )[0]
+        wanted = coarse.values(x * coarse.cells / self.cells)
+        return np.asarray(np.linalg.lstsq(self.values(x), wanted, rcond=None)[0], np.float64)
 
 
 side_of = cache(Side)
@@ -149,7 +148,8 @@ class Plane:
         values = np.linalg.eigvalsh(self.null_gram)
         if not values[0] > 1e-11 * values[-1]:
             raise TooLittleData(
-                "x cannot identify a plane: it has too few distinct points, or they are collinear. Add more."
+                "x cannot identify a plane: it has too few distinct points, or they are "
+                "collinear. Add more."
             )
         responses = moments.responses.transpose(0, 2, 1, 3).reshape(4 * a.cells, -1)
         target = (a.inner[0] @ responses @ b.inner[0].T).ravel()
@@ -174,7 +174,7 @@ class Plane:
 
     @lazy
     def pinned(self) -> tuple[Floats, Any]:
-        """The banded factor of S + E E', where E picks three coefficients that fix a plane; and those."""
+        """The factor of S + E E', and the three coefficients, fixing a plane, that E picks."""
         (a, b), band = self.sides, self.band(0, 1)
         corners = np.array([PAD + 1, PAD + 1, a.size - PAD - 2]) * b.size + [
             PAD + 1,
@@ -200,7 +200,8 @@ class Plane:
         )
         if failed:
             raise TooLittleData(
-                "x is too unevenly spread for equal cells, or lam too small; give a rank and a grid."
+                "x is too unevenly spread for equal cells, or lam too small; give a rank and a "
+                "grid."
             )
         return root
 
@@ -263,10 +264,8 @@ class _Search:
         if free is None:
             free = (self.at(rho - _NUDGE)[1] - self.at(rho + _NUDGE)[1]) / (2 * _NUDGE)
         free = min(max(free, 0.0), self.spare - 1e-6)
-        rss, left = (
-            max(squares - self.floor - exp(rho) * b @ self.plane.gram_times(b, 1), 0.0),
-            self.spare - free,
-        )
+        penalty = exp(rho) * float(b @ self.plane.gram_times(b, 1))
+        rss, left = max(squares - self.floor - penalty, 0.0), self.spare - free
         gcv = self.smoothing.rule == Rule.GCV
         criterion = (
             log(rss + self.floor) - 2 * log(left) if gcv else log(squares) + log_det / self.spare
@@ -311,7 +310,7 @@ class _Search:
 def solve_plane(
     plane: Plane, survey: Survey, smoothing: Smoothing, start: Estimates | None, scan: bool
 ) -> tuple[Estimates, Floats]:
-    """And the coefficients. The search goes on from a coarser fit; `scan` looks at smaller lambdas too."""
+    """And the coefficients. It goes on from a coarser fit; `scan` tries smaller lambdas too."""
     smoothing.check(3, survey.rows - 3)
     search = _Search(plane, survey, smoothing)
     rho, found = search.run(
