@@ -14,7 +14,7 @@ import lrss
 
 CASES = {
     "uneven": ("ggplot2", "txhousing", "listings", "sales"),
-    "robust": ("carData", "Davis", "weight", "repwt"),
+    "robust": ("carData", "Prestige", "education", "income"),
     "ar1": ("datasets", "LakeHuron", "time", "value"),
 }
 
