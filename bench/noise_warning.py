@@ -35,7 +35,7 @@ def held_out_errors(x: Floats, y: Floats, noise: object) -> Floats:
     return np.array([(errors**2).mean(axis=1), abs(errors).mean(axis=1)]).T
 
 
-def main(seed: int = 20, pairs: int = 1000) -> str:
+def main(seed: int = 20, pairs: int = 400) -> str:
     warnings.simplefilter("ignore")
     generator, simulated = np.random.default_rng(seed), []
     for _ in range(2000):

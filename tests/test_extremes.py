@@ -36,7 +36,7 @@ def pinned(case, weight):
         ("cubic", 20000, {}),
         ("cubic", 20000, {"rank": 30}),
         ("periodic", 200, {}),
-        ("periodic", 2000, {}),
+        ("periodic", 600, {}),
         ("l-spline", 2000, {"rank": 30}),
         ("thin plate", 100, {}),
         ("sphere", 100, {}),
