@@ -46,7 +46,15 @@ def comparison() -> str:
         label = [f"Case {case}" if isinstance(case, int) else case, f"{n:,}", name]
         try:
             seconds, megabytes, mse, release = measure(name, case, n)
-            rows.append([*label, release, show_time(seconds), f"{megabytes:.0f}", f"{mse:.2e}" if mse >= 0 else ""])
+            rows.append(
+                [
+                    *label,
+                    release,
+                    show_time(seconds),
+                    f"{megabytes:.0f}",
+                    f"{mse:.2e}" if mse >= 0 else "",
+                ]
+            )
         except Missing as reason:
             rows.append([*label, f"**missing**: {reason}", "", "", ""])
     return table(["Data", "n", "Program", "Version", "Time", "Peak MB", "MSE"], rows)

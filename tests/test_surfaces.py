@@ -34,7 +34,9 @@ BANDED = SmoothingSpline(SQUARE).fit(U, Y)
 
 
 @pytest.mark.parametrize(
-    ("arguments", "stretch"), [({}, 1), ({"df": 12}, 2), ({"df": 20}, 1), ({"lam": 1e-5}, 0.3)], ids=str
+    ("arguments", "stretch"),
+    [({}, 1), ({"df": 12}, 2), ({"df": 20}, 1), ({"lam": 1e-5}, 0.3)],
+    ids=str,
 )
 def test_the_banded_plate_is_the_exact_one(arguments, stretch):
     x, w = U * [1, stretch] + 1e3, np.full(900, 3.0)
