@@ -38,8 +38,8 @@ def main() -> None:
     client_peak, (x, _, truth) = peak_megabytes(), table("poisson", ROWS, FILES)
     error = np.std(model.predict(x, link=True) - truth)
     text = (
-        f"A Poisson model of four smooths was fitted to {model.n_obs_:,} rows of Parquet took {seconds:.0f} "
-        f"s. The larger worker peaked at {worker:.0f} MB and the client at {client_peak:.0f} MB. "
+        f"A Poisson model of four smooths was fitted to {model.n_obs_:,} rows of Parquet. "
+        f"The larger worker peaked at {worker:.0f} MB and the client at {client_peak:.0f} MB. "
         f"The RMS error of the log mean was {error:.1e}. Measured on {machine()}."
     )
     print(f"{text} It took {seconds:.0f} s.")
