@@ -93,7 +93,8 @@ def test_groups(benchmark):
             return lrss.ByGroup(lrss.SmoothingSpline()).fit(x, y, groups).df_
         return [SmoothingSpline().fit(*each).df_ for each in rows]
 
-    assert 8 < np.median(benchmark.pedantic(fit, rounds=2)) < 25
+    alone = SmoothingSpline().fit(*rows[-1]).df_
+    assert benchmark.pedantic(fit, rounds=2)[-1] == pytest.approx(alone, rel=1e-6)
 
 
 @cache
