@@ -11,12 +11,13 @@ from lrss._core.likelihood cimport Family, working
 from lrss._core.partition cimport BLOCK, Cells, locate, unpack
 from lrss._core.simd cimport add_to, lane, load, make4, prefetch, splat, store, vec4
 
-PADDING = 4
 cdef enum:
+    PADDED = 4
     FINE = 16  # bins in a cell
     HEIGHT = 2048  # rows in a block: a pair of runs then reuses its part of the table many times
+    OWN = 24  # sums for each place of a run: with its own four values, the weight and the score
 
-BINS = FINE
+BINS, PADDING = FINE, PADDED
 
 cdef struct Column:
     const double* values
@@ -72,11 +73,22 @@ cdef inline double total(vec4 v) noexcept nogil:
     return (lane(v, 0) + lane(v, 1)) + (lane(v, 2) + lane(v, 3))
 
 
+cdef inline double dot(const double* a, const double* b, int n) noexcept nogil:
+    cdef int i
+    cdef vec4 sums = splat(0)
+    cdef double rest = 0
+    for i in range(0, n - 3, 4):
+        sums = sums + load(a + i) * load(b + i)
+    for i in range(n - n % 4, n):
+        rest += a[i] * b[i]
+    return total(sums) + rest
+
+
 cdef Margin margin(spec):
     cdef Margin made
     made.width = 0
     if spec is not None:
-        x, partition, table, width = spec
+        x, partition, table, width, _ = spec
         made = Margin(column(x), unpack(partition), address(table.reshape(-1)), width)
     return made
 
@@ -115,16 +127,21 @@ cdef inline void splines(
             store(values + part * stride + 4 * i, value)
 
 
+cdef inline bint together(const int* places, int n) noexcept nogil:
+    """Whether sums can stay in registers. In memory, each row would wait for the store before."""
+    cdef int i, differences = places[0] ^ places[n - 1]
+    for i in range(0 if differences else n):
+        differences |= places[i] ^ places[0]
+    return not differences
+
+
 cdef inline void add_run(
     const int* places, const double* values, const double* v, int n, double* out,
 ) noexcept nogil:
     """out += the sum of v_i times the run, where v may be NULL for ones."""
     cdef int i
-    cdef bint together = places[0] == places[n - 1]
     cdef vec4 sums = splat(0)
-    for i in range(n if together else 0):
-        together &= places[i] == places[0]
-    if together:  # add in a register, or each row would wait for the store before it
+    if together(places, n):
         for i in range(n):
             sums = sums + load(values + 4 * i) * (1.0 if v == NULL else v[i])
         add_to(out + places[0], sums)
@@ -141,6 +158,19 @@ cdef inline void add_pair(
     cdef int i
     cdef double* target
     cdef vec4 scaled, first, second, third, fourth
+    if together(rows, n) and together(columns, n):
+        first = second = third = fourth = splat(0)
+        for i in range(n):
+            scaled = load(right + 4 * i) * weights[i]
+            first, second = first + scaled * left[4 * i], second + scaled * left[4 * i + 1]
+            third, fourth = third + scaled * left[4 * i + 2], fourth + scaled * left[4 * i + 3]
+        target = table + rows[0] * stride + columns[0]
+        add_to(target, first * share)
+        if width > 1:
+            add_to(target + stride, second * share)
+            add_to(target + 2 * stride, third * share)
+            add_to(target + 3 * stride, fourth * share)
+        return
     if width == 1:
         for i in range(n):
             scaled = load(right + 4 * i) * (weights[i] * share * left[4 * i])
@@ -159,6 +189,23 @@ cdef inline void add_pair(
         store(target + 3 * stride, fourth)
 
 
+cdef inline void add_own(
+    const int* places, const double* values, const double* weights, const double* scores, int n,
+    double* own,
+) noexcept nogil:
+    """The sums that one run's place alone decides. Aligned, they cost a fifth of the table's."""
+    cdef int i, j
+    cdef double* target
+    cdef vec4 value, scaled
+    for i in range(n):
+        target, value = own + OWN * places[i], load(values + 4 * i)
+        scaled = value * weights[i]
+        for j in range(4):
+            add_to(target + 4 * j, scaled * values[4 * i + j])
+        add_to(target + 16, scaled)
+        add_to(target + 20, value * scores[i])
+
+
 cdef inline void add_form(
     const int* rows, const double* left, int width, const int* columns, const double* right,
     double share, int n, const double* table, Py_ssize_t stride, double* out,
@@ -175,6 +222,13 @@ cdef inline void add_form(
                 load(source + 2 * stride) * left[4 * i + 2]
                 + load(source + 3 * stride) * left[4 * i + 3])
         out[i] += share * total(terms * load(right + 4 * i))
+
+
+cdef aligned_rows(int rows, int columns):
+    """An empty matrix that starts on a cache line."""
+    memory = np.empty(rows * columns + 8)
+    cdef int skipped = (-<size_t>address(memory) & 63) // sizeof(double)
+    return memory[skipped : skipped + rows * columns].reshape(rows, columns)
 
 
 def evaluate(
@@ -202,7 +256,7 @@ cdef class Runs:
     cdef double[:, ::1] values
     cdef Block* blocks
     cdef int block_count, columns, height
-    cdef bint eliminates
+    cdef bint eliminates, intercept  # the intercept, if there is one, is the first run
     cdef readonly int count
     cdef Py_ssize_t n
 
@@ -227,13 +281,16 @@ cdef class Runs:
         self.height = min(n, HEIGHT) + 1
         # The last run is the eliminated factor's.
         self.places = np.empty((self.count + 1, self.height), np.intc)
-        self.values = np.empty((self.count + 1, 4 * self.height))
+        self.values = aligned_rows(self.count + 1, 4 * self.height)
+        block = self.blocks
+        self.intercept = len(specs) and not (
+            block.inner.width or block.codes != NULL or block.factor.values != NULL)
 
     cdef void expand(self, Py_ssize_t first, int n) noexcept nogil:
         cdef int k, i, part
-        for k in range(self.block_count):
-            for part in range((n + BLOCK - 1) // BLOCK):
-                i = part * BLOCK
+        for part in range((n + BLOCK - 1) // BLOCK):  # a row's columns may share a cache line
+            i = part * BLOCK
+            for k in range(self.intercept and first > 0, self.block_count):
                 self.expand_block(&self.blocks[k], first + i, i, min(BLOCK, n - i))
         for i in range(n if self.eliminates else 0):
             self.places[self.count, i] = self.columns + self.levels[first + i]
@@ -303,11 +360,17 @@ cdef class Runs:
 
     cdef void add_products(
         self, const double* weights, int n, int lag, double* table, double* diagonal,
+        bint apart,
     ) noexcept nogil:
-        """Half of the sum of weight_i (B_i' B_(i + lag) + its transpose), or all if lagged."""
+        """Half of the sum of weight_i (B_i' B_(i + lag) + its transpose), or all if lagged.
+
+        With `apart`, less what `add_own` takes.
+        """
         cdef int i, r, s, a, b, da, db
         for r in range(self.count + self.eliminates):
             for s in range(self.count + self.eliminates if lag else r + 1):
+                if apart and 0 < r < self.count and (s == r or s == 0):
+                    continue
                 if r == s == self.count:  # lagged rows share their level
                     for i in range(n):
                         diagonal[self.places[r, i] - self.columns] += (1 + lag) * weights[i]
@@ -319,6 +382,26 @@ cdef class Runs:
                 add_pair(&self.places[a, da], &self.values[a, 4 * da], self.widths[a],
                          &self.places[b, db], &self.values[b, 4 * db], weights,
                          0.5 if r == s and not lag else 1, n, table, self.columns)
+
+    cdef void add_apart(
+        self, const double* weights, const double* scores, int n, double* own, double* sums,
+    ) noexcept nogil:
+        """B' scores, and each run's products with itself and the intercept."""
+        cdef int i, run
+        for i in range(n if self.eliminates else 0):
+            sums[self.places[self.count, i]] += scores[i]
+        add_run(&self.places[0, 0], &self.values[0, 0], scores, n, sums)
+        for run in range(1, self.count):
+            add_own(&self.places[run, 0], &self.values[run, 0], weights, scores, n, own)
+
+    cdef void gather_own(self, const double* own, double* table, double* sums) noexcept nogil:
+        cdef Py_ssize_t place, stride = self.columns
+        cdef int j
+        for place in range(stride - PADDED):
+            for j in range(4):
+                add_to(table + (place + j) * stride + place, load(own + OWN * place + 4 * j) * 0.5)
+            add_to(table + self.blocks[0].start * stride + place, load(own + OWN * place + 16))
+            add_to(sums + place, load(own + OWN * place + 20))
 
     def accumulate(
         self, family, const double[::1] y, const double[::1] w, const double[::1] offset,
@@ -338,7 +421,7 @@ cdef class Runs:
         cdef const double* weights = address(w)
         cdef const double* offsets = address(offset)
         cdef const double* coefficients = address(beta)
-        cdef double* own = <double*>address(diagonal)
+        cdef double* levels = <double*>address(diagonal)
         cdef double* sums = <double*>address(score)
         cdef double* counts = <double*>address(ones)
         cdef double* gram = NULL if table is None else &table[0, 0]
@@ -346,6 +429,9 @@ cdef class Runs:
         cdef double deviance = 0, part
         cdef Py_ssize_t block, first
         cdef int i, n
+        cdef bint apart = self.intercept and gram != NULL and sums != NULL
+        cdef double[:, ::1] own = aligned_rows(self.columns if apart else 1, OWN)
+        own[:, :] = 0
         with nogil:
             for block in range((self.n + HEIGHT - 1) // HEIGHT):
                 first = block * HEIGHT
@@ -361,22 +447,26 @@ cdef class Runs:
                         curvatures[i] = 1 if weights == NULL else weights[first + i]
                         eta[i] = (y[first + i] - shift) - eta[i]
                         scores[i] = curvatures[i] * eta[i]
-                        part += scores[i] * eta[i]
+                    part = dot(scores, eta, n)
                 else:
                     for i in range(n):
                         part += working(
                             &model, y[first + i], 1 if weights == NULL else weights[first + i],
                             eta[i] + shift, curvatures + i, scores + i)
                 deviance += part
-                if sums != NULL:
+                if apart:
+                    self.add_apart(curvatures, scores, n, &own[0, 0], sums)
+                elif sums != NULL:
                     self.add_transposed(scores, n, sums)
                 if counts != NULL:
                     self.add_transposed(NULL, n, counts)
                 if gram != NULL:
-                    self.add_products(curvatures, n, 0, gram, own)
+                    self.add_products(curvatures, n, 0, gram, levels, apart)
                 for i in range(n if keeps else 0):
                     kept[0, first + i] = curvatures[i]
                     kept[1, first + i] = scores[i]
+            if apart:
+                self.gather_own(&own[0, 0], gram, sums)
         return deviance
 
     def add_gram(
@@ -391,7 +481,7 @@ cdef class Runs:
                 first = block * HEIGHT
                 n = min(HEIGHT, self.n - lag - first)
                 self.expand(first, n + lag)
-                self.add_products(&weights[first], n, lag, &table[0, 0], own)
+                self.add_products(&weights[first], n, lag, &table[0, 0], own, False)
 
     def multiply(self, const double[::1] beta, double[::1] out):
         """out += B beta"""

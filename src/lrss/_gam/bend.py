@@ -42,9 +42,7 @@ def find_bend(task: Task, resolved: Resolved) -> _bent.Bend | None:
         found = resolve(sample, Gaussian(), layout.first_cells())
         return found.start.predictor.link(batch), curves_df(found)
 
-    places = [
-        np.column_stack([batch.numbers[key] for key in b.variables]).squeeze() for b in smooths
-    ]
+    places = [batch.points(b.variables) for b in smooths]
     alone = len(layout.terms) == len(smooths[0].uses) == 1 and batch.offset is None
     orders = [spatial_order(place) for place in (places if alone else [*places, fitted])]
     return _bent.diagnose(

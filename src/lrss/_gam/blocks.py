@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import _core
 from .._types import Floats
-from .margins import Margin, Representers, Splines
+from .margins import Margin, Representers
 from .source import Batch
 
 
@@ -56,13 +56,16 @@ class Block(NamedTuple):
     def spec(self, batch: Batch, start: int, order: int = 0) -> Spec:
         """`order` differentiates the margin of a block that has one."""
         specs = [
-            margin.spec(batch, order) for margin in self.margins if isinstance(margin, Splines)
+            run
+            for margin in self.margins
+            if not isinstance(margin, Representers)
+            for run in margin.specs(batch, order)
         ]
         outer, inner = [None, None, *specs][-2:]
         return Spec(
             start,
             self.level_size,
-            self.margins[-1].size if self.margins else 0,
+            specs[-1].size if specs else 0,
             outer,
             inner,
             None if self.levels is None else batch.codes[self.levels],

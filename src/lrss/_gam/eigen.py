@@ -235,9 +235,11 @@ def _diagonalized(gram: Floats, columns: Floats) -> tuple[Floats, Floats]:
 
     def turn() -> tuple[Floats, Floats]:
         turned, sizes, done = columns.copy(), np.zeros(columns.shape[1]), 0
+        reached = slice(None) if gram.diagonal().all() else np.flatnonzero(gram.diagonal())
+        inner = gram[reached][:, reached]
         for _ in range(3):  # each round resolves nine more orders of magnitude
             rest = turned[:, done:]
-            values, vectors = np.linalg.eigh(rest.T @ gram @ rest)
+            values, vectors = np.linalg.eigh(rest[reached].T @ inner @ rest[reached])
             turned[:, done:], sizes[done:] = rest @ vectors[:, ::-1], values[::-1]
             done += int(np.count_nonzero(values > _RESOLVED * values[-1]))
             if done >= len(sizes) - 1:

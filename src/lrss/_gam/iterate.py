@@ -88,6 +88,18 @@ def _working_rows(family: Family, start: Predictor | None, batch: Batch) -> Batc
     return batch._replace(y=eta + scores / curvatures, w=curvatures)
 
 
+def _first_sums(task: Task, family: Family, design: Design, start: Predictor | None) -> Sums:
+    """The quadratic model of the deviance at `start`, written about zero coefficients."""
+    if start is None or start.beta is None or start.design is not design:
+        change = partial(_working_rows, light(family), start)
+        zero = Predictor(design, None, task.shift)
+        return sums_at(task.source, zero, GAUSSIAN, True, True, change)
+    sums = sums_at(task.source, start, family.row(expected=True), ones=True)
+    pull = sums.product(start.beta)
+    deviance = sums.deviance + start.beta @ (2 * sums.score + pull)
+    return sums._replace(score=sums.score + pull, deviance=deviance)
+
+
 def deviance_at(source: Source, at: Predictor, family: Family) -> float:
     return source.fold(partial(_deviance, at, light(family)), add, at.design.step)
 
@@ -111,10 +123,7 @@ class _Accepted(NamedTuple):
 class Iteration:
     def __init__(self, task: Task, family: Family, design: Design, start: Start | None) -> None:
         self.task, self.family, self.design = task, family, design
-        change = partial(_working_rows, light(family), start and start.predictor)
-        first = sums_at(
-            task.source, Predictor(design, None, task.shift), GAUSSIAN, True, True, change
-        )
+        first = _first_sums(task, family, design, start and start.predictor)
         self.basis, self.first, self.passes = Eigenbasis.of(task.layout, design, first), first, 0
         self.slopes: Slopes | None = None
         selector = task.selector(family, design, self.basis, first)

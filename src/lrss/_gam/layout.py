@@ -13,7 +13,7 @@ from .blocks import Block
 from .census import Census, Spread
 from .design import Design
 from .intake import Bound
-from .margins import margin_for
+from .margins import Margin, Patches, margin_for, patch_cells, suits_patches
 from .schema import Schema
 from .specs import Categorical, Interaction, Linear, Random, Smooth
 
@@ -22,6 +22,7 @@ MOST_ENTRIES = 2**27  # in that table with the rows of the eliminated levels: 1 
 MOST_CELLS = 2048  # of one margin: twice the highest rank
 MOST_PRODUCTS = 2304  # of an interaction's two margins, as each product is a dense column
 _FEWEST_CELLS = 8
+_FIRST_CENTRES, _FIRST_PATCHES = 128, 400  # of a surface; only centres cost more for each row
 _ELIMINATED = 64  # levels, from which eliminating a Random saves more than it costs
 
 Cells = list[tuple[int, ...]]  # for each term, of each margin
@@ -75,11 +76,19 @@ class Layout(NamedTuple):
             return (min(count, 40),) * 2
         if not isinstance(term, Smooth):
             return ()
-        count = (
-            min(max(ceil(7.6 * rows**0.2), 24), 192) if placements[0].space.dimension == 1 else 128
-        )
+        count = min(max(ceil(7.6 * rows**0.2), 24), 192)
+        if placements[0].space.dimension > 1:
+            count = _FIRST_PATCHES if self._is_patched(bound, placements) else _FIRST_CENTRES
         stated = max(2 * (term.rank or 0), ceil(5 * (term.df or 0)))
         return (min(max(count, stated), MOST_CELLS),)
+
+    def _is_patched(self, bound: Bound, placements: tuple[Placement, ...]) -> bool:
+        """Not with a copy for each level, as each would need its padding."""
+        return (
+            len(placements) == 1
+            and self._levels(bound) == 1
+            and suits_patches(placements[0], self.census.spreads[bound.variables])
+        )
 
     def too_large(self, cells: Cells) -> str | None:
         """Why these cells would not fit, if they would not."""
@@ -128,17 +137,25 @@ class Layout(NamedTuple):
                 origin=mean,
                 scale=1 / (spread.upper - spread.lower).item(),
             )
-        groups = zip(margin_variables(bound), self.placements[k], cells, strict=True)
+        margins = self._margins(k, cells, roomy)
+        if bound.by in self.census.counts:
+            return Block(margins, bound.by, self._levels(bound))
+        return Block(margins, factor=bound.by)
+
+    def _margins(self, k: int, cells: tuple[int, ...], roomy: bool) -> tuple[Margin, ...]:
+        bound, placements, spreads = self.terms[k], self.placements[k], self.census.spreads
+        if self._is_patched(bound, placements):
+            return (
+                Patches.of(bound.variables, placements[0], patch_cells(placements[0], cells[0])),
+            )
+        groups = zip(margin_variables(bound), placements, cells, strict=True)
         try:
-            margins = tuple(
+            return tuple(
                 margin_for(keys, placement, spreads[keys], count, roomy and len(cells) == 1)
                 for keys, placement, count in groups
             )
         except TooLittleData as error:
             raise ValueError(f"In {bound.term!r}: {error}") from None
-        if bound.by in self.census.counts:
-            return Block(margins, bound.by, self._levels(bound))
-        return Block(margins, factor=bound.by)
 
     def _levels(self, bound: Bound) -> int:
         return 1 if bound.by not in self.census.counts else len(self.census.counts[bound.by])
@@ -148,6 +165,8 @@ class Layout(NamedTuple):
         bound = self.terms[k]
         if isinstance(bound.term, Categorical | Random):
             return len(self.census.counts[bound.variables[0]]) + isinstance(bound.term, Random)
+        if self._is_patched(bound, self.placements[k]):
+            return self._margins(k, cells, False)[0].size
         return self._levels(bound) * prod(count + 3 for count in cells)
 
     def _eliminated(self) -> int | None:

@@ -1,6 +1,6 @@
 """The functions that span a smooth term, at a resolution that follows its data."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,10 +8,12 @@ from .._bases.basis import Basis, design_anywhere
 from .._bases.bsplines import BSplines
 from .._bases.decompose import by_representers
 from .._bases.sites import sites_among
+from .._bases.tensor import Tensor
 from .._data.forms import Atoms, LinearForms
 from .._errors import TooLittleData
 from .._piecewise import Partition
 from .._space import Placement
+from .._threads import interruptible
 from .._types import Floats
 from .census import Spread
 from .source import Batch
@@ -23,6 +25,22 @@ _ALL_KNOTS = 100  # distinct values, up to which each is a knot whatever the res
 _BY_DENSITY = 0.3
 _POINTS_A_CELL = 16  # that are enough to place the breaks by
 _NEARLY_EVEN = 0.6  # if no cell need be narrower than this share of an even one, all are even
+# Equal cells suit a surface with many distinct points, spread almost evenly over no thin strip.
+_MANY_ROWS = 10_000  # from which representers' work for each row costs more than the padding
+_MANY_POINTS = 2048  # up to which representers at all of them are exact
+_MOST_UNEVEN = 1.5  # a disc has 1.3; beyond this, the cells would run out well before the rank
+_THINNEST = 0.2  # a ratio of sides, below which most columns would be padding
+_JUDGED = 16  # cells a side, on which the density is measured
+
+
+class Run(NamedTuple):
+    """B-splines in one column, for `_core.runs`: `width` of the `size` are nonzero at a point."""
+
+    x: Floats
+    partition: Partition
+    table: Floats
+    width: int
+    size: int
 
 
 class Splines(NamedTuple):
@@ -45,11 +63,54 @@ class Splines(NamedTuple):
         """The coefficients of the null space, and of the penalized functions."""
         return self.splines.null, self.splines.penalized
 
-    def spec(self, batch: Batch, order: int = 0) -> tuple[Any, ...]:
+    def specs(self, batch: Batch, order: int = 0) -> list[Run]:
         table = self.splines.table(order)
         table = table * self.placement.scale**order if order else table
         partition = self.placement.place(self.splines.partition)
-        return batch.numbers[self.variables[0]], partition, table, 2 * self.splines.m
+        x = batch.numbers[self.variables[0]]
+        return [Run(x, partition, table, 2 * self.splines.m, self.size)]
+
+
+class Patches(NamedTuple):
+    """The thin plate in two variables, on products of B-splines: a row has just four runs."""
+
+    variables: tuple[int, ...]
+    placement: Placement
+    tensor: Tensor
+    exact: bool = False
+
+    @classmethod
+    def of(
+        cls, variables: tuple[int, ...], placement: Placement, cells: tuple[int, int]
+    ) -> "Patches":
+        lengths = (placement.upper - placement.lower) * placement.scale
+        return cls(variables, placement, Tensor(cells, lengths))
+
+    @property
+    def size(self) -> int:
+        return self.tensor.size
+
+    @property
+    def one(self) -> Floats:
+        return np.ones(self.size)
+
+    def functions(self) -> tuple[Floats, Floats]:
+        return self.tensor.null, interruptible(self.tensor.penalized, True)
+
+    def specs(self, batch: Batch, order: int = 0) -> list[Run]:
+        lower, upper = self.placement.lower, self.placement.upper
+        return [
+            Run(
+                batch.numbers[key],
+                Partition(side.breaks, low, side.cells / (high - low)),
+                side.splines.table(),
+                4,
+                side.size,
+            )
+            for key, side, low, high in zip(
+                self.variables, self.tensor.sides, lower, upper, strict=True
+            )
+        ]
 
 
 class Representers(NamedTuple):
@@ -73,12 +134,8 @@ class Representers(NamedTuple):
         p, identity = self.placement.space.null_size, np.eye(self.size)
         return identity[:, :p], identity[:, p : self.basis.size]
 
-    def points(self, batch: Batch) -> Floats:
-        columns = [batch.numbers[key] for key in self.variables]
-        return columns[0] if len(columns) == 1 else np.column_stack(columns)
-
     def matrix(self, batch: Batch, order: int = 0) -> Floats:
-        points = self.points(batch)
+        points = batch.points(self.variables)
         columns = design_anywhere(
             self.placement, self.basis, LinearForms.at(points, order) if order else points
         )
@@ -87,7 +144,35 @@ class Representers(NamedTuple):
         return np.column_stack([columns, np.full(len(columns), float(order == 0))])
 
 
-Margin = Splines | Representers
+Margin = Splines | Patches | Representers
+
+
+def unevenness(placement: Placement, spread: Spread) -> float:
+    """How many times more equal cells these points need than even ones would, at the same df.
+
+    A cell's df goes like the root of its rows, and what it misses like the fourth power of that.
+    """
+    box = np.column_stack([placement.lower, placement.upper])
+    dfs = np.sqrt(np.histogram2d(*spread.points.T, _JUDGED, box, weights=spread.counts)[0])
+    return float(np.cbrt(np.sum(dfs**4) / dfs.sum()) / dfs.mean())
+
+
+def suits_patches(placement: Placement, spread: Spread) -> bool:
+    if not placement.space.planar or len(spread.points) <= _MANY_POINTS:
+        return False
+    sides = placement.upper - placement.lower
+    return (
+        round(spread.counts.sum()) >= _MANY_ROWS
+        and sides.min() >= _THINNEST * sides.max()
+        and unevenness(placement, spread) <= _MOST_UNEVEN
+    )
+
+
+def patch_cells(placement: Placement, count: int) -> tuple[int, int]:
+    """Nearly square ones, on which about so many splines reach the data."""
+    sides = placement.upper - placement.lower
+    across, along = (max(round(side * (count / sides.prod()) ** 0.5) - 3, 1) for side in sides)
+    return across, along
 
 
 def margin_for(

@@ -12,7 +12,7 @@ from .._neighbours import agreement, spatial_order, spread_positions
 from .._types import Floats
 from .design import Predictor, Rows
 from .layout import MOST_CELLS, MOST_PRODUCTS, Cells, Layout
-from .margins import Margin, Representers, Splines
+from .margins import Margin, Patches, Splines, unevenness
 from .ranks import Fit
 from .source import Batch, Source
 from .specs import HIGHEST_RANK, Interaction
@@ -20,6 +20,8 @@ from .specs import HIGHEST_RANK, Interaction
 # The share of a margin's functions that a fit may need. What lies beyond them all is then a fifth
 # of what tol allows, as a tail falls like rank^-7 for the cubic and rank^-3 for rough spaces.
 _TRUSTED, _TRUSTED_IF_ROUGH = 0.8, 0.6
+_EXHAUSTED = 0.95  # the share from which the true need cannot be seen
+_SPARE = 1.3  # as the need grows a little with the cells
 _VISIBLE = 0.35  # the share of them, as df, up to which the profiles in `ranks` can see a minimum
 _CHARGE = 0.85  # of its determinant that a rival pays; under 1, so that close calls are looked into
 _STEPS = 0.85 * np.arange(11)  # down in rho, times the order: each adds half again to df
@@ -50,16 +52,12 @@ def judge(layout: Layout, cells: Cells, fit: Fit, source: Source, residuals: Res
             short.add(k)
         elif isinstance(term, Interaction):
             for side, margin in enumerate(margins):
-                deep = piece.depths[side, : len(fit.tails[j])] > _trusted(margin)
+                deep = piece.depths[side, : len(fit.tails[j])] > _trusted(margin, layout)
                 if not margin.exact and fit.tails[j][deep].sum() > 1:
                     wanted[k][side] = ceil(1.5 * cells[k][side])
-        elif (
-            margins
-            and not margins[0].exact
-            and fit.needs[j] > _trusted(margins[0]) * piece.supported
-        ):
-            growth = 2 if fit.needs[j] < 0.95 * piece.supported else 3
-            wanted[k][0] = max(wanted[k][0], growth * cells[k][0])
+        elif margins and not margins[0].exact:
+            used = fit.needs[j] / max(piece.supported, 1)
+            wanted[k][0] = max(wanted[k][0], ceil(_growth(margins[0], layout, used) * cells[k][0]))
     if wanted == [list(each) for each in cells]:
         for j, (count, rival) in _hidden(layout, fit, source, residuals, short).items():
             k = fit.basis.penalized[j].term
@@ -75,8 +73,22 @@ def judge(layout: Layout, cells: Cells, fit: Fit, source: Source, residuals: Res
     return Verdict(finer, rho, sorted(short), sorted(missing))
 
 
-def _trusted(margin: Margin) -> float:
+def _trusted(margin: Margin, layout: Layout) -> float:
+    if isinstance(margin, Patches):
+        spread = layout.census.spreads[margin.variables]
+        return _TRUSTED_IF_ROUGH / unevenness(margin.placement, spread)
     return _TRUSTED if margin.placement.space.smoothness > 1 else _TRUSTED_IF_ROUGH
+
+
+def _growth(margin: Margin, layout: Layout, used: float) -> float:
+    """The factor on a curve's cells, given the share of its functions that the fit needs."""
+    trusted = _trusted(margin, layout)
+    if used <= trusted:
+        return 1
+    if used >= _EXHAUSTED:
+        return 3
+    # Patches cost their cube, and anything else mostly another pass.
+    return _SPARE * used / trusted if isinstance(margin, Patches) else 2
 
 
 def _within_limits(counts: list[int]) -> tuple[int, ...]:
@@ -152,13 +164,12 @@ def _evidence(
             standardized.append(scores / np.sqrt(np.maximum(weights, 1e-300)))
     for k in blocks:
         (margin,) = design.blocks[k].margins
-        if isinstance(margin, Representers):
+        if not isinstance(margin, Splines):
             found[k] = False
             if batch.rows:
                 some = spread_positions(batch.rows, _SAMPLE)
-                order = spatial_order(
-                    margin.placement.unit(margin.points(batch.take(some).packed()))
-                )
+                points = batch.take(some).packed().points(margin.variables)
+                order = spatial_order(margin.placement.unit(points))
                 found[k] = agreement(np.concatenate(standardized)[some[order]])[1]
     return found
 

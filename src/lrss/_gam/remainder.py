@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._bases.bsplines import integrated_noise
+from .._bases.tensor import REMAINDER
 from .._data.forms import LinearForms
 from .._types import EPSILON, Floats
 from .blocks import Block
 from .design import Design
-from .margins import Representers, Splines
+from .margins import Patches, Representers, Splines
 from .source import Batch
 from .state import State
 
@@ -28,6 +29,10 @@ def add_left_out(state: State, table: Floats) -> None:
         if piece.columns is not None and not getattr(state.terms[piece.term].term, "rank", None):
             root = piece.columns[:, rank:] / np.sqrt(piece.sizes[rank:] + mu)
             table[piece.rows, piece.rows] += root @ root.T
+            margin = state.predictor.design.blocks[piece.term + 1].margins[0]
+            if isinstance(margin, Patches):
+                outer = piece.rows.start + margin.tensor.outer
+                table[outer[:, None], outer] += margin.tensor.outer_covariance() / mu
 
 
 def remainder(state: State, term: int, batch: Batch, order: int) -> Any:
@@ -36,11 +41,12 @@ def remainder(state: State, term: int, batch: Batch, order: int) -> Any:
     if len(block.margins) != 1 or getattr(state.terms[term].term, "rank", None):
         return 0.0
     (margin,) = block.margins
-    rest = (
-        _of_splines(margin, batch, order)
-        if isinstance(margin, Splines)
-        else _of_representers(margin, batch, order)
-    )
+    if isinstance(margin, Splines):
+        rest = _of_splines(margin, batch, order)
+    elif isinstance(margin, Patches):
+        rest = np.full(batch.rows, REMAINDER * margin.tensor.widths.prod())
+    else:
+        rest = _of_representers(margin, batch, order)
     mu = posterior.mu[[piece.term == term for piece in posterior.basis.penalized]]
     rest /= mu[0] if block.levels is None else mu[batch.codes[block.levels]]
     return rest if block.factor is None else rest * batch.numbers[block.factor] ** 2
@@ -64,7 +70,7 @@ def _of_splines(margin: Splines, batch: Batch, order: int) -> Floats:
 def _of_representers(margin: Representers, batch: Batch, order: int) -> Floats:
     placement, out = margin.placement, []
     for part in batch.parts(128):
-        points = margin.points(part)
+        points = part.points(margin.variables)
         forms = LinearForms.at(points, order)
         inside, wander = placement.space.confine(forms, placement)
         atoms = placement.atoms(points, order) if inside is forms else placement.atoms(inside)

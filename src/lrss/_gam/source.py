@@ -29,6 +29,10 @@ class Batch(NamedTuple):
     def rows(self) -> int:
         return len(self.y)
 
+    def points(self, variables: tuple[int, ...]) -> Any:
+        columns = [self.numbers[key] for key in variables]
+        return columns[0] if len(columns) == 1 else np.column_stack(columns)
+
     def take(self, which: Any) -> "Batch":
         return Batch(
             {key: values[which] for key, values in self.numbers.items()},

@@ -13,8 +13,8 @@ from .._gam.design import Design, Predictor
 from .._gam.eigen import Eigenbasis, Piece
 from .._gam.fitting import family_of
 from .._gam.intake import Bound
-from .._gam.layout import MOST_COLUMNS, margin_variables
-from .._gam.margins import Margin, Representers, Splines
+from .._gam.layout import MOST_CELLS, MOST_COLUMNS, margin_variables
+from .._gam.margins import Margin, Patches, Representers, Splines
 from .._gam.schema import Schema, Variable
 from .._gam.settings import Settings
 from .._gam.specs import Categorical, Interaction, Linear, Random, Term
@@ -189,6 +189,11 @@ def _margin(file: Reader, keys: tuple[int, ...], kernel: Kernel, node: Any) -> M
     lower, upper = file.array(node["domain"], 2, len(keys))
     placement = contract.place(kernel, NUMBERS, spanning(lower, upper, "domain"))
     space = placement.space
+    if "cells" in node:
+        across, along = map(read_whole, node["cells"])
+        fits = min(across, along) > 0 and across * along <= MOST_CELLS
+        require(space.planar and fits, "a surface's cells are out of range")
+        return Patches.of(keys, placement, (across, along))
     if not space.piece_order:
         return Representers(
             keys, placement, read_basis(file, node["basis"], space), bool(node["exact"])

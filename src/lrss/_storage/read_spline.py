@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import _core
 from .._bases.basis import Basis
+from .._bases.tensor import side_of
 from .._data.axis import NUMBERS
 from .._data.survey import Survey
 from .._space import Placement, spanning
@@ -24,7 +25,6 @@ from .._spline.reduce.summary import Summary
 from .._spline.routes.part import Part
 from .._spline.settings import METHODS, Settings
 from .._spline.solve.lowrank import Solution
-from .._spline.solve.plane import side_of
 from .._spline.solve.smoothing import Estimates
 from .._spline.state import State
 from ..kernels import _contract as contract

@@ -9,7 +9,7 @@ from .._gam.blocks import Block
 from .._gam.design import Predictor
 from .._gam.eigen import Piece
 from .._gam.intake import Bound
-from .._gam.margins import Margin, Splines
+from .._gam.margins import Margin, Patches, Splines
 from .._gam.state import State
 from .archive import Path, write
 from .labels import write_label, write_labels
@@ -92,6 +92,8 @@ def _margin(margin: Margin) -> Node:
     }
     if isinstance(margin, Splines):
         return node | {"partition": write_partition(margin.splines.partition)}
+    if isinstance(margin, Patches):
+        return node | {"cells": list(margin.tensor.cells)}
     return node | {"basis": write_basis(margin.basis)}
 
 

@@ -1,24 +1,23 @@
 """The curve of the banded thin-plate solver."""
 
-from math import log, pi
+from math import log
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack, qr
 
 from ... import _core
+from ..._bases.tensor import REMAINDER, side_of
 from ..._data.forms import LinearForms, Sites
 from ..._lazy import lazy
 from ..._piecewise import Partition
 from ..._space import Placement
 from ..._types import Floats
 from ..reduce.moments import Moments
-from ..solve.plane import Plane, side_of
+from ..solve.plane import Plane
 from ..solve.smoothing import Estimates
 from .curve import Curve
 
-# The prior variance at frequencies that unit cells cannot hold: the integral of |w|^-4 / (2 pi)^2.
-_REMAINDER = (pi + 2) / (8 * pi**4)
 _MOST_ENTRIES = 2**29  # of a design matrix: 4 GiB
 
 
@@ -60,7 +59,7 @@ class PlaneCurve(Curve):
         local = self._by_cells(
             a[:, 3:].reshape(4 * len(a), -1).T @ matrix @ b.reshape(7 * len(b), -1), 7
         )
-        local[:, :, 0, 0] += _REMAINDER * self.plane.widths.prod() / self.estimates.mu[0]
+        local[:, :, 0, 0] += REMAINDER * self.plane.widths.prod() / self.estimates.mu[0]
         return local
 
     @staticmethod
@@ -119,7 +118,7 @@ class PlaneCurve(Curve):
         values = rows @ self.plane.whitened(
             self._root, generator.standard_normal((count, self.rank + 3)).T, True
         )
-        rest = _REMAINDER * self.plane.widths.prod() / self.estimates.mu[0]
+        rest = REMAINDER * self.plane.widths.prod() / self.estimates.mu[0]
         values += rest**0.5 * generator.standard_normal(values.shape)
         return (values / np.sqrt(self._variance(points, 0))).T
 

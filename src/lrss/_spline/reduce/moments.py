@@ -8,6 +8,7 @@ import numpy as np
 
 from ... import _core
 from ..._bases.basis import AnalyticBasis, Basis
+from ..._bases.tensor import squared
 from ..._data.rows import Chunk, Rows
 from ..._piecewise import Partition, gauss_rule, substitution
 from ..._space import Placement
@@ -107,14 +108,6 @@ def _halved(moments: Floats) -> Floats:
         return moments
     terms = moments.shape[2]
     return sum(substitution(terms, side - 0.5, 0.5).T @ moments[side::2] for side in (0, 1))  # type: ignore[return-value]
-
-
-def squared(cubics: Floats, others: Floats) -> Floats:
-    """The products of polynomials [cell, power, k] and [cell, power, l], as [cell, power, k, l]."""
-    out = np.zeros((len(cubics), 7, cubics.shape[2], others.shape[2]))
-    for power in range(4):
-        out[:, power : power + 4] += cubics[:, power, None, :, None] * others[:, :, None]
-    return out
 
 
 def qr_on_sphere(

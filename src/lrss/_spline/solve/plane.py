@@ -1,104 +1,28 @@
 """The thin-plate spline in the plane, on tensor-product cubic B-splines, where all is banded.
 
-The penalty is A2 (x) B0 + 2 A1 (x) B1 + A0 (x) B2, from the margins' Gram matrices of derivatives.
-It covers the whole plane, so a few growing cells pad each side. A *stencil* holds a symmetric
-matrix as [i, i' - i, j, j' - j + 3], for i <= i'.
+A *stencil* holds a symmetric matrix as [i, i' - i, j, j' - j + 3], for i <= i'.
 """
 
-from functools import cache
 from math import exp, log, pi
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..._bases.bsplines import BSplines
+from ..._bases.tensor import PAD, Tensor, penalty_shares
 from ..._data.survey import Survey
 from ..._errors import TooLittleData
 from ..._lazy import lazy
-from ..._piecewise import Partition, gauss_rule, substitution
 from ..._space import Placement
 from ..._threads import interruptible
 from ..._types import Floats
-from ..reduce.moments import Moments, squared
+from ..reduce.moments import Moments
 from .smoothing import Estimates, Rule, Smoothing
 
-PAD = 6  # cells on each side, each 2.5 times the last: within 0.002 SE of the whole plane
 STIFFEST = 10.0  # lam at which df is within 2e-4 of 3; beyond, rounding would penalize planes
 _SCAN = 2.0  # in rho
 _NUDGE = 0.1  # of central differences, whose error in df is then under 1e-4 of it
 _LONG = 10**4  # coefficients, from which a factorization takes long enough to need Ctrl-C
-
-
-class Side:
-    """The splines along one axis, in units of its cells."""
-
-    def __init__(self, cells: int) -> None:
-        outer = np.cumsum(2.5 ** np.arange(1, PAD + 1))
-        self.cells, self.breaks = (
-            cells,
-            np.concatenate([-outer[::-1], np.arange(cells + 1), cells + outer]),
-        )
-        self.length = self.breaks[-1] - self.breaks[0]
-        self.splines = BSplines(Partition((self.breaks - self.breaks[0]) / self.length), 2, False)
-        self.size = self.splines.size
-        knots = np.pad(self.breaks, 3, "edge")
-        self.line = (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3  # the coefficients of x itself
-        self.first = np.arange(-1, len(self.breaks)).clip(
-            0, len(self.breaks) - 2
-        )  # spline, by cell
-
-    def table(self, order: int = 0) -> Floats:
-        """[1 + cell, power, spline], with the outer continuations."""
-        return self.splines.table(order)[:, 0] / self.length**order
-
-    def spread(self, table: Floats, first: Any) -> Floats:
-        """[spline, (cell, power)]"""
-        out = np.zeros((self.size, *table.shape[:2]))
-        for k in range(4):
-            out[first + k, np.arange(len(table))] = table[:, :, k]
-        return out.reshape(self.size, -1)
-
-    def paired(self, table: Floats, first: Any) -> Floats:
-        """[spline, its partner's offset + 3, (cell, power)], of products of splines."""
-        products, out = squared(table, table), np.zeros((self.size, 7, len(table), 7))
-        for k in range(4):
-            for partner in range(4):
-                out[first + k, partner - k + 3, np.arange(len(table))] = products[:, :, k, partner]
-        return out.reshape(self.size, 7, -1)
-
-    @lazy
-    def inner(self) -> tuple[Floats, Floats]:
-        """`spread` and `paired` for the cells with data, in the coordinates of their moments."""
-        cells = slice(PAD + 1, -PAD - 1)
-        table = substitution(4, 0.5, 0.5) @ self.table()[cells]
-        return self.spread(table, self.first[cells]), self.paired(table, self.first[cells])
-
-    @lazy
-    def grams(self) -> list[Floats]:
-        """[spline, offset + 3], for derivatives 0 to 2."""
-        integrals = np.outer(np.diff(self.breaks), 1 / np.arange(1, 8)).ravel()
-        return [self.paired(self.table(k)[1:-1], self.first[1:-1]) @ integrals for k in range(3)]
-
-    def values(self, x: Floats) -> Floats:
-        """[point, spline]"""
-        cell = (np.searchsorted(self.breaks, x) - 1).clip(0, len(self.breaks) - 2)
-        t = (x - self.breaks[cell]) / np.diff(self.breaks)[cell]
-        table, out = self.table()[cell + 1 + (t > 1) - (t < 0)], np.zeros((len(x), self.size))
-        local = table[:, 0] + t[:, None] * (
-            table[:, 1] + t[:, None] * (table[:, 2] + t[:, None] * table[:, 3])
-        )
-        np.put_along_axis(out, cell[:, None] + np.arange(4), local, axis=1)
-        return out
-
-    def refining(self, coarse: "Side") -> Floats:
-        """Maps a coarser side's coefficients to those that agree with them on the data's cells."""
-        x = self.cells * Partition.even(self.cells).spread(gauss_rule(4)[0])
-        wanted = coarse.values(x * coarse.cells / self.cells)
-        return np.asarray(np.linalg.lstsq(self.values(x), wanted, rcond=None)[0], np.float64)
-
-
-side_of = cache(Side)
 
 
 class Factored(NamedTuple):
@@ -113,8 +37,10 @@ class Plane:
 
     def __init__(self, moments: Moments, placement: Placement) -> None:
         self.moments, self.placement = moments, placement
-        self.sides = a, b = tuple(side_of(count) for count in moments.sums.shape[:2])
-        self.widths = (placement.upper - placement.lower) * placement.scale / (a.cells, b.cells)
+        lengths = (placement.upper - placement.lower) * placement.scale
+        tensor = Tensor(moments.sums.shape[:2], lengths)
+        self.sides = a, b = tensor.sides
+        self.widths, self.null = tensor.widths, tensor.null
         self.size, self.reach = a.size * b.size, 3 * b.size + 3
         weights = moments.weights.transpose(0, 2, 1, 3).reshape(7 * a.cells, -1)
         gram = (
@@ -122,8 +48,7 @@ class Plane:
             @ weights
             @ b.inner[1].reshape(7 * b.size, -1).T
         )
-        (wa, wb), (ga, gb) = self.widths, (a.grams, b.grams)
-        shares = {(2, 0): wb / wa**3, (1, 1): 2 / (wa * wb), (0, 2): wa / wb**3}
+        ga, gb, shares = a.grams, b.grams, penalty_shares(self.widths)
         penalty = sum(
             share * np.multiply.outer(ga[i][:, 3:], gb[j]) for (i, j), share in shares.items()
         )
@@ -132,17 +57,6 @@ class Plane:
             for each in (gram, penalty)
         ]
         self.offsets = (np.arange(4)[:, None] * b.size + np.arange(-3, 4)).ravel()[3:]
-        self.null = np.column_stack(
-            [
-                np.ones(self.size),
-                *(
-                    np.meshgrid(a.line / a.cells - 0.5, b.line / b.cells - 0.5, indexing="ij")[
-                        k
-                    ].ravel()
-                    for k in (0, 1)
-                ),
-            ]
-        )
         pulled = np.column_stack([self.gram_times(column) for column in self.null.T])
         self.null_gram = self.null.T @ pulled
         values = np.linalg.eigvalsh(self.null_gram)
