@@ -1,12 +1,14 @@
 """One model of every stored form. Run this once for a new format version to write its fixtures."""
 
 import warnings
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 from helpers import DATA, FAMILIES, UNIT, sample, sample_for
 
 from lrss import GAM, ByGroup, Eigensystem, SmoothingSpline, kernels
+from lrss._gam import layout
 from lrss._storage.archive import VERSION
 from lrss.functionals import Average
 from lrss.noise import AR1, Uneven
@@ -89,6 +91,8 @@ def additive_examples():
     responses = {"gam-counts": np.round(np.exp(y)), "gam-outcomes": np.where(y > 1, "yes", "no")}
     with warnings.catch_warnings(action="ignore"):
         found = {name: gam.fit(columns, responses.get(name, y)) for name, gam in models.items()}
+        with patch.multiple(layout, suits_patches=lambda *_: True, _FIRST_PATCHES=25):  # kept small
+            found["gam-patches"] = GAM([Smooth(a, b, rank=6)]).fit(columns, y)
         for name, arguments in (("groups", {}), ("groups-of-a-rank", {"rank": 5, "grid": 9})):
             found[name] = ByGroup(SmoothingSpline(**arguments)).fit(
                 columns["when"], y, columns["kind"]

@@ -7,6 +7,7 @@ from helpers import CASES, FAMILIES, distance, rms, sample, sample_for, wave
 from statsmodels.datasets import co2
 
 from lrss import RankWarning, SmoothingSpline, kernels
+from lrss._neighbours import spatial_order
 
 TRUTHS = {
     **CASES,
@@ -205,3 +206,11 @@ def test_adequate_rank_is_not_warned_of(n):
         x, y = sample(n, CASES[1], seed)
         weights = np.random.default_rng(seed).exponential(size=n) if seed % 2 else None
         assert SmoothingSpline(rank=50, lam=1.0 if seed == 2 else "gml").fit(x, y, weights).df_ > 2
+
+
+@pytest.mark.parametrize(
+    "x", [np.sin(np.arange(5000)), 1 + 2e-16 * np.arange(5000)[::-1], np.arange(5000) % 3.0]
+)
+def test_neighbours_are_in_order(x):
+    order = spatial_order(x)
+    assert np.array_equal(x[order], np.sort(x)) and len(set(order)) == len(x)

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lrss import GAM, RankWarning, SmoothingSpline, kernels
-from lrss._gam import refine
+from lrss._gam import margins, refine
 from lrss.terms import Categorical, Interaction, Linear, Random, Smooth
 
 pytestmark = pytest.mark.filterwarnings("ignore::lrss.NoiseWarning")
@@ -106,6 +106,42 @@ def test_every_kernel(family, n):
         assert model.criterion_ == pytest.approx(exact.criterion_, abs=1e-6)
     if family not in ("thin plate", "sphere", "user", "linear"):
         assert rms(effect(new, 1) - exact(new, 1)) < tolerance * rms(exact.standard_error(new, 1))
+
+
+def is_patched(model):
+    return isinstance(model._state.predictor.design.blocks[1].margins[0], margins.Patches)
+
+
+@pytest.mark.parametrize("shape", ["box", "disc"])
+def test_a_surface_on_patches_is_the_exact_one(shape, monkeypatch):
+    monkeypatch.setattr(margins, "_MANY_ROWS", 0)
+    monkeypatch.setattr(margins, "_MANY_POINTS", 0)
+    monkeypatch.setattr(margins, "_JUDGED", 8)
+    generator = np.random.default_rng(0)
+    u = generator.random((1200, 2))
+    u = u[np.hypot(*(u - 0.5).T) < 0.5] if shape == "disc" else u
+    x, w = u * [30, 12] + [1e3, -5], generator.uniform(0.5, 2, len(u))
+    y = np.sin(5 * u[:, 0]) * np.cos(2 * u[:, 1]) + generator.normal(0, 0.3, len(u)) / w**0.5
+    model = GAM([Smooth(0, 1)]).fit(x, y, w)
+    exact = SmoothingSpline(kernels.ThinPlate(), method="exact").fit(x, y, w)
+    assert is_patched(model)
+    assert model.effect(0, 1).lam_ == pytest.approx(exact.lam_, rel=0.1)
+    for new in (x[:300], np.array([[990, 0], [1040, 20], [1015, -60]])):  # within, and far beyond
+        errors = exact.standard_error(new)
+        assert rms((model(new) - exact(new)) / errors) < 0.1
+        np.testing.assert_allclose(model.standard_error(new), errors, rtol=0.1)
+
+
+def test_patches_serve_many_even_rows_and_no_others():
+    generator = np.random.default_rng(0)
+    x, z = generator.random((12_000, 2)), generator.random(12_000)
+    truth = np.sin(3 * x[:, 0]) * x[:, 1] + np.sin(6 * z) / 2
+    table, y = np.column_stack([x, z]), generator.poisson(np.exp(truth))
+    model = GAM([Smooth(0, 1), Smooth(2)], family="poisson").fit(table, y)
+    assert is_patched(model)
+    assert rms(model.predict(table, link=True) - truth) < 0.06
+    for crowded in (generator.normal(size=x.shape), x * [1, 0.1], x.round(1)):
+        assert not is_patched(GAM([Smooth(0, 1, df=5)]).fit(crowded, crowded[:, 0] + z))
 
 
 def mixed(n, levels, seed=0):

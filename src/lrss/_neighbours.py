@@ -16,6 +16,7 @@ GOLDEN = 0.6180339887498949
 _RIVAL_SHARE = 0.05
 _SUSPECT = 4.5  # standard deviations: about one false alarm, which costs only time, in 10,000 fits
 _PLAIN = 6.0  # standard deviations before a warning, which must not come by chance
+_WORTH_PACKING = 2048  # points, from which a quicker sort repays its extra steps
 _FEWEST = 16  # rows: eight pairs, the least that `clumping` tests
 
 
@@ -31,10 +32,23 @@ def spread_positions(length: int, size: int) -> Indices:
 def spatial_order(points: Floats) -> Indices:
     """An order in which every aligned block of 2, 4, 8, ... points lies close together."""
     if points.ndim == 1:
-        return np.argsort(points)
+        return _sorting(points)
     from scipy.spatial import cKDTree
 
     return cKDTree(points, leafsize=2, compact_nodes=False).indices
+
+
+def _sorting(x: Floats) -> Indices:
+    """`np.argsort`. NumPy sorts values several times faster, so each carries its index."""
+    if len(x) >= _WORTH_PACKING:
+        mask = (1 << len(x).bit_length()) - 1
+        keys = np.asarray(x, np.float64).view(np.int64) & ~mask | np.arange(len(x))
+        keys.view(np.float64).sort()
+        order = (keys & mask).astype(np.intp, copy=False)
+        ordered = x[order]
+        if (ordered[1:] >= ordered[:-1]).all():  # unless some differ only in those last bits
+            return order
+    return np.argsort(x)
 
 
 def agreement(residuals: Floats) -> tuple[float, bool]:

@@ -110,7 +110,7 @@ class Tensor:
     """On a box with sides of these lengths. The *outer* splines are zero within it."""
 
     def __init__(self, cells: tuple[int, int], lengths: Floats) -> None:
-        self.cells, self.widths = cells, lengths / cells
+        self.cells, self._lengths, self.widths = cells, lengths, lengths / cells
         self.sides = a, b = side_of(cells[0]), side_of(cells[1])
         self.size = a.size * b.size
         places = np.arange(self.size).reshape(a.size, b.size)
@@ -118,7 +118,7 @@ class Tensor:
         self.outer = np.setdiff1d(places, self._inner)
 
     def __reduce__(self) -> tuple[type, tuple[tuple[int, int], Floats]]:
-        return Tensor, (self.cells, self.widths * self.cells)
+        return Tensor, (self.cells, self._lengths)
 
     @property
     def null(self) -> Floats:

@@ -75,6 +75,19 @@ def evaluate(
     return finite
 
 
+def evaluate_one(
+    partition, const double[:, ::1] coefficients, const double[:, ::1] ends, double x,
+    double offset,
+):
+    """`evaluate` at one point, without arrays for it; None if it is infinite."""
+    cdef Cells cells = unpack(partition)
+    cdef double value
+    cdef bint finite = evaluate_block(
+        &cells, &coefficients[0, 0], coefficients.shape[1],
+        &ends[0, 0] if ends.shape[1] else NULL, ends.shape[1], &x, 1, offset, &value)
+    return value if finite else None
+
+
 def evaluate_columns(
     partition, const double[:, :, ::1] coefficients, const double[::1] x, double[:, ::1] out,
     bint squared_norm=False,

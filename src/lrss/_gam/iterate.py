@@ -96,7 +96,7 @@ def _first_sums(task: Task, family: Family, design: Design, start: Predictor | N
         return sums_at(task.source, zero, GAUSSIAN, True, True, change)
     sums = sums_at(task.source, start, family.row(expected=True), ones=True)
     pull = sums.product(start.beta)
-    deviance = sums.deviance + start.beta @ (2 * sums.score + pull)
+    deviance = sums.deviance + float(start.beta @ (2 * sums.score + pull))
     return sums._replace(score=sums.score + pull, deviance=deviance)
 
 

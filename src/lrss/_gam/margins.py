@@ -152,8 +152,8 @@ def unevenness(placement: Placement, spread: Spread) -> float:
 
     A cell's df goes like the root of its rows, and what it misses like the fourth power of that.
     """
-    box = np.column_stack([placement.lower, placement.upper])
-    dfs = np.sqrt(np.histogram2d(*spread.points.T, _JUDGED, box, weights=spread.counts)[0])
+    box = list(zip(placement.lower, placement.upper, strict=True))
+    dfs = np.sqrt(np.histogramdd(spread.points, _JUDGED, box, weights=spread.counts)[0])
     return float(np.cbrt(np.sum(dfs**4) / dfs.sum()) / dfs.mean())
 
 

@@ -119,7 +119,7 @@ class Queries:
         only = self._only
         if only and only.spline:  # NaN and infinity need no pass of their own here
             if isinstance(x, float) and derivative == 0 and self._plain:
-                return only.spline(np.array((x,)), 0, only.shift[0], 1)[0]
+                return only.spline.at(x, only.shift[0])
             sites, order, scalar = request = self._request(x, derivative, False)
             if not isinstance(sites, LinearForms):
                 return self._shaped(only.mean(sites, order, self._threads), scalar)

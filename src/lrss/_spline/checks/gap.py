@@ -125,27 +125,36 @@ def _by_defect(curve: PlaneCurve, data: Chunk, survey: Survey, n_threads: int | 
     )
 
 
-def estimate_gap(curve: Curve, cells: Cells, survey: Survey) -> float:
-    """`relative` for one piecewise curve, from a summary's moments instead of the rows.
+class Misfit(NamedTuple):
+    """What one piecewise curve leaves in a summary's cells."""
 
-    Each cell's residuals are replaced by forces at Gauss nodes that have the same moments.
+    curve: Curve
+    cells: Cells
+    nodes: Floats  # Gauss's, in every cell
+    residuals: Floats  # their coordinates in each cell's polynomials
+
+    @classmethod
+    def of(cls, curve: Curve, cells: Cells) -> "Misfit":
+        assert curve.spline is not None
+        size, pieces = cells.factors.shape[1], curve.spline.pieces
+        u = cells.partition.spread(gauss_rule(size)[0])
+        values = np.empty((len(u), 1))
+        on_unit = pieces.partition._replace(origin=0.0, scale=1.0)
+        _core.pieces.evaluate_columns(on_unit, pieces.coefficients, u, values)
+        local = values.reshape(-1, size) @ interpolation_matrix(size).T
+        fitted = np.einsum("cij,cj->ci", cells.factors[:, :, :-1], local)
+        return cls(curve, cells, u, cells.factors[:, :, -1] - fitted)
+
+
+def estimate_gap(misfit: Misfit, survey: Survey) -> float:
+    """`relative`, from a summary's moments instead of the rows.
+
+    Each cell's residuals are replaced by forces at the nodes that have the same moments.
     """
-    u, misfit = misfit_in_cells(curve, cells)
-    moments = np.einsum("cij,ci->cj", cells.factors[:, :, :-1], misfit)
+    curve, cells, u, residuals = misfit
+    moments = np.einsum("cij,ci->cj", cells.factors[:, :, :-1], residuals)
     forces = (moments @ interpolation_matrix(moments.shape[1])).reshape(-1, 1)
     return float(_bounds(curve, _norms_on_line(curve, u, forces, less_fit=True), survey)[1, 0])
-
-
-def misfit_in_cells(curve: Curve, cells: Cells) -> tuple[Floats, Floats]:
-    """The cells' Gauss nodes, and the residuals' coordinates in each cell's polynomials."""
-    assert curve.spline is not None
-    size, pieces = cells.factors.shape[1], curve.spline.pieces
-    u = cells.partition.spread(gauss_rule(size)[0])
-    values = np.empty((len(u), 1))
-    on_unit = pieces.partition._replace(origin=0.0, scale=1.0)
-    _core.pieces.evaluate_columns(on_unit, pieces.coefficients, u, values)
-    local = values.reshape(-1, size) @ interpolation_matrix(size).T
-    return u, cells.factors[:, :, -1] - np.einsum("cij,cj->ci", cells.factors[:, :, :-1], local)
 
 
 def _bounds(curve: Curve, squared: Floats, survey: Survey) -> Floats:

@@ -13,12 +13,11 @@ from ..._chain import sweep
 from ..._data.rows import Rows
 from ..._data.survey import Survey
 from ..._types import Floats, Indices
-from ..curves.curve import Curve
 from ..reduce.cells import Cells, rows_within
 from ..reduce.knots import Knots, collapsed
 from ..solve.banded import chain_of
 from ..solve.smoothing import Rule
-from .gap import at_rounding, misfit_in_cells
+from .gap import Misfit, at_rounding
 from .strata import evenly_noisy, stratify
 from .structure import Sample, in_rows, sample_cells
 
@@ -28,16 +27,18 @@ _STEPS = np.arange(23)  # down in log mu, times the order: each adds 65% to df
 _CHARGE = {Rule.GML: 0.85, Rule.GCV: 0.4}
 
 
-def needs_finer_cells(curve: Curve, cells: Cells, rows: Rows, rule: Rule) -> bool:
+def needs_finer_cells(misfit: Misfit, rows: Rows, rule: Rule) -> bool:
     """What the cells' polynomials cannot show, from all the rows of some cells."""
-    sample = Sample.of(curve, sample_cells(rows, cells))
-    return in_rows(curve, sample, rows.survey).suspected or _has_rival(curve, cells, rows, rule)
+    curve = misfit.curve
+    sample = Sample.of(curve, sample_cells(rows, misfit.cells))
+    return in_rows(curve, sample, rows.survey).suspected or _has_rival(misfit, rows, rule)
 
 
-def _has_rival(curve: Curve, cells: Cells, rows: Rows, rule: Rule) -> bool:
+def _has_rival(misfit: Misfit, rows: Rows, rule: Rule) -> bool:
     """For one piecewise curve whose smoothing was chosen by the rule."""
+    curve, cells = misfit.curve, misfit.cells
     survey, estimates, m = rows.survey, curve.estimates, cells.order
-    energy = np.maximum(cells.rss, 0) + (misfit_in_cells(curve, cells)[1] ** 2).sum(axis=1)
+    energy = np.maximum(cells.rss, 0) + (misfit.residuals**2).sum(axis=1)
     if at_rounding(curve, survey) or evenly_noisy(energy, cells.counts):
         return False
     resolved = survey.weight * (2 / (pi * cells.partition.cells)) ** (2 * m)

@@ -15,7 +15,7 @@ from ..._neighbours import agreement, spatial_order, spread_positions
 from ..._types import Floats
 from ..curves.curve import Curve
 from ..reduce.cells import Cells, rows_within
-from .gap import at_rounding, misfit_in_cells
+from .gap import Misfit, at_rounding
 
 CHANGES_LAMBDA = 0.2  # the missed share from which a stream's few latest rows are believed
 _PLAIN_SHARE = 0.02  # of the residual variance: a rank that misses this much is too low
@@ -70,7 +70,8 @@ def sample_cells(rows: Rows, cells: Cells) -> Chunk:
     wanted[np.searchsorted(total, total[-1] * (np.arange(count) + 0.5) / count)] = 1
     spare = np.maximum(cells.counts - cells.factors.shape[1], 1)
     noise = rss / spare
-    for typical in (np.median(noise), np.minimum(np.roll(noise, 1), np.roll(noise, -1))):
+    ring, middle = np.concatenate([noise[-1:], noise, noise[:1]]), len(noise) // 2
+    for typical in (np.partition(noise, middle)[middle], np.minimum(ring[:-2], ring[2:])):
         wanted[np.argsort((typical - noise) * np.sqrt(spare))[:_ODD_CELLS]] = 1
     return rows_within(rows, cells.partition, wanted)
 
@@ -86,8 +87,9 @@ def in_rows(curve: Curve, sample: Sample, survey: Survey) -> Evidence:
     return Evidence(missed, suspected)
 
 
-def in_cells(curve: Curve, cells: Cells, survey: Survey) -> Evidence:
+def in_cells(misfit: Misfit, survey: Survey) -> Evidence:
     """From the residuals' energy in the cells' polynomials, which see a few cycles to a cell."""
+    curve, cells = misfit.curve, misfit.cells
     if at_rounding(curve, survey):
         return Evidence()
     size = cells.factors.shape[1]
@@ -96,7 +98,7 @@ def in_cells(curve: Curve, cells: Cells, survey: Survey) -> Evidence:
     noise = cells.rss[full] / spare
     scale, expected = noise.max(initial=1e-300), size * noise.sum()
     deviation = scale * np.sqrt(2 * size * ((noise / scale) ** 2 * (1 + size / spare)).sum())
-    energy = (misfit_in_cells(curve, cells)[1][full] ** 2).sum()
+    energy = (misfit.residuals[full] ** 2).sum()
     plain = energy > _PLAIN[0] * expected + _PLAIN[1] * deviation
     share = min((energy - expected) / max(float(curve.estimates.rss[0]), 1e-300), 1.0)
     suspected = energy > max(_SUSPECT[0] * expected, expected + _SUSPECT[1] * deviation)

@@ -104,12 +104,11 @@ class Curve:
             inside, beyond = support.space.confine(forms, support)
             return answer(inside, 0, beyond)
 
-        def task(index: int) -> None:
+        def task(index: int, count: int = height) -> None:
             with np.errstate(over="ignore", invalid="ignore"):
-                fill(index)
+                fill(slice(index * count, (index + 1) * count))
 
-        def fill(index: int) -> None:
-            rows = slice(index * height, (index + 1) * height)
+        def fill(rows: slice) -> None:
             part, target = sites[rows], out[rows]
             if isinstance(part, LinearForms):
                 target[:] = of_forms(part)
@@ -119,6 +118,8 @@ class Curve:
             else:
                 target[:] = answer(part, order, 0.0)
 
+        if len(sites) > height:  # or each thread would build the same tables on first use
+            task(0, 1)
         run_tasks(task, -(-len(sites) // height), n_threads)
         return out
 

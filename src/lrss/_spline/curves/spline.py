@@ -38,6 +38,13 @@ class Spline:
             raise ValueError(INFINITE_X)
         return out
 
+    def at(self, x: float, offset: float) -> np.float64:
+        local, ends = self._tables.get(0) or self._tabulate(0)
+        value = _core.pieces.evaluate_one(self.pieces.partition, local, ends, x, offset)
+        if value is None:
+            raise ValueError(INFINITE_X)
+        return np.float64(value)
+
     def _tabulate(self, order: int) -> tuple[Floats, Floats]:
         local, ends = self.pieces.derivative(order)[:, :, 0], self.ends[:, order:, 0]
         if order:

@@ -3,12 +3,12 @@
 from math import ceil, log2
 
 from ..._data.rows import Rows
+from ..._data.survey import Survey
 from ..._errors import TooLittleData
 from ..._space import Placement
-from ..checks.gap import MARGIN, estimate_gap
+from ..checks.gap import MARGIN, Misfit, estimate_gap
 from ..checks.rival import needs_finer_cells
 from ..checks.structure import CHANGES_LAMBDA, in_cells, missed_share
-from ..curves.curve import Curve
 from ..reduce.cells import Cells
 from ..reduce.knots import tallied_knots
 from ..reduce.summary import as_cells, shift_of, summarize_evenly
@@ -34,9 +34,10 @@ def fit_by_cells(rows: Rows, placement: Placement, settings: Settings) -> Part:
             curve = chain_curve(placement, survey, cells, settings)
         except TooLittleData:  # too few cells have data for the wanted df
             break
-        growth = _growth(curve, cells, Part(placement, survey, None, cells), settings)
+        misfit = Misfit.of(curve, cells)
+        growth = _growth(misfit, survey, settings)
         searched = growth == 1 and settings.smoothing.from_data
-        if searched and needs_finer_cells(curve, cells, rows, settings.smoothing.rule):
+        if searched and needs_finer_cells(misfit, rows, settings.smoothing.rule):
             growth = 8
         if growth == 1:
             return Part(placement, survey, None, cells, curve)
@@ -55,7 +56,7 @@ def solve_by_cells(part: Part, settings: Settings, rows: Rows | None) -> Part:
     while True:
         try:
             curve = chain_curve(placement, survey, cells.coarsened(count), settings)
-            growth = _growth(curve, cells, part, settings)
+            growth = _growth(Misfit.of(curve, cells), survey, settings)
         except TooLittleData:  # too few cells have data for the wanted df
             if count == finest:
                 raise
@@ -86,15 +87,15 @@ def _first_count(n: int, settings: Settings) -> int:
     return 2 ** ceil(log2(max(16 * n**0.25, 8 * df if rule == Rule.DF else 0)))
 
 
-def _growth(curve: Curve, cells: Cells, part: Part, settings: Settings) -> int:
+def _growth(misfit: Misfit, survey: Survey, settings: Settings) -> int:
     """By what power of two the cells must be multiplied, judging from the summary."""
-    if settings.smoothing.from_data and in_cells(curve, cells, part.survey).suspected:
+    if settings.smoothing.from_data and in_cells(misfit, survey).suspected:
         return 4
-    excess = estimate_gap(curve, cells, part.survey) / (MARGIN * settings.tol)
+    excess = estimate_gap(misfit, survey) / (MARGIN * settings.tol)
     if excess <= 1:
         return 1
     # The noise's share of the gap falls like cells^(1 - 2m); the signal's falls faster.
-    return 2 ** min(4, ceil(2 * log2(excess) / (2 * cells.order - 1)))
+    return 2 ** min(4, ceil(2 * log2(excess) / (2 * misfit.cells.order - 1)))
 
 
 def _determined(cells: Cells) -> int:

@@ -12,7 +12,7 @@ from ..._errors import TooLittleData
 from ..._space import Placement
 from ..._threads import interruptible
 from ..._types import Floats
-from ..checks.gap import MARGIN, error_scale, estimate_gap
+from ..checks.gap import MARGIN, Misfit, error_scale, estimate_gap
 from ..checks.leftover import estimate_distance
 from ..checks.rival import needs_finer_cells
 from ..checks.strata import evenly_noisy
@@ -176,7 +176,7 @@ def _resolves(
     survey, cells, smoothing = part.survey, part.summary, settings.smoothing
     if isinstance(cells, Cells):
         return _cells_suffice(curve, cells, survey, settings) and not (
-            smoothing.from_data and needs_finer_cells(curve, cells, rows, smoothing.rule)
+            smoothing.from_data and needs_finer_cells(Misfit.of(curve, cells), rows, smoothing.rule)
         )
     # The df that the basis leaves out is the gap that noise alone would give. In rough spaces
     # it is spread so thinly that it overstates the distance many times.
@@ -204,10 +204,11 @@ def _resolves(
 
 
 def _cells_suffice(curve: BasisCurve, cells: Cells, survey: Survey, settings: Settings) -> bool:
-    if settings.smoothing.from_data and in_cells(curve, cells, survey).suspected:
+    misfit = Misfit.of(curve, cells)
+    if settings.smoothing.from_data and in_cells(misfit, survey).suspected:
         return False
     slack = 1 if cells.order > 1 else 3  # as in `_resolves`
-    return estimate_gap(curve, cells, survey) <= slack * MARGIN * settings.tol
+    return estimate_gap(misfit, survey) <= slack * MARGIN * settings.tol
 
 
 def _advice(curve: BasisCurve, asked: int, settings: Settings) -> str:

@@ -3,6 +3,7 @@
 from ..._bases.basis import Basis
 from ..._data.rows import Rows
 from ..._space import Placement
+from ..checks.gap import Misfit
 from ..checks.structure import Sample, in_cells, in_rows, missed_share, sample_rows
 from ..curves.basis_curve import BasisCurve
 from ..reduce.cells import Cells
@@ -38,7 +39,7 @@ def solve_on_basis(part: Part, settings: Settings, rows: Rows | None) -> Part:
         probe = basis_curve(*problem, Smoothing(), False)
     share = missed_share(probe, rows)
     if isinstance(summary, Cells) and (rows is None or rows.survey is not survey):
-        share = max(share, in_cells(probe, summary, survey).missed)
+        share = max(share, in_cells(Misfit.of(probe, summary), survey).missed)
     advice = None
     if share:
         advice = (
