@@ -22,10 +22,11 @@ cdef inline double working(
         curvature[0] = w
         score[0] = w * (y - eta)
         return score[0] * (y - eta)
-    if family.code == STUDENT:  # all over (nu + 1) / (nu + 3), so that the curvature is just w
+    if family.code == STUDENT:  # all over (nu + 1) / (nu + 3), so that w is expected
         ratio = w * (y - eta) * (y - eta) / family.scale
-        curvature[0] = w
-        score[0] = w * (y - eta) * (theta + 3) / (theta + ratio)
+        rest = w * (theta + 3) / (theta + ratio)
+        curvature[0] = w if family.expected else rest  # that of a parabola above the deviance
+        score[0] = rest * (y - eta)
         return family.scale * (theta + 3) * log1p(ratio / theta)
     if family.code == BINOMIAL:
         if eta > 0:  # by symmetry, so that the smaller probability keeps its digits

@@ -398,7 +398,11 @@ class Student(Gaussian):
         return (self.nu + 1) / (self.nu + 3)
 
     def row(self, expected: bool = False) -> RowFamily:
-        return self.code, expected, self.nu, self.current
+        return self.code, True, self.nu, self.current
+
+    def bounding_row(self) -> RowFamily:
+        """With the curvature of a parabola above the deviance, on which no step can go uphill."""
+        return self.code, False, self.nu, self.current
 
     def dispersion(self, census: Census, p: int) -> Dispersion:
         return super().dispersion(census, p)._replace(scale=self.current / self.efficiency)

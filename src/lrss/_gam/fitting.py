@@ -109,7 +109,8 @@ def _fit(
     shift, null_deviance = _null_model(data, family)
     task, start = Task(layout, data.source, shift, settings.tol), None
     if isinstance(family, Student):
-        start, family = resistant_start(task, family, cells)
+        rough = resistant_start(task, family, cells)
+        start, family, cells = rough.start, rough.outcome.family, rough.cells
     resolved = resolve(task, family, cells, start, refine=not settings.uneven)
     uneven = None
     if not settings.noise and not family.iterated and (bend := find_bend(task, resolved)):

@@ -24,6 +24,8 @@ from .source import Batch, Source
 KEPT_DIGITS = 1e-6  # Q over the deviance that it is taken from, below which a pass is repeated
 _MOST_PASSES = 200
 _MOST_HALVINGS = 8
+_PATIENCE = 8  # passes of Fisher scoring, within which a true t has nearly always settled
+_REWEIGHTINGS = 4  # for each new lambda after those; each at least halves a true t's error
 _NEAR = 1e-3  # a mean squared step on the link scale, within which the quadratic model holds
 _MANY_ROWS = 2**16  # from which a pass costs more than a selection, and the tilt matters little
 
@@ -192,6 +194,8 @@ class Iteration:
         b, mu = fit.solution.coefficients, fit.solution.mu
         old, old_deviance = self.basis.padded(self.last[1], self.last[0], fit.ranks), self.last[2]
         halvings, exact = 0, False
+        if isinstance(family, Student) and self.passes > _PATIENCE:
+            b = self._reweighted(old, family)
         while True:
             self.passes += 1
             sums = sums_at(source, fit.predictor(b), family.row(), gram=family.reweighted)
@@ -220,6 +224,17 @@ class Iteration:
                 return selector, here, gain / solution.scale
             old, old_deviance, exact, halvings = b, sums.deviance, True, 0
             b, mu = solution.coefficients, solution.mu
+
+    def _reweighted(self, b: Floats, family: Student) -> Floats:
+        """Fisher scoring overshoots where the noise is small, and crawls where it is large."""
+        for _ in range(_REWEIGHTINGS):
+            sums = sums_at(self.task.source, self.fit.predictor(b), family.bounding_row())
+            b = (
+                self._selector(sums, (self.fit.ranks, b))
+                .held(self.fit.choice)
+                .solution.coefficients
+            )
+        return b
 
     def _is_worse(self, here: Fit, slack: float, accepted: _Accepted) -> bool:
         if not np.array_equal(here.ranks, accepted.fit.ranks) or isinstance(self.family, Student):
