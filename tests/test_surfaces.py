@@ -1,5 +1,7 @@
 """Default surfaces: banded in the plane, harmonic on the globe, and wherever the data lie."""
 
+import warnings
+
 import dask.array as da
 import dense
 import numpy as np
@@ -10,6 +12,7 @@ from matplotlib import pyplot
 
 import lrss
 from lrss import RankWarning, SmoothingSpline, kernels
+from lrss._spline.curves import basis_curve
 from lrss._spline.reduce import summary
 from lrss._spline.solve import dense as dense_route
 from lrss._spline.solve.lowrank import solve_near
@@ -209,3 +212,12 @@ def test_the_search_by_cholesky_factors_finds_what_the_spectrum_does():
     np.testing.assert_allclose(found.estimates, want.estimates, rtol=5e-3)
     close(found.coefficients, want.coefficients, 1e-3 * abs(want.coefficients).max())
     assert solve_near(part.summary, 1, part.survey, 100 * model.lam_ * 3000) is None
+
+
+def test_errors_by_a_triangular_factor_are_those_by_the_spectrum(monkeypatch):
+    x, y, w = sample_for("sphere", 400)
+    model = SmoothingSpline(GLOBE, method="analytic", rank=48)
+    with warnings.catch_warnings(action="ignore", category=RankWarning):
+        by_spectrum = model.fit(x, y, w).standard_error(x)
+        monkeypatch.setattr(basis_curve, "_SLOW_SVD", 0)
+        close(model.fit(x, y, w).standard_error(x), by_spectrum, 1e-10)

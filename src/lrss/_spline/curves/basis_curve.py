@@ -3,6 +3,7 @@
 from math import factorial
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..._bases.basis import Basis, RepresenterBasis, design_anywhere, multiply
 from ..._data.forms import LinearForms, Sites
@@ -12,9 +13,12 @@ from ..._piecewise import Partition, Piecewise, substitution
 from ..._space import Functions, Placement
 from ..._threads import interruptible
 from ..._types import EPSILON, Floats
+from ..reduce.qr import QRSummary
 from ..solve.lowrank import Solution
 from .curve import Curve
 from .spline import Spline
+
+_SLOW_SVD = 1500  # columns, from which one takes seconds
 
 
 class BasisCurve(Curve):
@@ -124,9 +128,24 @@ class BasisCurve(Curve):
         return directions, variances
 
     @lazy
+    def _independent(self) -> tuple[Floats, Floats]:
+        """As `_directions`, in no order. One lambda needs only a triangular factor."""
+        p, size = self.placement.space.null_size, self.basis.size
+        if self.curves > 1 or self.method == "exact" or size < _SLOW_SVD:
+            return self._directions
+
+        def inverse_root() -> Floats:
+            damping = np.sqrt(self.estimates.mu[0]) * np.eye(size)[p:]
+            qr = QRSummary(self.triangle, np.zeros((size, 1)), np.zeros(1), self.shift)
+            damped = qr.with_rows([(damping, np.zeros((size - p, 1)))]).triangle
+            return np.ascontiguousarray(lapack.dtrtri(damped)[0])
+
+        return interruptible(inverse_root, True), np.ones((size, 1))
+
+    @lazy
     def _local_roots(self) -> Piecewise:
         """In each cell, a few polynomials whose squares sum to the variance."""
-        directions, variances = self._directions
+        directions, variances = self._independent
         pieces = self.basis.combination(directions * np.sqrt(variances[:, 0]))
         assert isinstance(pieces, Piecewise)
         roots = np.asarray(np.linalg.qr(pieces.coefficients.transpose(0, 2, 1), mode="r"))
@@ -152,7 +171,7 @@ class BasisCurve(Curve):
 
     def posterior(self, sites: Sites, order: int) -> tuple[Floats, Floats, Floats | float]:
         """(loadings on independent directions, their variances, variance outside the basis)"""
-        directions, variances = self._directions
+        directions, variances = self._independent
         columns, p = self._at(self.basis.columns, sites, order), self.placement.space.null_size
         rest: Floats | float = 0.0
         if self._leaves_out(sites, order):

@@ -222,7 +222,9 @@ def _advice(curve: BasisCurve, asked: int, settings: Settings) -> str:
             f"{FOLLOW_THE_DATA}"
         )
     larger = "Give a larger rank or grid"
-    if space.dimension > 1:
+    if asked >= HIGHEST_RANK:
+        larger = f"State rank={HIGHEST_RANK} to accept a smoother fit"
+    elif space.dimension > 1:
         larger = f"Give a rank of up to {HIGHEST_RANK}, with twice as many rows of x as grid"
     better = 'use method="auto" in fit' if space.banded else "state df"
     return f"Rank {curve.rank}, the highest available, {short}. {larger}, raise tol, or {better}."
