@@ -108,6 +108,17 @@ def test_every_kernel(family, n):
         assert rms(effect(new, 1) - exact(new, 1)) < tolerance * rms(exact.standard_error(new, 1))
 
 
+@pytest.mark.parametrize("kernel", [None, kernels.Trigonometric(1), kernels.ThinPlate()], ids=repr)
+def test_heavy_weights_in_one_region_get_their_detail(kernel):
+    generator, surface = np.random.default_rng(3), isinstance(kernel, kernels.ThinPlate)
+    x = generator.random((600, 1 + surface))
+    sigma = np.where((abs(x - 0.4) < 0.1 + 0.1 * surface).all(axis=1), 0.003, 0.3)
+    y, w = np.sin(2 * np.pi * x[:, 0]) ** 3 + generator.normal(0, sigma), sigma**-2
+    model = GAM([Smooth(*range(x.shape[1]), kernel=kernel)]).fit(x, y, w)
+    exact = SmoothingSpline(kernel or "cubic", method="exact").fit(x, y, w)
+    assert w @ (model(x) - exact(x)) ** 2 < 0.1**2 * w @ exact.standard_error(x) ** 2
+
+
 def is_patched(model):
     return isinstance(model._state.predictor.design.blocks[1].margins[0], margins.Patches)
 

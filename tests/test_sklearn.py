@@ -10,6 +10,7 @@ from helpers import UNIT, close, sample
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -32,6 +33,18 @@ def test_metadata_routing():
         close(pipeline.predict(X[:, None]), model.fit(X, Y, w)(X), 1e-8)
         with pytest.raises(ValueError, match="not explicitly set"):
             cross_val_score(SmoothingSpline(), X[:, None], Y, params={"sample_weight": w})
+
+
+def test_routing_reaches_predict_and_partial_fit():
+    counts, offset = np.round(np.exp(Y + X)), X
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = GAM(family="poisson").set_fit_request(offset=True).set_predict_request(offset=True)
+        pipeline = make_pipeline(model).fit(X[:, None], counts, offset=offset)
+        close(pipeline.predict(X[:, None], offset=offset), model(X[:, None]) * np.exp(offset), 1e-9)
+        w, stream = 1 + 9 * X, SmoothingSpline(UNIT).set_partial_fit_request(sample_weight=True)
+        both = MultiOutputRegressor(stream)
+        both.partial_fit(X[:, None], np.c_[Y, -Y], sample_weight=w)
+        close(both.predict(X[:, None])[:, 0], clone(stream).partial_fit(X, Y, w)(X), 1e-9)
 
 
 def test_attributes_errors_and_keywords():

@@ -14,10 +14,11 @@ from .._errors import TooLittleData
 from .._piecewise import Partition
 from .._space import Placement
 from .._threads import interruptible
-from .._types import Floats
+from .._types import EPSILON, Floats
 from .census import Spread
 from .source import Batch
 
+PRIOR_ROUNDING = 256 * EPSILON  # of the prior variance, which the spanned part is taken from
 _NEAREST = 1e-10  # on the unit domain: closer points share a knot, as a fit cannot part them
 _ALL_KNOTS = 100  # distinct values, up to which each is a knot whatever the resolution
 # A spline's bandwidth goes like density^(-1/4), and so should the cells. A share of them goes by
@@ -142,6 +143,19 @@ class Representers(NamedTuple):
         if self.size == self.basis.size:
             return columns
         return np.column_stack([columns, np.full(len(columns), float(order == 0))])
+
+    def prior_left_out(self, points: Floats, order: int = 0) -> Floats:
+        """The prior variance outside the span, and beyond the domain."""
+        placement, out = self.placement, np.empty(len(points))
+        for first in range(0, len(points), 128):
+            part = points[first : first + 128]
+            forms = LinearForms.at(part, order)
+            inside, wander = placement.space.confine(forms, placement)
+            atoms = placement.atoms(part, order) if inside is forms else placement.atoms(inside)
+            spanned = atoms.apply(self.basis.columns)[:, placement.space.null_size :] ** 2
+            prior = self.basis.prior_variances(atoms) * (1 - PRIOR_ROUNDING)
+            out[first : first + 128] = np.maximum(prior - spanned.sum(axis=1), 0) + wander
+        return out
 
 
 Margin = Splines | Patches | Representers

@@ -9,15 +9,12 @@ import numpy as np
 
 from .._bases.bsplines import integrated_noise
 from .._bases.tensor import REMAINDER
-from .._data.forms import LinearForms
-from .._types import EPSILON, Floats
+from .._types import Floats
 from .blocks import Block
 from .design import Design
-from .margins import Patches, Representers, Splines
+from .margins import PRIOR_ROUNDING, Patches, Splines
 from .source import Batch
 from .state import State
-
-_ROUNDING = 256 * EPSILON  # of the prior variance, which the spanned part is taken from
 
 
 def add_left_out(state: State, table: Floats) -> None:
@@ -46,7 +43,7 @@ def remainder(state: State, term: int, batch: Batch, order: int) -> Any:
     elif isinstance(margin, Patches):
         rest = np.full(batch.rows, REMAINDER * margin.tensor.widths.prod())
     else:
-        rest = _of_representers(margin, batch, order)
+        rest = margin.prior_left_out(batch.points(margin.variables), order)
     mu = posterior.mu[[piece.term == term for piece in posterior.basis.penalized]]
     rest /= mu[0] if block.levels is None else mu[batch.codes[block.levels]]
     return rest if block.factor is None else rest * batch.numbers[block.factor] ** 2
@@ -64,20 +61,4 @@ def _of_splines(margin: Splines, batch: Batch, order: int) -> Floats:
     prior = splines.prior_variance(placement.unit(inside).clip(0, 1), order)
     wander = integrated_noise(abs(x - inside) * placement.scale, splines.m - order)
     factor = placement.scale ** (2 * order)
-    return np.maximum(prior * (1 - _ROUNDING) * factor - spanned, 0) + wander * factor
-
-
-def _of_representers(margin: Representers, batch: Batch, order: int) -> Floats:
-    placement, out = margin.placement, []
-    for part in batch.parts(128):
-        points = part.points(margin.variables)
-        forms = LinearForms.at(points, order)
-        inside, wander = placement.space.confine(forms, placement)
-        atoms = placement.atoms(points, order) if inside is forms else placement.atoms(inside)
-        spanned = (atoms.apply(margin.basis.columns)[:, placement.space.null_size :] ** 2).sum(
-            axis=1
-        )
-        out.append(
-            np.maximum(margin.basis.prior_variances(atoms) * (1 - _ROUNDING) - spanned, 0) + wander
-        )
-    return np.concatenate(out)
+    return np.maximum(prior * (1 - PRIOR_ROUNDING) * factor - spanned, 0) + wander * factor

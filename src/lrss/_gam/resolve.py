@@ -49,7 +49,7 @@ def resolve(
         if not outcome.converged:  # finer cells would not help
             return Resolved(outcome, cells, Verdict(cells, outcome.fit.solution.rho, [], []))
         family, fit = outcome.family, outcome.fit
-        verdict = judge(task.layout, cells, fit, task.source, light(family).residuals)
+        verdict = judge(task.layout, cells, fit, task.source, light(family).residuals, task.tol)
         if verdict.cells == cells:
             return Resolved(outcome, cells, verdict)
         cells, start = verdict.cells, Start(fit.predictor(), Choice(fit.ranks, verdict.rho))

@@ -38,7 +38,8 @@ def resistant_start(task: Task, family: Student, cells: Cells) -> Resolved:
 def _gaussian_fit(task: Task, cells: Cells) -> Resolved:
     """Refined just once, as outliers alone may call for the finest cells."""
     first = resolve(task, Gaussian(), cells, refine=False)
-    wanted = judge(task.layout, cells, first.outcome.fit, task.source, Gaussian().residuals).cells
+    fit, residuals = first.outcome.fit, Gaussian().residuals
+    wanted = judge(task.layout, cells, fit, task.source, residuals, task.tol).cells
     finer = [
         tuple(min(new, _FINER * old) for new, old in zip(*pair, strict=True))
         for pair in zip(wanted, cells, strict=True)
