@@ -245,3 +245,21 @@ def test_fuzzed_tables_fit_or_are_refused(rows, model, terms):
         x = x[np.isfinite(rows).all(axis=1)]
         assert np.isfinite([fitted(x, link=True), fitted.standard_error(x, link=True)]).all()
         assert "nan" not in fitted.summary()
+
+
+@pytest.mark.parametrize("dtype", [bool, np.uint8, np.float32])
+@pytest.mark.parametrize(
+    "arguments",
+    [{"family": name} for name in ("binomial", "poisson", "negative_binomial")]
+    + [{"noise": name} for name in ("uneven", "ar1")],
+    ids=str,
+)
+def test_narrow_types_in_more_rows_than_are_converted_at_once(arguments, dtype):
+    generator = np.random.default_rng(0)
+    x = generator.random(17_000)
+    y, w = generator.random(len(x)) < 0.2 + x / 2, generator.integers(1, 200, len(x))
+    narrow, wide = (
+        GAM(**arguments, tol=1).fit(x, y.astype(a), w.astype(b))
+        for a, b in ((dtype, np.uint8), (float, float))
+    )
+    assert (narrow.aic_, narrow(0.5)) == (wide.aic_, wide(0.5))

@@ -21,6 +21,9 @@ from .source import Batch, Source
 _VISIBLE = 0.35  # the share of them, as df, up to which the profiles in `ranks` can see a minimum
 _CHARGE = 0.85  # of its determinant that a rival pays; under 1, so that close calls are looked into
 _STEPS = 0.85 * np.arange(11)  # down in rho, times the order: each adds half again to df
+# What lies beyond the span adds to V's slope. Up to 2 and this share of df, it moves even a flat
+# criterion's fit by less than the usual tol; the bins cannot measure it more finely.
+_SLOPE, _USUAL_TOL = 0.03, 0.1
 _SAMPLE = 8192  # rows of a batch that are looked at, for a term without bins
 _ALL_ROUNDING = 1e16  # times the floor of Q: residuals in y's sixth digit are not looked into
 
@@ -62,10 +65,12 @@ def hidden(
         if isinstance(margin, Splines):
             lost = left_out.in_cells(margin, sums[:, 0], np.exp(rho))
         gap = left_out.squared_gap(lost, margin.placement.space.smoothness)
-        if searched and isinstance(margin, Splines) and (rival := _rival(margin, sums, fit, j)):
-            found[j] = rival
-        elif (searched and seen.agree) or gap > tol**2 * (1 + solution.dfs[j]):
+        if (searched and seen.agree) or gap > tol**2 * (1 + solution.dfs[j]):
             found[j] = 0, rho
+        if searched and isinstance(margin, Splines):
+            allowed = lost.sum() + max(tol / _USUAL_TOL, 1) * (2 + _SLOPE * solution.dfs[j])
+            if wanted := _by_exact_spline(margin, sums, fit, j, allowed):
+                found[j] = wanted
     return found
 
 
@@ -115,26 +120,31 @@ def _in_sample(block: Block, mus: list[float], batch: Batch, kept: Floats) -> _S
     return _Seen(sums, agreement(standardized[spatial_order(margin.placement.unit(points))])[1])
 
 
-def _rival(margin: Splines, bins: Floats, fit: Fit, j: int) -> tuple[int, float] | None:
-    """The exact spline's criterion on the binned residuals, at lambdas too small for the cells."""
+def _by_exact_spline(
+    margin: Splines, bins: Floats, fit: Fit, j: int, allowed: float
+) -> tuple[int, float] | None:
+    """What the exact spline finds in the binned residuals: a rival at a lambda too small for the
+    cells or, at this lambda, more than is `allowed` beyond their span."""
     piece, solution, m = fit.basis.penalized[j], fit.solution, margin.splines.m
     filled = np.flatnonzero(bins[:, 0] > 1e-12 * bins[:, 0].max(initial=0))
     if len(filled) <= 2 * m or not piece.supported:
         return None
     weights, means = bins[filled, 0], bins[filled, 1] / bins[filled, 0]
-    u = margin.splines.partition.spread((np.arange(_core.runs.BINS) + 0.5) / _core.runs.BINS)[
-        filled
-    ]
+    u = margin.splines.partition.spread((np.arange(_core.runs.BINS) + 0.5) / _core.runs.BINS)
     here = solution.rho[j]
     start = min(np.log(piece.sizes[int(_VISIBLE * piece.supported)]), here - 2 * m)
     rho = np.concatenate([[here], start - m * _STEPS])
-    squares, determinant = sweep(Chain.at_knots(u, means, weights, 0.0, m, 1.0), rho, 1)
-    span = slice(solution.edges[j], solution.edges[j] + fit.ranks[j])
-    freed = (np.exp(here) - np.exp(rho)) * np.sum(solution.coefficients[span] ** 2)
+    squares, determinant = sweep(Chain.at_knots(u[filled], means, weights, 0.0, m, 1.0), rho, 1)
+    b = solution.coefficients[solution.edges[j] :][: fit.ranks[j]]
+    freed = (np.exp(here) - np.exp(rho)) * (b @ b)
     left = np.maximum(solution.squares - freed + squares - squares[0], 1e-3 * solution.squares)
     values = solution.problem.dispersion.cost(left) + _CHARGE * determinant
     best = 1 + int(values[1:].argmin())
-    if not values[best] < values[0]:
+    if values[best] < values[0]:
+        df = (determinant[max(best, 2)] - determinant[max(best, 2) - 1]) / (m * _STEPS[1])
+        return ceil(df / _VISIBLE * 1.2), float(rho[best])
+    if margin.splines.periodic:  # the chain's free ends would find more in any case
         return None
-    df = (determinant[max(best, 2)] - determinant[max(best, 2) - 1]) / (m * _STEPS[1])
-    return ceil(df / _VISIBLE * 1.2), float(rho[best])
+    spanned = np.sum(fit.scores(j) ** 2 / (piece.sizes + np.exp(here)))
+    beyond = (weights @ means**2 - squares[0] - spanned) / solution.scale
+    return (0, float(here)) if beyond > allowed else None

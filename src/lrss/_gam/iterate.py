@@ -227,6 +227,7 @@ class Iteration:
 
     def _reweighted(self, b: Floats, family: Student) -> Floats:
         """Fisher scoring overshoots where the noise is small, and crawls where it is large."""
+        self.passes += _REWEIGHTINGS
         for _ in range(_REWEIGHTINGS):
             sums = sums_at(self.task.source, self.fit.predictor(b), family.bounding_row())
             b = (

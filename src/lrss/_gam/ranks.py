@@ -24,9 +24,11 @@ _FIRST_RANK = 24  # at most
 _FIRST_DF = 4
 _BEYOND = 16.0  # how far rho goes past a piece's sizes: its df is within 1e-7 of the limit there
 _FLAT = 10.0  # the last part of that, in which a profile has no minimum
+_LONGEST_DRIFT = 1.0  # in rho; further than this, the search for other minima takes over
 _SCAN = 0.75  # the step in rho of a profile
 _RIVAL = 2.5  # in V: a profile's other minima within this may win once the other lambdas move
 _MOST_PROFILED = 300  # levels of a Random, whose profile has one minimum once they are many
+_LEAST_LEFT = 1e-6  # of Q, in a profile: near interpolation its terms cancel
 _MOST_ROUNDS = 20
 _ROUGHLY = 1.0  # a precision in V that is enough to judge the ranks by
 
@@ -58,6 +60,12 @@ class Fit(NamedTuple):
     @property
     def df(self) -> float:
         return self.basis.null_size + float(self.solution.dfs.sum())
+
+    def scores(self, j: int) -> Floats:
+        """Of the residuals, along every column of a penalized piece."""
+        piece = self.basis.penalized[j]
+        step = self.basis.expand(self.solution.step, self.ranks, self.design.length)
+        return piece.project(self.sums.score - self.sums.product(step), piece.width)
 
     def predictor(self, coefficients: Floats | None = None) -> Predictor:
         active = self.solution.coefficients if coefficients is None else coefficients
@@ -200,7 +208,27 @@ class Selector:
 
     def _needs(self, at: Solution, spectra: list["_Spectrum"]) -> tuple[Indices, list[Floats]]:
         tails = [self._tail(s, mu, at.scale) for s, mu in zip(spectra, np.exp(at.rho), strict=True)]
-        return np.array([_needed(tail) for tail in tails], np.intp), tails
+        needs = [max(_needed(tails[j]), self._steadying(at, j, s)) for j, s in enumerate(spectra)]
+        return np.array(needs, np.intp), tails
+
+    def _steadying(self, at: Solution, j: int, spectrum: "_Spectrum") -> int:
+        """The rank beyond which columns would not move the fit by moving lambda.
+
+        A column adds to the fit by the square of its share, but to V's slope by the share itself.
+        """
+        if spectrum.piece.columns is None or not np.isnan(self.stated[j]):
+            return 0
+        mu = np.exp(at.rho[j])
+        shares = spectrum.sizes / (spectrum.sizes + mu)
+        forces = mu * (spectrum.scores / (spectrum.sizes + mu)) ** 2 / self._scale(at.scale)
+        slopes = np.cumsum((forces - shares)[::-1])[::-1]
+        # The fit's move for each unit of rho, in its standard errors.
+        move = np.sqrt(forces @ (shares * (1 - shares)) / max(shares.sum(), 1))
+        drifts = np.minimum(abs(slopes) / max(at.derivatives[1][j, j], 1e-12), _LONGEST_DRIFT)
+        return int(np.flatnonzero(drifts * move > MARGIN * self.tol).max(initial=-1)) + 1
+
+    def _scale(self, scale: float) -> float:
+        return max(scale, _NOISELESS * self.dispersion.floor / max(self.dispersion.spare, 1))
 
     def _fit(self, solution: Solution, needs: Indices, tails: list[Floats]) -> Fit:
         return Fit(self.at.design, self.at.shift, self.basis, self.sums, solution, needs, tails)
@@ -245,7 +273,7 @@ class Selector:
             return np.zeros(0)
         sizes = spectrum.sizes
         shares = sizes / (sizes + mu)
-        scale = max(scale, _NOISELESS * self.dispersion.floor / max(self.dispersion.spare, 1))
+        scale = self._scale(scale)
         # What noise alone would add is a floor, so that a lucky score cannot stop the rank.
         squares = np.maximum(spectrum.scores**2 / (sizes + mu) / scale, shares) * shares
         return squares / ((MARGIN * self.tol) ** 2 * max(shares.sum(), 1))
@@ -274,11 +302,10 @@ class Selector:
         mu, all_sizes = np.exp(rho)[:, None], np.concatenate([sizes, spectrum.sizes[rank:]])
         inverse = 1 / (all_sizes + mu)
         rise = (mu[:, 0] - np.exp(here)) * (inverse[:, :rank] @ (b * b * (sizes + np.exp(here))))
-        squares = np.maximum(at.squares + rise, 1e-12 * at.squares)
-        # Columns left out overlap, so each takes a share of what the others leave.
-        squares *= np.maximum(
-            1 - inverse[:, rank:] @ spectrum.scores[rank:] ** 2 / at.squares, 0.05
-        )
+        gain = inverse[:, rank:] @ spectrum.scores[rank:] ** 2 / at.squares
+        if spectrum.piece.depths is not None:  # products overlap: each shares what the others leave
+            gain = np.minimum(gain, 0.95) * (1 + rise / at.squares)
+        squares = np.maximum(at.squares * (1 - gain) + rise, _LEAST_LEFT * at.squares)
         values = self.dispersion.cost(squares) - np.log(mu * inverse).sum(axis=1)
         current = self.dispersion.cost(at.squares) + np.log1p(sizes / np.exp(here)).sum()
         return rho, values - current, inverse @ all_sizes

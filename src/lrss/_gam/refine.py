@@ -90,10 +90,7 @@ def _plainly_missing(fit: Fit, j: int) -> bool:
     piece, solution, rank = fit.basis.penalized[j], fit.solution, fit.ranks[j]
     if piece.columns is None or rank >= piece.supported:
         return False
-    step = fit.basis.expand(solution.step, fit.ranks, fit.design.length)
-    scores = (fit.sums.score - fit.sums.product(step))[piece.rows] @ piece.columns[
-        :, rank : piece.supported
-    ]
+    scores = fit.scores(j)[rank : piece.supported]
     excess = np.sum(scores**2 / piece.sizes[rank : piece.supported]) / solution.scale - len(scores)
     chance = 2 * len(scores) + 6 * (2 * len(scores)) ** 0.5
     return bool(excess > max(chance, 0.02 * solution.squares / solution.scale))

@@ -45,8 +45,13 @@ class Batch(NamedTuple):
         return Batch(
             {key: as_floats(values) for key, values in self.numbers.items()},
             {key: np.ascontiguousarray(codes) for key, codes in self.codes.items()},
-            *(None if values is None else contiguous(values) for values in self[2:]),
+            *self.floated()[2:],
         )
+
+    def floated(self) -> "Batch":
+        """With y, the weights and the offset in float64."""
+        y, w, offset = (None if values is None else contiguous(values) for values in self[2:])
+        return Batch(self.numbers, self.codes, y, w, offset)
 
     def parts(self, height: int = PART) -> Iterator["Batch"]:
         for start in range(0, self.rows, height):
@@ -62,7 +67,7 @@ class Source:
     """Clean rows: finite, and of positive weight."""
 
     def fold(self, task: Callable[[Batch], T], merge: Callable[[T, T], T], step: int = TASK) -> T:
-        """Run the task on batches, which may be empty, and merge the results in a fixed order."""
+        """Run the task on `floated` batches, perhaps empty, and merge the results in order."""
         raise NotImplementedError
 
     def mapped(self, change: Callable[[Batch], tuple[Any, Any, Any]]) -> "Source":
@@ -98,7 +103,7 @@ class InMemory(Source):
         count = max(1, -(-self._batch.rows // step))
         size = -(-self._batch.rows // count)
         return fold_tasks(
-            lambda i: task(self._take(slice(i * size, (i + 1) * size))),
+            lambda i: task(self._take(slice(i * size, (i + 1) * size)).floated()),
             count,
             self.n_threads,
             merge,
