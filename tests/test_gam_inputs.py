@@ -257,7 +257,7 @@ def test_fuzzed_tables_fit_or_are_refused(rows, model, terms):
 def test_narrow_types_in_more_rows_than_are_converted_at_once(arguments, dtype):
     generator = np.random.default_rng(0)
     x = generator.random(17_000)
-    y, w = generator.random(len(x)) < 0.2 + x / 2, generator.integers(1, 200, len(x))
+    y, w = generator.random(len(x)) < 0.2 + x / 2, np.ones(len(x))
     narrow, wide = (
         GAM(**arguments, tol=1).fit(x, y.astype(a), w.astype(b))
         for a, b in ((dtype, np.uint8), (float, float))

@@ -296,6 +296,9 @@ def _advice(task: Task, resolved: Resolved, uneven: Alternated | None) -> list[t
         advice += [
             (f"In {bound.term!r}: {p.space.hint}", UserWarning) for p in placements if p.space.hint
         ]
+    rough = "uneven or correlated noise"
+    if resolved.outcome.family.name == "poisson":
+        rough = 'counts that vary too much, as family="negative_binomial" allows'
     for k in verdict.short:
         remedy = (
             "state its rank" if isinstance(terms[k].term, Interaction) else "state its df or rank"
@@ -304,8 +307,7 @@ def _advice(task: Task, resolved: Resolved, uneven: Alternated | None) -> list[t
             (
                 f"{terms[k].term!r} does not come within tol={task.tol:g} of the exact spline at "
                 f"the highest resolution, rank {HIGHEST_RANK} or what memory allows. Raise tol, "
-                f"or {remedy}. So rough a curve may be following uneven or correlated noise: see "
-                "check().",
+                f"or {remedy}. So rough a curve may be following {rough}: see check().",
                 RankWarning,
             )
         )

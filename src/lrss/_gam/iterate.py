@@ -135,12 +135,13 @@ class Iteration:
             if start
             else selector.held(selector.start())
         )
-        self.last = self.fit.ranks, np.zeros_like(self.fit.solution.coefficients), np.inf
+        # A first step must beat zero coefficients. Near a start, the quadratic model's value there
+        # is enough to catch a wild one, and saves a pass.
+        zeros = np.zeros_like(self.fit.solution.coefficients)
+        deviance = first.deviance if family.reweighted else np.inf
         if not start and family.reweighted:
-            self.last = (
-                *self.last[:2],
-                deviance_at(task.source, self.fit.predictor(self.last[1]), family),
-            )
+            deviance = deviance_at(task.source, self.fit.predictor(zeros), family)
+        self.last = self.fit.ranks, zeros, deviance
 
     def run(self) -> Outcome:
         task, rows, tol = self.task, self.task.layout.census.survey.rows, max(self.task.tol, 1e-6)

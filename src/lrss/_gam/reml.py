@@ -24,6 +24,10 @@ _UNSEEN_GAIN = 1e-7  # in V: rounding could hide a smaller one, so such a step i
 _LONG = 1500  # columns, from which a factorization takes long enough to need Ctrl-C
 
 
+class Singular(ValueError):
+    """H is singular to rounding at every lambda that is allowed."""
+
+
 class Dispersion(NamedTuple):
     """How Q enters V."""
 
@@ -205,7 +209,7 @@ def solved(problem: Problem, rho: Floats, bounds: Bounds) -> Solution:
         if np.isfinite(solution.value):
             return solution
         rho = np.where(free, np.minimum(rho + 2, bounds.upper), rho)
-    raise ValueError(
+    raise Singular(
         "The terms cannot be told apart at this smoothing: lam is too small for so few distinct "
         "rows, or sample_weight is too uneven. Raise lam, drop a term, or even out the weights."
     )

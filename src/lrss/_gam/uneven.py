@@ -21,6 +21,7 @@ from .intake import CUBIC, Bound
 from .iterate import Task
 from .layout import Layout
 from .nuisance import light
+from .reml import Singular
 from .resolve import Resolved, resolve
 from .serial import Serial, link_correlations
 from .source import Batch, warp
@@ -128,6 +129,7 @@ def alternate(
     ranked, weighted, resolved = task.source.warped(warps), task, first
     variances: Variances | None = None
     noise: Resolved | None = None
+    settled = False
     for _ in range(_MOST_ROUNDS):
         fit, family = resolved.outcome.fit, light(resolved.outcome.family)
         covariance = local_covariance(fit.basis, fit.ranks, fit.design, *fit.solution.posterior())
@@ -135,7 +137,12 @@ def alternate(
             _squares, fit.predictor(), covariance, family, fit.solution.scale, variances
         )
         source = task.source.mapped(squares).warped(warps)
-        layout, noise = _fit_variances(layout, source, noise, stated is None)
+        try:
+            layout, noise = _fit_variances(layout, source, noise, stated is None)
+        except Singular:  # some rows are fitted exactly, and their variance has no floor
+            if variances is None:
+                raise
+            break
         found = noise.outcome.fit.predictor()
         centre = (
             ranked.fold(partial(_total_link, found._replace(shift=0.0)), add)
