@@ -133,7 +133,7 @@ class Tensor:
         # Leaving out three splines, not in a line, leaves out the planes.
         free = np.setdiff1d(self._inner, self._inner[[1, 1, -2], [1, -2, 1]])
         across = penalty[outer][:, free]
-        extension = -cho_solve(self._outer_factor(), across.toarray())
+        extension = -cho_solve(self._outer_factor(penalty), across.toarray())
         root = cholesky(penalty[free][:, free].toarray() + across.T @ extension)
         columns = np.zeros((self.size, len(free)))
         columns[free] = inverse = lapack.dtrtri(root)[0]
@@ -142,10 +142,10 @@ class Tensor:
 
     def outer_covariance(self) -> Floats:
         """The prior's, given the function within the box."""
-        return cho_solve(self._outer_factor(), np.eye(len(self.outer)))
+        return cho_solve(self._outer_factor(self._penalty()), np.eye(len(self.outer)))
 
-    def _outer_factor(self) -> tuple[Floats, bool]:
-        return cho_factor(self._penalty()[self.outer][:, self.outer].toarray())
+    def _outer_factor(self, penalty: Any) -> tuple[Floats, bool]:
+        return cho_factor(penalty[self.outer][:, self.outer].toarray())
 
     def _penalty(self) -> Any:
         from scipy.sparse import dia_array, kron

@@ -193,7 +193,7 @@ cdef inline void add_own(
     const int* places, const double* values, const double* weights, const double* scores, int n,
     double* own,
 ) noexcept nogil:
-    """The sums that one run's place alone decides. Aligned, they cost a fifth of the table's."""
+    """The sums that one run's place alone decides. Unlike the table's, they are aligned."""
     cdef int i, j
     cdef double* target
     cdef vec4 value, scaled

@@ -108,8 +108,7 @@ class Census(NamedTuple):
     def of(
         cls, groups: dict[tuple[int, ...], int], levels: dict[int, int], batch: Batch
     ) -> "Census":
-        y, w, offset = (None if values is None else contiguous(values) for values in batch[2:])
-        assert y is not None
+        y, w, offset = batch.floated()[2:]
         with np.errstate(all="ignore"):  # the rows may not have been checked yet
             return cls._of(groups, levels, batch, y, w, offset)
 

@@ -18,7 +18,7 @@ from .margins import Splines
 from .ranks import Fit
 from .source import Batch, Source
 
-_VISIBLE = 0.35  # the share of them, as df, up to which the profiles in `ranks` can see a minimum
+_VISIBLE = 0.35  # df over a margin's functions, up to which the profiles in `ranks` see a minimum
 _CHARGE = 0.85  # of its determinant that a rival pays; under 1, so that close calls are looked into
 _STEPS = 0.85 * np.arange(11)  # down in rho, times the order: each adds half again to df
 # What lies beyond the span adds to V's slope. Up to 2 and this share of df, it moves even a flat

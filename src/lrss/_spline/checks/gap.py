@@ -113,12 +113,7 @@ def _by_defect(curve: PlaneCurve, data: Chunk, survey: Survey, n_threads: int | 
         Rows(data.x, defect, data.w, False, n_threads),
         eigen_basis(placement.space, 400, 200),
     )
-    damping = mu**0.5 * np.eye(basis.size)[3:]
-    squares = (
-        qr_of_rows(rows, placement, basis, np.zeros(1))
-        .with_rows([(damping, np.zeros((basis.rank, 1)))])
-        .rss
-    )
+    squares = qr_of_rows(rows, placement, basis, np.zeros(1)).damped(3, mu).rss
     rounding = 16 * EPSILON * np.linalg.norm(forces) * survey.weight**0.5 / mu
     return _bounds(
         curve, 4 * mu * (np.sqrt(squares) + np.sqrt(w @ stray**2) + rounding) ** 2, survey

@@ -135,9 +135,8 @@ class BasisCurve(Curve):
             return self._directions
 
         def inverse_root() -> Floats:
-            damping = np.sqrt(self.estimates.mu[0]) * np.eye(size)[p:]
             qr = QRSummary(self.triangle, np.zeros((size, 1)), np.zeros(1), self.shift)
-            damped = qr.with_rows([(damping, np.zeros((size - p, 1)))]).triangle
+            damped = qr.damped(p, self.estimates.mu[0]).triangle
             return np.ascontiguousarray(lapack.dtrtri(damped)[0])
 
         return interruptible(inverse_root, True), np.ones((size, 1))

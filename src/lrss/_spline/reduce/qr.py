@@ -38,6 +38,11 @@ class QRSummary(NamedTuple):
         rotated[0] += (other.shift - self.shift) * other.triangle[0, 0]
         return self._replace(rss=self.rss + other.rss).with_rows([(other.triangle, rotated)])
 
+    def damped(self, p: int, mu: float) -> "QRSummary":
+        """With a ridge of mu on all but the first p columns."""
+        damping = np.sqrt(mu) * np.eye(len(self.triangle))[p:]
+        return self.with_rows([(damping, np.zeros((len(damping), self.rotated.shape[1])))])
+
     def with_rows(self, blocks: Iterable[Block]) -> "QRSummary":
         """With more rows folded in by Householder reflections."""
         triangle, rotated = self.triangle.copy("F"), self.rotated.copy("F")

@@ -155,8 +155,7 @@ def _settled(curve: BasisCurve, qr: QRSummary, survey: Survey, settings: Setting
     """Whether half the rank gives nearly the same curve at the same lambda."""
     p = curve.placement.space.null_size
     half = qr.leading(p + -(-curve.basis.rank // 2))
-    damping = np.sqrt(curve.estimates.mu[0]) * np.eye(len(half.triangle))[p:]
-    damped = half.with_rows([(damping, np.zeros((len(damping), 1)))])
+    damped = half.damped(p, curve.estimates.mu[0])
     share = _EXACT_REMAINDER if isinstance(curve.basis, AnalyticBasis) else _REMAINDER
     move = _distance(curve, solve_triangular(damped.triangle, damped.rotated), survey)
     return share * move <= settings.tol
