@@ -56,7 +56,7 @@ foreach(NAME bundles cpu linalg ordered search smoother spectral)
 endforeach()
 
 # These are built a second time for AVX2; lrss._core picks one set at import.
-foreach(NAME cells filtering kernels patches pieces runs scan)
+foreach(NAME cells filtering kernels patches pieces runs scan sparse)
   translate(${NAME})
   add_extension(${NAME} lrss/_core)
   if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")

@@ -156,3 +156,22 @@ def choose(terms, y, starts, **options):
         minimize(value, start, method="L-BFGS-B", bounds=limits, options=steps) for start in starts
     ]
     return Fit(terms, y, min(found, key=lambda result: result.fun).x, **options)
+
+
+def by_factor(x, labels):
+    """Each level's mean, line and curve, of which a caller drops those that other terms have."""
+    (line, (curve,)), levels = smooth(x), indicators(labels)
+    return levels, levels * line, [level[:, None] * curve for level in levels.T]
+
+
+def random_slope(labels, x):
+    return np.empty((len(x), 0)), [indicators(labels) * np.asarray(x)[:, None]]
+
+
+def random_smooth(x, labels):
+    (line, (curve,)), levels = smooth(x), indicators(labels)
+    return np.empty((len(x), 0)), [
+        levels,
+        levels * line,
+        dense.root((levels @ levels.T) * (curve @ curve.T)),
+    ]

@@ -1,18 +1,40 @@
 """One model of every stored form. Run this once for a new format version to write its fixtures."""
 
 import warnings
+from contextlib import contextmanager
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 from helpers import DATA, FAMILIES, UNIT, sample, sample_for
 
-from lrss import GAM, ByGroup, Eigensystem, SmoothingSpline, kernels
-from lrss._gam import layout
+from lrss import GAM, ByGroup, Eigensystem, GAMClassifier, SmoothingSpline, kernels
+from lrss._bases.mesh import Mesh
+from lrss._gam.solve import layout, meshing, refinement
+from lrss._gam.terms import smooth
 from lrss._storage.archive import VERSION
+from lrss.families import Quantile, Tweedie
 from lrss.functionals import Average
 from lrss.noise import AR1, Uneven
-from lrss.terms import Categorical, Interaction, Linear, Random, Smooth
+from lrss.terms import Categorical, Interaction, Linear, Random, RandomSmooth, Smooth
+
+
+@contextmanager
+def on_a_mesh(*counts):
+    """Every surface is a plate, with so few inner breaks."""
+    mesh = Mesh([np.array([-2, -0.5, *np.linspace(0, 1, k) ** 1.3, 1.5, 3]) for k in counts])
+
+    def outgrown(judge):
+        stated = enumerate(judge.layout.stated)
+        return [
+            k for k, b in stated if b.suits_mesh(judge.layout.schema) and not judge.layout.meshes
+        ]
+
+    with (
+        patch.multiple(meshing, first_mesh=lambda *_: mesh, next_mesh=lambda *_: None),
+        patch.object(refinement._Judge, "outgrown", outgrown),
+    ):
+        yield
 
 
 def examples():
@@ -52,6 +74,8 @@ def examples():
     u, z, _ = sample_for("thin plate", 600)
     u = u * [1, 0.1]  # few cells, for a small file
     add("plane", SmoothingSpline(kernels.ThinPlate(), df=5), u, z, at=u[:5])
+    towns = np.vstack([u + shift for shift in ([0, 0], [1e-3, 1e-3], [1.5, 1.5], [1.501, 1.501])])
+    add("mesh", SmoothingSpline(kernels.ThinPlate(), df=5, tol=1), towns, np.tile(z, 4), at=u[:5])
     add(
         "named",
         SmoothingSpline(kernels.ThinPlate()),
@@ -87,12 +111,32 @@ def additive_examples():
         "gam-robust": GAM([Smooth(b, shape="increasing"), Categorical("kind")], noise="robust"),
         "gam-counts": GAM([Smooth(a)], family="negative_binomial"),
         "gam-outcomes": GAM([Smooth(a)], family="binomial"),
+        "gam-nugget": GAM(
+            [Smooth(a), Smooth("who", nugget=True)], offset=b, extrapolation="constant"
+        ),
+        "gam-tweedie": GAM([Smooth(a)], family=Tweedie()),
+        "gam-beta": GAM([Smooth(a)], family="beta"),
+        "gam-quasi": GAM([Smooth(a)], family="quasipoisson"),
+        "gam-quantile": GAM([Smooth(a)], family=Quantile(0.8)),
+        "classifier": GAMClassifier([Smooth(a)]),
+    }
+    by_levels = {
+        "gam-groups": GAM(
+            [Smooth(a), RandomSmooth(a, by="who"), Random("who", by=b), Random("kind", "who")]
+        ),
+        "gam-levels": GAM([Smooth(a), Smooth(a, by="kind", rank=5), Random("who")]),
     }
     responses = {"gam-counts": np.round(np.exp(y)), "gam-outcomes": np.where(y > 1, "yes", "no")}
+    responses |= {"classifier": responses["gam-outcomes"], "gam-quasi": responses["gam-counts"]}
+    responses |= {"gam-tweedie": y.clip(0), "gam-beta": 1 / (1 + np.exp(-y))}
     with warnings.catch_warnings(action="ignore"):
         found = {name: gam.fit(columns, responses.get(name, y)) for name, gam in models.items()}
-        with patch.multiple(layout, suits_patches=lambda *_: True, _FIRST_PATCHES=25):  # kept small
+        with patch.multiple(smooth, suits_patches=lambda *_: True, _FIRST_PATCHES=25):  # kept small
             found["gam-patches"] = GAM([Smooth(a, b, rank=6)]).fit(columns, y)
+        with on_a_mesh(3, 4):
+            found["gam-plate"] = GAM([Smooth(a, b), Linear(a)]).fit(columns, y)
+        with patch.object(layout, "_GROUPED", 0), patch.object(smooth, "_MANY_CURVES", 2):
+            found |= {name: gam.fit(columns, y) for name, gam in by_levels.items()}
         for name, arguments in (("groups", {}), ("groups-of-a-rank", {"rank": 5, "grid": 9})):
             found[name] = ByGroup(SmoothingSpline(**arguments)).fit(
                 columns["when"], y, columns["kind"]
@@ -101,13 +145,18 @@ def additive_examples():
 
 
 def answers(model, at):
+    if isinstance(model, GAMClassifier):
+        return np.vstack([model.predict(table()[0]) == "yes", answers(model.model_, at)])
     if isinstance(model, GAM | ByGroup):
         columns = table()[0]
         rows = (columns,) if isinstance(model, GAM) else (columns["when"], columns["kind"])
+        kind = (
+            "confidence" if isinstance(getattr(model, "family", None), Quantile) else "prediction"
+        )
         return np.array(
             [
                 model.predict(*rows),
-                *model.interval(*rows, kind="prediction"),
+                *model.interval(*rows, kind=kind),
                 model.standard_error(*rows),
             ]
         )

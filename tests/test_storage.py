@@ -56,6 +56,9 @@ def test_copies_of_additive_models_and_groups(name, tmp_path):
         assert np.array_equal(answers(other, None), answers(model, None))
         if isinstance(model, lrss.GAM):
             assert (other.summary(), other.terms_) == (model.summary(), model.terms_)
+        elif isinstance(model, lrss.GAMClassifier):
+            assert other.model_.summary() == model.model_.summary()
+            assert np.array_equal(other.classes_, model.classes_)
         else:
             assert list(other) == sorted(LABELS)
 

@@ -1,24 +1,27 @@
 """Smoothing splines and additive models for large data, with honest error bars."""
 
-from . import dask, functionals, kernels, noise, terms, theory
+from . import dask, families, functionals, kernels, noise, terms, theory
 from ._errors import NoiseWarning, RankWarning
 from ._estimators.by_group import ByGroup
+from ._estimators.classifier import GAMClassifier
 from ._estimators.eigensystem import Eigensystem
 from ._estimators.gam import GAM
 from ._estimators.load import load
 from ._estimators.spline import SmoothingSpline
 from ._progress import progress
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GAM",
     "ByGroup",
     "Eigensystem",
+    "GAMClassifier",
     "NoiseWarning",
     "RankWarning",
     "SmoothingSpline",
     "dask",
+    "families",
     "functionals",
     "kernels",
     "load",

@@ -19,6 +19,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 _ROUTED = ("fit", "partial_fit", "predict", "score")
 _METADATA = ("sample_weight", "offset", "derivative", "link", "groups")
+_UNCHANGED = "$UNCHANGED$"  # scikit-learn's word for a request that is to stay
 
 
 def entry_point(method: Method) -> Method:
@@ -255,7 +256,8 @@ class Estimator:
         for name, alias in requests.items():
             if name not in self._metadata(method):
                 raise TypeError(f"{method} takes no {name}; use one of {self._metadata(method)}.")
-            getattr(routing, method).add_request(param=name, alias=alias)
+            if alias != _UNCHANGED:
+                getattr(routing, method).add_request(param=name, alias=alias)
         self._metadata_request = routing  # the name that scikit-learn's clone copies
         return self
 

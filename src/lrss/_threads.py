@@ -4,9 +4,13 @@ import atexit
 import os
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import TypeVar
+
+import numpy as np
 
 from . import _progress
 from ._blas import serial_blas
@@ -14,6 +18,10 @@ from ._blas import serial_blas
 T = TypeVar("T")
 
 _MOST_BY_DEFAULT = 8  # the passes are bound by memory before this
+_SHARE = 2**25  # multiplications in a task of the solver's: two milliseconds, which repay a thread
+_MOST_SHARES = 4
+
+_solving: ContextVar[int | None] = ContextVar("n_threads", default=1)
 
 
 def thread_count(requested: int | None) -> int:
@@ -108,6 +116,36 @@ def fold_tasks(
 
     run_tasks(task, count, n_threads, take)
     return total[0]
+
+
+@contextmanager
+def solving_with(n_threads: int | None) -> Iterator[None]:
+    """Lends a fit's threads to `in_shares`."""
+    token = _solving.set(n_threads)
+    try:
+        yield
+    finally:
+        _solving.reset(token)
+
+
+def in_shares(task: Callable[[slice], T], count: int, work: float) -> list[T]:
+    """The task on equal parts of range(count), which takes so many multiplications in all."""
+    shares = min(count, _MOST_SHARES if work > _MOST_SHARES**2 * _SHARE else 1 + (work > _SHARE))
+    if shares < 2:
+        return [task(slice(0, count))]
+    found, errors = list[T](), np.geterr()
+
+    def share(k: int) -> T:
+        with np.errstate(**errors):
+            return task(slice(k * count // shares, (k + 1) * count // shares))
+
+    run_tasks(share, shares, _solving.get(), found.append)
+    return found
+
+
+def has_threads() -> bool:
+    """Whether `in_shares` runs any two at once."""
+    return thread_count(_solving.get()) > 1
 
 
 def interruptible(call: Callable[[], T], long: bool) -> T:

@@ -43,14 +43,23 @@ def fit(
         `model` itself, fitted.
     """
     if isinstance(model, _GAM):
-        from ._gam.distributed import DaskReader
+        from ._gam.rows.distributed import DaskReader
 
         settings = model._settings()
-        return model._fit(DaskReader(settings, x, y, sample_weight, offset), settings)
+        if settings.noise.ar1:
+            raise ValueError(
+                "noise is AR1, which needs all the rows in order; use the model's own fit."
+            )
+        return model._fit(
+            DaskReader(settings.used_columns(), x, y, sample_weight, offset), settings
+        )
     from ._spline.distributed import fit_collections
 
     if not isinstance(model, _SmoothingSpline):
-        raise ValueError(f"model is a {type(model).__name__}; pass a SmoothingSpline or a GAM.")
+        raise ValueError(
+            f"model is a {type(model).__name__}; pass a SmoothingSpline or a GAM. "
+            'For two classes, pass GAM(family="binomial").'
+        )
     if offset is not None:
         raise ValueError("offset is for a GAM; for a SmoothingSpline, subtract it from y.")
     return model._adopt(fit_collections(model._settings(x), x, y, sample_weight))

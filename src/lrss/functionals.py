@@ -10,6 +10,7 @@ import numpy as _np
 from numpy.typing import ArrayLike as _ArrayLike
 
 from ._data import arrays as _arrays
+from ._data import deferred as _deferred
 from ._data import forms as _forms
 from ._data import frames as _frames
 from ._data import rows as _rows
@@ -101,7 +102,7 @@ class Integral(_rows.Functional):
     """
 
     def __init__(self, a: _ArrayLike, b: _ArrayLike) -> None:
-        a, b = _frames.computed(a, b)
+        a, b = _deferred.computed(a, b)
         start, stop = _arrays.as_array(a, "a", dates=True), _arrays.as_array(b, "b", dates=True)
         sizes = {end.size for end in (start, stop) if end.ndim}
         if max(start.ndim, stop.ndim) > 1 or len(sizes) > 1:
@@ -177,7 +178,7 @@ class Weighted(_rows.Functional):
     """
 
     def __init__(self, points: _ArrayLike, weights: _ArrayLike) -> None:
-        points, weights = _frames.computed(points, weights)
+        points, weights = _deferred.computed(points, weights)
         self._places = _arrays.as_array(points, "points", dates=True).copy()
         self._weights = _arrays.as_numbers(weights, "weights").astype(float)
         self._scalar = self._places.ndim == self._weights.ndim == 1

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .. import _core
+from .._lapack import checked
 from .._lazy import lazy
 from .._piecewise import Partition, gauss_rule, substitution
 from .._types import Floats
@@ -64,9 +65,8 @@ class BSplines:
             columns.append(self._integrated(np.ones((self.size - r, 1)), r))
         return np.hstack(columns)
 
-    @lazy
-    def penalized(self) -> Floats:
-        """The coefficients of functions whose m-th derivatives are orthonormal."""
+    def _derivative_gram(self) -> Floats:
+        """Of the splines of order m, in which the m-th derivative is written."""
         m, cells = self.m, self.partition.cells
         nodes, shares = gauss_rule(m)
         values = np.vander(nodes, increasing=True) @ _polynomials(self.partition.breaks, m)
@@ -79,8 +79,39 @@ class BSplines:
         for i in range(m):
             for j in range(m):
                 gram[first + i, first + j] += local[:, i, j]
-        root = lapack.dpotrf(gram)[0]
-        derivatives = lapack.dtrtri(root)[0]
+        return gram
+
+    def by_stretches(self, length: int) -> tuple[list[tuple[slice, Floats]], Floats]:
+        """Functions that are orthonormal in the penalty, as in `penalized` but for the null space.
+
+        Most vanish outside one stretch of about so many cells: for each, its splines and their
+        coefficients. The few that link the stretches follow. Not for a cycle.
+        """
+        m, gram = self.m, self._derivative_gram()
+        edges = np.linspace(0, len(gram) + m - 1, round(len(gram) / length) + 1).astype(np.intp)
+        between = (edges[1:-1, None] - np.arange(1, m)).ravel()  # splines that part the stretches
+        joints, stretches, moments = np.zeros((len(gram), len(between))), [], []
+        joints[between, np.arange(len(between))] = 1
+        for first, stop in zip(edges[:-1], edges[1:] - m + 1, strict=True):
+            own = slice(first, stop)
+            root = checked(lapack.dtrtri(checked(lapack.dpotrf(gram[own, own]))))
+            joints[own] = -root @ (root.T @ gram[own, between])
+            found, ends = root, list[Floats]()
+            for k in range(m):  # each integral must be back at zero where the stretch ends
+                found = np.cumsum(found * self._areas(m + k)[first + k : stop, None], axis=0)
+                found, ends = found[:-1], [*ends, found[-1]]
+            turn = np.linalg.qr(np.array(ends).T, "complete")[0]
+            stretches.append((slice(first + m, stop), found @ turn[:, m:]))
+            moments.append(np.pad(root @ turn[:, :m], ((first, len(gram) - stop), (0, 0))))
+        if len(between):
+            joints = joints @ checked(lapack.dtrtri(checked(lapack.dpotrf(gram[between] @ joints))))
+        return stretches, self._integrated(np.hstack([joints, *moments]), m)
+
+    @lazy
+    def penalized(self) -> Floats:
+        """The coefficients of functions whose m-th derivatives are orthonormal."""
+        m, root = self.m, checked(lapack.dpotrf(self._derivative_gram()))
+        derivatives = checked(lapack.dtrtri(root))
         if self.periodic:  # the m-th derivative has mean zero too: reflect the constant away
             normal = root.sum(axis=1)
             normal[0] += np.linalg.norm(normal)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._neighbours import spatial_order
+from .._data.neighbours import spatial_order
 from .._space import Space
 from .._types import Floats
 from ..kernels._design import farthest_points

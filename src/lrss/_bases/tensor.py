@@ -4,6 +4,7 @@ That is A2 (x) B0 + 2 A1 (x) B1 + A0 (x) B2, from the sides' Gram matrices of de
 the whole plane, so a few growing cells pad each side of the data's box.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 from math import pi
 from typing import Any
@@ -11,12 +12,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky, lapack
 
+from .._lapack import checked
 from .._lazy import lazy
 from .._piecewise import Partition, gauss_rule, substitution
 from .._types import Floats
 from .bsplines import BSplines
 
-PAD = 6  # cells on each side, each 2.5 times the last: within 0.002 SE of the whole plane
+PAD, GROWTH = 6, 2.5  # cells on each side, and their ratio: within 0.002 SE of the whole plane
 # The prior variance at frequencies that unit cells cannot hold: the integral of |w|^-4 / (2 pi)^2.
 REMAINDER = (pi + 2) / (8 * pi**4)
 
@@ -30,14 +32,10 @@ def squared(cubics: Floats, others: Floats) -> Floats:
 
 
 class Side:
-    """The splines along one axis, in units of its cells."""
+    """The splines along one axis. `cells` leaves out PAD at each end."""
 
-    def __init__(self, cells: int) -> None:
-        outer = np.cumsum(2.5 ** np.arange(1, PAD + 1))
-        self.cells, self.breaks = (
-            cells,
-            np.concatenate([-outer[::-1], np.arange(cells + 1), cells + outer]),
-        )
+    def __init__(self, breaks: Floats) -> None:
+        self.breaks, self.cells = breaks, len(breaks) - 1 - 2 * PAD
         self.length = self.breaks[-1] - self.breaks[0]
         self.splines = BSplines(Partition((self.breaks - self.breaks[0]) / self.length), 2, False)
         self.size = self.splines.size
@@ -97,13 +95,23 @@ class Side:
         return np.asarray(np.linalg.lstsq(self.values(x), wanted, rcond=None)[0], np.float64)
 
 
-side_of = lru_cache(maxsize=32)(Side)
+@lru_cache(maxsize=32)
+def side_of(cells: int) -> Side:
+    """An even one, in units of its cells."""
+    outer = np.cumsum(GROWTH ** np.arange(1, PAD + 1))
+    return Side(np.concatenate([-outer[::-1], np.arange(cells + 1), cells + outer]))
 
 
 def penalty_shares(widths: Floats) -> dict[tuple[int, int], float]:
     """For cells of these widths, by the order of the derivative along each side."""
     wa, wb = widths
     return {(2, 0): wb / wa**3, (1, 1): 2 / (wa * wb), (0, 2): wa / wb**3}
+
+
+def planes_of(sides: Sequence[Side]) -> Floats:
+    """The coefficients of a constant, and of a line along each side."""
+    lines = np.meshgrid(*(s.line / s.breaks[-PAD - 1] - 0.5 for s in sides), indexing="ij")
+    return np.column_stack([np.ones(lines[0].size), *(line.ravel() for line in lines)])
 
 
 class Tensor:
@@ -122,9 +130,7 @@ class Tensor:
 
     @property
     def null(self) -> Floats:
-        """The coefficients of a constant, and of a line along each side."""
-        lines = np.meshgrid(*(side.line / side.cells - 0.5 for side in self.sides), indexing="ij")
-        return np.column_stack([np.ones(self.size), *(line.ravel() for line in lines)])
+        return planes_of(self.sides)
 
     def penalized(self) -> Floats:
         """The coefficients of functions that are orthonormal in the penalty, and with the planes
@@ -136,7 +142,7 @@ class Tensor:
         extension = -cho_solve(self._outer_factor(penalty), across.toarray())
         root = cholesky(penalty[free][:, free].toarray() + across.T @ extension)
         columns = np.zeros((self.size, len(free)))
-        columns[free] = inverse = lapack.dtrtri(root)[0]
+        columns[free] = inverse = checked(lapack.dtrtri(root))
         columns[outer] = extension @ inverse
         return columns
 

@@ -9,7 +9,8 @@ from .._types import Floats
 PADDING: int
 BINS: int
 
-_Family = tuple[int, bool, float, float]
+_Family = tuple[int, bool, float, float, float]
+_Matrix = tuple[Floats, Floats, Floats]
 
 def evaluate(
     family: _Family,
@@ -23,9 +24,7 @@ def evaluate(
 
 class Runs:
     count: int
-    def __init__(
-        self, specs: Sequence[Any], levels: NDArray[np.intc] | None, n: int, columns: int
-    ) -> None: ...
+    def __init__(self, specs: Sequence[Any], n: int, columns: int) -> None: ...
     def accumulate(
         self,
         family: _Family,
@@ -34,16 +33,15 @@ class Runs:
         offset: Floats | None,
         shift: float,
         beta: Floats | None,
-        table: Floats | None,
-        diagonal: Floats | None,
+        gram: _Matrix | None,
         score: Floats | None,
         ones: Floats | None,
         kept: Floats | None,
     ) -> float: ...
-    def add_gram(self, weights: Floats, lag: int, table: Floats, diagonal: Floats) -> None: ...
+    def add_gram(self, weights: Floats, lag: int, gram: _Matrix) -> None: ...
     def multiply(self, beta: Floats, out: Floats) -> None: ...
     def transposed(self, v: Floats, out: Floats) -> None: ...
-    def quadratic(self, table: Floats, diagonal: Floats, out: Floats) -> None: ...
+    def quadratic(self, covariance: _Matrix, out: Floats) -> None: ...
     def entries(self, columns: NDArray[np.intc], values: Floats) -> None: ...
     def add_bins(
         self, index: int, weights: Floats, scores: Floats, lagged: Floats | None, out: Floats

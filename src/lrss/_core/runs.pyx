@@ -2,7 +2,10 @@
 
 A run is four consecutive columns, from a place that depends on the row. Rows are expanded into
 runs a block at a time, and B never exists. Vectors over B's columns have PADDING spare entries,
-to which the end of a run may add zeros; after them come the levels of one eliminated factor.
+to which the end of a run may add zeros; after them come the groups' levels, and padding again.
+
+B'WB has three parts, laid out by lrss._gam.solve.design: the `table`, of every column with those
+before the groups; `own`, within each level of a group; and `links`, between groups.
 """
 
 import numpy as np
@@ -15,7 +18,8 @@ cdef enum:
     PADDED = 4
     FINE = 16  # bins in a cell
     HEIGHT = 2048  # rows in a block: a pair of runs then reuses its part of the table many times
-    OWN = 24  # sums for each place of a run: with its own four values, the weight and the score
+    STENCIL = 28  # entries for each spline of a plate, as lrss._bases.band lays them out
+    ALONE = 24  # sums for each place of a run: with its own four values, the weight and the score
 
 BINS, PADDING = FINE, PADDED
 
@@ -29,12 +33,33 @@ cdef struct Margin:  # B-splines in one column
     const double* table  # [cell + 1, vector, power of t, spline]; the outer cells extrapolate
     int width  # splines that are nonzero at a point; zero for no margin
 
+cdef struct Group:
+    int index  # -1 for a block before the groups
+    int start, offset  # its first column; this block's first among those of a level
+    int depth  # columns of a level; zero for a plate, whose own part is a stencil
+    Py_ssize_t own_start, own_stride, link_start, link_stride
+
+cdef struct Matrix:
+    double* table
+    double* own
+    double* links
+
+cdef struct Pair:  # two runs, and where their products lie: at base + row * stride + column
+    const int* rows
+    const int* columns
+    const double* left
+    const double* right
+    int height, width
+    double* base
+    Py_ssize_t stride
+
 cdef struct Block:  # B's columns (start + code * size + ...) are factor * outer (x) inner
     Margin outer, inner
     const int* codes
     Column factor
     double origin, scale  # of the factor
     int start, size, inner_size, first_run
+    Group group
     int* bins  # of the inner margin, for every row; NULL unless they are wanted
 
 
@@ -136,7 +161,7 @@ cdef inline bint together(const int* places, int n) noexcept nogil:
 
 
 cdef inline void add_run(
-    const int* places, const double* values, const double* v, int n, double* out,
+    const int* places, const double* values, int width, const double* v, int n, double* out,
 ) noexcept nogil:
     """out += the sum of v_i times the run, where v may be NULL for ones."""
     cdef int i
@@ -145,18 +170,25 @@ cdef inline void add_run(
         for i in range(n):
             sums = sums + load(values + 4 * i) * (1.0 if v == NULL else v[i])
         add_to(out + places[0], sums)
-        return
-    for i in range(n):
-        add_to(out + places[i], load(values + 4 * i) * (1.0 if v == NULL else v[i]))
+    elif width == 1:
+        for i in range(n):
+            out[places[i]] += values[4 * i] * (1.0 if v == NULL else v[i])
+    else:
+        for i in range(n):
+            add_to(out + places[i], load(values + 4 * i) * (1.0 if v == NULL else v[i]))
 
 
-cdef inline void add_pair(
-    const int* rows, const double* left, int width, const int* columns, const double* right,
-    const double* weights, double share, int n, double* table, Py_ssize_t stride,
-) noexcept nogil:
-    """table += share * the sum of weight * (left run)' (right run)."""
-    cdef int i
+cdef inline void add_pair(Pair pair, const double* weights, double share, int n) noexcept nogil:
+    """Adds share * the sum of weight * (left run)' (right run)."""
+    cdef int i, j
     cdef double* target
+    cdef double weight
+    cdef const int* rows = pair.rows
+    cdef const int* columns = pair.columns
+    cdef const double* left = pair.left
+    cdef const double* right = pair.right
+    cdef double* table = pair.base
+    cdef Py_ssize_t stride = pair.stride
     cdef vec4 scaled, first, second, third, fourth
     if together(rows, n) and together(columns, n):
         first = second = third = fourth = splat(0)
@@ -165,40 +197,48 @@ cdef inline void add_pair(
             first, second = first + scaled * left[4 * i], second + scaled * left[4 * i + 1]
             third, fourth = third + scaled * left[4 * i + 2], fourth + scaled * left[4 * i + 3]
         target = table + rows[0] * stride + columns[0]
-        add_to(target, first * share)
-        if width > 1:
-            add_to(target + stride, second * share)
-            add_to(target + 2 * stride, third * share)
-            add_to(target + 3 * stride, fourth * share)
-        return
-    if width == 1:
+        for j in range(pair.width):
+            target[j] += lane(first, j) * share
+            if pair.height > 1:
+                target[j + stride] += lane(second, j) * share
+                target[j + 2 * stride] += lane(third, j) * share
+                target[j + 3 * stride] += lane(fourth, j) * share
+    elif pair.height == pair.width == 1:
+        for i in range(n):
+            table[rows[i] * stride + columns[i]] += weights[i] * share * left[4 * i] * right[4 * i]
+    elif pair.width == 1:
+        for i in range(n):
+            target, weight = table + rows[i] * stride + columns[i], weights[i] * right[4 * i]
+            for j in range(4):
+                target[j * stride] += weight * share * left[4 * i + j]
+    elif pair.height == 1:
         for i in range(n):
             scaled = load(right + 4 * i) * (weights[i] * share * left[4 * i])
             add_to(table + rows[i] * stride + columns[i], scaled)
-        return
-    for i in range(n):
-        target = table + rows[i] * stride + columns[i]
-        scaled = load(right + 4 * i) * (weights[i] * share)
-        first = load(target) + scaled * left[4 * i]
-        second = load(target + stride) + scaled * left[4 * i + 1]
-        third = load(target + 2 * stride) + scaled * left[4 * i + 2]
-        fourth = load(target + 3 * stride) + scaled * left[4 * i + 3]
-        store(target, first)
-        store(target + stride, second)
-        store(target + 2 * stride, third)
-        store(target + 3 * stride, fourth)
+    else:
+        for i in range(n):
+            target = table + rows[i] * stride + columns[i]
+            scaled = load(right + 4 * i) * (weights[i] * share)
+            first = load(target) + scaled * left[4 * i]
+            second = load(target + stride) + scaled * left[4 * i + 1]
+            third = load(target + 2 * stride) + scaled * left[4 * i + 2]
+            fourth = load(target + 3 * stride) + scaled * left[4 * i + 3]
+            store(target, first)
+            store(target + stride, second)
+            store(target + 2 * stride, third)
+            store(target + 3 * stride, fourth)
 
 
-cdef inline void add_own(
+cdef inline void add_alone(
     const int* places, const double* values, const double* weights, const double* scores, int n,
-    double* own,
+    double* alone,
 ) noexcept nogil:
     """The sums that one run's place alone decides. Unlike the table's, they are aligned."""
     cdef int i, j
     cdef double* target
     cdef vec4 value, scaled
     for i in range(n):
-        target, value = own + OWN * places[i], load(values + 4 * i)
+        target, value = alone + ALONE * places[i], load(values + 4 * i)
         scaled = value * weights[i]
         for j in range(4):
             add_to(target + 4 * j, scaled * values[4 * i + j])
@@ -206,22 +246,34 @@ cdef inline void add_own(
         add_to(target + 20, value * scores[i])
 
 
-cdef inline void add_form(
-    const int* rows, const double* left, int width, const int* columns, const double* right,
-    double share, int n, const double* table, Py_ssize_t stride, double* out,
-) noexcept nogil:
-    """out_i += share * (left run) table (right run)'."""
-    cdef int i
+cdef inline void add_form(Pair pair, double share, int n, double* out) noexcept nogil:
+    """out_i += share * (left run) V (right run)'."""
+    cdef int i, j
     cdef const double* source
+    cdef const double* left = pair.left
+    cdef Py_ssize_t stride = pair.stride
     cdef vec4 terms
+    if pair.width == 1:
+        for j in range(pair.height):
+            for i in range(n):
+                source = pair.base + (pair.rows[i] + j) * stride + pair.columns[i]
+                out[i] += share * source[0] * left[4 * i + j] * pair.right[4 * i]
+        return
     for i in range(n):
-        source = table + rows[i] * stride + columns[i]
+        source = pair.base + pair.rows[i] * stride + pair.columns[i]
         terms = load(source) * left[4 * i]
-        if width > 1:
+        if pair.height > 1:
             terms = (terms + load(source + stride) * left[4 * i + 1]) + (
                 load(source + 2 * stride) * left[4 * i + 2]
                 + load(source + 3 * stride) * left[4 * i + 3])
-        out[i] += share * total(terms * load(right + 4 * i))
+        out[i] += share * total(terms * load(pair.right + 4 * i))
+
+
+cdef Matrix matrix(parts):
+    """From (table, own, links). A part that is empty is passed over."""
+    table, own, links = parts
+    return Matrix(<double*>address(table.reshape(-1)), <double*>address(own),
+                  <double*>address(links))
 
 
 cdef aligned_rows(int rows, int columns):
@@ -236,7 +288,7 @@ def evaluate(
     double[::1] curvatures, double[::1] scores, double[::1] deviances,
 ):
     """Each row's share of the likelihood, at a given linear predictor."""
-    cdef Family model = Family(family[0], family[1], family[2], family[3])
+    cdef Family model = Family(family[0], family[1], family[2], family[3], family[4])
     cdef bint weighted = w is not None
     cdef Py_ssize_t i
     with nogil:
@@ -246,41 +298,42 @@ def evaluate(
 
 
 cdef class Runs:
-    """Some rows of B. `specs` are lrss._gam.blocks.Spec; the factor `levels` may be None."""
+    """Some rows of B. `specs` are lrss._gam.terms.blocks.Spec, with those of groups last."""
 
     cdef object specs
-    cdef const int[::1] levels
     cdef unsigned char[::1] block_memory
-    cdef int[::1] widths  # of each run
+    cdef int[::1] widths, owners  # of each run; its owner is a block
     cdef int[:, ::1] places, bins
+    cdef int[:, :, ::1] within  # for a group's run: its row and its column in `own`
     cdef double[:, ::1] values
     cdef Block* blocks
     cdef int block_count, columns, height
-    cdef bint eliminates, intercept  # the intercept, if there is one, is the first run
+    cdef bint intercept  # if there is one, it is the first run
     cdef readonly int count
     cdef Py_ssize_t n
 
-    def __init__(self, specs, const int[::1] levels, Py_ssize_t n, int columns):
+    def __init__(self, specs, Py_ssize_t n, int columns):
         cdef Block* block
-        self.specs, self.levels, self.n, self.columns = specs, levels, n, columns + PADDING
-        self.eliminates = levels is not None
+        self.specs, self.n, self.columns = specs, n, columns + PADDING
         self.block_count = len(specs)
         self.block_memory = np.empty((len(specs) + 1) * sizeof(Block), np.uint8)
         self.blocks = <Block*>&self.block_memory[0]
-        widths = []
+        widths, owners = [], []
         for k, spec in enumerate(specs):
-            block = &self.blocks[<int>k]
+            block, g = &self.blocks[<int>k], spec.group
             block[0] = Block(
                 margin(spec.outer), margin(spec.inner), int_address(spec.codes),
                 column(spec.factor), spec.origin, spec.scale, spec.start, spec.size,
-                spec.inner_size, len(widths), NULL)
+                spec.inner_size, len(widths), Group(g[0], g[1], g[3], g[2], g[4], g[5], g[6], g[7]),
+                NULL)
             runs = max(block.outer.width, 1) * ((block.inner.width + 3) // 4)
             widths += [4] * runs or [1]
+            owners += [k] * max(runs, 1)
         self.count = len(widths)
-        self.widths = np.array([*widths, 1], np.intc)
+        self.widths, self.owners = np.array([[*widths, 1], [*owners, 0]], np.intc)
         self.height = min(n, HEIGHT) + 1
-        # The last run is the eliminated factor's.
         self.places = np.empty((self.count + 1, self.height), np.intc)
+        self.within = np.empty((self.count + 1, 2, self.height), np.intc)
         self.values = aligned_rows(self.count + 1, 4 * self.height)
         block = self.blocks
         self.intercept = len(specs) and not (
@@ -292,9 +345,44 @@ cdef class Runs:
             i = part * BLOCK
             for k in range(self.intercept and first > 0, self.block_count):
                 self.expand_block(&self.blocks[k], first + i, i, min(BLOCK, n - i))
-        for i in range(n if self.eliminates else 0):
-            self.places[self.count, i] = self.columns + self.levels[first + i]
-            store(&self.values[self.count, 4 * i], make4(1, 0, 0, 0))
+
+    cdef void place_within(self, Py_ssize_t first, int n) noexcept nogil:
+        cdef int i, run, code, inner
+        cdef const Block* block
+        for run in range(self.count):
+            block = &self.blocks[self.owners[run]]
+            for i in range(n if block.group.depth else 0):
+                code = block.codes[first + i]
+                inner = block.group.offset + self.places[run, i] - block.start - code * block.size
+                self.within[run, 0, i] = code * block.group.depth + inner
+                self.within[run, 1, i] = inner
+
+    cdef Pair pair(self, Matrix parts, int r, int s, int lag) noexcept nogil:
+        """For run r of each row, and run s of the row `lag` later."""
+        cdef Group ours = self.blocks[self.owners[r]].group
+        cdef Group theirs = self.blocks[self.owners[s]].group
+        cdef int dr = 0, ds = lag
+        # The later group, or else the narrower run, picks the row.
+        if theirs.index > ours.index or (
+                theirs.index == ours.index and self.widths[s] <= self.widths[r]):
+            r, s, dr, ds, ours, theirs = s, r, ds, dr, theirs, ours
+        cdef Pair made = Pair(
+            &self.places[r, dr], &self.places[s, ds], &self.values[r, 4 * dr],
+            &self.values[s, 4 * ds], self.widths[r], self.widths[s], parts.table, self.columns)
+        if theirs.index < 0:
+            return made
+        if theirs.index == ours.index and not ours.depth:  # r <= s, and both start at the same j
+            made.columns, made.stride = made.rows, STENCIL - 1
+            made.base = parts.own + (ours.own_start - STENCIL * ours.start + 7 * (s - r) + 3)
+        elif theirs.index == ours.index:
+            made.rows, made.columns = &self.within[r, 0, dr], &self.within[s, 1, ds]
+            made.base, made.stride = parts.own + ours.own_start, ours.own_stride
+        elif parts.links == NULL:
+            made.base = NULL
+        else:
+            made.stride = ours.link_stride
+            made.base = parts.links + (ours.link_start - ours.start * made.stride - self.columns)
+        return made
 
     cdef void expand_block(
         self, const Block* block, Py_ssize_t first, int at, int n,
@@ -313,7 +401,8 @@ cdef class Runs:
         else:
             for i in range(n):
                 cell[i] = 0
-                store(values + 4 * i, make4(1, 0, 0, 0))
+            for i in range(n if first == at or block.factor.values != NULL else 0):
+                store(values + 4 * i, make4(1, 0, 0, 0))  # else they are there already
         if block.codes != NULL:
             for i in range(n):
                 cell[i] += block.codes[first + i] * block.size
@@ -347,91 +436,82 @@ cdef class Runs:
                 terms = terms + (load(values + 4 * (run * height + i))
                                  * load(beta + places[run * height + i]))
             out[i] += total(terms)
-        for i in range(n if self.eliminates else 0):
-            out[i] += beta[self.places[self.count, i]]
 
     cdef void add_transposed(self, const double* v, int n, double* out) noexcept nogil:
         """v may be NULL, for ones."""
-        cdef int i, run
-        for i in range(n if self.eliminates else 0):  # the levels have no padding
-            out[self.places[self.count, i]] += 1 if v == NULL else v[i]
+        cdef int run
         for run in range(self.count):
-            add_run(&self.places[run, 0], &self.values[run, 0], v, n, out)
+            add_run(&self.places[run, 0], &self.values[run, 0], self.widths[run], v, n, out)
+
+    cdef inline bint is_apart(self, int run) noexcept nogil:
+        return self.widths[run] > 1 and self.blocks[self.owners[run]].group.index < 0
 
     cdef void add_products(
-        self, const double* weights, int n, int lag, double* table, double* diagonal,
-        bint apart,
+        self, const double* weights, int n, int lag, Matrix parts, bint apart,
     ) noexcept nogil:
         """Half of the sum of weight_i (B_i' B_(i + lag) + its transpose), or all if lagged.
 
-        With `apart`, less what `add_own` takes.
+        With `apart`, less what `add_alone` takes.
         """
-        cdef int i, r, s, a, b, da, db
-        for r in range(self.count + self.eliminates):
-            for s in range(self.count + self.eliminates if lag else r + 1):
-                if apart and 0 < r < self.count and (s == r or s == 0):
-                    continue
-                if r == s == self.count:  # lagged rows share their level
-                    for i in range(n):
-                        diagonal[self.places[r, i] - self.columns] += (1 + lag) * weights[i]
-                    continue
-                # The narrower run, and always the factor's, picks the table's row.
-                a, b, da, db = r, s, 0, lag
-                if s == self.count or (r < self.count and self.widths[s] <= self.widths[r]):
-                    a, b, da, db = s, r, lag, 0
-                add_pair(&self.places[a, da], &self.values[a, 4 * da], self.widths[a],
-                         &self.places[b, db], &self.values[b, 4 * db], weights,
-                         0.5 if r == s and not lag else 1, n, table, self.columns)
+        cdef int r, s
+        for r in range(self.count):
+            for s in range(self.count if lag else r + 1):
+                if not (apart and self.is_apart(r) and (s == r or s == 0)):
+                    add_pair(self.pair(parts, r, s, lag), weights,
+                             0.5 if r == s and not lag else 1, n)
 
     cdef void add_apart(
-        self, const double* weights, const double* scores, int n, double* own, double* sums,
+        self, const double* weights, const double* scores, int n, double* alone, double* sums,
     ) noexcept nogil:
-        """B' scores, and each run's products with itself and the intercept."""
-        cdef int i, run
-        for i in range(n if self.eliminates else 0):
-            sums[self.places[self.count, i]] += scores[i]
-        add_run(&self.places[0, 0], &self.values[0, 0], scores, n, sums)
-        for run in range(1, self.count):
-            add_own(&self.places[run, 0], &self.values[run, 0], weights, scores, n, own)
+        """B' scores, and each spline's products with itself and the intercept."""
+        cdef int run
+        for run in range(self.count):
+            if self.is_apart(run):
+                add_alone(&self.places[run, 0], &self.values[run, 0], weights, scores, n, alone)
+            else:
+                add_run(&self.places[run, 0], &self.values[run, 0], self.widths[run], scores, n,
+                        sums)
 
-    cdef void gather_own(self, const double* own, double* table, double* sums) noexcept nogil:
+    cdef void gather(self, const double* alone, double* table, double* sums) noexcept nogil:
         cdef Py_ssize_t place, stride = self.columns
+        cdef const double* found
         cdef int j
         for place in range(stride - PADDED):
+            found = alone + ALONE * place
             for j in range(4):
-                add_to(table + (place + j) * stride + place, load(own + OWN * place + 4 * j) * 0.5)
-            add_to(table + self.blocks[0].start * stride + place, load(own + OWN * place + 16))
-            add_to(sums + place, load(own + OWN * place + 20))
+                add_to(table + (place + j) * stride + place, load(found + 4 * j) * 0.5)
+            add_to(table + self.blocks[0].start * stride + place, load(found + 16))
+            add_to(sums + place, load(found + 20))
 
     def accumulate(
         self, family, const double[::1] y, const double[::1] w, const double[::1] offset,
-        double shift, const double[::1] beta, double[:, ::1] table, double[::1] diagonal,
-        double[::1] score, double[::1] ones, double[:, ::1] kept,
+        double shift, const double[::1] beta, gram, double[::1] score, double[::1] ones,
+        double[:, ::1] kept,
     ):
         """Add the sums at eta = shift + offset + B beta, and return the deviance.
 
-        With U the square top of `table`, B'WB is U + U'. Its other rows are the factor's part of
-        B'WB, and `diagonal` the factor's own. `ones` gets B'1, and `kept` each row's curvature
-        and score. All but `family` and `y` may be None.
+        `gram` is (table, own, links). With U the square top of the table, or a level's part of
+        `own`, B'WB there is U + U'. `ones` gets B'1, and `kept` each row's curvature, score and
+        eta. All but `family` and `y` may be None.
         """
-        cdef Family model = Family(family[0], family[1], family[2], family[3])
+        cdef Family model = Family(family[0], family[1], family[2], family[3], family[4])
         cdef double eta[HEIGHT]
+        cdef double residuals[HEIGHT]
         cdef double curvatures[HEIGHT]
         cdef double scores[HEIGHT]
         cdef const double* weights = address(w)
         cdef const double* offsets = address(offset)
         cdef const double* coefficients = address(beta)
-        cdef double* levels = <double*>address(diagonal)
         cdef double* sums = <double*>address(score)
         cdef double* counts = <double*>address(ones)
-        cdef double* gram = NULL if table is None else &table[0, 0]
+        cdef Matrix parts = Matrix(NULL, NULL, NULL) if gram is None else matrix(gram)
         cdef bint keeps = kept is not None
         cdef double deviance = 0, part
         cdef Py_ssize_t block, first
         cdef int i, n
-        cdef bint apart = self.intercept and gram != NULL and sums != NULL
-        cdef double[:, ::1] own = aligned_rows(self.columns if apart else 1, OWN)
-        own[:, :] = 0
+        cdef bint apart = self.intercept and parts.table != NULL and sums != NULL
+        cdef double[:, ::1] alone = aligned_rows(self.columns if apart else 1, ALONE)
+        alone[:, :] = 0
         with nogil:
             for block in range((self.n + HEIGHT - 1) // HEIGHT):
                 first = block * HEIGHT
@@ -445,9 +525,9 @@ cdef class Runs:
                 if model.code == 0:  # y less its shift first, which keeps a large mean's digits
                     for i in range(n):
                         curvatures[i] = 1 if weights == NULL else weights[first + i]
-                        eta[i] = (y[first + i] - shift) - eta[i]
-                        scores[i] = curvatures[i] * eta[i]
-                    part = dot(scores, eta, n)
+                        residuals[i] = (y[first + i] - shift) - eta[i]
+                        scores[i] = curvatures[i] * residuals[i]
+                    part = dot(scores, residuals, n)
                 else:
                     for i in range(n):
                         part += working(
@@ -455,25 +535,28 @@ cdef class Runs:
                             eta[i] + shift, curvatures + i, scores + i)
                 deviance += part
                 if apart:
-                    self.add_apart(curvatures, scores, n, &own[0, 0], sums)
+                    self.add_apart(curvatures, scores, n, &alone[0, 0], sums)
                 elif sums != NULL:
                     self.add_transposed(scores, n, sums)
                 if counts != NULL:
                     self.add_transposed(NULL, n, counts)
-                if gram != NULL:
-                    self.add_products(curvatures, n, 0, gram, levels, apart)
+                if parts.table != NULL:
+                    self.place_within(first, n)
+                    self.add_products(curvatures, n, 0, parts, apart)
                 for i in range(n if keeps else 0):
                     kept[0, first + i] = curvatures[i]
                     kept[1, first + i] = scores[i]
+                    kept[2, first + i] = eta[i] + shift
             if apart:
-                self.gather_own(&own[0, 0], gram, sums)
+                self.gather(&alone[0, 0], parts.table, sums)
         return deviance
 
-    def add_gram(
-        self, const double[::1] weights, int lag, double[:, ::1] table, double[::1] diagonal,
-    ):
-        """As `accumulate`, for weight_i on row i or, if lag is 1, between rows i and i + 1."""
-        cdef double* own = <double*>address(diagonal)
+    def add_gram(self, const double[::1] weights, int lag, gram):
+        """As `accumulate`, for weight_i on row i or, if lag is 1, between rows i and i + 1.
+
+        Rows with a weight between them share their level of every group.
+        """
+        cdef Matrix parts = matrix(gram)
         cdef Py_ssize_t block, first
         cdef int n
         with nogil:
@@ -481,7 +564,8 @@ cdef class Runs:
                 first = block * HEIGHT
                 n = min(HEIGHT, self.n - lag - first)
                 self.expand(first, n + lag)
-                self.add_products(&weights[first], n, lag, &table[0, 0], own, False)
+                self.place_within(first, n + lag)
+                self.add_products(&weights[first], n, lag, parts, False)
 
     def multiply(self, const double[::1] beta, double[::1] out):
         """out += B beta"""
@@ -501,28 +585,26 @@ cdef class Runs:
                 self.expand(first, min(HEIGHT, self.n - first))
                 self.add_transposed(&v[first], min(HEIGHT, self.n - first), &out[0])
 
-    def quadratic(self, const double[:, ::1] table, const double[::1] diagonal, double[::1] out):
+    def quadratic(self, covariance, double[::1] out):
         """out_i += B_i V B_i', for a symmetric V in the layout of `accumulate`'s results."""
+        cdef Matrix parts = matrix(covariance)
+        cdef Pair pair
         cdef Py_ssize_t block, first
-        cdef int i, n, r, s, a, b
+        cdef int n, r, s
         with nogil:
             for block in range((self.n + HEIGHT - 1) // HEIGHT):
                 first = block * HEIGHT
                 n = min(HEIGHT, self.n - first)
                 self.expand(first, n)
-                for r in range(self.count + self.eliminates):
-                    for s in range(min(r + 1, self.count)):
-                        a, b = r, s
-                        if r < self.count and self.widths[s] <= self.widths[r]:
-                            a, b = s, r
-                        add_form(&self.places[a, 0], &self.values[a, 0], self.widths[a],
-                                 &self.places[b, 0], &self.values[b, 0], 1 if r == s else 2, n,
-                                 &table[0, 0], self.columns, &out[first])
-                for i in range(n if self.eliminates else 0):
-                    out[first + i] += diagonal[self.levels[first + i]]
+                self.place_within(first, n)
+                for r in range(self.count):
+                    for s in range(r + 1):
+                        pair = self.pair(parts, r, s, 0)
+                        if pair.base != NULL:
+                            add_form(pair, 1 if r == s else 2, n, &out[first])
 
     def entries(self, int[:, :, ::1] columns, double[:, :, ::1] values):
-        """Fill [row, run, 4] with B's columns and values, the eliminated factor's apart."""
+        """Fill [row, run, 4] with B's columns and values."""
         cdef Py_ssize_t block, first
         cdef int i, j, run
         with nogil:

@@ -86,6 +86,12 @@ def survey(const double[::1] x, const double[::1] y, const double[::1] w):
     return x_min, x_max, y_min, y_max, y_sum, w_min, w_sum, digest
 
 
+cdef inline unsigned short slot_of(double key) noexcept nogil:
+    cdef uint64_t bits
+    memcpy(&bits, &key, 8)
+    return ((bits ^ (bits >> 29)) * GOLDEN) >> 48
+
+
 def tally_ties(
     const double[::1] x, const double[::1] y, const double[::1] w,
     unsigned short[::1] slots, double[:, ::1] groups,
@@ -97,15 +103,13 @@ def tally_ties(
     """
     cdef Py_ssize_t i, count = 0
     cdef bint weighted = w is not None
-    cdef uint64_t bits, salt = GOLDEN
     cdef unsigned short slot
     cdef double key, d, weight
     cdef double* group
     with nogil:
         for i in range(x.shape[0]):
             key = x[i] + 0.0
-            memcpy(&bits, &key, 8)
-            slot = ((bits ^ (bits >> 29)) * salt) >> 48
+            slot = slot_of(key)
             while slots[slot] and groups[slots[slot] - 1, 0] != key:
                 slot += 1
             if not slots[slot]:
@@ -124,6 +128,57 @@ def tally_ties(
             group[2] += weight
             group[3] += weight * d
             group[4] += weight * d * d
+    return count
+
+
+def hash_keys(const double[::1] keys, unsigned short[::1] slots):
+    """Enter under 2^15 distinct keys in 2^16 empty slots, for `find_keys`."""
+    cdef Py_ssize_t i
+    cdef unsigned short slot
+    with nogil:
+        for i in range(keys.shape[0]):
+            slot = slot_of(keys[i] + 0.0)
+            while slots[slot]:
+                slot += 1
+            slots[slot] = i + 1
+
+
+def find_keys(
+    const double[:] x, bint single, const double[::1] keys, const unsigned short[::1] slots,
+    int[::1] out,
+):
+    """Each x's place among the keys, or their count. With `single`, x is rounded to float32."""
+    cdef Py_ssize_t i
+    cdef unsigned short slot
+    cdef double key
+    with nogil:
+        for i in range(x.shape[0]):
+            key = (<double><float>x[i] if single else x[i]) + 0.0
+            slot = slot_of(key)
+            while slots[slot] and keys[slots[slot] - 1] != key:
+                slot += 1
+            out[i] = slots[slot] - 1 if slots[slot] else keys.shape[0]
+
+
+def number_objects(items, unsigned short[::1] slots, Py_ssize_t[::1] firsts, int[::1] codes):
+    """Number the entries of an object array by identity, as repeated labels are mostly one object.
+
+    `firsts` gets where each is first seen. Returns their count, or -1 if it is too short.
+    """
+    cdef Py_ssize_t i, count = 0, step = items.strides[0] // <Py_ssize_t>sizeof(void*)
+    cdef const size_t* objects = <const size_t*><size_t>items.__array_interface__["data"][0]
+    cdef unsigned short slot
+    for i in range(codes.shape[0]):
+        slot = (<uint64_t>objects[i * step] * GOLDEN) >> 48
+        while slots[slot] and objects[firsts[slots[slot] - 1] * step] != objects[i * step]:
+            slot += 1
+        if not slots[slot]:
+            if count == firsts.shape[0]:
+                return -1
+            firsts[count] = i
+            count += 1
+            slots[slot] = count
+        codes[i] = slots[slot] - 1
     return count
 
 

@@ -1,7 +1,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._chain import Chain
+from .._bases.chain import Chain
 from .._types import Floats
 
 def solve(

@@ -1,4 +1,4 @@
-from .._chain import Chain
+from .._bases.chain import Chain
 from .._types import Floats, Indices
 
 def mean(

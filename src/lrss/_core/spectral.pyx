@@ -16,6 +16,7 @@ cdef enum:
 
 cdef enum:
     GRID = 256  # room for the scan, whose range is at most 2 (MARGIN + 30)
+    BLOCKED = 8  # curves, from which blocks of reflections repay forming them
     MARGIN = 16  # how far rho goes beyond the spectrum; q is within 1e-7 of 0 or 1 there
 
 # Near interpolation GCV rests on the few closest pairs of points, and dips there by chance. With
@@ -219,6 +220,7 @@ cdef class Spectrum:
     cdef double *table
     cdef double *work
     cdef int p, size, curves, room
+    cdef int turning  # the room offered to dormbr; too little makes it go a reflection at a time
     cdef bint dense
     cdef readonly int supported
     """How many penalized directions the data determine."""
@@ -236,6 +238,7 @@ cdef class Spectrum:
         self.factor, self.rotated = factor, rotated
         self.p, self.size, self.curves, self.dense = p, size, curves, dense
         self.room = max(64 * (size + 66), 32 * curves + 4160, size * size if curves > size else 0)
+        self.turning = curves if curves < BLOCKED else self.room
         self.memory = np.empty(size * (dense * size + 6 + 2 * curves + GRID) + self.room)
         self.block = &self.memory[0]
         self.diagonal = self.block + dense * size * size
@@ -273,7 +276,7 @@ cdef class Spectrum:
             dgebrd(&size, &size, self.block, &size, self.diagonal, self.upper,
                    self.tau_q, self.tau_p, self.work, &self.room, &info)
             dormbr("Q", "L", "T", &size, &curves, &size, self.block, &size, self.tau_q,
-                   self.reduced, &size, self.work, &self.room, &info)
+                   self.reduced, &size, self.work, &self.turning, &info)
         memcpy(self.s2, self.diagonal, size * sizeof(double))
         memcpy(self.z2, self.upper, size * sizeof(double))
         memcpy(self.z, self.reduced, sizeof(double) * size * curves)
@@ -353,7 +356,7 @@ cdef class Spectrum:
         cdef double one = 1, minus = -1
         if self.dense:
             dormbr("P", "L", "N", &size, &curves, &size, self.block, &size, self.tau_p,
-                   &coefficients[0, p], &total, self.work, &self.room, &info)
+                   &coefficients[0, p], &total, self.work, &self.turning, &info)
         if p == 0:
             return
         for j in range(curves):

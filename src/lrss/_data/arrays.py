@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import frames
+from .deferred import computed
 from .times import common_times, parse_date
 
 _REFUSED = {"U": "text", "S": "text", "T": "text", "V": "records"}
@@ -96,7 +97,7 @@ def refuse_sparse(value: Any, name: str) -> None:
 def unwrap(value: Any, name: str, dates: bool = False) -> NDArray[Any]:
     """Any container as a plain array. Missing text and objects are None."""
     refuse_sparse(value, name)
-    (value,) = frames.computed(value)
+    (value,) = computed(value)
     frame = frames.wrapped(value)
     if frame is not None:
         columns = frames.columns_of(frame)

@@ -10,7 +10,8 @@ import numpy as np
 
 from .. import _progress
 from .arrays import unwrap
-from .frames import is_lazy, partitions_together, wrapped
+from .deferred import collected, is_lazy, partitions_together, refuse_unpaired
+from .frames import wrapped
 
 try:
     import dask
@@ -23,6 +24,8 @@ _FAN_IN = 8  # results merged by one task
 
 def aligned_blocks(arguments: dict[str, Any]) -> list[Any]:
     """For each block of rows, a delayed tuple of the arguments. Scalars and None go to all."""
+    arguments = dict(zip(arguments, collected(tuple(arguments.values())), strict=True))
+    refuse_unpaired(arguments.values())
     frames = {name: value for name, value in arguments.items() if hasattr(value, "map_partitions")}
     columns: dict[str, Any] = {}
     arrays = {}
@@ -30,9 +33,9 @@ def aligned_blocks(arguments: dict[str, Any]) -> list[Any]:
         if name in frames or value is None:
             continue
         array = value if is_lazy(value) else _in_memory(value, name)
-        if array.ndim > 2:
+        if len(array.shape) > 2:
             raise ValueError(f"{name} has {array.ndim} dimensions; use (n,) or (n, columns).")
-        if array.ndim:
+        if array.shape:
             arrays[name] = array
     if not frames and not arrays:
         raise ValueError("The arguments have no rows; pass Dask arrays or dataframe columns.")
@@ -81,11 +84,9 @@ def fold_blocks(
 def _in_memory(value: Any, name: str) -> Any:
     """Something with a shape, whose slices are rows."""
     frame = wrapped(value)
-    return (
-        value
-        if frame is not None and len(frame.shape) == 2 and hasattr(value, "ndim")
-        else unwrap(value, name)
-    )
+    if frame is None or len(frame.shape) < 2:
+        return unwrap(value, name)
+    return frame.to_native() if hasattr(value, "collect") else value
 
 
 def _blocks_of(array: Any, name: str, lengths: tuple[int, ...] | None) -> list[Any]:

@@ -10,65 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import warn
+from .deferred import PLAIN, is_lazy
 
 Names: TypeAlias = tuple[Hashable, ...] | None
 
-_PLAIN = (np.ndarray, np.generic, list, tuple, dict, str, int, float, type(None))
 _LABELS = (str, int, float, bytes, dt.date, dt.time, dt.timedelta, Decimal, type(None))
-
-
-def computed(*values: Any) -> tuple[Any, ...]:
-    """The values, with lazy ones computed together: apart, a shuffle may order each its own way."""
-    if not any(is_lazy(value) for value in values):
-        return values
-    import dask
-
-    frames = [k for k, value in enumerate(values) if hasattr(value, "map_partitions")]
-    found = list(values)
-    if len(frames) > 1:
-        blocks = partitions_together([values[k] for k in frames])
-        for k in frames:
-            found[k] = None
-        blocks, found = dask.compute(blocks, found)
-        for k, parts in zip(frames, zip(*blocks, strict=True), strict=True):
-            found[k] = sys.modules["pandas"].concat(parts)
-        return tuple(found)
-    return dask.compute(*values)
-
-
-def is_lazy(value: Any) -> bool:
-    graph = None if isinstance(value, _PLAIN) else getattr(type(value), "__dask_graph__", None)
-    return graph is not None and value.__dask_graph__() is not None
-
-
-def partitions_together(frames: list[Any]) -> list[Any]:
-    """For each partition, a delayed tuple of these Dask frames' parts.
-
-    They are one expression, so Dask reads only their columns, and shuffles them as one.
-    """
-    import dask.dataframe
-
-    if len({frame.npartitions for frame in frames}) > 1:
-        raise ValueError(
-            "The arguments have different numbers of partitions; take them from one dataframe, "
-            "or repartition them alike."
-        )
-    options = {"meta": (None, object), "enforce_metadata": False, "align_dataframes": False}
-    boxes = dask.dataframe.map_partitions(_boxed, *frames, **options).to_delayed()
-    return [dask.delayed(_unboxed)(box) for box in boxes]
-
-
-def _boxed(*parts: Any) -> Any:
-    return sys.modules["pandas"].Series([parts], dtype=object)
-
-
-def _unboxed(box: Any) -> tuple[Any, ...]:
-    return box.iloc[0]
 
 
 def wrapped(value: Any) -> Any:
     """An eager narwhals frame or series, or None for anything else."""
-    if isinstance(value, _PLAIN):
+    if isinstance(value, PLAIN):
         return None
     pandas, arrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
     if not (pandas or arrow or "polars" in sys.modules):
@@ -83,9 +34,24 @@ def wrapped(value: Any) -> Any:
         value = arrow.chunked_array([value])
     elif arrow and isinstance(value, arrow.RecordBatch):
         value = arrow.Table.from_batches([value])
+    if arrow and isinstance(value, arrow.Table):
+        columns = [_without_views(arrow, column) for column in value.columns]
+        value = arrow.table(columns, list(map(str, range(len(columns)))))
+    elif arrow and isinstance(value, arrow.ChunkedArray):
+        value = _without_views(arrow, value)
     found = narwhals.from_native(value, pass_through=True, allow_series=True)
     found = found.collect() if isinstance(found, narwhals.LazyFrame) else found
     return found if isinstance(found, narwhals.DataFrame | narwhals.Series) else None
+
+
+def _without_views(arrow: Any, column: Any) -> Any:
+    """Few of Arrow's functions take views of strings, alone or in a dictionary."""
+    if hasattr(column.type, "index_type") and str(column.type.value_type) == "string_view":
+        parts = [
+            part.dictionary.cast(arrow.large_string()).take(part.indices) for part in column.chunks
+        ]
+        return arrow.chunked_array(parts, arrow.large_string())
+    return column.cast(arrow.large_string()) if str(column.type) == "string_view" else column
 
 
 def columns_of(frame: Any) -> list[Any] | None:
@@ -95,8 +61,6 @@ def columns_of(frame: Any) -> list[Any] | None:
 
 def values_of(series: Any) -> NDArray[Any]:
     """A narwhals series as an array, masked where it has no other way to mark a null."""
-    import narwhals
-
     native = series.to_native()
     dtype: Any = getattr(native, "dtype", None)
     if isinstance(dtype, np.dtype):
@@ -110,7 +74,9 @@ def values_of(series: Any) -> NDArray[Any]:
         return np.ma.array(values_of(wrapped(dtype.categories))[codes], mask=codes < 0)
     if hasattr(getattr(native, "type", None), "index_type"):  # an Arrow dictionary
         return values_of(wrapped(native.cast(native.type.value_type)))
-    if series.dtype == narwhals.Datetime and series.dtype.time_zone:
+    if str(dtype) in ("Int128", "UInt128"):  # which NumPy lacks
+        return np.array(native.to_list(), object)
+    if has_zone(series):
         series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
     if not series.null_count():
         return series.to_numpy()
@@ -118,12 +84,37 @@ def values_of(series: Any) -> NDArray[Any]:
     return np.ma.array(filled.to_numpy(), mask=series.is_null().to_numpy())
 
 
+def has_zone(series: Any) -> bool:
+    return bool(getattr(getattr(series, "dtype", None), "time_zone", None))
+
+
 def is_label_type(series: Any) -> bool:
     import narwhals
 
-    return series.dtype in (narwhals.Categorical, narwhals.Enum, narwhals.Boolean) or (
-        series.dtype == narwhals.String and getattr(series.to_native(), "dtype", None) != object  # noqa: E721
-    )
+    kinds = narwhals.Categorical, narwhals.Enum, narwhals.Boolean
+    return series.dtype in kinds or is_text_type(series)
+
+
+def is_text_type(series: Any) -> bool:
+    import narwhals
+
+    return series.dtype == narwhals.String and getattr(series.to_native(), "dtype", None) != object  # noqa: E721
+
+
+def coded_text(series: Any) -> tuple[NDArray[Any], list[Any]] | None:
+    """The codes and distinct values of text, by its own library's hash table. Nulls are -1."""
+    native = series.to_native()
+    if not hasattr(series, "dtype") or not is_text_type(series):
+        return None
+    if hasattr(native, "factorize"):
+        codes, found = native.array.factorize()
+        return codes, found.tolist()
+    if hasattr(native, "dictionary_encode"):
+        coded = native.combine_chunks().dictionary_encode()
+        return coded.indices.fill_null(-1).to_numpy(), coded.dictionary.to_pylist()
+    found = native.drop_nulls().unique()
+    codes = native.cast(sys.modules["polars"].Enum(found)).to_physical().cast(int)
+    return codes.fill_null(-1).to_numpy(), found.to_list()
 
 
 def declared_levels(series: Any) -> tuple[NDArray[Any], tuple[Hashable, ...]] | None:
@@ -131,6 +122,8 @@ def declared_levels(series: Any) -> tuple[NDArray[Any], tuple[Hashable, ...]] | 
     import narwhals
 
     native = series.to_native()
+    if not hasattr(series, "dtype"):
+        return None
     if hasattr(getattr(native, "dtype", None), "ordered") and hasattr(native, "iloc"):
         return np.asarray(native.cat.codes), tuple(map(as_label, native.dtype.categories))
     if series.dtype == narwhals.Enum:
@@ -146,17 +139,23 @@ def as_label(value: Any) -> Hashable:
         return tuple(map(as_label, value))
     if isinstance(value, np.datetime64 | np.timedelta64):
         value = value.astype(f"{value.dtype.kind}8[us]")
-    if isinstance(value, np.generic):
-        return value.item()
-    for convert in ("to_pydatetime", "to_pytimedelta"):
-        if hasattr(value, convert):
-            return getattr(value, convert)()
+    if isinstance(value, np.longdouble):  # a large integer beside a null
+        value = int(value) if value.is_integer() else float(value)
+    elif isinstance(value, np.generic):
+        value = value.item()
+    if hasattr(value, "to_pydatetime"):
+        value = value.to_pydatetime(warn=False)
+    elif hasattr(value, "to_pytimedelta"):
+        value = value.to_pytimedelta()
+    if isinstance(value, dt.datetime) and (shift := value.utcoffset()) is not None:
+        # In the hour that a zone repeats, its times are equal to each other and to nothing else.
+        return value.replace(tzinfo=dt.timezone(shift), fold=0)
     return value if isinstance(value, _LABELS) else str(value)
 
 
 def column_names(value: Any) -> Names:
     """The names of a frame's columns, lazy or not."""
-    if isinstance(value, _PLAIN):
+    if isinstance(value, PLAIN):
         return None
     if hasattr(type(value), "collect_schema"):
         return tuple(value.collect_schema().names())
@@ -180,7 +179,7 @@ def positions_by_name(found: Names, wanted: Names, name: str) -> list[int] | Non
 
 def matched(value: Any, wanted: Names, name: str) -> Any:
     """A frame, or one row of it, with its columns in the order that was fitted."""
-    if wanted is None or isinstance(value, _PLAIN):
+    if wanted is None or isinstance(value, PLAIN):
         return value
     found = column_names(value)
     if found is None:

@@ -1,81 +1,17 @@
 """A table of named columns, each read on demand as numbers, times or labels."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from . import frames
-from .arrays import as_array, is_missing, refuse_sparse, unwrap
-
-Codes = NDArray[np.intc]
-
-
-class Labels(NamedTuple):
-    """Each row's place among `levels`, or -1 where it is missing."""
-
-    codes: Codes
-    levels: tuple[Hashable, ...]
-    declared: bool = False  # the levels are in an order that the caller chose
-
-    def recoded(self, levels: Sequence[Hashable], unseen: int) -> Codes:
-        """Places among other levels."""
-        if levels == self.levels:
-            return self.codes
-        place = {level: k for k, level in enumerate(levels)}
-        found = [place.get(level, unseen) for level in self.levels]
-        return np.array([*found, -1], np.intc)[self.codes]
-
-
-def in_order(levels: Any) -> tuple[Hashable, ...]:
-    """Sorted, by type first if they cannot all be compared."""
-    try:
-        return tuple(sorted(levels))
-    except TypeError:
-        return tuple(sorted(levels, key=lambda level: (type(level).__name__, str(level))))
-
-
-def as_labels(value: Any, name: str) -> Labels:
-    (value,) = frames.computed(value)
-    series = frames.wrapped(value)
-    declared = None if series is None else frames.declared_levels(series)
-    if declared is not None:
-        return Labels(declared[0].astype(np.intc), declared[1], True)
-    array = unwrap(value, name)
-    if array.shape[1:] not in ((), (1,)):
-        raise ValueError(f"{name} has shape {array.shape}; give one label a row.")
-    array = array.reshape(-1)
-    if array.dtype.kind in "OUST":
-        items = array.tolist()
-        try:
-            places = {item: k for k, item in enumerate(dict.fromkeys(items))}
-        except TypeError:
-            raise ValueError(
-                f"{name} holds lists or dicts; use text or numbers as labels."
-            ) from None
-        found, codes = (
-            list(places),
-            np.fromiter(map(places.__getitem__, items), np.intc, len(items)),
-        )
-    else:
-        distinct, codes = _factorize(array)
-        found = list(distinct) if array.dtype.kind in "Mm" else distinct.tolist()
-    labels = [None if is_missing(item) else frames.as_label(item) for item in found]
-    levels = in_order({label for label in labels if label is not None})
-    return Labels(Labels(codes, tuple(labels)).recoded(levels, -1), levels)
-
-
-def _factorize(array: NDArray[Any]) -> tuple[NDArray[Any], Codes]:
-    """Small whole numbers need no sort."""
-    if array.dtype.kind in "iu" and array.size:
-        low, high = int(array.min()), int(array.max())
-        if high - low <= array.size and high < 2**62:
-            shifted = array.astype(np.int64) - low
-            present = np.bincount(shifted) > 0
-            return np.flatnonzero(present) + low, (np.cumsum(present) - 1).astype(np.intc)[shifted]
-    distinct, codes = np.unique(array, return_inverse=True)
-    return distinct, codes.astype(np.intc)
+from .arrays import as_array, refuse_sparse, unwrap
+from .deferred import computed
+from .labels import Labels, as_labels, combined
+from .notation import notation_of, values_in
+from .ties import by_identity
 
 
 class Table:
@@ -94,7 +30,8 @@ class Table:
         )
         self.single = False  # one bare value or row
         self.bare = False  # one bare column
-        self._read: dict[tuple[int, bool], Any] = {}
+        self._read: dict[tuple[Any, bool], Any] = {}
+        self._kinds: dict[int, str] = {}
         self._columns = self._split(value)
         if not self._columns:
             raise ValueError(
@@ -114,11 +51,11 @@ class Table:
 
     def _split(self, value: Any) -> list[Any]:
         if isinstance(value, Mapping):
-            columns = frames.computed(*value.values())
+            columns = computed(*_aligned(list(value.values()), self.name))
             lengths = [len(column) for column in columns if not _is_scalar(column)]
             self.single = not lengths
             return [[c] * max(lengths, default=1) if _is_scalar(c) else c for c in columns]
-        (value,) = frames.computed(value)
+        (value,) = computed(value)
         frame = frames.wrapped(value)
         if frame is not None:
             found = frames.columns_of(frame)
@@ -148,16 +85,27 @@ class Table:
 
     def holds_labels(self, index: int) -> bool:
         """Whether a column is text, booleans or categories."""
-        column = self._columns[index]
-        series = frames.wrapped(column)
-        if series is not None and frames.is_label_type(series):
-            return True
-        array = unwrap(column, self.title(index))
-        if array.dtype.kind != "O":
-            return array.dtype.kind in "USTb"
-        return any(
-            issubclass(kind, str | bytes | bool | np.bool_) for kind in set(map(type, array))
-        )
+        return self._kind(index) != "numbers"
+
+    def holds_text(self, index: int) -> bool:
+        """Whether it may spell numbers or dates. Declared categories do not."""
+        return self._kind(index) == "text"
+
+    def _kind(self, index: int) -> str:
+        if index not in self._kinds:
+            self._kinds[index] = _kind_of(self._columns[index], self.title(index))
+        return self._kinds[index]
+
+    def holds_integers(self, index: int) -> bool:
+        return unwrap(self._columns[index], self.title(index)).dtype.kind in "iu"
+
+    def values(self, index: int, notation: str | None = None, dates: bool = False) -> NDArray[Any]:
+        """As `numbers`, but text is read too: in this notation, or in the one that it shows."""
+        if (index, False) not in self._read and self.holds_text(index):
+            labels, title = self.categories(index), self.title(index)
+            if notation := notation or notation_of(labels.levels, title, wanted=True):
+                return values_in(labels.levels, notation, title)[labels.codes]
+        return self.numbers(index, dates)
 
     def numbers(self, index: int, dates: bool = False) -> NDArray[Any]:
         """Numbers or times."""
@@ -168,10 +116,32 @@ class Table:
             self._read[index, False] = array.reshape(-1)
         return self._read[index, False]
 
-    def categories(self, index: int) -> Labels:
-        if (index, True) not in self._read:
-            self._read[index, True] = as_labels(self._columns[index], self.title(index))
-        return self._read[index, True]
+    def categories(self, index: int, *more: int) -> Labels:
+        """Of one column, or of the combinations of several."""
+        if (key := ((index, *more), True)) not in self._read:
+            self._read[key] = (
+                combined([self.categories(each) for each in key[0]])
+                if more
+                else as_labels(self._columns[index], self.title(index))
+            )
+        return self._read[key]
+
+
+def _kind_of(column: Any, name: str) -> str:
+    series = frames.wrapped(column)
+    if series is not None and frames.is_label_type(series):
+        return "text" if frames.is_text_type(series) else "labels"
+    array = unwrap(column, name)
+    if array.dtype.kind != "O":
+        return {"U": "text", "T": "text", "S": "labels", "b": "labels"}.get(
+            array.dtype.kind, "numbers"
+        )
+    types = set(map(type, by_identity(array.reshape(-1))[1]))
+    if any(issubclass(kind, str) for kind in types):
+        return "text"
+    return (
+        "labels" if any(issubclass(kind, bytes | bool | np.bool_) for kind in types) else "numbers"
+    )
 
 
 def _is_scalar(value: Any) -> bool:
@@ -180,3 +150,11 @@ def _is_scalar(value: Any) -> bool:
         or not hasattr(value, "__len__")
         or getattr(value, "ndim", 1) == 0
     )
+
+
+def _aligned(columns: list[Any], name: str) -> list[Any]:
+    """Columns that are themselves dicts, as from `DataFrame.to_dict()`, go by their keys."""
+    keyed = [column for column in columns if isinstance(column, Mapping)]
+    if any(column.keys() != keyed[0].keys() for column in keyed):
+        raise ValueError(f"{name}'s columns are dicts with different keys; pass lists instead.")
+    return [[c[key] for key in keyed[0]] if isinstance(c, Mapping) else c for c in columns]

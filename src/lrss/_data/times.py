@@ -14,13 +14,13 @@ SECONDS |= {
 }
 _SPELLINGS = {"w": "W", "week": "W", "d": "D", "day": "D", "H": "h", "hr": "h", "hour": "h"}
 _SPELLINGS |= {"min": "m", "minute": "m", "S": "s", "sec": "s", "second": "s"}
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ][\d:.]+(?P<zone>Z|[+-][\d:]+)?)?)?")
+ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ][\d:.]+(?P<zone>Z|[+-][\d:]+)?)?)?")
 
 
 def parse_date(text: str, name: str) -> np.datetime64 | dt.datetime:
     """Only ISO 8601, since other orders of day and month are ambiguous."""
     text = str(text).strip()
-    found = _ISO_DATE.fullmatch(text)
+    found = ISO_DATE.fullmatch(text)
     try:
         if found:
             return dt.datetime.fromisoformat(text) if found["zone"] else np.datetime64(text)

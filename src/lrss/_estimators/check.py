@@ -8,15 +8,16 @@ import numpy as np
 from .._blas import serial_blas
 from .._data.axis import NUMBERS
 from .._data.forms import LinearForms
-from .._gam.effects import TermQueries
-from .._gam.families import Student
 from .._gam.fitting import fit_model
-from .._gam.intake import Given, Reader
-from .._gam.queries import Queries as GamQueries
-from .._gam.serial import Serial, in_order_of_time, link_correlations
+from .._gam.noise.kinds import AR1
+from .._gam.results import residuals as of_gam
+from .._gam.results.effects import TermQueries
+from .._gam.results.predictions import Queries as GamQueries
+from .._gam.rows.reading import Given, Reader
+from .._gam.rows.source import Batch
 from .._gam.settings import Settings
-from .._gam.source import Batch, InMemory
-from .._gam.specs import AR1, Smooth
+from .._gam.terms.smooth import Smooth
+from .._inference.findings import Order, Residuals, findings, report
 from .._show import diagnosis
 from .._spline.intake import check_not_empty, read
 from .._spline.queries import Queries as SplineQueries
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 
 _STRETCH = 20000  # consecutive rows from which rho is estimated
 _FEWEST = 8
+_ABSORBING = 4.0  # df, from which a curve may have taken correlation with it
+_MOST_REFITTED = 3  # of those curves
 
 
 class Check:
@@ -42,12 +45,12 @@ class Check:
     True
     """
 
-    def __init__(self, residuals: diagnosis.Residuals) -> None:
+    def __init__(self, residuals: Residuals) -> None:
         if len(residuals.scores) < _FEWEST:
             raise ValueError(
                 f"y has {len(residuals.scores)} rows, too few to check; pass {_FEWEST} or more."
             )
-        self._residuals, self._text = residuals, diagnosis.report(diagnosis.findings(residuals))
+        self._residuals, self._text = residuals, report(findings(residuals))
 
     def plot(self) -> "Figure":
         """Draw the residuals, their spread, their quantiles and their autocorrelation.
@@ -96,102 +99,76 @@ def check_spline(queries: SplineQueries, x: Any, y: Any, w: Any) -> Check:
             else None
         )
     return Check(
-        diagnosis.Residuals(
-            scores, y - residuals, columns, order, time, rho=rho, counts=_are_counts(y)
-        )
+        Residuals(scores, y - residuals, columns, [Order(time, order, rho)], _are_counts(y))
     )
 
 
 def check_gam(queries: GamQueries, X: Any, y: Any, w: Any, offset: Any) -> Check:
-    state, family = queries.state, queries.state.family
-    batch = queries.rows(
-        X, y, w, offset, queries.noise_used | {key for key in state.order if key is not None}
-    )
-    if isinstance(family, Serial):
-        batch = (
-            in_order_of_time(InMemory(batch, None, 1), *state.order, "AR1's time").whole().packed()
-        )
-    smoothed = {key for bound in state.terms if bound.kernels for key in bound.variables}
-    order, time, rho = (
-        np.arange(batch.rows),
-        "time" if isinstance(family, Serial) else "the rows",
-        None,
-    )
-    with serial_blas:
+    state, family, schema = queries.state, queries.state.family, queries.state.schema
+    batch = queries.rows(X, y, w, offset, queries.noise_used | family.ordered_by)
+    in_time = family.in_order(batch)
+    batch, used = in_time or batch, sorted(queries.whole.variables)
+    names = {key: "x" if schema.labels == (0,) else str(schema.label(key)) for key in used}
+    with serial_blas, np.errstate(all="ignore"):
         eta = state.predictor.link(batch)
-        scores, dispersion = _scores(queries, batch, eta)
-        if len(smoothed) == 1 and not isinstance(family, Serial):
-            (key,) = smoothed
-            order, time = (
-                np.argsort(batch.numbers[key], kind="stable"),
-                str(state.schema.label(key)),
-            )
-            if not family.reweighted:
-                (k, *_) = (k for k, bound in enumerate(state.terms) if key in bound.variables)
-                partial = batch.y - eta + TermQueries(queries, k).means(batch)
-                rho = _fitted_rho(batch.numbers[key], partial, _weights(queries, batch), order)
-    variables = state.schema.variables
-    columns = {
-        str(state.schema.label(key)): (variables[key].axis or NUMBERS, batch.numbers[key])
-        for key in sorted(queries.used & batch.numbers.keys())
-    }
-    if state.schema.labels == (0,):
-        columns, time = dict(zip("x", columns.values(), strict=False)), time.replace("0", "x")
-    kinds = zip(("uneven", "robust", "ar1"), state.settings[2:5], strict=True)
-    noise = tuple(name for name, stated in kinds if stated)
-    return Check(
-        diagnosis.Residuals(
-            scores,
-            family.mean(eta),
-            columns,
-            order,
-            time,
-            family.name,
-            noise,
-            dispersion,
-            rho,
-            _are_counts(batch.y),
+        mean, weights = (
+            family.link.mean(eta),
+            queries.precisions(batch) * (1.0 if batch.w is None else batch.w),
         )
+        return Check(
+            Residuals(
+                family.normal_scores(batch, mean, weights, queries.scale),
+                mean,
+                {
+                    names[k]: (schema.variables[k].axis or NUMBERS, batch.numbers[k])
+                    for k in used
+                    if k in batch.numbers
+                },
+                [Order("time", slice(None))]
+                if in_time
+                else _orders(queries, batch, eta, weights, names),
+                _are_counts(batch.y),
+                family.additive,
+                tuple(state.settings.noise.stated),
+                {names[k]: batch.codes[k] for k in used if k in batch.codes},
+                tuple({names[key] for key in bound.uses} for bound in state.terms),
+                of_gam.variance(queries, batch, mean, weights),
+                of_gam.zeros(queries, batch, mean, weights),
+                family.share_below,
+            )
+        )
+
+
+def _orders(
+    queries: GamQueries, batch: Batch, eta: Floats, weights: Floats, names: dict[int, str]
+) -> list[Order]:
+    """Any smoothed column may be time, and so may the order of the rows."""
+    state, orders = queries.state, dict[int, Order]()
+    curves = [
+        TermQueries(queries, k)
+        for k, b in enumerate(state.stated)
+        if len(b.variables) == len(b.kernels) == 1
+    ]
+    alone = (
+        len(state.schema.columns(key for b in state.terms if b.kernels for key in b.variables)) == 1
     )
-
-
-def _weights(queries: GamQueries, batch: Batch) -> Floats:
-    """One over each row's variance."""
-    return (1.0 if batch.w is None else batch.w) / np.maximum(
-        queries.noise_variances(batch), 1e-200
-    )
-
-
-def _scores(queries: GamQueries, batch: Batch, eta: Floats) -> tuple[Floats, float | None]:
-    """The normal quantile of each y's chance, which for a count is drawn within its step."""
-    from scipy.special import ndtri, stdtr
-
-    family, statistics, weights = (
-        queries.state.family,
-        queries.state.statistics,
-        _weights(queries, batch),
-    )
-    if not family.reweighted:
-        scores = (batch.y - eta) * np.sqrt(weights)
-        if isinstance(family, Student):
-            scores = -np.sign(scores) * ndtri(np.maximum(stdtr(family.nu, -abs(scores)), 1e-300))
-        elif isinstance(family, Serial):
-            phi = link_correlations(family.rho, batch)
-            scores[1:] = (scores[1:] - phi * scores[:-1]) / np.sqrt(np.maximum(1 - phi**2, 1e-12))
-        return scores, None
-    mean = family.mean(eta)
-    if not family.discrete:
-        return ndtri(family.cdf(batch.y, mean, weights, 1.0).clip(1e-16, 1 - 1e-16)), None
-    counts = batch.y * weights
-    upper = family.cdf(counts, mean, weights, 1.0)
-    lower = np.where(counts > 0.5, family.cdf(np.maximum(counts - 1, 0), mean, weights, 1.0), 0.0)
-    scores = ndtri(
-        np.random.default_rng(0).uniform(np.minimum(lower, upper), upper).clip(1e-16, 1 - 1e-16)
-    )
-    if family.name == "binomial" and np.isin(batch.y, (0, 1)).all():  # single trials cannot show it
-        return scores, None
-    pearson = np.sum(weights * (batch.y - mean) ** 2 / np.maximum(family.variance(mean), 1e-300))
-    return scores, float(pearson / batch.rows / max(1 - statistics.df / statistics.rows, 0.01))
+    for place, effect in enumerate(sorted(curves, key=lambda effect: -effect.df)):
+        (key,), rho = effect.bound.variables, None
+        rows = np.argsort(batch.numbers[key], kind="stable")
+        if key in orders or not (alone or np.diff(batch.numbers[key][rows]).all()):
+            continue
+        if state.family.additive and place < _MOST_REFITTED and (alone or effect.df > _ABSORBING):
+            rho = _fitted_rho(
+                batch.numbers[key], batch.y - eta + effect.means(batch), weights, rows
+            )
+        as_given = alone or (np.diff(rows) == 1).all()
+        orders[key] = Order(
+            names[key],
+            rows,
+            rho,
+            '"ar1"' if as_given else f"lrss.noise.AR1({state.schema.label(key)!r})",
+        )
+    return [*orders.values(), *[Order("the rows", slice(None))] * (not alone or not orders)]
 
 
 def _fitted_rho(x: Floats, y: Floats, w: Floats | None, order: Any) -> float | None:
@@ -201,14 +178,11 @@ def _fitted_rho(x: Floats, y: Floats, w: Floats | None, order: Any) -> float | N
     if len(some) < 5 * _FEWEST or not steps.all():
         return None
     # On uneven x the closest pairs would rule out any rho, so neighbours count as one step apart.
-    settings = Settings.of([Smooth(0)], "gaussian", AR1(1), None, 1.0, "raise", 1)
+    settings = Settings.of([Smooth(0)], noise=AR1(1), tol=1.0, n_threads=1)
     table = np.column_stack([x[some], np.arange(len(some))])
     with suppress(ValueError):
-        family = fit_model(
-            Reader(Given.of(table, y[some], None if w is None else w[some], None)), settings
-        ).family
-        assert isinstance(family, Serial)
-        return family.rho
+        given = Given.of(table, y[some], None if w is None else w[some], None)
+        return fit_model(Reader(given), settings).family.parameters["rho"]
     return None
 
 

@@ -1,20 +1,24 @@
 """The public face of one fitted term."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Literal
 
-from .._gam.effects import TermQueries
+from .._gam.results.effects import TermQueries
 from .._show.gam_plot import plot_effect
 from .._types import Floats, TableLike, Values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from scipy.interpolate import PPoly
 
 
 class Effect:
     """One term of a fitted `GAM`, on the link scale. `GAM.effect` makes it.
 
     A `Smooth` or `Linear` has mean zero over the fitted rows, and a `Categorical` is relative to
-    its first level. An effect keeps the fit that it came from, even if the model is fitted again.
+    its first level. A curve's effect includes its nugget, and `trend` is the curve alone.
+    An effect keeps the fit that it came from, even if the model is fitted again.
 
     Examples
     --------
@@ -37,7 +41,7 @@ class Effect:
         X : frame, dict of columns, or array
             A table with the term's columns; for a term of one column, its bare values will do.
         derivative : int
-            For a curve in one column. With dates it is per second.
+            For a curve in one column. It is the trend's, and with dates it is per second.
 
         Returns
         -------
@@ -49,7 +53,7 @@ class Effect:
     __call__ = predict
 
     def standard_error(self, X: TableLike, derivative: int = 0) -> Values:
-        """The Bayesian posterior standard deviation of `predict`.
+        """The Bayesian posterior standard deviation of `predict`, given the lambdas.
 
         Parameters
         ----------
@@ -69,7 +73,7 @@ class Effect:
         kind: Literal["confidence", "simultaneous"] = "confidence",
         derivative: int = 0,
     ) -> tuple[Values, Values]:
-        """An interval for the effect.
+        """An interval for the effect, which also allows for not knowing its own lambdas.
 
         Parameters
         ----------
@@ -87,7 +91,7 @@ class Effect:
         """
         return self._queries.interval(X, level, kind, derivative)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the effect, with its 95% interval. It needs matplotlib.
 
         Parameters
@@ -101,16 +105,38 @@ class Effect:
         """
         return plot_effect(self._queries, ax)
 
+    def to_ppoly(self) -> PPoly:
+        """The trend of a polynomial or periodic curve, for use with SciPy alone.
+
+        Returns
+        -------
+        scipy.interpolate.PPoly
+            With a `by` of levels, it gives a column for each; a `by` of numbers is taken as 1.
+            Dates count in seconds from the first that was fitted, or for a cycle from 1970.
+        """
+        return self._queries.to_ppoly()
+
+    @property
+    def trend(self) -> Effect:
+        """The curve alone, without its nugget."""
+        return Effect(self._queries.trend)
+
+    @property
+    def nugget_(self) -> float:
+        """The standard deviation of the distinct values' own effects, or 0 if they have none."""
+        return self._queries.nugget
+
     @property
     def df_(self) -> float:
         """The effective degrees of freedom. A straight line has one."""
-        return self._queries.state.term_fits[self._queries.index].df
+        return self._queries.df
 
     @property
     def lam_(self) -> float | Floats | None:
         """The smoothing parameter: one for each level of `by`, and None if nothing is penalized.
 
-        An interaction has three: smooth by line, line by smooth, and smooth by smooth.
+        An interaction has three: smooth by line, line by smooth, and smooth by smooth. A
+        `RandomSmooth` has those of its mean, line and smooth part.
         """
         return self._queries.lam
 
@@ -122,7 +148,7 @@ class Effect:
     @property
     def p_value_(self) -> float:
         """For the hypothesis that the term has no effect, by a restricted likelihood-ratio test."""
-        return self._queries.state.term_fits[self._queries.index].p_value
+        return self._queries.p_value
 
     def __repr__(self) -> str:
         return f"<effect of {self._queries.bound.term!r}>"

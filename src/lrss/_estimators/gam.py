@@ -1,26 +1,36 @@
 """The public `GAM`: it checks nothing itself, and keeps one immutable state."""
 
+# Annotations stay as they are written, so that help() shows a short signature.
+from __future__ import annotations
+
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self
 
+from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from .._blas import serial_blas
 from .._conventions import Estimator
 from .._data.frames import Names
 from .._errors import warn
-from .._gam.effects import TermQueries, find_term
+from .._gam.families.quantile import Quantile
+from .._gam.families.tweedie import Tweedie
 from .._gam.fitting import fit_model
-from .._gam.intake import Given, Reader
-from .._gam.queries import Queries
+from .._gam.noise.kinds import AR1, StudentT, Uneven
+from .._gam.results import joint, tables
+from .._gam.results.effects import TermQueries, find_term
+from .._gam.results.mixed_model import design_matrices
+from .._gam.results.predictions import Queries
+from .._gam.results.state import State
+from .._gam.rows.reading import Given, Reader
 from .._gam.settings import Settings
-from .._gam.specs import AR1, StudentT, Term, Uneven
-from .._gam.state import State
+from .._gam.terms.base import Term
 from .._progress import reported
 from .._show.gam_plot import plot
-from .._show.gam_summary import describe
+from .._show.gam_summary import as_html, describe
 from .._storage.write_gam import save_gam
+from .._threads import solving_with
 from .._types import Floats, TableLike, Values
 from .check import Check, check_gam
 from .effect import Effect
@@ -29,6 +39,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Noise = Literal["uneven", "robust", "ar1"] | Uneven | StudentT | AR1
+FamilyName = Literal[
+    "gaussian",
+    "binomial",
+    "poisson",
+    "gamma",
+    "negative_binomial",
+    "quasipoisson",
+    "quasibinomial",
+    "tweedie",
+    "beta",
+]
+Excluded = Iterable[Hashable | Term] | Hashable
 
 
 class GAM(Estimator, own=True):
@@ -43,20 +65,27 @@ class GAM(Estimator, own=True):
     terms : list of lrss.terms, optional
         By default: a `Smooth` of each column of numbers or dates, a `Linear` of one with only two
         values, and a `Categorical` of text, booleans and categories (`Random` above 30 levels).
-    family : {"gaussian", "binomial", "poisson", "gamma", "negative_binomial"}
-        The distribution of y. The link is the logit for the binomial, and the log for the last
-        three.
+    family : str, or an object from lrss.families
+        The distribution of y: "gaussian"; on the logit scale "binomial", "quasibinomial" or "beta";
+        on the log scale "poisson", "quasipoisson", "negative_binomial", "gamma" or "tweedie".
+        `lrss.families.Quantile` fits a quantile in place of the mean.
     noise : {"uneven", "robust", "ar1"}, an object from lrss.noise, or a list, optional
         For the Gaussian family: noise that changes in size, has outliers, or is correlated in
         time. "uneven" combines with either of the others.
     scale : float, optional
-        The variance at unit weight, if it is known.
+        The variance at unit weight, if it is known. For Poisson and binomial counts it otherwise
+        stays 1, unless the data decisively show it to be off.
     tol : float
         The allowed RMS distance to the exact spline, in standard errors.
     nan_policy : {"raise", "omit"}
         What to do with rows in which a value that the model uses is missing.
     n_threads : int, optional
         By default what BLAS is allowed, up to 8; -1 means every core. Results do not depend on it.
+    offset : label or int, optional
+        A column of X that is added to the linear predictor, in `fit` and ever after. It gets no
+        term, and travels with X through pipelines and cross-validation.
+    extrapolation : {"linear", "constant"}
+        Whether a curve goes on as a line past the data, or holds its end value.
 
     Examples
     --------
@@ -79,14 +108,14 @@ class GAM(Estimator, own=True):
         self,
         terms: Sequence[Term] | None = None,
         *,
-        family: Literal[
-            "gaussian", "binomial", "poisson", "gamma", "negative_binomial"
-        ] = "gaussian",
+        family: FamilyName | Tweedie | Quantile = "gaussian",
         noise: Noise | Sequence[Noise] | None = None,
         scale: float | None = None,
         tol: float = 0.1,
         nan_policy: Literal["raise", "omit"] = "raise",
         n_threads: int | None = None,
+        offset: Hashable = None,
+        extrapolation: Literal["linear", "constant"] = "linear",
     ) -> None:
         self.terms = terms
         self.family = family
@@ -95,6 +124,8 @@ class GAM(Estimator, own=True):
         self.tol = tol
         self.nan_policy = nan_policy
         self.n_threads = n_threads
+        self.offset = offset
+        self.extrapolation = extrapolation
 
     @reported
     def fit(
@@ -126,7 +157,13 @@ class GAM(Estimator, own=True):
 
     @reported
     def predict(
-        self, X: TableLike, *, offset: ArrayLike | None = None, link: bool = False
+        self,
+        X: TableLike,
+        *,
+        offset: ArrayLike | None = None,
+        link: bool = False,
+        exclude: Excluded = (),
+        trend: bool = False,
     ) -> Values:
         """The mean of y. `model(X)` is the same.
 
@@ -138,32 +175,45 @@ class GAM(Estimator, own=True):
             Added to the linear predictor.
         link : bool
             Whether to give the linear predictor instead.
+        exclude : list of terms or columns, optional
+            Terms to leave out, as for the curve of a whole population. A column stands for every
+            term that uses it, and need not be in X.
+        trend : bool
+            Whether to leave out the nuggets.
 
         Returns
         -------
         ndarray of shape (n,)
             NaN where a value is missing. One bare value or row gives a scalar.
         """
-        return self._queries.predict(X, offset, link)
+        queries = self._queries
+        return queries.predict(X, offset, link, queries.selection(exclude, trend))
 
     __call__ = predict
 
     @reported
     def standard_error(
-        self, X: TableLike, *, offset: ArrayLike | None = None, link: bool = False
+        self,
+        X: TableLike,
+        *,
+        offset: ArrayLike | None = None,
+        link: bool = False,
+        exclude: Excluded = (),
+        trend: bool = False,
     ) -> Values:
         """The Bayesian posterior standard deviation of `predict`, given the lambdas.
 
         Parameters
         ----------
-        X, offset, link
+        X, offset, link, exclude, trend
             As for `predict`.
 
         Returns
         -------
         ndarray of shape (n,)
         """
-        return self._queries.standard_error(X, offset, link)
+        queries = self._queries
+        return queries.standard_error(X, offset, link, queries.selection(exclude, trend))
 
     @reported
     def interval(
@@ -175,12 +225,14 @@ class GAM(Estimator, own=True):
         offset: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         link: bool = False,
+        exclude: Excluded = (),
+        trend: bool = False,
     ) -> tuple[Values, Values]:
         """An interval for the mean of y, or for a new y.
 
         Parameters
         ----------
-        X, offset, link
+        X, offset, link, exclude, trend
             As for `predict`.
         level : float
             The probability that it is to hold.
@@ -194,7 +246,78 @@ class GAM(Estimator, own=True):
         -------
         lower, upper : ndarray of shape (n,)
         """
-        return self._queries.interval(X, level, kind, offset, sample_weight, link)
+        chosen = self._queries.selection(exclude, trend)
+        return self._queries.interval(X, level, kind, offset, sample_weight, link, chosen)
+
+    @reported
+    def difference(
+        self,
+        X: TableLike,
+        X0: TableLike,
+        level: float = 0.95,
+        kind: Literal["confidence", "simultaneous"] = "confidence",
+        *,
+        link: bool = False,
+        exclude: Excluded = (),
+        trend: bool = False,
+    ) -> tuple[Values, Values, Values, Values]:
+        """The mean at X less the mean at X0, as for comparing two groups or two settings.
+
+        Parameters
+        ----------
+        X, link, exclude, trend
+            As for `predict`.
+        X0 : frame, dict of columns, or array
+            One row, or one for each of X's.
+        level : float
+            The probability that the interval is to hold.
+        kind : {"confidence", "simultaneous"}
+            Whether it is for one row at a time, or for all the rows at once.
+
+        Returns
+        -------
+        estimate, standard_error, lower, upper : ndarray of shape (n,)
+        """
+        queries = self._queries
+        return joint.difference(
+            queries, X, X0, level, kind, link, queries.selection(exclude, trend)
+        )
+
+    @reported
+    def sample(
+        self,
+        X: TableLike,
+        size: int,
+        kind: Literal["confidence", "prediction"] = "confidence",
+        *,
+        random_state: int | Generator | None = None,
+        offset: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        link: bool = False,
+        exclude: Excluded = (),
+        trend: bool = False,
+    ) -> Floats:
+        """Joint draws from the posterior, for an interval on a peak, a total or a ratio.
+
+        Parameters
+        ----------
+        X, offset, sample_weight, link, exclude, trend
+            As for `interval`.
+        size : int
+            The number of draws.
+        kind : {"confidence", "prediction"}
+            Whether to draw the mean of y, or new values of y.
+        random_state : int or numpy.random.Generator, optional
+            By default each call draws afresh.
+
+        Returns
+        -------
+        ndarray of shape (size, n)
+        """
+        chosen = self._queries.selection(exclude, trend)
+        return joint.sample(
+            self._queries, X, size, kind, random_state, offset, sample_weight, link, chosen
+        )
 
     def sigma(self, X: TableLike) -> Values:
         """The standard deviation of Gaussian noise at unit weight; for `StudentT`, its scale.
@@ -224,8 +347,8 @@ class GAM(Estimator, own=True):
         Returns
         -------
         Effect
-            With `predict`, `standard_error`, `interval`, `plot`, `df_`, `lam_`, `rank_` and
-            `p_value_`.
+            With `predict`, `standard_error`, `interval`, `plot`, `to_ppoly`, `trend`, `df_`,
+            `lam_`, `rank_`, `nugget_` and `p_value_`.
         """
         queries = self._queries
         return Effect(TermQueries(queries, find_term(queries.state, columns, by)))
@@ -243,9 +366,10 @@ class GAM(Estimator, own=True):
         T : ndarray of shape (n, p)
             The unpenalized columns.
         Z : list of ndarray of shape (n, rank)
-            One for each lambda, in the order of the terms and of each effect's `lam_`.
+            One for each lambda, in the order of the terms and of each effect's `lam_`. A
+            nugget's follows its curve's.
         """
-        return self._queries.design_matrices(X)
+        return design_matrices(self._queries, X)
 
     def score(
         self,
@@ -277,6 +401,27 @@ class GAM(Estimator, own=True):
         """
         return describe(self._queries)
 
+    def table(self, which: Literal["terms", "coefficients"] = "terms") -> dict[str, Any]:
+        """The summary's figures, as a dict of columns that any data frame library takes.
+
+        Parameters
+        ----------
+        which : {"terms", "coefficients"}
+            For terms, the columns are term, part, df, rank, statistic, p_value, concurvity, sd,
+            sd_lower, sd_upper and note. `part` names a nugget, or a part of a random curve. For
+            coefficients they are coefficient, estimate, standard_error, statistic, p_value and
+            note.
+
+        Returns
+        -------
+        dict
+            NaN marks a figure that does not apply.
+        """
+        return tables.table(self._queries, which)
+
+    def _repr_html_(self) -> str | None:
+        return None if self._state is None else as_html(self._queries)
+
     @reported
     def check(
         self,
@@ -299,7 +444,12 @@ class GAM(Estimator, own=True):
         """
         return check_gam(self._queries, X, y, sample_weight, offset)
 
-    def plot(self, X: TableLike | None = None, y: ArrayLike | None = None) -> "Figure":
+    def plot(
+        self,
+        X: TableLike | None = None,
+        y: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> Figure:
         """Draw a panel for each term, with its 95% interval. It needs matplotlib.
 
         Parameters
@@ -307,12 +457,14 @@ class GAM(Estimator, own=True):
         X, y : optional
             Data to draw behind the curves, as each effect plus the residuals. A model of a single
             column is drawn on y's own scale.
+        offset : array-like of shape (n,), or float, optional
+            Of those rows, if the fit had one.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plot(self._queries, X, y)
+        return plot(self._queries, X, y, offset)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, atomically and without pickle, for `lrss.load`.
@@ -326,47 +478,52 @@ class GAM(Estimator, own=True):
     @property
     def terms_(self) -> list[Term]:
         """The terms that were fitted, with any that were chosen or added."""
-        return [bound.term for bound in self._fitted().terms]
+        return [bound.term for bound in self._fitted().stated]
 
     @property
     def intercept_(self) -> float:
         """On the link scale. With the effects it sums to the linear predictor."""
-        return float(self._fitted().posterior.fixed[0] + self._fitted().predictor.shift)
+        return float(self._fitted().smoothing.coefficients[0] + self._fitted().predictor.shift)
 
     @property
     def df_(self) -> float:
         """The effective degrees of freedom of the whole model."""
-        return float(self._fitted().statistics.df)
+        return float(self._fitted().inference.estimates().df)
 
     @property
     def scale_(self) -> float:
-        """The variance at unit weight: one for counts, and a geometric mean if it is uneven."""
-        return float(self._fitted().statistics.scale)
+        """The variance at unit weight: for counts the dispersion; if uneven, a geometric mean."""
+        return float(self._fitted().inference.estimates().scale)
 
     @property
     def deviance_(self) -> float:
         """For Gaussian noise, the weighted sum of the squared residuals."""
-        return float(self._fitted().statistics.deviance)
+        return float(self._fitted().totals.deviance)
 
     @property
     def aic_(self) -> float:
-        """-2 log likelihood, plus twice the df and the noise's own parameters."""
-        return float(self._fitted().statistics.aic)
+        """-2 log likelihood, plus twice the df, those spent on lambdas, and other parameters."""
+        return float(self._fitted().inference.aic())
 
     @property
     def criterion_(self) -> float:
         """What REML minimized, for each residual df. It compares only lambdas, not terms."""
-        return float(self._fitted().statistics.criterion)
+        return float(self._fitted().totals.criterion)
 
     @property
     def n_obs_(self) -> int:
         """The number of rows that counted."""
-        return int(self._fitted().statistics.rows)
+        return int(self._fitted().totals.rows)
 
     @property
     def theta_(self) -> float:
-        """Of the negative binomial, whose variance is mean + mean^2 / theta."""
-        return self._parameter("theta", 'family="negative_binomial"')
+        """The beta's precision; or the negative binomial's, of variance mean + mean^2 / theta."""
+        return self._parameter("theta", 'family="negative_binomial" or "beta"')
+
+    @property
+    def power_(self) -> float:
+        """Of the Tweedie, whose variance is scale * mean^power."""
+        return self._parameter("power", 'family="tweedie"')
 
     @property
     def rho_(self) -> float:
@@ -379,15 +536,15 @@ class GAM(Estimator, own=True):
         return self._parameter("nu", 'noise="robust"')
 
     def _parameter(self, name: str, needs: str) -> float:
-        family = self._fitted().family
-        if not hasattr(family, name):
+        parameters = self._fitted().family.parameters
+        if name not in parameters:
             raise AttributeError(f"{name}_ needs a fit with {needs}.")
-        return float(getattr(family, name))
+        return float(parameters[name])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.string = True
-        tags.target_tags.positive_only = self._arguments()["family"] != "gaussian"
+        tags.target_tags.positive_only = not _takes_any_y(self._arguments()["family"])
         return tags
 
     def _columns(self) -> tuple[int, Names]:
@@ -397,7 +554,7 @@ class GAM(Estimator, own=True):
         return Settings.of(**self._arguments())
 
     def _fit(self, reader: Reader, settings: Settings) -> Self:
-        with serial_blas:
+        with serial_blas, solving_with(settings.n_threads):
             state = fit_model(reader, settings)
         for message, category in state.advice:
             warn(message, category)
@@ -407,3 +564,10 @@ class GAM(Estimator, own=True):
     @property
     def _queries(self) -> Queries:
         return self._answers(Queries)
+
+
+def _takes_any_y(family: Any) -> bool:
+    try:
+        return Settings.of(family=family).first_family().admits(-1.0)
+    except ValueError:  # `fit` says what is wrong
+        return False

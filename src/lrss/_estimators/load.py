@@ -6,16 +6,19 @@ from typing import Any
 from .._bases.system import GridSystem
 from .._blas import serial_blas
 from .._storage.archive import opened
-from .._storage.read_gam import read_gam
+from .._storage.read_gam import read_classifier, read_gam
 from .._storage.read_shared import read_eigensystem
 from .._storage.read_spline import read_groups, read_model
 from .by_group import ByGroup
+from .classifier import Classified, GAMClassifier
 from .eigensystem import Eigensystem
 from .gam import GAM
 from .spline import SmoothingSpline
 
 
-def load(path: str | os.PathLike[str]) -> SmoothingSpline | GAM | ByGroup | Eigensystem:
+def load(
+    path: str | os.PathLike[str],
+) -> SmoothingSpline | GAM | GAMClassifier | ByGroup | Eigensystem:
     """Read what `save` wrote, in this or any earlier release. No code in the file is run.
 
     Parameters
@@ -24,7 +27,7 @@ def load(path: str | os.PathLike[str]) -> SmoothingSpline | GAM | ByGroup | Eige
 
     Returns
     -------
-    SmoothingSpline, GAM, ByGroup or Eigensystem
+    SmoothingSpline, GAM, GAMClassifier, ByGroup or Eigensystem
         Whichever was saved.
     """
     with opened(os.fspath(path)) as file, serial_blas:
@@ -35,6 +38,10 @@ def load(path: str | os.PathLike[str]) -> SmoothingSpline | GAM | ByGroup | Eige
             arguments, fitted = read_gam(file)
             model = GAM(**arguments)
             model._state = fitted
+            if "classifier" in file.header:
+                (arguments, classes), inner = read_classifier(file), model
+                model = GAMClassifier(**arguments)
+                model._state = Classified(inner, classes)
             return model
         if file.header["kind"] == "groups":
             arguments, groups = read_groups(file)

@@ -1,110 +1,30 @@
 """From the caller's table to clean rows, and to terms that know their variables."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable, Iterator
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from .._data.arrays import as_numbers
-from .._data.axis import Axis
-from .._data.frames import computed
-from .._data.rows import Y_IS_NONE, as_column
-from .._data.table import Labels, Table, in_order
-from ..kernels import Kernel, Polynomial, ThinPlate
-from ..kernels import _contract as contract
-from .census import FOR_CENTRES, FOR_KNOTS, FOR_OUTLINE, Census
-from .schema import Schema, Variable, counted_rows, find_column
+from .._data.labels import near_twins
+from .._data.table import Table
+from .._errors import listed
+from .._types import Floats
+from .families.base import Family
+from .rows.census import FOR_KNOTS, Census
+from .rows.reading import AS_GIVEN, CUBIC, LEVELS, OPEN_LEVELS, Columns, Reader, Rules
+from .rows.schema import Schema, find_column
+from .rows.source import Batch, InMemory, Source
 from .settings import Settings
-from .source import Batch, InMemory, Source
-from .specs import Categorical, Interaction, Linear, Random, Smooth, Term
+from .terms import bind
+from .terms.base import Bound, Term
+from .terms.categorical import BoundCategorical, Categorical
+from .terms.linear import BoundLinear, Linear
+from .terms.random import BoundRandom, Random
+from .terms.smooth import Smooth
 
-T = TypeVar("T")
-
-CUBIC = Polynomial()
 _MOST_FIXED_LEVELS = 30  # of a chosen Categorical; more are better shrunk together
-
-
-class Bound(NamedTuple):
-    """A term with its variables. A Smooth has one kernel, and an Interaction one for each."""
-
-    term: Term
-    variables: tuple[int, ...]
-    kernels: tuple[Kernel, ...] = ()
-    by: int | None = None
-
-    @property
-    def uses(self) -> tuple[int, ...]:
-        return self.variables if self.by is None else (*self.variables, self.by)
-
-
-class Given(NamedTuple):
-    """One block of what the caller passed."""
-
-    table: Table
-    y: Any
-    w: Any
-    offset: Any
-
-    @classmethod
-    def of(cls, X: Any, y: Any, w: Any, offset: Any) -> "Given":
-        if y is None:
-            raise ValueError(Y_IS_NONE)
-        if isinstance(X, dict) and not hasattr(X, "nnz"):
-            *columns, y, w, offset = computed(*X.values(), y, w, offset)
-            X = dict(zip(X, columns, strict=True))
-        else:
-            X, y, w, offset = computed(X, y, w, offset)
-        table = Table(X)
-        response = Table(y, "y")
-        if len(response.labels) > 1:
-            raise ValueError(
-                f"y has {len(response.labels)} columns; a GAM fits one, of shape (n,)."
-            )
-        if response.length != table.length:
-            raise ValueError(
-                f"X has length {table.length} but y has length {response.length}; give one y a row."
-            )
-        response.bare = True
-        n = table.length
-        return cls(
-            table, response, as_column(w, "sample_weight", n), as_column(offset, "offset", n)
-        )
-
-    def response(self, outcomes: tuple[Hashable, ...]) -> Any:
-        """y as numbers. `outcomes` are the labels of a failure and a success, if it has labels."""
-        if not outcomes:
-            return as_numbers(self.y.numbers(0), "y")
-        codes = self.y.categories(0).recoded(outcomes, -2)
-        if (codes == -2).any():
-            raise ValueError(f"y has labels other than the two that were fitted; use {outcomes}.")
-        return np.where(codes < 0, np.nan, codes)
-
-    def clean(
-        self, schema: Schema, outcomes: tuple[Hashable, ...], omit: bool, finite: bool
-    ) -> tuple[Batch, Any]:
-        """The rows, and a mask of those that count."""
-        batch = schema.encode(self.table, range(len(schema.variables)))
-        batch = batch._replace(y=self.response(outcomes), w=self.w, offset=self.offset)
-        titles = {key: self.table.title(v.column) for key, v in enumerate(schema.variables)}
-        return batch, counted_rows(batch, titles, omit, finite)
-
-
-class Reader:
-    """The caller's data in memory. `head` shows the columns' names and types."""
-
-    def __init__(self, head: Given) -> None:
-        self.head = head
-
-    def fold(self, task: Callable[[Given], T], merge: Callable[[T, T], T]) -> T:
-        return task(self.head)
-
-    def source(
-        self, schema: Schema, outcomes: tuple[Hashable, ...], settings: Settings, finite: bool
-    ) -> Source:
-        return InMemory(
-            *self.head.clean(schema, outcomes, settings.omit, finite), settings.n_threads
-        )
+_SORTED = 0.9  # the share of a column's steps that go one way, from which the rows follow it
 
 
 class Data(NamedTuple):
@@ -116,128 +36,213 @@ class Data(NamedTuple):
     noise_terms: list[Bound] | None  # if they were stated
     time: int | None  # the variables of AR1
     group: int | None
+    doubts: list[str]  # for warnings
 
 
-class _Wanted:
-    """The columns that a fit reads, each with the kernel of its axis, or its kind of factor."""
+class Intake:
+    """Without stated terms, each column gets one, and those that say nothing are left out.
 
-    def __init__(self, table: Table) -> None:
-        self.table = table
-        self.readings: list[tuple[int, Kernel | str]] = []
+    A column that is left out costs no rows, so `read` starts again whenever one goes.
+    """
 
-    def add(self, label: Hashable, reading: Kernel | str, term: object) -> int:
-        column = find_column(self.table, label)
-        if not isinstance(reading, str) and self.table.holds_labels(column):
-            try:
-                self.table.numbers(column, contract.axis_for(reading).kind == "dates")
-            except ValueError:
-                raise ValueError(
-                    f"{self.table.title(column)} holds text, and {term!r} needs numbers or dates; "
-                    "convert it, or use Categorical or Random."
-                ) from None
-        if (column, reading) not in self.readings:
-            self.readings.append((column, reading))
-        return self.readings.index((column, reading))
+    def __init__(self, reader: Reader, settings: Settings, family: Family) -> None:
+        self._reader, self._settings, self._columns = reader, settings, Columns(reader)
+        self._labelled = family.takes_labels and _has_two_labels(reader.head.y)
+        self._left_out: set[Hashable] = set()
+        self._shrunk: set[Hashable] = set()
+        offset = settings.offset
+        if offset is not None and reader.head.offset is not None:
+            raise ValueError(f"offset is given as the column {offset!r} and as values; drop one.")
 
-    def bind(self, terms: tuple[Term, ...]) -> list[Bound]:
-        terms = _with_main_effects(terms)
-        return [self._bound(term, terms) for term in terms]
+    def without(self, bound: Bound, census: Census) -> str:
+        """For a chosen term that others explain: a factor is shrunk, and anything else goes."""
+        (label,), counts = bound.labels, census.counts.get(bound.variables[0], ())
+        shrink = len(counts) > 2 and label not in self._shrunk
+        (self._shrunk if shrink else self._left_out).add(label)
+        return "fitted as Random" if shrink else "left out"
 
-    def _bound(self, term: Term, terms: tuple[Term, ...]) -> Bound:
-        if isinstance(term, Categorical | Random):
-            return Bound(term, (self.add(term.columns[0], type(term).__name__, term),))
-        if isinstance(term, Interaction):
-            kernels = tuple(kernel_of(_main_effects(terms, label)[0]) for label in term.columns)
-            pairs = zip(term.columns, kernels, strict=True)
-            return Bound(term, tuple(self.add(*pair, term) for pair in pairs), kernels)
-        if not isinstance(term, Smooth):
-            return Bound(term, (self.add(term.columns[0], CUBIC, term),))
-        kernel, count, by = kernel_of(term), len(term.columns), None
-        if contract.dimension(kernel) not in (None, count):
-            raise ValueError(
-                f"{term!r} has {count} column(s), but its kernel takes "
-                f"{contract.dimension(kernel)}; change the kernel, or use Interaction for two "
-                "columns in different units."
-            )
-        if term.by is not None:
-            labels = self.table.holds_labels(find_column(self.table, term.by))
-            by = self.add(term.by, "Categorical" if labels else _AS_GIVEN, term)
-        reading = kernel if count == 1 else _AS_GIVEN
-        return Bound(term, tuple(self.add(c, reading, term) for c in term.columns), (kernel,), by)
-
-
-_AS_GIVEN = Kernel()  # whose axis leaves numbers their own origin
-
-
-def kernel_of(term: Smooth) -> Kernel:
-    return term.kernel or (CUBIC if len(term.columns) == 1 else ThinPlate())
-
-
-def _main_effects(terms: tuple[Term, ...], label: Hashable) -> list[Smooth]:
-    return [t for t in terms if isinstance(t, Smooth) and t.columns == (label,) and t.by is None]
-
-
-def _with_main_effects(terms: tuple[Term, ...]) -> tuple[Term, ...]:
-    """Refuses repeats, and puts a missing Smooth before the Interaction that needs it."""
-    complete: list[Term] = []
-    seen: list[Any] = []
-    for term in terms:
-        for label in term.columns if isinstance(term, Interaction) else ():
-            if not _main_effects((*terms, *complete), label):
-                complete.append(Smooth(label))
-        key = type(term), set(term.columns), isinstance(term, Smooth) and (kernel_of(term), term.by)
-        if key in seen:
-            raise ValueError(f"terms has {term!r} repeated; give each term once.")
-        seen.append(key)
-        complete.append(term)
-    return tuple(complete)
-
-
-def read(reader: Reader, settings: Settings) -> Data:
-    table = reader.head.table
-    wanted, stated = _Wanted(table), settings.terms
-    if stated is None:
-        kinds = [Categorical if table.holds_labels(j) else Smooth for j in range(len(table.labels))]
-        stated = tuple(kind(label) for kind, label in zip(kinds, table.labels, strict=True))
-    terms = wanted.bind(stated)
-    uneven, ar1 = settings.uneven, settings.ar1
-    noise_terms = wanted.bind(uneven.terms) if uneven and uneven.terms is not None else None
-    time = wanted.add(ar1.time, CUBIC, ar1) if ar1 and ar1.time is not None else None
-    group = wanted.add(ar1.group, "Random", ar1) if ar1 and ar1.group is not None else None
-
-    labelled = settings.family == "binomial" and _has_two_labels(reader.head.y)
-    *found, outcomes = reader.fold(partial(_readings, wanted.readings, labelled), _merge_readings)
-    variables = [
-        Variable(column, None, seen.levels, how == "Random")
-        if isinstance(seen, Labels)
-        else Variable(column, seen)
-        for (column, how), seen in zip(wanted.readings, found, strict=True)
-    ]
-    if labelled and len(outcomes.levels) != 2:
-        raise ValueError(
-            f'y has {len(outcomes.levels)} different labels, and family="binomial" needs two; '
-            "pass two labels, or proportions from 0 to 1."
+    def read(self) -> Data:
+        chosen = self._settings.terms is None
+        while True:
+            data = self._bound(self._chosen_terms() if chosen else self._settings.terms or ())
+            rules = Rules(data.schema, data.outcomes, self._settings.omit, True)
+            census = self._census(data, rules)
+            if not census.is_finite:  # most data are, and the census shows it at no cost
+                if chosen and self._leave_out(self._without_values(data, rules)):
+                    continue
+                census = self._census(data, rules := rules._replace(finite=False))
+            _check_rows(census)
+            if not chosen or not self._leave_out(_constants(data.terms, census)):
+                break
+        schema = _with_present_levels(data.schema, census)
+        terms = (
+            [_chosen_kind(bound, census, self._shrunk) for bound in data.terms]
+            if chosen
+            else data.terms
         )
-    labels = outcomes.levels if labelled else ()
-    schema = Schema(table.labels, table.names, tuple(variables))
-    for finite in (True, False):  # most data are, and the census shows it at no cost
-        source = reader.source(schema, labels, settings, finite)
+        schema = _opened_for(schema, terms) if chosen else schema
+        source = self._reader.source(rules._replace(schema=schema), self._settings.n_threads)
+        data = data._replace(schema=schema, source=source, census=census, terms=terms)
+        return data._replace(doubts=list(dict.fromkeys(self._doubts(data))))
+
+    def _leave_out(self, terms: list[Bound]) -> bool:
+        self._left_out |= {bound.labels[0] for bound in terms}
+        return bool(terms)
+
+    def _chosen_terms(self) -> tuple[Term, ...]:
+        columns, table, offset = self._columns, self._columns.table, self._settings.offset
+        skipped = () if offset is None else (table.labels[find_column(table, offset)],)
+        labels = [label for label in table.labels if label not in (*skipped, *self._left_out)]
+        columns.look(
+            [
+                (
+                    (find_column(table, label),),
+                    LEVELS if table.holds_labels(find_column(table, label)) else CUBIC,
+                )
+                for label in labels
+            ]
+            + [((-1,), LEVELS)] * self._labelled
+        )
+        kinds = [Categorical if columns.holds_labels(label) else Smooth for label in labels]
+        pairs = zip(kinds, labels, strict=True)
+        return tuple(kind(c) for kind, c in pairs if kind is Smooth or not columns.names_rows(c))
+
+    def _bound(self, stated: tuple[Term, ...]) -> Data:
+        """Without a source or a census."""
+        columns, (uneven, _, ar1), label = (
+            self._columns,
+            self._settings.noise,
+            self._settings.offset,
+        )
+        columns.forget()
+        terms = bind(stated, columns)
+        noise_terms = bind(uneven.terms, columns) if uneven and uneven.terms is not None else None
+        time = columns.add((ar1.time,), CUBIC, ar1) if ar1 and ar1.time is not None else None
+        group = (
+            columns.add((ar1.group,), OPEN_LEVELS, ar1) if ar1 and ar1.group is not None else None
+        )
+        offset = None if label is None else columns.add((label,), AS_GIVEN, "offset")
+        schema, outcomes = columns.schema(self._labelled)
+        for key, variable in enumerate(schema.variables):
+            if variable.axis is None and not variable.levels:
+                raise _no_values(schema, key)
+        return Data(
+            schema._replace(offset=offset),
+            outcomes,
+            None,  # type: ignore[arg-type]
+            None,  # type: ignore[arg-type]
+            terms,
+            noise_terms,
+            time,
+            group,
+            [],
+        )
+
+    def _census(self, data: Data, rules: Rules) -> Census:
+        variables, terms = (
+            dict(enumerate(data.schema.variables)),
+            data.terms + (data.noise_terms or []),
+        )
+        groups: dict[tuple[int, ...], int] = {
+            (key,): FOR_KNOTS for key, v in variables.items() if v.axis is not None
+        }
+        for bound in sorted(terms, key=lambda bound: bound.sample):
+            groups |= {bound.variables: bound.sample} if len(bound.variables) > 1 else {}
+        levels = {key: len(v.levels) for key, v in variables.items() if v.axis is None}
+        source = self._reader.source(rules, self._settings.n_threads)
         with np.errstate(all="ignore"):
-            census = _census(source, schema, terms + (noise_terms or []))
-        if census.is_finite:
-            break
-    _check_rows(census)
-    if not all(counts.all() for counts in census.counts.values()):  # levels only in dropped rows
-        for key, counts in census.counts.items():
-            present = tuple(variables[key].levels[k] for k in np.flatnonzero(counts))
-            variables[key], census.counts[key] = (
-                variables[key]._replace(levels=present),
-                counts[counts > 0],
+            census = source.fold(partial(Census.of, groups, levels), Census.merged).settled()
+        if not census.rows and not rules.finite:
+            source = self._reader.source(rules._replace(finite=True), self._settings.n_threads)
+            for key, (low, high) in source.fold(_ranges, _wider).items():
+                if low > high and source.fold(_count, int.__add__):
+                    raise _no_values(data.schema, key)
+        return census
+
+    def _without_values(self, data: Data, rules: Rules) -> list[Bound]:
+        """The terms of numbers that are constant where they are not missing."""
+        ranges = self._reader.source(rules, self._settings.n_threads).fold(_ranges, _wider)
+        ends = [ranges.get(bound.variables[0], (0, 1)) for bound in data.terms]
+        return [
+            b
+            for b, (low, high) in zip(data.terms, ends, strict=True)
+            if low > high or -np.inf < low == high < np.inf
+        ]
+
+    def _doubts(self, data: Data) -> Iterator[str]:
+        schema, columns = data.schema, self._columns
+        yield from columns.doubts
+        for key, variable in enumerate(schema.variables):
+            if twins := near_twins(variable.levels):
+                yield (
+                    f"{schema.title(key)} has levels that differ only in case or spaces, such as "
+                    f"{listed(tuple(twins))}. They are fitted apart; if they mean the same, spell "
+                    "them alike."
+                )
+        for bound in data.terms:
+            yield from bound.doubts([b for b in data.terms if b is not bound], columns, data.census)
+        if (
+            self._settings.noise.ar1
+            and time_of(data) is None
+            and not _is_sorted(columns.table, data)
+        ):
+            yield (
+                "AR1 takes the order of the rows for time, but no column is sorted, so that order "
+                "may mean nothing; name the column of time with lrss.noise.AR1(time=...)."
             )
-        schema = schema._replace(variables=tuple(variables))
-        source = reader.source(schema, labels, settings, finite)
-    data = Data(schema, labels, source, census, terms, noise_terms, time, group)
-    return data if settings.terms is not None else _with_chosen_terms(data)
+
+
+def time_of(data: Data) -> int | None:
+    """AR1's variable. By default, time is the smoothed column if there is just one."""
+    smoothed = {key for bound in data.terms if bound.kernels for key in bound.variables}
+    return (
+        min(smoothed)
+        if data.time is None and len(data.schema.columns(smoothed)) == 1
+        else data.time
+    )
+
+
+def _is_sorted(table: Table, data: Data) -> bool:
+    """Whether any column of numbers or dates mostly rises, or mostly falls, within the groups."""
+    assert isinstance(data.source, InMemory)
+    batch = data.source.whole()
+    order = (
+        slice(None) if data.group is None else np.argsort(batch.codes[data.group], kind="stable")
+    )
+    columns = [values[order] for values in batch.numbers.values()]
+    for j in set(range(len(table.labels))) - data.schema.columns(batch.numbers):
+        try:
+            columns.append(table.values(j))
+        except ValueError:  # labels have no order
+            continue
+    for values in columns:
+        rises, falls = (values[1:] > values[:-1]).sum(), (values[1:] < values[:-1]).sum()
+        if max(rises, falls) > _SORTED * (rises + falls) and rises + falls > 2:
+            return True
+    return False
+
+
+def _no_values(schema: Schema, key: int) -> ValueError:
+    return ValueError(f"{schema.title(key)} has no values, as all are missing; drop its term.")
+
+
+def _ranges(batch: Batch) -> dict[int, Floats]:
+    """Of the values that are not missing."""
+    floats = {key: np.asarray(values, np.float64) for key, values in batch.numbers.items()}
+    return {
+        key: np.array([np.fmin.reduce(x, initial=np.inf), np.fmax.reduce(x, initial=-np.inf)])
+        for key, x in floats.items()
+    }
+
+
+def _wider(ours: dict[int, Floats], theirs: dict[int, Floats]) -> dict[int, Floats]:
+    return {
+        k: np.array([min(a[0], theirs[k][0]), max(a[1], theirs[k][1])]) for k, a in ours.items()
+    }
+
+
+def _count(batch: Batch) -> int:
+    return batch.rows
 
 
 def _has_two_labels(y: Table) -> bool:
@@ -248,89 +253,55 @@ def _has_two_labels(y: Table) -> bool:
     return not levels or not set(levels) <= {0, 1}
 
 
-def _readings(readings: list[tuple[int, Any]], labelled: bool, given: Given) -> list[Any]:
-    """For each, one block's axis or levels. Then y's levels."""
-    table, found = given.table, list[Any]()
-    for column, how in readings:
-        if isinstance(how, str):
-            found.append(table.categories(column)._replace(codes=np.empty(0, np.intc)))
-            continue
-        values = table.numbers(column, contract.axis_for(how).kind == "dates")
-        blank = values.dtype.kind in "Mm" and np.isnat(values).all()
-        axis = contract.axis_for(how, values)
-        if how is _AS_GIVEN and axis.kind != "numbers":
-            raise ValueError(
-                f"{table.title(column)} holds {axis.kind}, which cannot be `by` or share a Smooth "
-                "with other columns; convert it to numbers, or use Interaction."
-            )
-        found.append(axis._replace(origin=_LAST) if blank else axis)
-    outcomes = given.y.categories(0)._replace(codes=np.empty(0, np.intc)) if labelled else None
-    return [*found, outcomes]
-
-
-_LAST = Axis().origin + 2**100  # the origin of a block that has no times, which any other precedes
-
-
-def _merge_readings(ours: list[Any], theirs: list[Any]) -> list[Any]:
-    def merge(a: Any, b: Any) -> Any:
-        if isinstance(a, Labels):
-            levels = dict.fromkeys(a.levels + b.levels)
-            return a if a.levels == b.levels else a._replace(levels=in_order(levels))
-        return a and min(a, b, key=lambda axis: axis.origin)
-
-    return list(map(merge, ours, theirs))
-
-
-def _census(source: Source, schema: Schema, terms: list[Bound]) -> Census:
-    variables = dict(enumerate(schema.variables))
-    groups: dict[tuple[int, ...], int] = {
-        (key,): FOR_KNOTS for key, v in variables.items() if v.axis is not None
-    }
-    groups |= {t.variables: FOR_OUTLINE for t in terms if isinstance(t.term, Interaction)}
-    groups |= {
-        t.variables: FOR_CENTRES
-        for t in terms
-        if isinstance(t.term, Smooth) and len(t.variables) > 1
-    }
-    levels = {
-        key: len(variable.levels) for key, variable in variables.items() if variable.axis is None
-    }
-    return source.fold(partial(Census.of, groups, levels), Census.merged).settled()
-
-
 def _check_rows(census: Census) -> None:
-    if census.survey.rows < 2:
+    if census.rows < 2:
         raise ValueError(
-            f"X and y have {'one sample' if census.survey.rows else 'no rows'} to fit: the rest "
-            "are missing, or their sample_weight is zero. Pass more rows of positive weight."
+            f"X and y have {'one sample' if census.rows else 'no rows'} to fit: the rest are "
+            "missing, or their sample_weight is zero. Pass more rows of positive weight."
         )
     census.survey.check_magnitudes()
 
 
-def _with_chosen_terms(data: Data) -> Data:
-    """Each column's term, by its count of values. Constants and identifiers say nothing."""
-    chosen = []
-    for bound in data.terms:
-        (key,), (label,) = bound.variables, bound.term.columns
-        if isinstance(bound.term, Categorical):
-            count = len(data.census.counts[key])
-            if 1 < count < data.census.survey.rows:
-                kind = Categorical if count <= _MOST_FIXED_LEVELS else Random
-                chosen.append(Bound(kind(label), (key,)))
-            continue
-        spread = data.census.spreads[key,]
-        if len(spread.points) > 2 or not spread.whole:
-            chosen.append(bound)
-        elif len(spread.points) == 2:
-            chosen.append(Bound(Linear(label), (key,)))
-    return data._replace(terms=chosen, schema=opened_for(data.schema, chosen))
+def _constants(terms: list[Bound], census: Census) -> list[Bound]:
+    """Among the rows that count: those of one value, and labels that name a row each."""
+    found = []
+    for bound in terms:
+        spread, counts = census.spreads.get(bound.variables), census.counts.get(bound.variables[0])
+        if (
+            spread.lower == spread.upper
+            if spread
+            else not 1 < np.count_nonzero(np.asarray(counts)) < census.rows
+        ):
+            found.append(bound)
+    return found
 
 
-def opened_for(schema: Schema, terms: list[Bound]) -> Schema:
+def _with_present_levels(schema: Schema, census: Census) -> Schema:
+    """Without those that are only in dropped rows, which leave the census too."""
+    variables = list(schema.variables)
+    for key, counts in census.counts.items():
+        if not counts.all():
+            present = tuple(variables[key].levels[k] for k in np.flatnonzero(counts))
+            variables[key], census.counts[key] = (
+                variables[key]._replace(levels=present),
+                counts[counts > 0],
+            )
+    return schema._replace(variables=tuple(variables))
+
+
+def _chosen_kind(bound: Bound, census: Census, shrunk: set[Hashable]) -> Bound:
+    """A column's term, by its count of values."""
+    (label,), spread = bound.labels, census.spreads.get(bound.variables)
+    if spread is not None:
+        two = spread.whole and len(spread.points) == 2
+        return BoundLinear(Linear(label), bound.variables) if two else bound
+    if label in shrunk or len(census.counts[bound.variables[0]]) > _MOST_FIXED_LEVELS:
+        return BoundRandom(Random(label), bound.variables)
+    return BoundCategorical(bound.term, bound.variables)
+
+
+def _opened_for(schema: Schema, terms: list[Bound]) -> Schema:
     """With unseen levels allowed where a chosen term has become Random."""
-    random = {bound.variables[0] for bound in terms if isinstance(bound.term, Random)}
-    return schema._replace(
-        variables=tuple(
-            v._replace(open=v.open or k in random) for k, v in enumerate(schema.variables)
-        )
-    )
+    random = {bound.variables[0] for bound in terms if bound.shrunk}
+    variables = (v._replace(open=v.open or k in random) for k, v in enumerate(schema.variables))
+    return schema._replace(variables=tuple(variables))

@@ -1,85 +1,90 @@
 """The estimator's arguments, checked against each other."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from .._data.arrays import as_choice, as_positive, as_threads
-from .families import FAMILIES
-from .specs import AR1, StudentT, Term, Uneven, as_terms
-
-_NOISE = {"uneven": Uneven, "robust": StudentT, "ar1": AR1}
+from .families import as_family, family_for
+from .families.base import Family
+from .noise import family_with
+from .noise.kinds import Noise
+from .stated import as_column_label
+from .terms import as_terms, labels_of
+from .terms.base import Term
 
 
 class Settings(NamedTuple):
     terms: tuple[Term, ...] | None
-    family: str
-    uneven: Uneven | None
-    student: StudentT | None
-    ar1: AR1 | None
+    family: Any  # a name, or an object from lrss.families
+    noise: Noise
     scale: float | None
     tol: float
     omit: bool
     n_threads: int | None
+    offset: Hashable  # a column's label, or None
+    flat: bool  # curves hold their end values
 
     @classmethod
     def of(
         cls,
-        terms: Any,
-        family: Any,
-        noise: Any,
-        scale: Any,
-        tol: Any,
-        nan_policy: Any,
-        n_threads: Any,
+        terms: Any = None,
+        family: Any = "gaussian",
+        noise: Any = None,
+        scale: Any = None,
+        tol: Any = 0.1,
+        nan_policy: Any = "raise",
+        n_threads: Any = None,
+        offset: Any = None,
+        extrapolation: Any = "linear",
     ) -> "Settings":
-        family, kinds = as_choice(family, "family", tuple(FAMILIES)), _noise(noise)
-        if kinds and family != "gaussian":
-            raise ValueError(f'noise is for family="gaussian", and family is "{family}"; drop one.')
-        if StudentT in kinds and AR1 in kinds:
-            raise ValueError("noise has both StudentT and AR1, which do not combine; drop one.")
-        if scale is not None:
-            scale = as_positive(scale, "scale")
-            if Uneven in kinds:
-                raise ValueError(
-                    "scale contradicts uneven noise, whose size is estimated; drop one."
-                )
+        terms, family, noise = as_terms(terms), as_family(family), Noise.of(noise)
+        if noise.stated and family != "gaussian":
+            shown = f'"{family}"' if isinstance(family, str) else repr(family)
+            raise ValueError(f'noise is for family="gaussian", and family is {shown}; drop one.')
+        if scale is not None and noise.uneven:
+            raise ValueError("scale contradicts uneven noise, whose size is estimated; drop one.")
         return cls(
-            as_terms(terms),
+            terms,
             family,
-            kinds.get(Uneven),
-            kinds.get(StudentT),
-            kinds.get(AR1),
-            scale,
+            noise,
+            None if scale is None else as_positive(scale, "scale"),
             as_positive(tol, "tol"),
             as_choice(nan_policy, "nan_policy", ("raise", "omit")) == "omit",
             as_threads(n_threads),
+            None if offset is None else _as_offset(offset),
+            as_choice(extrapolation, "extrapolation", ("linear", "constant")) == "constant",
         )
 
-    @property
-    def noise(self) -> list[Any]:
-        return [kind for kind in (self.uneven, self.student, self.ar1) if kind]
+    def first_family(self) -> Family:
+        return family_with(self.noise, self.scale) or family_for(self.family, self.scale)
+
+    def used_columns(self) -> set[Hashable] | None:
+        """None if the terms are to be chosen."""
+        if self.terms is None:
+            return None
+        of_noise = self.noise.uneven.terms or () if self.noise.uneven else ()
+        return {self.offset}.union(*map(labels_of, self.terms + of_noise)) - {None}
 
     def arguments(self) -> dict[str, Any]:
         """Arguments that give these settings."""
         return {
             "terms": self.terms,
             "family": self.family,
-            "noise": self.noise,
+            "noise": list(self.noise.stated.values()),
             "scale": self.scale,
             "tol": self.tol,
             "nan_policy": "omit" if self.omit else "raise",
             "n_threads": self.n_threads,
+            "offset": self.offset,
+            "extrapolation": "constant" if self.flat else "linear",
         }
 
 
-def _noise(noise: Any) -> dict[type, Any]:
-    listed = [] if noise is None else list(noise) if isinstance(noise, list | tuple) else [noise]
-    made = [
-        item
-        if isinstance(item, Uneven | StudentT | AR1)
-        else _NOISE[as_choice(item, "noise", tuple(_NOISE))]()
-        for item in listed
-    ]
-    kinds = {type(item): item for item in made}
-    if len(kinds) < len(made):
-        raise ValueError(f"noise is {noise!r}, which repeats a kind; give each at most once.")
-    return kinds
+def _as_offset(value: Any) -> Hashable:
+    try:
+        return as_column_label(value, "offset")
+    except ValueError:
+        raise ValueError(
+            f"offset is a {type(value).__name__}; give the label of a column of X here, or pass "
+            "the values to fit as offset=."
+        ) from None

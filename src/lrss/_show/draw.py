@@ -107,6 +107,27 @@ def rows(ax: Any, axis: Axis, x: Floats, y: Floats, colour: str | None = None) -
     _date_ticks(ax.xaxis, axis)
 
 
+def values(ax: Any, axis: Axis, x: Floats, y: Floats) -> None:
+    """Each distinct value's own estimate, beside its trend."""
+    size, alpha = float(np.clip(90 / len(x) ** 0.45, 2, 16)), 0.8 if len(x) < 200 else 0.5
+    style = {"color": "C0", "linewidths": 0, "zorder": 1.5, "label": "each value"}
+    ax.scatter(shown(axis, x), y, size, alpha=alpha, **style)
+
+
+def bundle(ax: Any, axis: Axis, x: Floats, curves: Floats, most: int) -> None:
+    """The first few of many curves (rows), and the middle 90% of them all."""
+    style = {"color": "C0", "linewidth": 0}
+    ax.fill_between(
+        shown(axis, x),
+        *np.quantile(curves, [0.05, 0.95], axis=0),
+        alpha=0.18,
+        label="middle 90%",
+        **style,
+    )
+    ax.plot(shown(axis, x), curves[:most].T, color="C0", linewidth=0.7, alpha=0.55)
+    _date_ticks(ax.xaxis, axis)
+
+
 def rug(ax: Any, axis: Axis, x: Floats) -> None:
     style = {"color": "0.25", "linewidth": 0.5, "alpha": 0.6}
     ax.vlines(shown(axis, x), 0, 0.03, transform=ax.get_xaxis_transform(), **style)

@@ -6,38 +6,44 @@ import numpy as np
 
 from .._blas import serial_blas
 from .._data.axis import Axis
-from .._gam.effects import TermQueries
-from .._gam.queries import Queries
-from .._gam.source import Batch
-from .._gam.specs import Categorical, Interaction, Random
+from .._data.neighbours import spread_positions
+from .._gam.results.effects import TermQueries
+from .._gam.results.predictions import Queries
+from .._gam.rows.source import Batch
 from .._types import Floats
 from . import draw
 
 _MOST_NAMED = 40  # levels that fit along an axis
-_MOST_CURVES = 10  # of a `by`, each in its own colour; more go without bands or names
+_MOST_CURVES = 10  # of a `by`, each in its own colour; more are a bundle
+_MOST_BUNDLED, _MOST_SUMMED = (
+    40,
+    500,
+)  # curves that a bundle draws, and that its range is taken from
+_FLATTENED = 4.0  # times the height that most rows need, at which their curve is hard to read
+_FEWEST_PLACES = 20
 _MOST_SHOWN = 2000  # levels of a large factor, drawn in order
 
 
-def plot(queries: Queries, X: Any, y: Any) -> Any:
+def plot(queries: Queries, X: Any, y: Any, offset: Any) -> Any:
     state = queries.state
-    if (X is None) != (y is None):
-        raise ValueError("X and y go together; pass both to draw the data, or neither.")
+    if (X is None) != (y is None) or (X is None and offset is not None):
+        raise ValueError(
+            "X and y go together, with any offset; pass them to draw the data, or none."
+        )
     if not state.terms:
         raise ValueError("The model has only an intercept, so there is no term to plot.")
-    data = None if X is None else queries.rows(X, y, None, None)
-    effects, axes = (
-        [TermQueries(queries, k) for k in range(len(state.terms))],
-        draw.panels(len(state.terms)),
-    )
+    data = None if X is None else queries.rows(X, y, None, offset)
+    effects = [TermQueries(queries, k) for k in range(len(state.stated))]
+    axes = draw.panels(len(effects))
     queries.warn_if_sigma_is_unknown()
     with serial_blas:
         if len(effects) == len(state.terms[0].uses) == 1 and effects[0].block.margins:
             _whole_curve(axes[0], effects[0], data)
             return axes[0].figure
-        residuals = None
+        residuals, link = None, state.family.link
         if data is not None and not state.family.discrete:  # those of counts are too wild to see
             eta = state.predictor.link(data)
-            residuals = (data.y - state.family.mean(eta)) / state.family.slope(eta)
+            residuals = (data.y - link.mean(eta)) / link.slope(eta)
         for ax, effect in zip(axes, effects, strict=True):
             _panel(ax, effect, data, residuals)
     return axes[0].figure
@@ -65,49 +71,70 @@ def _response(effect: TermQueries) -> str:
 
 
 def _quantity(effect: TermQueries) -> str:
-    link, response = effect.state.family.link, _response(effect)
+    link, response = effect.state.family.link.name, _response(effect)
     return f"effect on {response if link == 'identity' else f'{link} {response}'}"
 
 
 def _wrapped(effect: TermQueries, x: Floats) -> Floats:
-    placement = effect.block.margins[0].placement if effect.block.margins else None
-    return x % placement.upper if placement and placement.space.periodic else x
+    return x % effect.block.margins[0].placement.upper if _is_cycle(effect) else x
+
+
+def _is_cycle(effect: TermQueries) -> bool:
+    return any(margin.placement.space.periodic for margin in effect.block.margins[:1])
 
 
 def _whole_curve(ax: Any, effect: TermQueries, data: Batch | None) -> None:
     """A model of one column is drawn as y is, with the intercept and through the link."""
-    state, (key,) = effect.state, effect.bound.variables
-    (axis, name), grid = _axis(effect, key), effect.grid(1000)
-    eta = state.predictor.link(grid)
-    half = draw.BAND * np.sqrt(effect.queries.link_variances(grid).clip(0) * state.posterior.scale)
-    draw.curve(
-        ax,
-        axis,
-        grid.numbers[key],
-        state.family.mean(eta),
-        state.family.mean(eta - half),
-        state.family.mean(eta + half),
+    state, queries, (key,), mean = (
+        effect.state,
+        effect.queries,
+        effect.bound.variables,
+        effect.state.family.link.mean,
     )
+    (axis, name), grid, trend = _axis(effect, key), effect.grid(1000), queries.selection((), True)
+    eta = trend.predictor.link(grid)
+    variances = queries.link_variances(trend, grid) + effect.trend.added_variances(grid)
+    half = draw.BAND * np.sqrt(variances.clip(0) * queries.factor)
+    draw.curve(ax, axis, grid.numbers[key], mean(eta), mean(eta - half), mean(eta + half))
+    if values := effect.values():
+        draw.values(
+            ax, axis, _wrapped(effect, values.numbers[key]), mean(state.predictor.link(values))
+        )
     if data is None:
-        draw.rug(ax, axis, _wrapped(effect, state.term_fits[0].places[:, 0]))
+        draw.rug(ax, axis, _wrapped(effect, effect.places[:, 0]))
     else:
-        draw.rows(ax, axis, _wrapped(effect, data.numbers[key]), data.y)
+        draw.rows(ax, axis, _wrapped(effect, data.numbers[key]), _without_offset(effect, data))
     draw.legend(ax, crowded=data is not None and data.rows > draw.MOST_DOTS)
-    draw.label(ax, draw.axis_title(axis, name), _response(effect))
+    offset = state.had_offset or state.schema.offset is not None
+    draw.label(
+        ax, draw.axis_title(axis, name), _response(effect) + ", at an offset of zero" * offset
+    )
+
+
+def _without_offset(effect: TermQueries, data: Batch) -> Floats:
+    link = effect.state.family.link
+    with np.errstate(divide="ignore"):
+        return data.y if data.offset is None else link.mean(link.of_mean(data.y) - data.offset)
 
 
 def _panel(ax: Any, effect: TermQueries, data: Batch | None, residuals: Floats | None) -> None:
-    term, count = effect.bound.term, len(effect.bound.variables)
-    if isinstance(term, Categorical | Random):
+    bound, by = effect.bound, effect.bound.by_of(effect.bound.term)
+    if bound.picture == "levels":
         _levels(ax, effect)
-    elif count == 1:
-        _curves(ax, effect, data, residuals)
-    else:
+    elif len(bound.variables) > 1:
         _map(ax, effect)
-    by = getattr(term, "by", None)
-    parts = [*map(str, term.columns), *([] if by is None else [f"by {by}"])]
-    name = f"{type(term).__name__}({', '.join(parts)})"
-    draw.label(ax, title=f"{name}, df {effect.state.term_fits[effect.index].df:.1f}")
+    elif bound.picture == "bundle" or effect.block.n_levels > _MOST_CURVES:
+        _bundle(ax, effect)
+    else:
+        _curves(ax, effect, data, residuals)
+    parts = [*map(str, bound.term.columns), *([] if by is None else [f"by {by}"])]
+    title = f"{type(bound.term).__name__}({', '.join(parts)}), df {effect.trend.df:.1f}"
+    draw.label(ax, title=title + f"\nand a nugget of sd {effect.nugget:.2g}" * bool(effect.nugget))
+
+
+def _per_unit(effect: TermQueries) -> str:
+    multiplied = effect.bound.by is not None and effect.bound.by == effect.block.factor
+    return f", per unit of {effect.bound.by_of(effect.bound.term)}" * multiplied
 
 
 def _levels(ax: Any, effect: TermQueries) -> None:
@@ -115,55 +142,97 @@ def _levels(ax: Any, effect: TermQueries) -> None:
     schema, mean, half = effect.state.schema, effect.means(batch), draw.BAND * effect.errors(batch)
     order = (
         np.argsort(mean)
-        if isinstance(effect.bound.term, Random) or batch.rows > _MOST_NAMED
+        if effect.bound.shrunk or batch.rows > _MOST_NAMED
         else np.arange(batch.rows)
     )
+    quantity = _quantity(effect) + _per_unit(effect)
     ax.axhline(0, color="0.6", linewidth=0.6)
     if batch.rows <= _MOST_NAMED:
         draw.levels(
             ax, [str(schema.variables[key].levels[k]) for k in order], mean[order], half[order]
         )
-        draw.label(ax, schema.label(key), _quantity(effect))
+        draw.label(ax, schema.label(key), quantity)
         return
     places = np.unique(np.linspace(0, batch.rows - 1, _MOST_SHOWN).astype(np.intp))
     mean, half = mean[order[places]], half[order[places]]
     draw.curve(ax, Axis(), np.asarray(places + 1, np.float64), mean, mean - half, mean + half)
-    draw.label(
-        ax, f"{schema.label(key)}: {batch.rows:,} levels, in order of effect", _quantity(effect)
-    )
+    draw.label(ax, f"{schema.label(key)}: {batch.rows:,} levels, in order of effect", quantity)
 
 
 def _curves(ax: Any, effect: TermQueries, data: Batch | None, residuals: Floats | None) -> None:
-    (key,), block, schema = effect.bound.variables, effect.block, effect.state.schema
-    fit = effect.state.term_fits[effect.index]
+    (key,), block, schema, trend = (
+        effect.bound.variables,
+        effect.block,
+        effect.state.schema,
+        effect.trend,
+    )
     (axis, name), grid = (
         _axis(effect, key),
-        effect.grid(int(np.clip(8 * fit.df / block.n_levels, 400, 8000))),
+        effect.grid(int(np.clip(8 * trend.df / block.n_levels, 400, 8000))),
     )
-    multiplied = effect.bound.by is not None and block.levels is None
-    for level, part in enumerate(grid.parts(grid.rows // block.n_levels)):
-        mean, half = (
-            effect.means(part),
-            draw.BAND * effect.errors(part) * (block.n_levels <= _MOST_CURVES),
-        )
+    first, last = _view(effect, grid)
+    grid = grid.take(np.flatnonzero(_between(grid.numbers[key], first, last))).packed()
+    for level in range(block.n_levels):
+        part = effect.at_level(grid, level)
+        mean, half = trend.means(part), draw.BAND * trend.errors(part)
         style = (
             ("C3",)
             if block.levels is None
-            else (f"C{level % 10}", str(schema.variables[block.levels].levels[level]))
+            else (f"C{level}", str(schema.variables[block.levels].levels[level]))
         )
         draw.curve(ax, axis, part.numbers[key], mean, mean - half, mean + half, *style)
-    if block.levels is not None and block.n_levels <= _MOST_CURVES:
+    if block.levels is not None:
         draw.legend(ax, title=str(schema.label(block.levels)))
-    if data is not None and residuals is not None and not multiplied:
-        draw.rows(ax, axis, _wrapped(effect, data.numbers[key]), effect.means(data) + residuals)
-    draw.rug(ax, axis, _wrapped(effect, fit.places[:, 0]))
-    per = f", per unit of {getattr(effect.bound.term, 'by', '')}" * multiplied
-    draw.label(ax, draw.axis_title(axis, name), _quantity(effect) + per)
+    if values := effect.values():
+        near = _between(x := _wrapped(effect, values.numbers[key]), first, last)
+        draw.values(ax, axis, x[near], effect.means(values)[near])
+    if data is not None and residuals is not None and not _per_unit(effect):
+        near = _between(x := _wrapped(effect, data.numbers[key]), first, last)
+        draw.rows(ax, axis, x[near], (effect.means(data) + residuals)[near])
+    x = _wrapped(effect, effect.places[:, 0])
+    draw.rug(ax, axis, x[_between(x, first, last)])
+    title = str(draw.axis_title(axis, name)) + " (its far tail is not shown)" * bool(
+        np.isfinite(last)
+    )
+    draw.label(ax, title, _quantity(effect) + _per_unit(effect))
+
+
+def _between(x: Floats, first: float, last: float) -> Any:
+    return (first <= x) & (x <= last)
+
+
+def _view(effect: TermQueries, grid: Batch) -> tuple[float, float]:
+    """The range of x to draw: all, unless the band among a few far rows would flatten the rest."""
+    places, x = effect.places[:, 0], grid.numbers[effect.bound.variables[0]]
+    if (
+        len(places) < _FEWEST_PLACES
+        or np.ptp(places[2:-2]) > np.ptp(places) / 2
+        or _is_cycle(effect)
+    ):
+        return -np.inf, np.inf
+    mean, half = effect.trend.means(grid), draw.BAND * effect.trend.errors(grid)
+    near = _between(x, places[2], places[-3])
+    whole, bulk = (np.ptp([(mean - half)[k], (mean + half)[k]]) for k in (slice(None), near))
+    return (places[2], places[-3]) if whole > _FLATTENED * bulk else (-np.inf, np.inf)
+
+
+def _bundle(ax: Any, effect: TermQueries) -> None:
+    """A sample of the levels' curves, over the range that most of them lie in."""
+    (key,), count = effect.bound.variables, effect.block.n_levels - effect.bound.shrunk
+    (axis, name), grid = _axis(effect, key), effect.grid(100)
+    grid = grid.take(np.unique(np.linspace(0, grid.rows - 1, 150).astype(np.intp))).packed()
+    some = spread_positions(count, _MOST_SUMMED)
+    curves = np.array([effect.means(effect.at_level(grid, level)) for level in some])
+    draw.bundle(ax, axis, grid.numbers[key], curves, _MOST_BUNDLED)
+    shown = f"{_MOST_BUNDLED} of " * (count > _MOST_BUNDLED)
+    draw.legend(ax, True, f"{shown}{count:,} levels")
+    draw.rug(ax, axis, _wrapped(effect, effect.places[:, 0]))
+    draw.label(ax, draw.axis_title(axis, name), _quantity(effect))
 
 
 def _map(ax: Any, effect: TermQueries) -> None:
     """With more than two columns, a slice through the others' medians; with levels, the first."""
-    keys, places = effect.bound.variables, effect.state.term_fits[effect.index].places
+    keys, places = effect.bound.variables, effect.places
     lower, upper = effect.extent()
     mesh = np.stack(np.meshgrid(*np.linspace(lower[:2], upper[:2], 120).T), axis=-1)
     columns = [
@@ -173,7 +242,7 @@ def _map(ax: Any, effect: TermQueries) -> None:
     one = effect.grid(2).take(np.zeros(120**2, np.intp))
     batch = one._replace(numbers=one.numbers | dict(zip(keys, columns, strict=True)))
     axes, names = zip(*(_axis(effect, key) for key in keys[:2]), strict=True)
-    same_units = len(keys) == 2 and not isinstance(effect.bound.term, Interaction)
+    same_units = len(keys) == 2 and len(effect.block.margins) == 1
     notes = [f"median {effect.state.schema.label(key)}" for key in keys[2:]]
     if effect.block.levels is not None:
         notes.append(str(effect.state.schema.variables[effect.block.levels].levels[0]))

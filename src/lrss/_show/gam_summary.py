@@ -1,122 +1,118 @@
-"""The text of `GAM.summary`."""
+"""`GAM.summary`, as text and as a notebook shows it."""
 
-import numpy as np
+from html import escape
+from math import isnan
+from typing import NamedTuple
 
-from .._gam.effects import TermQueries
-from .._gam.queries import UNKNOWN_SIGMA, Queries
-from .._gam.specs import Categorical, Linear, Random, Smooth
-from .._gam.state import State
+from .._gam.results.predictions import UNKNOWN_SIGMA, Queries
+from .._gam.results.tables import TermRow, coefficient_rows, term_rows
 
 _MOST_LEVELS = 40  # of one Categorical that are listed
+_CONCURVED = 0.8  # from which a term's error is over twice what it would be alone
 
 
-def describe(queries: Queries) -> str:
-    state = queries.state
-    statistics, family, settings = state.statistics, state.family, state.settings
-    explained = (
-        1 - statistics.deviance / statistics.null_deviance if statistics.null_deviance else 1.0
+class _Summary(NamedTuple):
+    facts: dict[str, str]
+    tables: list[list[list[str]]]  # each starts with its header
+    notes: list[str]
+
+
+def _summary(queries: Queries) -> _Summary:
+    state, estimates = queries.state, queries.state.inference.estimates()
+    totals, family, uneven = (
+        state.totals,
+        state.family,
+        state.settings.noise.uneven and state.variance,
     )
+    explained = 1 - totals.deviance / totals.null_deviance if totals.null_deviance else 1.0
     facts = {
-        "family": f"{family.name}, {family.link} link",
-        "success": repr(state.outcomes[1]) if state.outcomes else None,
-        "noise": ", ".join(map(repr, settings.noise)) or None,
-        "observations": f"{statistics.rows:,}",
-        "df": f"{statistics.df:.2f}"
-        + f" (and {statistics.noise_df:.2f} in log sigma)" * bool(settings.uneven),
-        "scale": f"{statistics.scale:.4g}" + " (given)" * bool(settings.scale),
-        "sigma": None
-        if family.reweighted
-        else f"{statistics.scale**0.5:.4g}" + " (geometric mean)" * bool(settings.uneven),
-        **{
-            name: f"{getattr(family, name):.4g}"
-            for name in ("theta", "nu", "rho")
-            if hasattr(family, name)
-        },
+        "family": f"{family.name}, {family.link.name} link",
+        "success": repr(state.outcomes[1]) if state.outcomes else "",
+        "noise": ", ".join(map(repr, state.settings.noise.stated.values())),
+        "offset": ""
+        if state.schema.offset is None
+        else repr(state.schema.label(state.schema.offset)),
+        "observations": f"{totals.rows:,}",
+        "df": f"{estimates.df:.2f}" + (f" (and {uneven.df:.2f} in log sigma)" if uneven else ""),
+        "scale": f"{estimates.scale:.4g}{family.scale_remark}",
+        "sigma": (f"{estimates.scale**0.5:.4g}" + " (geometric mean)" * bool(uneven))
+        * family.additive,
+        **{name: f"{value:.4g}" for name, value in family.parameters.items()},
         "deviance explained": f"{explained:.1%}",
-        "AIC": f"{statistics.aic:,.1f}",
+        "AIC": f"{state.inference.aic():,.1f}",
     }
-    parts = [["Additive model", *(f"  {name:<20}{text}" for name, text in facts.items() if text)]]
-    effects = [TermQueries(queries, k) for k in range(len(state.terms))]
-    if effects:
-        parts.append(
-            _table(["Term", "df", "rank", "p-value", ""], [_term_row(effect) for effect in effects])
+    rows = term_rows(queries)
+    tables = [[["Term", "df", "rank", "p-value", ""], *map(_term_cells, rows)]] * bool(rows)
+    tables.append([["Coefficient", "estimate", "std. error", "p-value", ""]])
+    for own in coefficient_rows(queries):
+        for name, value, error, _, chance, note in own[:_MOST_LEVELS]:
+            tables[-1].append([name, f"{value:.5g}", f"{error:.4g}", _chance(chance), note])
+        if len(own) > _MOST_LEVELS:
+            tables[-1].append([f"... and {len(own) - _MOST_LEVELS:,} more levels", "", "", "", ""])
+    warnings = [message for message, _ in state.advice] + [UNKNOWN_SIGMA] * queries.sigma_is_unknown
+    notes = [f"Warning: {message}" for message in warnings]
+    # Random levels are meant to overlap with what their groups share.
+    plain = {repr(bound.term) for bound in state.stated if not bound.shrunk}
+    concurved = [row for row in rows if row.concurvity > _CONCURVED and row.term in plain]
+    if high := [f"{row.term} ({row.concurvity:.2f})" for row in concurved]:
+        notes.append(
+            f"Note: concurvity is high for {', '.join(high)}. The other terms could stand in for "
+            "that share of each effect, so its shape and p-value depend on what else is in the "
+            "model. Predictions are not harmed."
         )
-    parts.append(
-        _table(["Coefficient", "estimate", "std. error", "p-value", ""], _coefficient_rows(state))
-    )
-    notes = [message for message, _ in state.advice] + [UNKNOWN_SIGMA] * queries.sigma_is_unknown
-    parts += [[f"Warning: {note}"] for note in notes]
-    return "\n\n".join("\n".join(lines) for lines in parts)
-
-
-def _table(header: list[str], rows: list[list[str]]) -> list[str]:
-    """The first column and the last, a remark, are set left."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    return [
-        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), remark]).rstrip()
-        for name, *cells, remark in [header, *rows]
-    ]
+    return _Summary({name: text for name, text in facts.items() if text}, tables, notes)
 
 
 def _chance(p: float) -> str:
-    return "<1e-16" if p < 1e-16 else f"{p:.1e}" if p < 1e-3 else f"{p:.3f}"
+    return "" if isnan(p) else "<1e-16" if p < 1e-16 else f"{p:.1e}" if p < 1e-3 else f"{p:.3f}"
 
 
-def _term_row(effect: TermQueries) -> list[str]:
-    state, term = effect.state, effect.bound.term
-    fit, remark = state.term_fits[effect.index], ""
-    if isinstance(term, Random):
-        deviation = (state.posterior.scale / state.posterior.mu[effect.pieces[0]]) ** 0.5
-        remark = f"sd {deviation:.3g}"
-    elif isinstance(term, Smooth) and not (term.lam or term.df):
-        free = sum(
-            piece.width for piece in state.posterior.basis.fixed if piece.term == effect.index
-        )
-        remark = "lambda at its upper end" * bool(fit.df < free + 1e-3)
+def _term_cells(row: TermRow) -> list[str]:
+    interval = "" if isnan(row.sd_lower) else f" ({row.sd_lower:.3g} to {row.sd_upper:.3g})"
     return [
-        repr(term),
-        f"{fit.df:.2f}",
-        f"{effect.rank:,}" if effect.pieces else "",
-        _chance(fit.p_value),
-        remark,
+        f"  {row.part}" if row.part else row.term,
+        "" if isnan(row.df) else f"{row.df:.2f}",
+        "" if isnan(row.rank) else f"{row.rank:,.0f}",
+        _chance(row.p_value),
+        row.note if isnan(row.sd) else f"sd {row.sd:.3g}{interval}",
     ]
 
 
-def _coefficient_rows(state: State) -> list[list[str]]:
-    from scipy.special import stdtr
+def describe(queries: Queries) -> str:
+    facts, tables, notes = _summary(queries)
+    head = ["Additive model", *(f"  {name:<20}{text}" for name, text in facts.items())]
+    return "\n\n".join(["\n".join(head), *map(_aligned, tables), *notes])
 
-    posterior, statistics = state.posterior, state.statistics
-    errors = np.sqrt(posterior.covariance.diagonal() * posterior.scale)
-    known = state.settings.scale or state.family.discrete
-    spare = 1e9 if known else max(statistics.rows - statistics.df, 1e-3)
 
-    def row(name: str, value: float, error: float, remark: str = "") -> list[str]:
-        chance = 2 * stdtr(spare, -abs(value) / error) if error else float(value == 0)
-        return [name, f"{value:.5g}", f"{error:.4g}", _chance(chance), remark]
+def _aligned(rows: list[list[str]]) -> str:
+    """The first column and the last, a remark, are set left."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), remark]).rstrip()
+        for name, *cells, remark in rows
+    )
 
-    rows = [row("intercept", posterior.fixed[0] + state.predictor.shift, errors[0])]
-    for piece, span in posterior.basis.active(posterior.ranks)[1 : len(posterior.basis.fixed)]:
-        bound = state.terms[piece.term]
-        variable, label = state.schema.variables[bound.variables[0]], str(bound.term.columns[0])
-        if isinstance(bound.term, Linear):
-            scale = state.predictor.design.blocks[piece.term + 1].scale
-            unit = "per second" * bool(variable.axis and variable.axis.note)
-            rows.append(
-                row(label, posterior.fixed[span.start] * scale, errors[span.start] * scale, unit)
-            )
-        elif isinstance(bound.term, Categorical):
-            first, *others = variable.levels
-            for k, level in enumerate(others[:_MOST_LEVELS], span.start):
-                rows.append(
-                    row(
-                        f"{label}: {level}",
-                        posterior.fixed[k],
-                        errors[k],
-                        f"against {first}",
-                    )
-                )
-            if len(others) > _MOST_LEVELS:
-                rows.append(
-                    [f"{label}: {len(others) - _MOST_LEVELS:,} more levels", "", "", "", ""]
-                )
-    return rows
+
+def as_html(queries: Queries) -> str:
+    """The classes keep a notebook from reading a label as mathematics."""
+    facts, tables, notes = _summary(queries)
+    parts = [
+        _html_table([["Additive model", ""], *map(list, facts.items())]),
+        *map(_html_table, tables),
+    ]
+    parts += [f"<p>{escape(note)}</p>" for note in notes]
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _html_table(rows: list[list[str]]) -> str:
+    def line(cells: list[str], tag: str) -> str:
+        sides = ["left", *["right"] * (len(cells) - 2), "left"]
+        styled = zip(cells, (f"text-align:{side};white-space:pre" for side in sides), strict=True)
+        return (
+            "<tr>"
+            + "".join(f'<{tag} style="{style}">{escape(c)}</{tag}>' for c, style in styled)
+            + "</tr>"
+        )
+
+    body = "".join(line(cells, "td") for cells in rows[1:])
+    return f"<table><thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"

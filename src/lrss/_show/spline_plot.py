@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._data.deferred import computed
 from .._data.forms import LinearForms
-from .._data.frames import computed
 from .._data.rows import as_given, as_response, as_sites
 from .._spline.queries import Queries, Request
 from .._types import Floats

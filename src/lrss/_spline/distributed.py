@@ -11,9 +11,9 @@ from .._blas import serial_blas
 from .._data.axis import Axis
 from .._data.blocks import aligned_blocks, fold_blocks
 from .._data.frames import column_names
+from .._data.neighbours import spread_positions
 from .._data.survey import Survey
 from .._errors import TooLittleData
-from .._neighbours import spread_positions
 from .._space import Placement
 from .._types import Floats
 from ..kernels import _contract as contract

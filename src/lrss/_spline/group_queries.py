@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .._bands import normal_multiplier
 from .._blas import serial_blas
 from .._conventions import leaves_sigma_unknown
 from .._data.arrays import as_count, as_level
-from .._data.frames import computed
+from .._data.deferred import computed
+from .._data.labels import as_labels
 from .._data.rows import as_given, as_new_weights, as_sites, by_name, contiguous, flagged, is_single
-from .._data.table import as_labels
 from .._errors import listed, warn
+from .._inference.bands import normal_multiplier
 from .._types import Floats
 from .curves.bands import simultaneous_multiplier
 from .curves.spline import INFINITE_X

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.axis import Axis
+from .._data.deferred import computed
 from .._data.forms import LinearForms
-from .._data.frames import Names, computed
+from .._data.frames import Names
+from .._data.labels import as_labels
 from .._data.rows import Rows, names_of, refuse_rows
-from .._data.table import as_labels
 from .._errors import TooLittleData
 from .._space import Placement
 from .._types import Indices

@@ -9,8 +9,8 @@ from .._bases.basis import AnalyticBasis, Basis
 from .._bases.cache import eigen_basis
 from .._bases.system import GridSystem, grid_box, unit_grid
 from .._data.axis import Axis
+from .._data.deferred import computed
 from .._data.forms import LinearForms, Sites
-from .._data.frames import computed
 from .._data.rows import Rows, as_given, as_response, as_sites, places_of
 from .._data.survey import Survey
 from .._errors import TooLittleData

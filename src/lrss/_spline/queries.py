@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._bands import normal_multiplier
 from .._blas import serial_blas
 from .._conventions import leaves_sigma_unknown, r_squared
 from .._data.arrays import as_choice, as_count, as_level
 from .._data.axis import NUMBERS
+from .._data.deferred import computed
 from .._data.forms import LinearForms, Sites
-from .._data.frames import computed
 from .._data.rows import (
     Rows,
     as_given,
@@ -26,6 +25,7 @@ from .._data.rows import (
     is_single,
 )
 from .._errors import NotFitted, warn
+from .._inference.bands import normal_multiplier
 from .._lazy import lazy
 from .._types import Floats
 from .checks.gap import ErrorBounds, certify

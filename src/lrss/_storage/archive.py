@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-VERSION = 2
+VERSION = 3
 _PIECE = 2**18  # bytes read at a time, which stay in the cache for their checksum
 _HEADER = "header.json"
 
@@ -106,7 +106,7 @@ class Reader:
         require(sum(m.file_size for m in members) <= length, "its members are larger than it is")
         self.header = json.loads(archive.read(_HEADER))
         require(self.header["format"] == "lrss", "it has another format's header")
-        version = self.header["version"]
+        self.version = version = self.header["version"]
         require(type(version) is int and version >= 1, "it has no version")
         if version > VERSION:
             raise Unreadable(
@@ -116,6 +116,8 @@ class Reader:
 
     def raw(self, reference: Any) -> NDArray[Any]:
         """An array of numbers or times. Its stated size is checked before memory is taken."""
+        if isinstance(reference, np.ndarray):  # one that a migration made
+            return reference
         name = reference["array"]
         if name not in self._arrays:
             with self._archive.open(name) as member:

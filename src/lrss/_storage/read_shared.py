@@ -8,17 +8,19 @@ import numpy as np
 
 from .. import kernels
 from .._bases.basis import HIGHEST_RANK, AnalyticBasis, Basis, PiecewiseBasis, RepresenterBasis
+from .._bases.mesh import Mesh
+from .._bases.remeshing import MOST_CELLS
 from .._bases.system import GridSystem, as_grid
 from .._data.axis import Axis
 from .._data.forms import Atoms
-from .._gam import specs
 from .._piecewise import Partition, Piecewise
 from .._space import Space
 from ..kernels._kernel import Kernel
 from .archive import Reader, require
 from .labels import read_label, read_labels
+from .stated import STATED
 
-_STATED = {kind.__name__: kind for kind in specs.ALL}
+_STATED = {kind.__name__: kind for kind in STATED}
 
 
 def read_eigensystem(file: Reader, node: Any) -> GridSystem:
@@ -129,3 +131,11 @@ def read_stated(file: Reader, node: Any) -> Any:
     kind: Any = _STATED[node["name"]]
     labels: dict[str, Any] = {name: read_label(label) for name, label in node["labels"].items()}
     return kind(*labels.pop("columns", ()), **labels, **read_arguments(file, node["arguments"]))
+
+
+def read_mesh(file: Reader, node: Any) -> Mesh:
+    across, along = (file.array(breaks, None) for breaks in node)
+    fits = min(len(across), len(along)) > 4 and len(across) + len(along) <= 2 * MOST_CELLS
+    rising = fits and all((np.diff(b) > 1e-10 * np.ptp(b)).all() for b in (across, along))
+    require(rising, "a mesh is out of range")
+    return Mesh([across, along])

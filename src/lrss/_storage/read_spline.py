@@ -7,7 +7,6 @@ import numpy as np
 
 from .. import _core
 from .._bases.basis import Basis
-from .._bases.tensor import side_of
 from .._data.axis import NUMBERS
 from .._data.survey import Survey
 from .._space import Placement, spanning
@@ -35,6 +34,7 @@ from .read_shared import (
     read_axis,
     read_basis,
     read_increasing,
+    read_mesh,
     read_number,
     read_partition,
     read_whole,
@@ -173,6 +173,12 @@ def _summary(
         moments = Moments(
             file.array(node["sums"], None, None, _core.patches.WIDTH), read_number(node["shift"])
         )
+        if node.get("mesh"):
+            moments = moments._replace(mesh=read_mesh(file, node["mesh"]))
+            shape = tuple(side.cells for side in moments.sides)
+            fits = placement.space.planar and curves == 1 and moments.sums.shape[:2] == shape
+            require(fits and min(shape) > 0, "its moments do not suit its mesh")
+            return moments
         require(
             placement.space.planar and curves == 1 and moments.cells in (16, 32, 64, FINEST),
             "its moments do not suit its kernel",
@@ -222,7 +228,7 @@ def _curve(file: Reader, node: Any, placement: Placement, curves: int) -> Curve:
     if node["kind"] == "plane":
         moments = _summary(file, node["summary"], placement, None, curves)
         assert isinstance(moments, Moments)
-        size = prod(side_of(count).size for count in moments.sums.shape[:2])
+        size = prod(side.size for side in moments.sides)
         return PlaneCurve(placement, moments, estimates, file.array(node["coefficients"], size))
     if node["kind"] == "chain":
         summary = _summary(file, node["summary"], placement, None, curves)

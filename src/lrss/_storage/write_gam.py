@@ -1,16 +1,18 @@
 """A `GAM` as a header. `read_gam` is the mirror of this file."""
 
-from dataclasses import asdict
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-from .._gam.blocks import Block
-from .._gam.design import Predictor
-from .._gam.eigen import Piece
-from .._gam.intake import Bound
-from .._gam.margins import Margin, Patches, Splines
-from .._gam.state import State
+from .._data.frames import as_label
+from .._data.labels import as_labels
+from .._gam.results.state import State
+from .._gam.solve.design import Predictor
+from .._gam.terms.base import Bound
+from .._gam.terms.blocks import Block
+from .._gam.terms.margins import Margin, Patches, Plate, Splines
+from .._gam.terms.pieces import Piece
 from .archive import Path, write
 from .labels import write_label, write_labels
 from .write_shared import (
@@ -25,55 +27,91 @@ from .write_shared import (
 
 
 def save_gam(arguments: dict[str, Any], state: State, path: Path) -> None:
-    schema, posterior, variances = state.schema, state.posterior, state.variances
+    write(_gam(arguments, state), path)
+
+
+def save_classifier(
+    arguments: dict[str, Any], classes: Any, inner: dict[str, Any], state: State, path: Path
+) -> None:
+    known = as_labels(classes, "classes_")
+    labels = write_labels([known.levels[k] for k in known.codes])
+    own = {"arguments": _arguments(arguments), "classes": labels, "dtype": classes.dtype.str}
+    write(_gam(inner, state) | {"classifier": own}, path)
+
+
+def _arguments(arguments: dict[str, Any]) -> Node:
+    """The offset is a label."""
+    others = write_arguments({name: each for name, each in arguments.items() if name != "offset"})
+    return others | {"offset": write_label(as_label(arguments["offset"]))}
+
+
+def _gam(arguments: dict[str, Any], state: State) -> Node:
+    schema, variance, (basis, ranks, mu, coefficients) = (
+        state.schema,
+        state.variance,
+        state.smoothing,
+    )
     variables = [
-        {
-            "column": v.column,
-            "axis": v.axis and write_axis(v.axis),
-            "levels": write_labels(v.levels),
-            "open": v.open,
-        }
+        v._asdict() | {"axis": v.axis and write_axis(v.axis), "levels": write_labels(v.levels)}
         for v in schema.variables
     ]
-    family = {name: value for name, value in asdict(state.family).items() if value is not None}
-    header = {
+    family = {field.name: getattr(state.family, field.name) for field in fields(state.family)}
+    warps = variance.variances.warps if variance else {}
+    return {
         "kind": "gam",
-        "arguments": write_arguments(arguments),
-        "fitted_with": write_arguments(state.settings.arguments()),
+        "arguments": _arguments(arguments),
+        "fitted_with": _arguments(state.settings.arguments()),
         "labels": write_labels(schema.labels),
         "named": schema.names is not None,
         "variables": variables,
+        "offset": schema.offset,
+        "had_offset": state.had_offset,
         "outcomes": write_labels(state.outcomes),
         "response": write_label(state.response),
-        "family": family,
-        "mean": _predictor(state.predictor, state.terms),
-        "term_fits": [fit._asdict() for fit in state.term_fits],
-        "fixed": [_piece(piece) for piece in posterior.basis.fixed],
-        "penalized": [_piece(piece) for piece in posterior.basis.penalized],
-        "posterior": posterior._asdict() | {"basis": None, "ranks": posterior.ranks.tolist()},
-        "statistics": {
-            name: np.array(value, np.float64) for name, value in state.statistics._asdict().items()
+        "family": {
+            name: np.array(each).item() for name, each in family.items() if each is not None
         },
-        "variance": variances and _predictor(variances.predictor, state.noise_terms),
-        "warps": [
-            [key, np.array(ranks)] for key, ranks in (variances.warps if variances else {}).items()
-        ],
-        "order": state.order,
+        "mean": _predictor(state.predictor, state.terms),
+        "places": state.places,
+        "fixed": [_piece(piece) for piece in basis.fixed],
+        "penalized": [_piece(piece) for piece in basis.penalized],
+        "smoothing": {"ranks": ranks.tolist(), "mu": mu, "coefficients": coefficients},
+        "totals": np.array(state.totals, np.float64),
+        "inference": _inference(state),
+        "variance": variance
+        and _predictor(variance.variances.predictor, variance.terms) | {"df": variance.df},
+        "warps": [[key, np.array(each)] for key, each in warps.items()],
         "advice": [[message, category.__name__] for message, category in state.advice],
     }
-    write(header, path)
+
+
+def _inference(state: State) -> Node:
+    """`tests` has each term's own, and then its test together with its nugget."""
+    inference, terms = state.inference, range(len(state.terms))
+    (dfs, *figures), covariance = inference.estimates(), inference.covariance()
+    tests = [[inference.test((k,)), inference.test(state.parts(k))] for k in terms]
+    return {
+        "dfs": np.array(dfs, np.float64),
+        "figures": np.array([*figures, inference.aic()], np.float64),
+        "tests": np.array(tests, np.float64).reshape(-1, 2, 2),
+        "concurvities": inference.concurvities(),
+        "deviations": inference.deviations(),
+        **{name: getattr(covariance, name) for name in ("dense", "spill", "within", "held")},
+    }
 
 
 def _predictor(predictor: Predictor, terms: list[Bound]) -> Node:
     return {
         "terms": [_term(*pair) for pair in zip(terms, predictor.design.blocks[1:], strict=True)],
-        "eliminated": predictor.design.eliminated,
+        "groups": predictor.design.grouped,
         "beta": predictor.beta,
         "shift": float(predictor.shift),
     }
 
 
 def _term(bound: Bound, block: Block) -> Node:
+    if bound.parent is not None:
+        return {"nugget_of": bound.parent, "values": block.values.points}
     return {
         "term": write_stated(bound.term),
         "variables": bound.variables,
@@ -82,6 +120,7 @@ def _term(bound: Bound, block: Block) -> Node:
         "margins": [_margin(margin) for margin in block.margins],
         "origin": block.origin,
         "scale": block.scale,
+        "limits": list((block.limits or {}).items()),
     }
 
 
@@ -92,17 +131,16 @@ def _margin(margin: Margin) -> Node:
     }
     if isinstance(margin, Splines):
         return node | {"partition": write_partition(margin.splines.partition)}
+    if isinstance(margin, Plate):
+        return node | {"mesh": list(margin.mesh.breaks)}
     if isinstance(margin, Patches):
         return node | {"cells": list(margin.tensor.cells)}
     return node | {"basis": write_basis(margin.basis)}
 
 
 def _piece(piece: Piece) -> Node:
-    rows = [piece.rows.start, piece.rows.stop]
-    return {
-        "term": piece.term,
-        "rows": rows,
-        "columns": piece.columns,
-        "sizes": piece.sizes,
-        "level": piece.level,
-    }
+    kept = "term", "columns", "sizes", "level", "copies", "free", "constraints", "whole"
+    node = {name: getattr(piece, name) for name in kept}
+    if piece.is_implicit:
+        node["columns"] = {"duals": piece.columns.duals, "planes": piece.columns.planes}
+    return node | {"rows": [piece.rows.start, piece.rows.stop]}

@@ -10,12 +10,12 @@ from .._bases.system import GridSystem, system_of
 from .._data.arrays import as_array
 from .._data.axis import Axis
 from .._data.forms import Atoms
-from .._gam import specs
 from .._piecewise import Partition
 from ..kernels import _contract as contract
 from ..kernels._kernel import BuiltIn, Kernel
 from .archive import Path, write
 from .labels import write_label, write_labels
+from .stated import STATED
 
 Node = dict[str, Any]
 
@@ -43,11 +43,9 @@ def write_argument(value: Any) -> Any:
         return value
     if isinstance(value, str):
         return str(value)
-    if isinstance(value, specs.ALL):
+    if isinstance(value, STATED):
         return write_stated(value)
-    if isinstance(value, list | tuple) and all(
-        isinstance(item, (*specs.ALL, str)) for item in value
-    ):
+    if isinstance(value, list | tuple) and all(isinstance(item, (*STATED, str)) for item in value):
         return [write_argument(item) for item in value]
     if isinstance(value, Kernel):
         return write_kernel(value)
@@ -122,5 +120,5 @@ def write_stated(value: Any) -> Node:
         if name in stated
     }
     arguments = write_arguments({name: item for name, item in stated.items() if name not in labels})
-    name = next(kind.__name__ for kind in specs.ALL if isinstance(value, kind))
+    name = next(kind.__name__ for kind in STATED if isinstance(value, kind))
     return {"kind": "stated", "name": name, "labels": labels, "arguments": arguments}

@@ -55,7 +55,8 @@ def write_part(part: Part) -> Node:
 
 def _summary(summary: Summary) -> Node:
     if isinstance(summary, Moments):
-        return {"kind": "moments", **summary._asdict()}
+        mesh = summary.mesh and list(summary.mesh.breaks)
+        return {"kind": "moments", **summary._asdict(), "mesh": mesh}
     if isinstance(summary, Cells):
         return {
             "kind": "cells",

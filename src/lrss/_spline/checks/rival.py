@@ -9,7 +9,7 @@ from math import log, pi
 
 import numpy as np
 
-from ..._chain import sweep
+from ..._bases.chain import sweep
 from ..._data.rows import Rows
 from ..._data.survey import Survey
 from ..._types import Floats, Indices

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.forms import LinearForms
+from ..._data.neighbours import agreement, spatial_order, spread_positions
 from ..._data.rows import Chunk, Rows
 from ..._data.survey import Survey
-from ..._neighbours import agreement, spatial_order, spread_positions
 from ..._types import Floats
 from ..curves.curve import Curve
 from ..reduce.cells import Cells, rows_within
@@ -46,8 +46,11 @@ class Sample(NamedTuple):
     def of(cls, curve: Curve, rows: Chunk) -> "Sample":
         x, placement = rows.x, curve.placement
         x = x.middles() if isinstance(x, LinearForms) else x
-        if rows.rows:
-            rows = rows.take(spatial_order(placement.unit(x)))
+        ordered = rows.take(spatial_order(placement.unit(x))) if rows.rows else rows
+        return cls.as_ordered(curve, ordered)
+
+    @classmethod
+    def as_ordered(cls, curve: Curve, rows: Chunk) -> "Sample":
         residuals = curve.residuals(rows)
         return cls(rows, residuals if rows.w is None else residuals * np.sqrt(rows.w)[:, None])
 

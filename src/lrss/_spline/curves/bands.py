@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._bands import by_simulation, by_upcrossings, of_draws
 from ..._data.forms import LinearForms, Sites
+from ..._inference.bands import by_simulation, by_upcrossings, of_draws
 from ..._types import Floats
 from .basis_curve import BasisCurve
 from .curve import Curve

@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 from ..._bases.basis import Basis, RepresenterBasis, design_anywhere, multiply
 from ..._data.forms import LinearForms, Sites
 from ..._data.rows import Chunk
+from ..._lapack import checked
 from ..._lazy import lazy
 from ..._piecewise import Partition, Piecewise, substitution
 from ..._space import Functions, Placement
@@ -137,7 +138,7 @@ class BasisCurve(Curve):
         def inverse_root() -> Floats:
             qr = QRSummary(self.triangle, np.zeros((size, 1)), np.zeros(1), self.shift)
             damped = qr.damped(p, self.estimates.mu[0]).triangle
-            return np.ascontiguousarray(lapack.dtrtri(damped)[0])
+            return np.ascontiguousarray(checked(lapack.dtrtri(damped)))
 
         return interruptible(inverse_root, True), np.ones((size, 1))
 

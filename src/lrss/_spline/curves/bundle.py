@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import _core
-from ..._chain import free_shapes, unshape
+from ..._bases.chain import free_shapes, unshape
 from ..._data.forms import LinearForms, Sites
 from ..._space import Placement
 from ..._threads import run_tasks

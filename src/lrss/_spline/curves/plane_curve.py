@@ -7,8 +7,10 @@ import numpy as np
 from scipy.linalg import lapack, qr
 
 from ... import _core
-from ..._bases.tensor import REMAINDER, side_of
+from ..._bases.mesh import unspanned
+from ..._bases.tensor import REMAINDER
 from ..._data.forms import LinearForms, Sites
+from ..._lapack import checked
 from ..._lazy import lazy
 from ..._piecewise import Partition
 from ..._space import Placement
@@ -31,8 +33,7 @@ class PlaneCurve(Curve):
             placement, "banded", len(coefficients) - 3, estimates, np.array([moments.shift])
         )
         self.moments, self.coefficients = moments, coefficients
-        self.sides = tuple(side_of(count) for count in moments.sums.shape[:2])
-        self._rates = np.array(moments.sums.shape[:2]) / (placement.upper - placement.lower)
+        self.sides, self._rates = moments.sides, placement.scale / moments.units(placement)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return PlaneCurve, (self.placement, self.moments, self.estimates, self.coefficients)
@@ -59,8 +60,15 @@ class PlaneCurve(Curve):
         local = self._by_cells(
             a[:, 3:].reshape(4 * len(a), -1).T @ matrix @ b.reshape(7 * len(b), -1), 7
         )
-        local[:, :, 0, 0] += REMAINDER * self.plane.widths.prod() / self.estimates.mu[0]
+        local[:, :, 0, 0] += self._remainder
         return local
+
+    @lazy
+    def _remainder(self) -> Floats:
+        """By cell: the variance that the splines do not span."""
+        a, b = (np.pad(np.diff(side.breaks), 1, "edge") for side in self.sides)
+        even = np.full((len(a), len(b)), REMAINDER * self.plane.widths.prod())
+        return (unspanned(a[:, None], b) if self.moments.mesh else even) / self.estimates.mu[0]
 
     @staticmethod
     def _by_cells(matrix: Floats, terms: int) -> Floats:
@@ -118,7 +126,7 @@ class PlaneCurve(Curve):
         values = rows @ self.plane.whitened(
             self._root, generator.standard_normal((count, self.rank + 3)).T, True
         )
-        rest = REMAINDER * self.plane.widths.prod() / self.estimates.mu[0]
+        rest = self._at(self._remainder[:, :, None, None], points)[:, None]
         values += rest**0.5 * generator.standard_normal(values.shape)
         return (values / np.sqrt(self._variance(points, 0))).T
 
@@ -137,7 +145,9 @@ class PlaneCurve(Curve):
         picked[corners, np.arange(3)] = 1
         (reflectors, scales), _ = qr(plane.whitened(root, picked), mode="raw")
         turned = (
-            lapack.dormqr("L", "T", reflectors, scales, whitened, max(64 * len(sites), 1))[0]
+            checked(lapack.dormqr("L", "T", reflectors, scales, whitened, max(64 * len(sites), 1)))[
+                0
+            ]
             if len(sites)
             else whitened
         )

@@ -1,4 +1,4 @@
-"""Rows in two columns, reduced to their moments in equal cells: the fast path for surfaces."""
+"""Rows in two columns, reduced to their moments in cells: the fast path for surfaces."""
 
 from math import log2
 from operator import iadd
@@ -8,7 +8,8 @@ import numpy as np
 
 from ... import _core
 from ..._bases.basis import AnalyticBasis, Basis
-from ..._bases.tensor import squared
+from ..._bases.mesh import Mesh
+from ..._bases.tensor import PAD, Side, side_of, squared
 from ..._data.rows import Chunk, Rows
 from ..._piecewise import Partition, gauss_rule, substitution
 from ..._space import Placement
@@ -26,10 +27,14 @@ KEPT_DIGITS = 1e-8  # the share of y's squares that a fit must leave, for these 
 
 
 class Moments(NamedTuple):
-    """In each cell, as `_core.patches.accumulate` lays them out."""
+    """In each cell, as `_core.patches.accumulate` lays them out.
+
+    The cells are equal, or else a mesh's without its outermost. Only equal ones merge.
+    """
 
     sums: Floats
     shift: float
+    mesh: Mesh | None = None
 
     @classmethod
     def of(
@@ -42,9 +47,20 @@ class Moments(NamedTuple):
                 shape, placement.lower, sides, (False, placement.space.spherical), strict=True
             )
         )
+        return cls._within(rows, across, along, shift)
 
+    @classmethod
+    def on_mesh(cls, rows: Rows, placement: Placement, mesh: Mesh, shift: float) -> "Moments":
+        across, along = (
+            Partition(breaks[PAD:-PAD], origin, placement.scale)
+            for breaks, origin in zip(mesh.breaks, placement.lower, strict=True)
+        )
+        return cls._within(rows, across, along, shift)._replace(mesh=mesh)
+
+    @classmethod
+    def _within(cls, rows: Rows, across: Partition, along: Partition, shift: float) -> "Moments":
         def accumulate(chunk: Chunk) -> Floats:
-            sums = np.zeros((*shape, _core.patches.WIDTH))
+            sums = np.zeros((across.cells, along.cells, _core.patches.WIDTH))
             _core.patches.accumulate(across, along, chunk.x, chunk.y[:, 0], chunk.w, shift, sums)
             return sums
 
@@ -53,6 +69,17 @@ class Moments(NamedTuple):
     @property
     def cells(self) -> int:
         return max(self.sums.shape[:2])
+
+    @property
+    def sides(self) -> list[Side]:
+        if self.mesh:
+            return [self.mesh.sides[k] for k in self.mesh.order]
+        return [side_of(count) for count in self.sums.shape[:2]]
+
+    def units(self, placement: Placement) -> Floats:
+        """Of each side's breaks, on the unit domain."""
+        lengths = (placement.upper - placement.lower) * placement.scale
+        return np.ones(2) if self.mesh else lengths / self.sums.shape[:2]
 
     @property
     def weights(self) -> Floats:

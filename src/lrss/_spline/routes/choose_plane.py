@@ -15,6 +15,7 @@ from ..settings import Settings
 from ..solve import dense
 from ..solve.plane import STIFFEST, Plane, solve_plane
 from ..solve.smoothing import Rule
+from .choose_mesh import IF_IN_MEMORY, LOOKED_AT, TOO_COARSE, Cloud, fit_on_mesh
 from .choose_rank import in_doubt
 from .part import Part
 
@@ -24,10 +25,9 @@ _REMAINDER = 0.45  # of the last move, at most, is left: errors fall 3.3-fold or
 _CELL_DF = 0.5  # the degrees of freedom that a cell resolves
 _DENSE_FIRST = 2000  # distinct points up to which the dense spline is cheaper than the finest cells
 _BEYOND_RANKS = 500  # df, above which no eigenbasis would do better
-_LOOKED_AT = 2**15  # rows whose neighbours are compared
 
 
-def fit_on_plane(rows: Rows, placement: Placement, settings: Settings) -> Part | None:
+def fit_on_plane(rows: Rows, placement: Placement, settings: Settings, alone: bool) -> Part | None:
     """None where an eigenbasis or the dense spline would serve better."""
     (rule, value), survey, shift = (
         settings.smoothing,
@@ -37,9 +37,11 @@ def fit_on_plane(rows: Rows, placement: Placement, settings: Settings) -> Part |
     if (rule == Rule.LAM and value > STIFFEST) or (rule == Rule.DF and value < 3.1):
         return None
     moments, curve = Moments.of(rows, placement, plane_cells(placement, FINEST // 2), shift), None
-    if np.mean(moments.coarsened(_COARSEST).sums[..., 0] > 0) < _FILLED:
-        return None
     distinct, cells = dense.count_distinct(rows, placement, dense.LARGEST), _COARSEST
+    # With a stated domain, more rows may follow, and the summary must be one that merges.
+    cloud = Cloud.of(rows, placement) if alone and distinct > _DENSE_FIRST else None
+    if np.mean(moments.coarsened(_COARSEST).sums[..., 0] > 0) < _FILLED:
+        return cloud and fit_on_mesh(rows, placement, settings, cloud, shift)
     while cells <= (FINEST if distinct > _DENSE_FIRST else FINEST // 2):
         if cells > moments.cells:
             moments = Moments.of(rows, placement, plane_cells(placement, cells), shift)
@@ -52,23 +54,21 @@ def fit_on_plane(rows: Rows, placement: Placement, settings: Settings) -> Part |
         if curve.estimates.rss[0] <= KEPT_DIGITS * moments.squares:
             return None
         if settled and settings.smoothing.from_data:
-            sample = Sample.of(curve, sample_rows(rows, _LOOKED_AT))
+            sample = Sample.of(curve, sample_rows(rows, LOOKED_AT))
             if in_doubt(sample, distinct, settings):
                 return None
             settled = not in_rows(curve, sample, survey).suspected
         if settled:
             return Part(placement, survey, None, moments, curve)
+        hopeless = cloud and cloud.outgrows(plane_cells(placement, FINEST), curve, settings.tol)
+        if cloud and (hopeless or cells == FINEST):
+            return fit_on_mesh(rows, placement, settings, cloud, shift)
         cells *= 2
     assert curve is not None
     if distinct <= dense.LARGEST or curve.estimates.df[0] < _BEYOND_RANKS:
         return None
     return Part(
-        placement,
-        survey,
-        None,
-        moments,
-        curve,
-        _advice(settings, "Raise tol, state df, or fit smaller regions."),
+        placement, survey, None, moments, curve, TOO_COARSE.format(settings.tol, IF_IN_MEMORY)
     )
 
 
@@ -87,7 +87,9 @@ def solve_on_plane(part: Part, settings: Settings, rows: Rows | None) -> Part:
     remedy = (
         "Narrow the domain, give a grid of points where the data lie, or call fit on all the rows."
     )
-    return part._replace(curve=curve, advice=None if settled else _advice(settings, remedy))
+    return part._replace(
+        curve=curve, advice=None if settled else TOO_COARSE.format(settings.tol, remedy)
+    )
 
 
 def _next_level(
@@ -118,10 +120,3 @@ def _next_level(
     # df settles later than the surface does, so it is waited for only while that is cheap.
     steady = not cheap or abs(df - coarser.estimates.df[0]) <= settings.tol * df
     return curve, bool(near and steady and unresolved <= settings.tol**2 * df)
-
-
-def _advice(settings: Settings, remedy: str) -> str:
-    return (
-        f"The finest cells are too coarse to come within tol={settings.tol:g} of the exact "
-        f"surface. {remedy}"
-    )

@@ -89,7 +89,7 @@ def fit_by_rank(rows: Rows, axis: Axis, placement: Placement, settings: Settings
 
 def solve_by_rank(part: Part, settings: Settings, rows: Rows | None) -> Part:
     """The same choice for a stream, among the leading columns of its one basis."""
-    placement, survey, basis, summary, _, _ = part
+    placement, survey, basis, summary = part[:4]
     assert basis is not None and summary is not None
     qr = as_qr(summary, basis, settings.n_threads)
     curve, rank = _solved(placement, survey, basis, qr, settings), _lowest(settings, placement)

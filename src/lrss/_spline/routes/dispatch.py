@@ -11,11 +11,12 @@ from ..._data.rows import Rows
 from ..._data.survey import Survey
 from ..._errors import TooLittleData
 from ..._space import Placement
+from ..._threads import solving_with
 from ..._types import Floats
 from ...kernels import Polynomial
 from ..checks.noise import find_bend
 from ..checks.weights import check_weights
-from ..intake import Data, basis_for, check_not_empty, placement_for
+from ..intake import Data, basis_for, check_not_empty, placement_for, stated_box
 from ..settings import Settings
 from ..solve.dense import LARGEST, count_distinct
 from . import many
@@ -139,8 +140,10 @@ def _fit(rows: Rows, axis: Axis, placement: Placement, settings: Settings) -> Pa
     if method == "auto" and placement.space.banded and not rows.functional:
         return fit_by_cells(rows, placement, settings)
     planar = method == "auto" and placement.space.planar and not rows.functional
-    if planar and (part := fit_on_plane(rows, placement, settings)):
-        return part
+    if planar:
+        with solving_with(rows.n_threads):
+            if part := fit_on_plane(rows, placement, settings, not stated_box(settings, axis)):
+                return part
     return fit_by_rank(rows, axis, placement, settings)
 
 
@@ -149,6 +152,7 @@ def noise_advice(data: Data, part: Part, settings: Settings) -> str | None:
     (rows, *others), curve, placement = data.groups, part.curve, part.placement
     if (
         others
+        or part.quiet
         or rows.curves > 1
         or rows.functional
         or not settings.smoothing.from_data

@@ -4,7 +4,8 @@ from ..._bases.basis import Basis
 from ..._data.rows import Rows
 from ..._space import Placement
 from ..checks.gap import Misfit
-from ..checks.structure import Sample, in_cells, in_rows, missed_share, sample_rows
+from ..checks.noise import is_quiet
+from ..checks.structure import Sample, in_cells, in_rows, sample_rows
 from ..curves.basis_curve import BasisCurve
 from ..reduce.cells import Cells
 from ..reduce.knots import Knots, reduce_to_knots
@@ -30,14 +31,17 @@ def fit_on_basis(rows: Rows, placement: Placement, basis: Basis, settings: Setti
 
 def solve_on_basis(part: Part, settings: Settings, rows: Rows | None) -> Part:
     """Solve, and look for what the basis plainly misses in whatever rows are at hand."""
-    placement, survey, basis, summary, _, _ = part
+    placement, survey, basis, summary = part[:4]
     assert basis is not None and summary is not None
     qr = as_qr(summary, basis, settings.n_threads)
     problem = placement, survey, basis, qr, settings.method
     curve = probe = basis_curve(*problem, settings.smoothing, False)
     if not settings.smoothing.from_data:  # what a stiff penalty leaves is no fault of the rank
         probe = basis_curve(*problem, Smoothing(), False)
-    share = missed_share(probe, rows)
+    share, quiet = 0.0, False
+    if rows is not None and rows.survey.rows:
+        sample = Sample.of(probe, sample_rows(rows))
+        share, quiet = in_rows(probe, sample, rows.survey).missed, is_quiet(probe, sample, survey)
     if isinstance(summary, Cells) and (rows is None or rows.survey is not survey):
         share = max(share, in_cells(Misfit.of(probe, summary), survey).missed)
     advice = None
@@ -52,7 +56,7 @@ def solve_on_basis(part: Part, settings: Settings, rows: Rows | None) -> Part:
             if lowered
             else "Raise rank, or leave rank and grid unset to have them chosen."
         )
-    return Part(placement, survey, basis, summary, curve, advice)
+    return Part(placement, survey, basis, summary, curve, advice, quiet)
 
 
 def fit_exact(

@@ -34,6 +34,7 @@ class Part(NamedTuple):
     summary: Summary | None  # None if no more rows can be added
     curve: Curve | None = None  # None while a stream has too little data
     advice: str | None = None  # a RankWarning's text or, without a curve, the reason
+    quiet: bool = False  # its residuals have already been screened for a NoiseWarning, and passed
 
 
 def basis_curve(

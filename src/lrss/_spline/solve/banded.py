@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ... import _core
-from ..._chain import THREADED, Chain, sweep
+from ..._bases.chain import THREADED, Chain, sweep
 from ..._data.survey import Survey
 from ..reduce.cells import Cells
 from ..reduce.knots import Knots

@@ -10,6 +10,7 @@ from ... import _core
 from ..._bases.basis import Basis
 from ..._bases.decompose import check_null_space
 from ..._data.survey import Survey
+from ..._lapack import checked
 from ..._threads import interruptible
 from ..._types import Floats
 from ..reduce.qr import QRSummary
@@ -63,8 +64,11 @@ def solve_near(qr: QRSummary, p: int, survey: Survey, mu: float) -> Solution | N
         root, failed = lapack.dpotrf(shifted, overwrite_a=1)
         if failed:
             return None
-        b, log_det = lapack.dpotrs(root, pulled)[0], 2 * np.log(root.diagonal()).sum() - size * rho
-        free = size - exp(rho) * np.linalg.norm(lapack.dtrtri(root, overwrite_c=1)[0]) ** 2
+        b, log_det = (
+            checked(lapack.dpotrs(root, pulled)),
+            2 * np.log(root.diagonal()).sum() - size * rho,
+        )
+        free = size - exp(rho) * np.linalg.norm(checked(lapack.dtrtri(root, overwrite_c=1))) ** 2
         rss = qr.rss[0] + np.sum((target - block @ b) ** 2)
         squares = rss + exp(rho) * (b @ b)
         if free < 1 or not b.any():

@@ -3,18 +3,21 @@
 A *stencil* holds a symmetric matrix as [i, i' - i, j, j' - j + 3], for i <= i'.
 """
 
+from functools import partial
 from math import exp, log, pi
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
-from ..._bases.tensor import PAD, Tensor, penalty_shares
+from ..._bases.band import Root, Stencil
+from ..._bases.tensor import PAD, penalty_shares, planes_of
 from ..._data.survey import Survey
 from ..._errors import TooLittleData
+from ..._lapack import checked
 from ..._lazy import lazy
 from ..._space import Placement
-from ..._threads import interruptible
+from ..._threads import in_shares
 from ..._types import Floats
 from ..reduce.moments import Moments
 from .smoothing import Estimates, Rule, Smoothing
@@ -22,14 +25,13 @@ from .smoothing import Estimates, Rule, Smoothing
 STIFFEST = 10.0  # lam at which df is within 2e-4 of 3; beyond, rounding would penalize planes
 _SCAN = 2.0  # in rho
 _NUDGE = 0.1  # of central differences, whose error in df is then under 1e-4 of it
-_LONG = 10**4  # coefficients, from which a factorization takes long enough to need Ctrl-C
 
 
 class Factored(NamedTuple):
     root: Floats  # the lower Cholesky factor of G + mu S, banded as LAPACK has it
     coefficients: Floats  # less those of the least-squares plane
     squares: float  # the least penalized sum
-    log_det: float  # -sum log q
+    log_det: float  # -sum log q, plus the plane's `limit`
 
 
 class Plane:
@@ -37,10 +39,8 @@ class Plane:
 
     def __init__(self, moments: Moments, placement: Placement) -> None:
         self.moments, self.placement = moments, placement
-        lengths = (placement.upper - placement.lower) * placement.scale
-        tensor = Tensor(moments.sums.shape[:2], lengths)
-        self.sides = a, b = tensor.sides
-        self.widths, self.null = tensor.widths, tensor.null
+        self.sides = a, b = moments.sides
+        self.widths, self.null = moments.units(placement), planes_of(self.sides)
         self.size, self.reach = a.size * b.size, 3 * b.size + 3
         weights = moments.weights.transpose(0, 2, 1, 3).reshape(7 * a.cells, -1)
         gram = (
@@ -72,34 +72,24 @@ class Plane:
         self.base, self.target = self.null @ tilt, target - pulled @ tilt
         self.squares = moments.squares - target @ self.base
 
-    def band(self, gram: float, penalty: float) -> Floats:
-        out = np.zeros((self.size, self.reach + 1))
-        out[:, self.offsets] = (gram * self._stencils[0][3:] + penalty * self._stencils[1][3:]).T
-        return out.T
-
     def gram_times(self, v: Floats, which: int = 0) -> Floats:
         """G v or, if `which` is 1, S v."""
-        stencil = self._stencils[which][3:]
-        out = stencil[0] * v
-        for offset, entries in zip(self.offsets[1:], stencil[1:], strict=True):
-            out[offset:] += entries[:-offset] * v[:-offset]
-            out[:-offset] += entries[:-offset] * v[offset:]
-        return out
+        return Stencil(self._stencils[which].T, self.sides[1].size).times(v)
 
     @lazy
     def pinned(self) -> tuple[Floats, Any]:
         """The factor of S + E E', and the three coefficients, fixing a plane, that E picks."""
-        (a, b), band = self.sides, self.band(0, 1)
+        (a, b), stencil = self.sides, self._stencils[1].copy()
         corners = np.array([PAD + 1, PAD + 1, a.size - PAD - 2]) * b.size + [
             PAD + 1,
             b.size - PAD - 2,
             PAD + 1,
         ]
-        band[0, corners] += 1
-        return self._cholesky(band), corners
+        stencil[3, corners] += 1
+        return self._cholesky(stencil), corners
 
     @lazy
-    def _limit(self) -> float:
+    def limit(self) -> float:
         """Of log|G + mu S| - (size - 3) log mu, as mu grows."""
         root, corners = self.pinned
         return float(
@@ -108,56 +98,42 @@ class Plane:
             - 2 * np.linalg.slogdet(self.null[corners])[1]
         )
 
-    def _cholesky(self, band: Floats) -> Floats:
-        root, failed = interruptible(
-            lambda: lapack.dpbtrf(band, lower=1, overwrite_ab=1), self.size > _LONG
-        )
-        if failed:
+    def _cholesky(self, stencil: Floats) -> Floats:
+        try:
+            return Stencil(stencil.T, self.sides[1].size).factored().band
+        except np.linalg.LinAlgError:
             raise TooLittleData(
                 "x is too unevenly spread for equal cells, or lam too small; give a rank and a "
                 "grid."
-            )
-        return root
+            ) from None
 
     def at(self, rho: float) -> Factored:
-        root = self._cholesky(self.band(1, exp(rho)))
-        b = lapack.dpbtrs(root, self.target, lower=1)[0]
-        log_det = 2 * np.log(root[0]).sum() - (self.size - 3) * rho - self._limit
+        root = self._cholesky(self._stencils[0] + exp(rho) * self._stencils[1])
+        b = checked(lapack.dpbtrs(root, self.target, lower=1))
+        log_det = 2 * np.log(root[0]).sum() - (self.size - 3) * rho
         return Factored(root, b, max(self.squares - self.target @ b, 0.0), float(log_det))
 
     def whitened(self, root: Floats, columns: Floats, transposed: bool = False) -> Floats:
         """The inverse of a banded factor, or of its transpose, times the columns."""
-        return lapack.dtbtrs(root, columns, uplo="L", trans="T" if transposed else "N")[0]
+        return checked(lapack.dtbtrs(root, columns, uplo="L", trans="T" if transposed else "N"))
 
     def inverse_stencil(self, root: Floats) -> Floats:
-        """The entries of (G + mu S)^-1 that a point needs, by Takahashi's recurrence on blocks."""
-        step, out, below = self.reach, np.zeros((28, self.size)), np.zeros((0, 0))
-        for first in range((self.size - 1) // step * step, -1, -step):
-            count = min(step, self.size - first)
-            # Laying the band's columns out one place further apart skews them into a dense block.
-            dense = np.zeros((count, 2 * step + 1))
-            dense[:, : step + 1] = root[:, first : first + count].T
-            dense = dense.ravel()[: count * 2 * step].reshape(count, 2 * step).T
-            inverse = lapack.dtrtri(dense[:count], lower=1)[0]
-            pull = (
-                blas.dtrmm(1.0, inverse, dense[count : count + len(below)], side=1, lower=1)
-                if len(below)
-                else np.zeros((0, count))
-            )
-            across = -below @ pull
-            below = inverse.T @ inverse - pull.T @ across
-            both, own = np.vstack([below, across, np.zeros((2 * step, count))]), np.arange(count)
-            out[3:, first : first + count] = both[own + self.offsets[:, None], own]
-        return out
+        """The entries of (G + mu S)^-1 that a point needs."""
+        entries = Root(root, self.offsets).inverse_entries().T.copy()
+        entries[:3] = 0  # the mirror images of others
+        return entries
 
 
 class _Search:
     def __init__(self, plane: Plane, survey: Survey, smoothing: Smoothing) -> None:
         self.plane, self.smoothing, self.spare = plane, smoothing, survey.rows - 3
         self.floor = float(survey.rounding()[0]) + 1e-14 * plane.moments.squares
-        # Below the lower end, equal cells could resolve nothing more.
+        # Below the lower end, the cells could resolve nothing more.
+        least = min(
+            np.diff(s.breaks).min() * w for s, w in zip(plane.sides, plane.widths, strict=True)
+        )
         self.lower, self.upper = (
-            log(survey.weight * (plane.widths.min() / (3 * pi)) ** 4),
+            log(survey.weight * (least / (3 * pi)) ** 4),
             log(survey.weight * STIFFEST),
         )
         self._known: dict[float, tuple[float, float, Floats]] = {}
@@ -181,9 +157,10 @@ class _Search:
         penalty = exp(rho) * float(b @ self.plane.gram_times(b, 1))
         rss, left = max(squares - self.floor - penalty, 0.0), self.spare - free
         gcv = self.smoothing.rule == Rule.GCV
-        criterion = (
-            log(rss + self.floor) - 2 * log(left) if gcv else log(squares) + log_det / self.spare
-        )
+        if gcv:
+            criterion = log(rss + self.floor) - 2 * log(left)
+        else:
+            criterion = log(squares) + (log_det - self.plane.limit) / self.spare
         return [exp(rho), 3 + free, rss, rss / left, criterion]
 
     def value(self, rho: float) -> float:
@@ -195,6 +172,18 @@ class _Search:
             return found[4]
         return log((found[1] - 3 + 1e-4) / (self.smoothing.value - 3 + 1e-4)) ** 2
 
+    def _values(self, points: Floats) -> list[float]:
+        """The determinant's limit is one more factorization, which a thread can take too."""
+        plane = self.plane
+        jobs: list[Any] = [
+            lambda: plane.pinned,
+            *(partial(self.value, float(rho)) for rho in points),
+        ]
+        found = in_shares(
+            lambda part: [job() for job in jobs[part]], 4, plane.size * plane.reach**2
+        )
+        return [value for share in found for value in share][1:]
+
     def run(self, start: float | None, scan: bool, weight: float) -> tuple[float, list[float]]:
         if self.smoothing.rule == Rule.LAM:
             rho = log(weight * min(max(self.smoothing.value, 1e-18), STIFFEST))
@@ -202,7 +191,7 @@ class _Search:
         points = np.arange(self.upper if start is None else start, self.lower, -_SCAN).tolist()
         rho = min(points if scan and points else [start or self.lower], key=self.value)
         for _ in range(30):
-            left, middle, right = (self.value(rho + k * _NUDGE) for k in (-1, 0, 1))
+            left, middle, right = self._values(rho + _NUDGE * np.arange(-1, 2))
             slope, bend = (right - left) / (2 * _NUDGE), (right - 2 * middle + left) / _NUDGE**2
             step = (
                 float(
@@ -214,7 +203,8 @@ class _Search:
             )
             if abs(step) < (2 * _NUDGE if self.smoothing.rule == Rule.GML else 1e-3):
                 break
-            rho += step
+            # On the same lattice, some of the next three values are known already.
+            rho += step if abs(step) < _NUDGE else _NUDGE * round(step / _NUDGE)
         before, here, after = (self.at(rho + k * _NUDGE)[1] for k in (-1, 0, 1))
         free = (before - after) / (2 * _NUDGE)
         free *= exp(-step * (before - 2 * here + after) / _NUDGE**2 / max(free, 1e-3))

@@ -1,0 +1,259 @@
+"""The public `GAMClassifier`: a binomial `GAM` with scikit-learn's conventions for classes."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Hashable, Sequence
+from typing import Any, Literal, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._conventions import Estimator
+from .._data.arrays import unwrap
+from .._data.deferred import computed
+from .._data.frames import Names
+from .._data.labels import as_labels, in_order
+from .._data.rows import Y_IS_NONE, as_column
+from .._errors import listed, warn
+from .._gam.terms.base import Term
+from .._storage.write_gam import save_classifier
+from .._types import Floats, TableLike
+from .gam import GAM
+
+
+class Classified(NamedTuple):
+    model: GAM
+    classes: NDArray[Any]
+
+
+class GAMClassifier(Estimator, own=True):
+    """An additive model of the log odds of the later of two classes.
+
+    Parameters
+    ----------
+    terms, tol, nan_policy, n_threads, offset, extrapolation
+        As for `GAM`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrss
+    >>> x = np.linspace(-3, 3, 1000)
+    >>> y = np.where(np.random.default_rng(0).logistic(size=1000) < 2 - x**2, "in", "out")
+    >>> print(lrss.GAMClassifier().fit({"x": x}, y).predict({"x": [-3, 0, 3]}))
+    ['out' 'in' 'out']
+    """
+
+    __module__ = "lrss"
+    _estimator_type = "classifier"
+    _state: Classified | None = None
+
+    def __init__(
+        self,
+        terms: Sequence[Term] | None = None,
+        *,
+        tol: float = 0.1,
+        nan_policy: Literal["raise", "omit"] = "raise",
+        n_threads: int | None = None,
+        offset: Hashable = None,
+        extrapolation: Literal["linear", "constant"] = "linear",
+    ) -> None:
+        self.terms = terms
+        self.tol = tol
+        self.nan_policy = nan_policy
+        self.n_threads = n_threads
+        self.offset = offset
+        self.extrapolation = extrapolation
+
+    def fit(self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model. If that fails, it stays as it was.
+
+        Parameters
+        ----------
+        X : frame, dict of columns, or array of shape (n, d)
+        y : array-like of shape (n,)
+            Two labels of any type.
+        sample_weight : array-like of shape (n,), or float, optional
+            How many rows each stands for.
+
+        Returns
+        -------
+        self
+        """
+        X, y, sample_weight = computed(X, y, sample_weight)
+        classes, outcomes = _two_classes(y)
+        _require_weight_in_both(outcomes, sample_weight)
+        name = getattr(y, "name", None)
+        response = outcomes if name in (None, "") else {name: outcomes}
+        model = GAM(family="binomial", **self._arguments())
+        self._state = Classified(model.fit(_as_table(X), response, sample_weight), classes)  # type: ignore[arg-type]
+        return self
+
+    def decision_function(self, X: TableLike) -> Floats:
+        """The log odds of `classes_[1]`.
+
+        Parameters
+        ----------
+        X : frame, dict of columns, or array of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            NaN where a value is missing.
+        """
+        return np.atleast_1d(self.model_.predict(_as_table(X), link=True))
+
+    def predict_proba(self, X: TableLike) -> Floats:
+        """The probability of each of `classes_`.
+
+        Parameters
+        ----------
+        X : frame, dict of columns, or array of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n, 2)
+            NaN where a value is missing.
+        """
+        from scipy.special import expit
+
+        return expit(np.outer(self.decision_function(X), [-1, 1]))
+
+    def predict(self, X: TableLike) -> NDArray[Any]:
+        """The more probable class.
+
+        Parameters
+        ----------
+        X : frame, dict of columns, or array of shape (n, d)
+            No class stands for a missing value, so one is refused.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        odds = self.decision_function(X)
+        if np.isnan(odds).any():
+            raise ValueError(
+                f"X has a missing value (NaN) in row {np.isnan(odds).argmax()}, which has no "
+                "class; fill it or drop the row, or use predict_proba, which gives NaN."
+            )
+        return self.classes_[(odds > 0).astype(np.intp)]
+
+    def score(self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The share of rows whose class is predicted.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        float
+        """
+        X, y, sample_weight = computed(X, y, sample_weight)
+        omit = self._arguments()["nan_policy"] == "omit"
+        odds, labels = self.decision_function(X), as_labels(y, "y")
+        known = as_labels(self.classes_, "classes_")
+        codes = labels.recoded([known.levels[k] for k in known.codes], -2)
+        if len(codes) != len(odds):
+            raise ValueError(
+                f"X has length {len(odds)} but y has length {len(codes)}; give one y a row."
+            )
+        kept, w = (
+            ~np.isnan(odds) & (codes != -1),
+            as_column(sample_weight, "sample_weight", len(odds)),
+        )
+        if not kept.any() or not (omit or kept.all()):
+            raise ValueError(
+                'X or y has missing values (NaN); drop them, or use nan_policy="omit".'
+            )
+        return float(
+            np.average((codes == (odds > 0))[kept], weights=None if w is None else w[kept])
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, atomically and without pickle, for `lrss.load`.
+
+        Parameters
+        ----------
+        path : str or path-like
+        """
+        model = self.model_
+        save_classifier(self._arguments(), self.classes_, model._arguments(), model._fitted(), path)
+
+    @property
+    def classes_(self) -> NDArray[Any]:
+        """The two labels, sorted."""
+        return self._fitted().classes
+
+    @property
+    def model_(self) -> GAM:
+        """The fitted `GAM`, for its summary, effects, intervals and plots. Its y is 0 or 1."""
+        return self._fitted().model
+
+    def _repr_html_(self) -> str | None:
+        return None if self._state is None else self.model_._repr_html_()
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import ClassifierTags
+
+        tags = super().__sklearn_tags__()
+        tags.estimator_type, tags.regressor_tags = "classifier", None
+        tags.classifier_tags = ClassifierTags(multi_class=False)
+        tags.input_tags.string = True
+        return tags
+
+    def _columns(self) -> tuple[int, Names]:
+        return self.model_._columns()
+
+
+def _two_classes(y: Any) -> tuple[NDArray[Any], Floats]:
+    """The classes in y's own type, and y as 0, 1 or NaN."""
+    if y is None:
+        raise ValueError(Y_IS_NONE)
+    labels, values = as_labels(y, "y"), unwrap(y, "y")
+    _warn_if_column(values)
+    codes, first = np.unique(labels.codes, return_index=True)
+    codes, first = codes[codes >= 0], first[codes >= 0]
+    classes = values.reshape(-1)[first]
+    if len(classes) > 2 and classes.dtype.kind == "f" and (classes != np.round(classes)).any():
+        raise ValueError("Unknown label type: y is continuous, not classes; use lrss.GAM.")
+    if len(classes) > 2:
+        raise ValueError(
+            f"Only binary classification is supported. y has {len(classes)} classes, "
+            f"{listed(tuple(classes.tolist()))}; use scikit-learn's OneVsRestClassifier."
+        )
+    if len(classes) < 2:
+        raise ValueError(
+            f"y has {'1 class' if len(classes) else 'no class'}; add rows so that it has two."
+        )
+    order = [0, 1] if in_order(classes.tolist())[0] == classes.tolist()[0] else [1, 0]
+    return classes[order], np.where(labels.codes < 0, np.nan, labels.codes == codes[order[1]])
+
+
+def _require_weight_in_both(outcomes: Floats, sample_weight: Any) -> None:
+    w = as_column(sample_weight, "sample_weight", len(outcomes))
+    if w is not None and w.any() and not all(w[outcomes == k].any() for k in (0, 1)):
+        raise ValueError("sample_weight is zero for a whole class; give both classes some weight.")
+
+
+def _as_table(X: Any) -> Any:
+    """scikit-learn's classifiers refuse a flat X, which may be a row or a column."""
+    if isinstance(X, np.ndarray) and X.ndim == 1 and X.dtype.names is None:
+        raise ValueError(
+            "X is a flat array. Reshape your data with X[:, None] if it is one column, or "
+            "X[None] if it is one row."
+        )
+    return X
+
+
+def _warn_if_column(values: NDArray[Any]) -> None:
+    if values.ndim == 2:
+        errors = sys.modules.get("sklearn.exceptions")
+        warn(
+            "A column-vector y was passed when a 1d array was expected; pass y.ravel().",
+            errors.DataConversionWarning if errors else UserWarning,
+        )

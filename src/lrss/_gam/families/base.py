@@ -1,0 +1,306 @@
+"""The contract for a family: the distribution of y, given its mean.
+
+A family is a small immutable value, which owns its range, link, parameters, starting values and
+draws. Its loss on one row is in `_core/likelihood.pxd`, under its `code`. With Q the least
+penalized deviance, REML minimizes
+
+    V = Q / current  +  normalizer  -  p log current  +  the determinants.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from math import log
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from ... import _core
+from ..._types import Floats
+from ..rows.census import Census
+from ..rows.source import Batch, Source
+from .intervals import prediction_limits
+from .links import Link
+
+RowFamily = tuple[int, bool, float, float, float]  # as the struct Family in the core
+NUDGE = 0.004  # of a shape's central differences, whose error is then under 1e-5
+
+# Keeps coefficients finite under separation. It is a prior deviation of 10,000 on the link scale.
+_RIDGE = 1e-8
+_LONGEST_STEP = 1.5  # of a shape, on its own unbounded scale
+
+# Not one that a simulation would use: with its x drawn from the same stream, the two would agree.
+JITTER_SEED = 0x5EED_1E55
+
+
+class Dispersion(NamedTuple):
+    """How Q enters V."""
+
+    scale: float | None  # None if it is profiled out
+    spare: float = 0.0  # the rows less the unpenalized columns
+    floor: float = 0.0  # of Q: what rounding alone leaves
+    ridge: float = 0.0  # on the unpenalized columns, where their estimates may be infinite
+
+    def of(self, squares: float) -> float:
+        """The scale, at this Q."""
+        return self.scale or squares / self.spare
+
+    def cost(self, squares: Any) -> Any:
+        return squares / self.scale if self.scale else self.spare * np.log(squares)
+
+
+class Evidence(NamedTuple):
+    """What a pass and the step after it show of a family's parameters."""
+
+    census: Census
+    null_size: int
+    df: float
+    squares: float  # Q
+    penalty: float
+    fall: float  # the deviance after the step, over that in the pass
+    notes: Any  # the sum of what `observe` gave
+    chosen: bool  # the pass was at lambdas that REML chose
+    slopes: Floats  # in the shape: Q's first and second derivatives, and log|H|'s first
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    scale: float | None = None  # as stated
+    current: float = 1.0  # the latest estimate of it
+    tally: Any = None  # what `prepared` took of y, which no pass needs
+
+    name: ClassVar[str]
+    link: ClassVar[Link]
+    code: ClassVar[int]
+    support: ClassVar[str] = ""  # y's range, in words
+    iterated: ClassVar[bool] = True  # the deviance is not quadratic
+    reweighted: ClassVar[bool] = True  # the expected curvature depends on the fit
+    canonical: ClassVar[bool] = False  # the observed curvature is the expected one
+    discrete: ClassVar[bool] = False
+    additive: ClassVar[bool] = False  # y is its mean plus noise, which has a sigma
+    takes_labels: ClassVar[bool] = False  # two, for y
+    needs_spread: ClassVar[bool] = False  # it is fitted with a model of the noise's size
+    rough_cause: ClassVar[str] = "uneven or correlated noise"  # of a curve that cannot be resolved
+    zeros_advice: ClassVar[str | None] = None  # what to try for too many zeros, if y can have them
+
+    # ---- The rows
+
+    @property
+    def numbers(self) -> tuple[float, float, float]:
+        """Those that the compiled loss takes."""
+        return 0.0, 0.0, 0.0
+
+    def row(self, expected: bool = False) -> RowFamily:
+        return self.code, expected, *self.numbers
+
+    def working(self, batch: Batch, eta: Floats, expected: bool = False) -> Floats:
+        """Each row's curvature, score and deviance."""
+        out = np.empty((3, batch.rows))
+        _core.runs.evaluate(self.row(expected), batch.y, batch.w, eta, out[0], out[1], out[2])
+        return out
+
+    def residuals(self, batch: Batch, eta: Floats) -> tuple[Floats, Floats, Floats | None]:
+        """Each row's expected curvature and score, and any curvature between it and the next."""
+        curvatures, scores, _ = self.working(batch, eta, expected=True)
+        return curvatures, scores, None
+
+    def start(self, batch: Batch) -> Floats:
+        """A linear predictor close to y."""
+        return self.link.of_mean(batch.y)
+
+    def admits(self, y: float) -> bool:
+        return True
+
+    def prepared(self, source: Source, census: Census) -> Self:
+        """Checks y, and takes what its likelihood needs of it."""
+        low, high = census.survey.y_min.item(), census.survey.y_max.item()
+        for found in (y for y in (low, high) if not self.admits(y)):
+            raise ValueError(
+                f"y is {'negative, ' * (found < 0)}{found:g} somewhere, outside the range of "
+                f'family="{self.name}"; it needs {self.support}.'
+            )
+        with np.errstate(divide="ignore"):
+            if low == high and not np.isfinite(self.link.of_mean(np.float64(low))):
+                raise ValueError(
+                    f'y is {low:g} in every row, so family="{self.name}" has no finite estimate; '
+                    "it needs rows with another outcome."
+                )
+        return replace(self, current=self.scale or self.current)
+
+    def light(self) -> Self:
+        return self if self.tally is None else replace(self, tally=None)
+
+    def following(self, other: "Family") -> Self:
+        """With the parameters of the same family on other rows."""
+        return replace(other, tally=self.tally)  # type: ignore[return-value]
+
+    # ---- The criterion, and the family's own parameters
+
+    @property
+    def estimates_scale(self) -> bool:
+        return False
+
+    @property
+    def estimates_shape(self) -> bool:
+        """Whether REML chooses a parameter of the loss, which `moved` changes."""
+        return False
+
+    def moved(self, step: float) -> Self:
+        """With the shape moved so far, on a scale that has no bounds."""
+        return self
+
+    @property
+    def unit_of_loss(self) -> float:
+        """If the shape changes the loss's units: their size, which the lambdas follow."""
+        return 1.0
+
+    def dispersion(self, census: Census, p: int) -> Dispersion:
+        ridge = _RIDGE * self.unit_of_loss * census.survey.weight / census.rows
+        return Dispersion(self.current, census.rows - p, 1e-300, ridge)
+
+    @abstractmethod
+    def normalizer(self, census: Census) -> float:
+        """-2 log likelihood, less the loss over the scale."""
+
+    def value(self, squares: float, census: Census, p: int) -> float:
+        """The part of V that the shape can change."""
+        own = self.normalizer(census) - p * log(self.current) if self.estimates_shape else 0.0
+        return squares / self.current + own
+
+    def constant(self, census: Census, p: int) -> float:
+        """What `criterion_` adds to the solver's V."""
+        return self.normalizer(census) if self.estimates_shape else 0.0
+
+    @property
+    def observes(self) -> bool:
+        return False
+
+    def observe(self, batch: Batch, curvatures: Floats, scores: Floats, eta: Floats) -> Any:
+        """Sums over these rows, which `rescaled` gets as notes."""
+        return 0.0
+
+    def rescaled(self, evidence: Evidence) -> tuple[Self, float]:
+        """With a better scale, and about how far that moves a fit, in its standard errors."""
+        return self, 0.0
+
+    def updated(self, evidence: Evidence) -> tuple[Self, float]:
+        """As `rescaled`, after a step of Newton's method in the shape."""
+        if not self.estimates_shape:
+            return self.rescaled(evidence)
+        first, second, of_log_det = evidence.slopes
+
+        def at(step: float) -> tuple[Self, float]:
+            found, p = self.moved(step), evidence.null_size
+            ratio = found.unit_of_loss / self.unit_of_loss
+            squares = ratio * max(evidence.squares + step * (first + step * second / 2), 1e-300)
+            found = found.rescaled(evidence._replace(squares=squares))[0]
+            return found, found.value(squares, evidence.census, p) + p * log(ratio)
+
+        before, here, after = (at(k * NUDGE)[1] for k in (-1, 0, 1))
+        slope = (after - before) / (2 * NUDGE) + of_log_det
+        bend = max(abs(after - 2 * here + before) / NUDGE**2, abs(slope) / _LONGEST_STEP, 1e-12)
+        found: Self = at(-slope / bend)[0]
+        same = found.numbers == self.numbers  # at the end of its range
+        return found, 0.0 if same else abs(slope) / (2 * bend) ** 0.5 / 4
+
+    def halfway_to(self, other: "Family") -> Self:
+        """In the shape."""
+        return self
+
+    # ---- The fitted model
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """By the names of the model's attributes."""
+        return {}
+
+    def least_loss(self) -> float:
+        """Where each row has its own best mean. The deviance is the loss less this."""
+        return 0.0
+
+    def information(self, census: Census, loss: float) -> float:
+        """-2 log likelihood, plus 2 for each parameter of the family that was estimated."""
+        estimated = self.estimates_scale + self.estimates_shape
+        return loss / self.current + self.normalizer(census) + 2 * estimated
+
+    def final_scale(self, deviance: float, spare: float) -> float:
+        return self.current
+
+    def posterior_scale(self, scale: float) -> float:
+        """The factor on the inverse of H."""
+        return scale
+
+    @property
+    def share_below(self) -> float | None:
+        """The share of y that the fit is to lie above, if it is not a mean."""
+        return None
+
+    @property
+    def scale_remark(self) -> str:
+        return " (given)" if self.scale else ""
+
+    @abstractmethod
+    def variance(self, mean: Floats) -> Any:
+        """Of y, at unit scale and weight."""
+
+    def unit(self, w: Any, scale: float) -> Any:
+        """What turns y into a count, for a discrete family."""
+        return w if self.discrete else 1.0
+
+    @abstractmethod
+    def cdf(self, y: Floats, mean: Floats, w: Any, scale: float) -> Floats:
+        """Of a new y of weight w, times `unit`."""
+
+    @abstractmethod
+    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: float) -> Floats:
+        """A new y for each mean."""
+
+    def limits(self, eta: Floats, errors: Floats, w: Any, scale: float, level: float) -> Floats:
+        """(lower, upper) for a new y, where eta has these standard errors."""
+        return prediction_limits(self, eta, errors, w, scale, level)
+
+    def normal_scores(self, batch: Batch, mean: Floats, w: Any, scale: float) -> Floats:
+        """The normal quantile of each y's chance, which is drawn within any step of the cdf."""
+        from scipy.special import ndtri
+
+        y = batch.y * self.unit(w, scale)
+        lower = upper = self.cdf(y, mean, w, scale)
+        if self.discrete:
+            lower = np.minimum(self.cdf(np.maximum(y - 1, 0), mean, w, scale), upper)
+        lower = np.where(y > 0.5 * self.discrete, lower, 0.0)
+        return ndtri(
+            np.random.default_rng(JITTER_SEED).uniform(lower, upper).clip(1e-16, 1 - 1e-16)
+        )
+
+    def pearson_advice(self, dispersion: float) -> str | None:
+        """What to try if the variance is so many times the family's. None if it cannot be."""
+        return None
+
+    # ---- Noise that is not independent, or not of one size
+
+    def loss(self, source: Source, at: Any, free_mean: bool) -> float | None:
+        """At a predictor, if it is no sum over single rows. `free_mean` adds the best constant."""
+        return None
+
+    @property
+    def ordered_by(self) -> set[int]:
+        """The variables that `in_order` reads."""
+        return set()
+
+    def in_order(self, batch: Batch) -> Batch | None:
+        """The rows in order of time, if the errors have one."""
+        return None
+
+    def draw_together(
+        self, generator: np.random.Generator, mean: Floats, w: Any, scale: float, batch: Batch
+    ) -> Floats:
+        """As `draw` for [draw, row], with any correlation between the rows."""
+        return self.draw(generator, mean, w, scale)
+
+    def calibrated(self, bins: Floats, df: float, census: Census) -> tuple[Self, float]:
+        """If it `needs_spread`: tuned to these binned residuals, and its own place among them."""
+        return self, 0.0
+
+    def spread(self, standard: Floats, left: Floats, batch: Batch) -> tuple[Floats, Floats]:
+        """For a model of the noise's size: squares that estimate each row's variance, and their
+        worth in degrees of freedom. `left` is one less the leverage."""
+        return standard**2 / left, left

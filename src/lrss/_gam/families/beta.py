@@ -1,0 +1,92 @@
+"""Shares strictly between 0 and 1, whose variance is mean (1 - mean) / (1 + theta)."""
+
+from dataclasses import dataclass, replace
+from math import lgamma, log, pi
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ..._types import Floats
+from ..rows.census import Census
+from ..rows.source import Batch, Source
+from .links import LOGIT
+from .precision import WithTheta
+from .tally import Tally
+
+
+class _Seen(NamedTuple):
+    logits: Tally
+    jacobian: float  # the sum of w log(y (1 - y))
+
+    @classmethod
+    def of(cls, batch: Batch) -> "_Seen":
+        up, down = np.log(batch.y), np.log1p(-batch.y)
+        total = np.sum((up + down) * (1.0 if batch.w is None else batch.w))
+        return cls(Tally.of(up - down, batch.w), total)
+
+    def merged(self, other: "_Seen") -> "_Seen":
+        return _Seen(self.logits.merged(other.logits), self.jacobian + other.jacobian)
+
+
+@dataclass(frozen=True)
+class Beta(WithTheta):
+    """The loss is -2 log of the density of logit(y), over a bound on that density."""
+
+    name, link, code = "beta", LOGIT, 7
+    support = 'shares strictly between 0 and 1; use "quasibinomial" for those that reach the ends'
+
+    @property
+    def _log_bound(self) -> float:
+        return log(self.theta / (8 * pi)) / 2
+
+    @property
+    def numbers(self) -> tuple[float, float, float]:
+        return self.theta, self._log_bound - lgamma(self.theta), 0.0
+
+    def admits(self, y: float) -> bool:
+        return 0 < y < 1
+
+    def summary_of(self, source: Source) -> Any:
+        return source.fold(_Seen.of, _Seen.merged)
+
+    def prepared(self, source: Source, census: Census) -> Self:
+        """It starts from y's own spread, which can only understate theta."""
+        found = super().prepared(source, census)
+        shares, totals = self.link.mean(found.tally.logits.values), found.tally.logits.totals
+        mean = np.average(shares, weights=totals)
+        variance = max(np.average((shares - mean) ** 2, weights=totals), 1e-300)
+        return replace(found, theta=float(np.clip(mean * (1 - mean) / variance - 1, 0.5, 1e6)))
+
+    def start(self, batch: Batch) -> Floats:
+        return self.link.of_mean((batch.y * self.theta + 0.5) / (self.theta + 1))
+
+    def normalizer(self, census: Census) -> float:
+        return float(2 * (self.tally.jacobian - census.survey.weight * self._log_bound))
+
+    def least_loss(self) -> float:
+        logits, totals = self.tally.logits
+        rows = Batch({}, {}, self.link.mean(logits).clip(1e-300, 1 - 1e-16), totals)
+        eta = self.start(rows)
+        for _ in range(50):
+            curvatures, scores, losses = self.working(rows, eta, expected=True)
+            eta += (steps := (scores / curvatures).clip(-1, 1))
+            if abs(steps).max() < 1e-6:
+                break
+        return float(losses.sum())
+
+    def variance(self, mean: Floats) -> Any:
+        return mean * (1 - mean) / (1 + self.theta)
+
+    def _shapes(self, mean: Floats, w: Any) -> list[Floats]:
+        """A weight divides the variance, as far as a share's can grow."""
+        precision = np.maximum((1 + self.theta) * w - 1, self.theta * w / 2)
+        return [np.maximum(precision * share, 1e-300) for share in (mean, 1 - mean)]
+
+    def cdf(self, y: Floats, mean: Floats, w: Any, scale: float) -> Floats:
+        from scipy.special import betainc
+
+        return betainc(*self._shapes(mean, w), np.minimum(y, 1))
+
+    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: float) -> Floats:
+        first, second = self._shapes(mean, w)
+        return generator.beta(first, second)

@@ -1,0 +1,64 @@
+"""Positive values whose variance is the scale times their mean squared."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ..._types import Floats
+from ..rows.census import Census
+from ..rows.source import Batch, Source
+from .links import LOG
+from .scaled import Scaled
+from .tally import Tally
+
+
+class _Seen(NamedTuple):
+    weights: Tally
+    log_y: float  # the sum
+
+    @classmethod
+    def of(cls, batch: Batch) -> "_Seen":
+        ones = Tally(np.ones(1), np.full(1, float(batch.rows)))
+        return cls(ones if batch.w is None else Tally.of(batch.w, None), np.log(batch.y).sum())
+
+    def merged(self, other: "_Seen") -> "_Seen":
+        return _Seen(self.weights.merged(other.weights), self.log_y + other.log_y)
+
+
+@dataclass(frozen=True)
+class Gamma(Scaled):
+    name, link, code, support = "gamma", LOG, 3, 'positive values; "tweedie" allows zeros'
+
+    def admits(self, y: float) -> bool:
+        return y > 0
+
+    def prepared(self, source: Source, census: Census) -> Self:
+        current = self.scale or 0.1 * census.survey.weight / census.rows
+        checked = super().prepared(source, census)
+        return replace(checked, current=current, tally=source.fold(_Seen.of, _Seen.merged))
+
+    def effective_rows(self, census: Census) -> float:
+        from scipy.special import digamma
+
+        shapes = self.tally.weights.values / self.current
+        each = np.where(shapes > 1e6, 1.0, 2 * shapes * (np.log(shapes) - digamma(shapes)))
+        return float(self.tally.weights.totals @ each)
+
+    def normalizer(self, census: Census) -> float:
+        from scipy.special import gammaln
+
+        (w, counts), log_y = self.tally
+        shapes = w / self.current
+        return float(2 * (log_y - counts @ (shapes * np.log(shapes) - shapes - gammaln(shapes))))
+
+    def variance(self, mean: Floats) -> Any:
+        return mean**2
+
+    def cdf(self, y: Floats, mean: Floats, w: Any, scale: float) -> Floats:
+        from scipy.special import gammainc
+
+        return gammainc(w / scale, y / mean * (w / scale))
+
+    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: float) -> Floats:
+        return generator.gamma(w / scale, mean * (scale / w))

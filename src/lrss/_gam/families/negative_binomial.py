@@ -1,0 +1,52 @@
+"""Counts whose variance is mean + mean^2 / theta."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._types import Floats
+from ..rows.census import Census
+from ..rows.source import Batch
+from .links import LOG
+from .poisson import poisson_draws
+from .precision import WithTheta
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(WithTheta):
+    name, link, code, discrete = "negative_binomial", LOG, 4, True
+    support = "counts of zero or more"
+    zeros_advice = "a binomial model of whether y is zero, and this one for the rest"
+
+    @property
+    def numbers(self) -> tuple[float, float, float]:
+        return self.theta, 0.0, 0.0
+
+    def admits(self, y: float) -> bool:
+        return y >= 0
+
+    def start(self, batch: Batch) -> Floats:
+        return np.log(batch.y + 0.5 / (1 if batch.w is None else batch.w))
+
+    def normalizer(self, census: Census) -> float:
+        from scipy.special import betaln, xlogy
+
+        (y, totals), theta = self.tally, self.theta
+        ways = -betaln(y + 1, theta) - np.log(y + theta)
+        shares = np.maximum(y / (y + theta), np.finfo(float).tiny)
+        return float(-2 * totals @ (ways - theta * np.log1p(y / theta) + xlogy(y, shares)))
+
+    def variance(self, mean: Floats) -> Any:
+        return mean + mean**2 / self.theta
+
+    def cdf(self, y: Floats, mean: Floats, w: Any, scale: float) -> Floats:
+        from scipy.special import betainc
+
+        return betainc(w * self.theta, y + 1, self.theta / (self.theta + mean))
+
+    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: float) -> Floats:
+        return poisson_draws(generator, generator.gamma(w * self.theta, mean / self.theta)) / w
+
+    def pearson_advice(self, dispersion: float) -> str:
+        return "a term for what is missing" if dispersion > 1 else 'family="quasipoisson"'

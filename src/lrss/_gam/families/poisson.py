@@ -1,0 +1,78 @@
+"""Counts whose variance is the scale times their mean."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..._types import Floats
+from ..rows.census import Census
+from ..rows.source import Batch, Source
+from .counts import Counts
+from .links import LOG
+from .tally import Tally, values_of
+
+
+@dataclass(frozen=True)
+class Poisson(Counts):
+    name, link, code = "poisson", LOG, 2
+    support = "counts or rates of zero or more"
+    rough_cause = 'counts that vary too much, as family="negative_binomial" allows'
+    zeros_advice = 'family="negative_binomial", or a binomial model of whether y is zero'
+
+    def admits(self, y: float) -> bool:
+        return y >= 0
+
+    def prepared(self, source: Source, census: Census) -> Self:
+        return replace(super().prepared(source, census), tally=source.fold(values_of, Tally.merged))
+
+    def start(self, batch: Batch) -> Floats:
+        return np.log(batch.y + 0.5 / (1 if batch.w is None else batch.w))
+
+    def variance(self, mean: Floats) -> Any:
+        return mean
+
+    def normalizer(self, census: Census) -> float:
+        from scipy.special import gammaln, xlogy
+
+        y, totals = self.tally
+        return float(-2 * totals @ (xlogy(y, y) - y - gammaln(y + 1)))
+
+    def _is_clumped(self, scale: float) -> bool:
+        """If so, new counts are negative binomial with this variance, and so stay whole."""
+        return self.estimates_scale and scale > 1
+
+    def unit(self, w: Any, scale: float) -> Any:
+        return w if self._is_clumped(scale) else w / scale
+
+    def cdf(self, y: Floats, mean: Floats, w: Any, scale: float) -> Floats:
+        from scipy.special import betainc, gammaincc
+
+        if self._is_clumped(scale):
+            return betainc(w * mean / (scale - 1), y + 1, 1 / scale)
+        return gammaincc(y + 1, w * mean / scale)
+
+    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: float) -> Floats:
+        unit = self.unit(w, scale)
+        rates = unit * mean
+        if self._is_clumped(scale):
+            rates = generator.gamma(rates / (scale - 1), scale - 1)
+        return poisson_draws(generator, rates) / unit
+
+    def pearson_advice(self, dispersion: float) -> str | None:
+        if dispersion > 1:
+            return 'family="negative_binomial"' + ', or "quasipoisson"' * (not self.estimates_scale)
+        return 'family="quasipoisson", or "binomial" if the counts have a limit'
+
+
+@dataclass(frozen=True)
+class QuasiPoisson(Poisson):
+    name, quasi, zeros_advice = "quasipoisson", True, None  # type: ignore[assignment]
+
+    def pearson_advice(self, dispersion: float) -> None:
+        return None
+
+
+def poisson_draws(generator: np.random.Generator, rates: Floats) -> Floats:
+    """Rates too large for NumPy's generator have no noise to speak of."""
+    return np.where(rates < 1e18, generator.poisson(np.minimum(rates, 1e18)), rates)

@@ -1,0 +1,41 @@
+"""Families whose spread is set by a precision, theta, in place of a scale."""
+
+from dataclasses import dataclass, replace
+from math import exp
+from typing import Any, Self
+
+from ..rows.census import Census
+from ..rows.source import Source
+from .base import Family
+from .tally import Tally, values_of
+
+THETA_RANGE = 1e-4, 1e8  # beyond the top, counts are Poisson's to any sample's precision
+
+
+@dataclass(frozen=True)
+class WithTheta(Family):
+    theta: float = 1.0
+
+    @property
+    def estimates_shape(self) -> bool:
+        return True
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {"theta": self.theta}
+
+    def prepared(self, source: Source, census: Census) -> Self:
+        if self.scale:
+            raise ValueError(
+                f'scale contradicts family="{self.name}", whose theta sets the spread; drop it.'
+            )
+        return replace(super().prepared(source, census), tally=self.summary_of(source))
+
+    def summary_of(self, source: Source) -> Any:
+        return source.fold(values_of, Tally.merged)
+
+    def moved(self, step: float) -> Self:
+        return replace(self, theta=min(max(self.theta * exp(step), THETA_RANGE[0]), THETA_RANGE[1]))
+
+    def halfway_to(self, other: Family) -> Self:
+        return replace(self, theta=(self.theta * other.parameters["theta"]) ** 0.5)

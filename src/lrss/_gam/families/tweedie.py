@@ -1,0 +1,203 @@
+"""Amounts that may be zero: a Poisson number of gamma parts, of variance scale * mean^power."""
+
+from dataclasses import dataclass, replace
+from math import exp, log
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ..._data import ties
+from ..._data.arrays import is_real
+from ..._types import Floats
+from ..rows.census import Census
+from ..rows.source import Batch, Source
+from ..stated import Stated
+from .base import Family
+from .links import LOG
+from .poisson import poisson_draws
+from .scaled import Scaled
+
+_LOWEST, _HIGHEST = 1.01, 1.99  # of an estimated power; nearer 1 the density breaks into spikes
+_EXACT = 512  # distinct rows, up to which the series is summed for each
+_BIN = 1 / 64  # in log y and log w, within which more rows than that are pooled
+_GRID = 96  # points at which the series is then summed, and between which it is a cubic
+_TERMS = np.arange(-14.0, 22.0)  # of a series, about its largest and at least 7 deviations out
+_NORMAL = 1e5  # expected parts, from which the saddlepoint density is right to 1e-6
+_TABLE = 512  # rows, above which prediction limits are interpolated
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Tweedie(Stated):
+    """Amounts of zero or more, such as claims or rainfall, with the variance scale * mean^power.
+
+    Parameters
+    ----------
+    power : float, optional
+        Between 1, as for counts, and 2, as for the gamma. By default REML chooses it.
+
+    Examples
+    --------
+    >>> import lrss
+    >>> lrss.GAM(family=lrss.families.Tweedie(1.5))
+    GAM(family=Tweedie(power=1.5))
+    """
+
+    __module__ = "lrss.families"
+    power: float | None
+
+    def __init__(self, power: float | None = None) -> None:
+        if power is not None and not (is_real(power) and 1 < power < 2):
+            raise ValueError(
+                f'power is {power!r}; use a number between 1 and 2, or family="quasipoisson" or '
+                '"gamma" for those ends.'
+            )
+        self._store(power=None if power is None else float(power))
+
+
+class _Seen(NamedTuple):
+    """The rows of positive y."""
+
+    logs: Floats  # (log y, log w)
+    counts: Floats
+
+    @classmethod
+    def of(cls, batch: Batch) -> "_Seen":
+        some = batch.y > 0
+        logs = np.log([batch.y[some], np.ones(some.sum()) if batch.w is None else batch.w[some]])
+        return cls(logs, np.ones(logs.shape[1])).pooled()
+
+    def merged(self, other: "_Seen") -> "_Seen":
+        return _Seen(*map(np.hstack, zip(self, other, strict=True))).pooled()
+
+    def pooled(self) -> "_Seen":
+        width = _BIN
+        while len(self.counts) > _EXACT:
+            keys = np.floor(self.logs[0] / width) + np.floor(self.logs[1] / width) * 2**20
+            found = [ties.tally(keys, values, self.counts) for values in self.logs]
+            if found[0] is not None and found[1] is not None:
+                return _Seen(np.array([g[1] + g[3] / g[2] for g in found]), found[0][2].copy())  # type: ignore[index]
+            width *= 2
+        return self
+
+
+def _parts(centre: Floats, spread: Floats) -> tuple[Floats, Floats]:
+    """Numbers of parts that span a bell, and their step: so even a sum is exact to rounding."""
+    step = np.maximum(np.floor(spread), 1)[..., None]
+    first = np.maximum(np.round(centre)[..., None] + step * _TERMS[0], 1)
+    return first + step * (_TERMS - _TERMS[0]), step
+
+
+def _log_saturated(log_rate: Floats, power: float) -> Floats:
+    """log(y f(y)) at the mean y, where exp(log_rate) parts are expected (Dunn and Smyth)."""
+    from scipy.special import gammaln
+
+    shape, rate = (2 - power) / (power - 1), np.exp(np.minimum(log_rate, log(_NORMAL)))
+    j, step = _parts(rate, np.sqrt(rate * (power - 1)) / 2)
+    each = (1 + shape) * np.minimum(log_rate, log(_NORMAL)) + shape * log(shape)
+    terms = j * each[:, None] - gammaln(j + 1) - gammaln(j * shape)
+    top = terms.max(axis=1)
+    found = top + np.log((np.exp(terms - top[:, None]) * step).sum(axis=1)) - rate * (1 + shape)
+    return found + np.maximum(log_rate - log(_NORMAL), 0) / 2
+
+
+@dataclass(frozen=True)
+class TweedieFamily(Scaled):
+    power: float = 1.5
+    estimates_power: bool = True
+    typical: float = 1.0  # of y
+
+    name, link, code, support = "tweedie", LOG, 6, "amounts of zero or more"
+    zeros_advice = "a binomial model of whether y is zero, and a gamma model for the rest"
+
+    @classmethod
+    def of(cls, stated: Tweedie, scale: float | None) -> Self:
+        return cls(scale, power=stated.power or 1.5, estimates_power=stated.power is None)
+
+    @property
+    def numbers(self) -> tuple[float, float, float]:
+        return self.power, 0.0, 0.0
+
+    @property
+    def estimates_shape(self) -> bool:
+        return self.estimates_power
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {"power": self.power}
+
+    def admits(self, y: float) -> bool:
+        return y >= 0
+
+    def prepared(self, source: Source, census: Census) -> Self:
+        checked, mean = super().prepared(source, census), census.weighted_y / census.survey.weight
+        current = self.scale or mean ** (2 - self.power) * census.survey.weight / census.rows
+        seen = source.fold(_Seen.of, _Seen.merged)
+        return replace(checked, current=current, tally=seen, typical=mean)
+
+    def start(self, batch: Batch) -> Floats:
+        return np.log((batch.y + self.typical) / 2)
+
+    def moved(self, step: float) -> Self:
+        odds = (self.power - _LOWEST) / (_HIGHEST - self.power) * exp(step)
+        odds = min(max(odds, 1e-6), 1e6)
+        return replace(self, power=(_LOWEST + _HIGHEST * odds) / (1 + odds))
+
+    @property
+    def unit_of_loss(self) -> float:
+        return self.typical ** (2 - self.power)
+
+    def halfway_to(self, other: Family) -> Self:
+        return replace(self, power=(self.power + other.parameters["power"]) / 2)
+
+    def normalizer(self, census: Census) -> float:
+        from scipy.interpolate import CubicSpline
+
+        (log_y, log_w), counts = self.tally
+        rates = (2 - self.power) * log_y + log_w - log(self.current * (2 - self.power))
+        if len(counts) <= _EXACT or np.ptp(rates) < 1e-6:
+            return float(2 * counts @ (log_y - _log_saturated(rates, self.power)))
+        grid = np.linspace(rates.min(), rates.max(), _GRID * (1 + 7 * (self.power < 1.2)))
+        found = CubicSpline(grid, _log_saturated(grid, self.power))(rates)
+        return float(2 * counts @ (log_y - found))
+
+    def effective_rows(self, census: Census) -> float:
+        down, up = (replace(self, current=self.current * exp(k * 1e-3)) for k in (-1, 1))
+        return (up.normalizer(census) - down.normalizer(census)) / 2e-3
+
+    def constant(self, census: Census, p: int) -> float:
+        return 0.0
+
+    def variance(self, mean: Floats) -> Any:
+        return mean**self.power
+
+    def _rate(self, mean: Floats, w: Any, scale: float) -> Floats:
+        return w * mean ** (2 - self.power) / (scale * (2 - self.power))
+
+    def cdf(self, y: Floats, mean: Floats, w: Any, scale: float) -> Floats:
+        from scipy.special import gammainc, gammaln
+
+        rate, shape = (
+            self._rate(mean, w, scale).clip(1e-300, 1e12),
+            (2 - self.power) / (self.power - 1),
+        )
+        j, step = _parts(rate, np.sqrt(rate) / 2)
+        chances = np.exp(j * np.log(rate)[..., None] - rate[..., None] - gammaln(j + 1)) * step
+        below = chances * gammainc(j * shape, (y / mean * rate * shape)[..., None])
+        return np.exp(-rate) - np.expm1(-rate) * below.sum(axis=-1) / chances.sum(axis=-1)
+
+    def limits(self, eta: Floats, errors: Floats, w: Any, scale: float, level: float) -> Floats:
+        """The mean's uncertainty joins the variance. Then y / mean depends on one number alone."""
+        spread = np.log(
+            scale / w * np.exp((self.power - 2) * eta.clip(-300, 300)) + errors.clip(max=1e3) ** 2
+        )
+        known = np.unique(spread[np.isfinite(spread)])
+        if not len(known):
+            return np.full((2, len(eta)), np.nan)
+        grid = known if len(known) <= _TABLE else np.linspace(known[0], known[-1], _TABLE)
+        ends = super().limits(0 * grid, 0 * grid, np.exp(-grid), 1.0, level)
+        return np.array([np.interp(spread, grid, end) for end in ends]) * self.link.mean(eta)
+
+    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: float) -> Floats:
+        rate, shape = self._rate(mean, w, scale), (2 - self.power) / (self.power - 1)
+        size = scale * (self.power - 1) * mean ** (self.power - 1) / w
+        return generator.gamma(poisson_draws(generator, rate) * shape, size)

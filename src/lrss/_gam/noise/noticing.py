@@ -1,0 +1,68 @@
+"""The GAM's side of the `NoiseWarning`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._data.neighbours import spatial_order
+from ..._inference import noise_warning
+from ..._types import Floats
+from ..families.gaussian import Gaussian
+from ..rows.source import InMemory
+from ..solve.iteration import Start
+from ..solve.resolution import Resolved, roughly
+from ..solve.selection import Fit, Task
+
+_REFITTED = 4096  # rows; only a gross difference counts, and each column needs its own order
+
+
+def find_bend(resolved: Resolved) -> noise_warning.Bend | None:
+    """For plain Gaussian noise, and rows in memory."""
+    fit, task, layout = resolved.fit, resolved.task, resolved.task.layout
+    smooths = [
+        k
+        for k, b in enumerate(layout.terms)
+        if len(b.kernels) == 1 and not (b.options.fix_lambda or b.shrunk)
+    ]
+    few, solution = task.source.thinned(noise_warning.SCREENED), fit.solution
+    if not smooths or not isinstance(few, InMemory) or fit.selector.aim.is_met_by_any(solution):
+        return None
+    at, batch, rows = fit.predictor(), few.whole(), layout.census.rows
+    scaled = (batch.y - at.link(batch)) * (1.0 if batch.w is None else np.sqrt(batch.w))
+    if not noise_warning.is_heavy(scaled, (solution.squares - solution.penalty) / rows):
+        return None
+    many = task.source.thinned(_REFITTED)
+    assert isinstance(many, InMemory) and at.beta is not None
+    batch = many.whole()
+    fitted, plain = at.link(batch), [k for k, b in enumerate(layout.terms) if not b.shrunk]
+
+    def curves_df(found: Fit) -> float:
+        terms, dfs = found.selector.layout.terms, found.solution.dfs
+        pieces = zip(found.basis.penalized, found.basis.slots, strict=True)
+        return 1 + len(smooths) + sum(dfs[s].sum() for p, s in pieces if not terms[p.term].shrunk)
+
+    def refit(weights: Floats) -> tuple[Floats, float]:
+        """On the first cells, and with the random levels held as they are."""
+        beta = at.beta.copy()  # type: ignore[union-attr]
+        for k in [-1, *plain]:
+            beta[fit.design.spans[k + 1]] = 0
+        held = at._replace(beta=beta, shift=0.0).link(batch)
+        source = InMemory(batch._replace(w=weights, offset=held), None, many.n_threads)
+        terms, census = [layout.terms[k] for k in plain], layout.census.recounted(source)
+        same = plain == list(range(len(plain)))  # so that unchanged terms keep their pieces
+        fewer = replace(layout, terms=terms, breaks={}, meshes={})
+        fewer = fewer if same else replace(fewer, _blocks={})
+        sample = Task(replace(fewer, census=census), source, task.shift, 1.0)
+        cells = list(map(min, fewer.first_cells(), (resolved.cells[k] for k in plain)))
+        found = roughly(
+            sample, Gaussian(), cells, Start(at.link, {}, fit.basis if same else None)
+        ).fit
+        return found.predictor().link(source.whole()), curves_df(found)
+
+    places = [batch.points(layout.terms[k].variables) for k in smooths]
+    alone = len(layout.terms) == len(layout.terms[0].uses) == 1 and batch.offset is None
+    orders = [spatial_order(place) for place in (places if alone else [*places, fitted])]
+    values = batch.y if alone else batch.y - fitted
+    return noise_warning.diagnose(
+        orders, values, batch.w, fitted, curves_df(fit), rows, refit, batch.y
+    )

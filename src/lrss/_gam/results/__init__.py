@@ -1,0 +1,1 @@
+"""The fitted state; predictions, effects, tests and intervals."""

@@ -1,0 +1,224 @@
+"""The linear predictor's error at some rows, as a linear function of the posterior's draws.
+
+Unlike a standard error, this keeps how the rows vary together, for draws and for differences.
+"""
+
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._lazy import lazy
+from ..._types import Floats
+from ..rows.source import Batch
+from ..solve.factors import Posterior
+from ..terms.blocks import Block
+from ..terms.margins import Splines
+from .requests import Selection
+from .state import State
+from .truncation import left_out, remainder
+
+_ROWS = 4096  # whose dense loadings are in hand at a time
+
+
+class Parts(NamedTuple):
+    """Sparse, with a row for each that is asked about."""
+
+    top: Any  # on the top's local columns
+    levels: Any  # on the groups' active columns, or on a plate's local ones
+    apart: Any  # on standard normals that are independent of the fit and of each other
+
+
+class Loadings:
+    """At unit scale."""
+
+    def __init__(self, state: State, parts: Parts) -> None:
+        self._state, self.parts, (basis, ranks, *_) = state, parts, state.smoothing
+        self._covariance, width = state.inference.covariance(), state.predictor.design.width
+        self._size = max(span.stop for p, _, span in basis.active(ranks) if p.rows.start < width)
+        self._turn = basis.expand(np.eye(self._size), ranks, width)
+        roots = [np.zeros((width, 0))]
+        for piece, root in left_out(state):
+            if piece.copies == 1:
+                roots.append(np.pad(root[0], ((piece.rows.start, width - piece.rows.stop), (0, 0))))
+        self._left_out = np.hstack(roots)
+
+    @classmethod
+    def at(cls, state: State, chosen: Selection, batch: Batch) -> "Loadings":
+        """In `batch`, each unseen level has a code of its own."""
+        return cls(state, _Builder(state, batch).parts(chosen.terms, True))
+
+    @classmethod
+    def of_term(cls, state: State, term: int, batch: Batch) -> "Loadings":
+        return cls(state, _Builder(state, batch).parts([term], False))
+
+    def combined(self, weights: Any) -> "Loadings":
+        """Of weighted sums of the rows."""
+        return Loadings(self._state, Parts(*((weights @ part).tocsr() for part in self.parts)))
+
+    @lazy
+    def _last(self) -> tuple[Any, Posterior, Floats]:
+        """The last group's loadings, their covariance, and its spill."""
+        count = len(self._covariance.dense)
+        last, covariance = self._covariance.used_by(self.parts.levels[:, count - self._size :])
+        return last, covariance, covariance.spill.reshape(-1, count)
+
+    def variances(self) -> Floats:
+        (top, levels, apart), dense = self.parts, self._covariance.dense
+        last, covariance, spill = self._last
+        found = np.asarray(apart.multiply(apart).sum(axis=1)).ravel()
+        if len(spill):
+            found += covariance.noise_variances(last)
+        for first in range(0, len(found), _ROWS):
+            part = slice(first, first + _ROWS)
+            others = levels[part][:, : len(dense) - self._size].toarray()
+            rows = np.hstack([top[part] @ self._turn, others]) - last[part] @ spill
+            found[part] += np.einsum("ij,ij->i", rows @ dense, rows) + (
+                (top[part] @ self._left_out) ** 2
+            ).sum(axis=1)
+        return np.maximum(found, 0)
+
+    @lazy
+    def _root(self) -> Floats:
+        norms = np.sqrt(self._covariance.dense.diagonal())
+        scaled = self._covariance.dense / norms / norms[:, None]
+        try:
+            return norms[:, None] * np.linalg.cholesky(scaled)
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(scaled)
+            return norms[:, None] * vectors * np.sqrt(values.clip(0))
+
+    def draws(self, generator: np.random.Generator, count: int) -> Floats:
+        """[draw, row]"""
+        (top, levels, apart), (last, covariance, spill) = self.parts, self._last
+        dense = self._root @ generator.standard_normal((len(self._root), count))
+        local = self._turn @ dense[: self._size]
+        local += self._left_out @ generator.standard_normal((self._left_out.shape[1], count))
+        found = top @ local + levels[:, : len(dense) - self._size] @ dense[self._size :]
+        if len(spill):
+            found += last @ (covariance.noise(generator, count) - spill @ dense)
+        return (found + apart @ generator.standard_normal((apart.shape[1], count))).T
+
+
+class _Builder:
+    def __init__(self, state: State, batch: Batch) -> None:
+        self.state, self.identified, self.batch = state, batch, state.schema.pooled(batch)
+        self.design = state.predictor.design
+
+    def parts(self, terms: Collection[int], intercept: bool) -> Parts:
+        from scipy.sparse import csr_array, hstack
+
+        design, n, (basis, ranks, *_) = self.design, self.batch.rows, self.state.smoothing
+        top, levels, apart = (
+            {0: Block().sparse(self.batch) * intercept},
+            [csr_array((n, 0))],
+            [csr_array((n, 0))],
+        )
+        for k in terms:
+            apart += self._apart(k)
+            if k + 1 not in design.places:
+                rows = design.blocks[k + 1].sparse(self.batch)
+                top[k + 1] = (
+                    rows.multiply(self._is_seen(k)[:, None]) if self.state.terms[k].shrunk else rows
+                )
+        for piece, rank, span in basis.active(ranks):
+            if piece.term + 1 in design.places:
+                count, block = span.stop - span.start, design.blocks[piece.term + 1]
+                if piece.term not in terms:
+                    levels.append(csr_array((n, block.size if block.plate else count)))
+                    continue
+                if block.plate:
+                    levels.append(block.sparse(self.batch))
+                    continue
+                values = self._turned(
+                    piece.term, None if piece.columns is None else piece.leading(rank)
+                )
+                levels.append(
+                    _by_level(
+                        values * self._is_seen(piece.term)[:, None], block.codes(self.batch), count
+                    )
+                )
+        order = sorted(
+            set(range(len(design.blocks))) - design.places.keys(),
+            key=lambda k: design.spans[k].start,
+        )
+        blocks = [top.get(k, csr_array((n, design.blocks[k].size))) for k in order]
+        blocks.append(csr_array((n, design.width - design.columns)))
+        found = Parts(*(csr_array(hstack(each)) for each in (blocks, levels, apart)))
+        if not design.groups or design.groups[-1].inner:
+            return found
+        # A group's terms follow each other in an active vector, but its levels do in the posterior.
+        index = np.concatenate([basis.level_index(group, ranks).ravel() for group in design.groups])
+        return found._replace(levels=found.levels[:, index - index.min()])
+
+    def _is_seen(self, k: int) -> Any:
+        block = self.design.blocks[k + 1]
+        if not self.state.terms[k].shrunk:
+            return np.ones(self.batch.rows, bool)
+        return block.codes(self.batch) < block.n_levels - 1
+
+    def _identities(self, k: int) -> Any:
+        """Of each row's level, seen or not."""
+        block = self.design.blocks[k + 1]
+        if block.levels is None:
+            return np.zeros(self.batch.rows)
+        return (
+            self.identified.codes[block.levels]
+            if block.values is None
+            else self.batch.numbers[block.levels]
+        )
+
+    def _turned(self, k: int, columns: Floats | None) -> Floats:
+        """Each row's values of these functions, which its level may have its own of."""
+        block = self.design.blocks[k + 1]
+        values = block.for_one_level().matrix(self.batch)
+        if columns is None or columns.ndim == 2:
+            return values if columns is None else values @ columns
+        codes = block.codes(self.batch)
+        parts = (slice(first, first + _ROWS) for first in range(0, len(values), _ROWS))
+        return np.vstack(
+            [np.einsum("ij,ijk->ik", values[part], columns[codes[part]]) for part in parts]
+        )
+
+    def _apart(self, k: int) -> Iterator[Any]:
+        """Unseen levels, the functions that a stack leaves out, and what no block spans."""
+        state, (basis, ranks, mu, _) = self.state, self.state.smoothing
+        unseen, identities = ~self._is_seen(k), self._identities(k)
+        for piece, rank, slot in zip(basis.penalized, ranks, basis.slots, strict=True):
+            if piece.term == k and unseen.any():
+                values = self._turned(k, None if piece.columns is None else piece.leading(rank))
+                yield _shared_by(
+                    values * unseen[:, None] / np.sqrt(mu[slot]), np.where(unseen, identities, -1)
+                )
+        for piece, root in left_out(state):
+            if piece.term == k and piece.copies > 1:
+                yield _shared_by(self._turned(k, root), identities)
+        rest = remainder(state, k, self.batch, 0)
+        if np.ndim(rest):
+            yield _shared_by(
+                np.sqrt(rest)[:, None], np.column_stack([identities, self._regions(k)])
+            )
+
+    def _regions(self, k: int) -> Floats:
+        """Within which the remainder moves as one: a cell or a side of a curve, or else a point."""
+        block = self.design.blocks[k + 1]
+        points = block.within(self.batch).points(block.margins[0].variables)
+        if not isinstance(margin := block.margins[0], Splines):
+            return points
+        return np.searchsorted(
+            margin.splines.partition.breaks, margin.placement.unit(points)
+        ).astype(np.float64)
+
+
+def _by_level(values: Floats, codes: Any, width: int) -> Any:
+    from scipy.sparse import csr_array
+
+    n, depth = values.shape
+    columns = codes.astype(np.int64)[:, None] * depth + np.arange(depth)
+    return csr_array((values.ravel(), columns.ravel(), np.arange(n + 1) * depth), (n, width))
+
+
+def _shared_by(values: Floats, identities: Any) -> Any:
+    """With columns for each distinct identity."""
+    distinct, codes = np.unique(identities, axis=0, return_inverse=True)
+    return _by_level(values, codes.ravel(), len(distinct) * values.shape[1])

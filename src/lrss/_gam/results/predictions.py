@@ -1,0 +1,180 @@
+"""What a fitted GAM answers about its mean."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._blas import serial_blas
+from ..._conventions import leaves_sigma_unknown, r_squared
+from ..._data.arrays import as_choice, as_level
+from ..._data.deferred import computed
+from ..._data.rows import as_new_weights, check_new_weight
+from ..._errors import warn
+from ..._inference.bands import normal_multiplier
+from ..._lazy import lazy
+from ..._types import Floats
+from ..rows.reading import Given
+from ..rows.schema import counted_rows
+from ..rows.source import Batch
+from ..solve.covariance import local_covariance
+from ..solve.design import Matrix
+from .requests import Request, Selection, with_offset
+from .state import State
+from .truncation import add_left_out, remainder
+from .unknown_lambda import Widening, widening
+
+UNKNOWN_SIGMA = (
+    "The fit nearly interpolates, leaving almost no residual degrees of freedom, so sigma is "
+    "unknown and errors and intervals are too narrow. State fewer terms, a smaller df, or scale."
+)
+
+
+class Queries:
+    def __init__(self, state: State) -> None:
+        self.state, self.whole = state, Selection(state)
+        of_noise = state.variance.terms if state.variance else []
+        self.noise_used = {key for bound in of_noise for key in bound.uses}
+        self._widenings: dict[int, Widening | None] = {}
+
+    @lazy
+    def covariance(self) -> Matrix:
+        """Local, at unit scale, with the columns that the ranks leave out."""
+        state, (basis, ranks, *_) = self.state, self.state.smoothing
+        with serial_blas:
+            found = local_covariance(
+                basis, ranks, state.predictor.design, state.inference.covariance()
+            )
+            add_left_out(state, found)
+        return found
+
+    def widening(self, term: int) -> Widening | None:
+        if term not in self._widenings:
+            with serial_blas, np.errstate(all="ignore"):
+                self._widenings[term] = widening(self.state, term)
+        return self._widenings[term]
+
+    @property
+    def scale(self) -> float:
+        return self.state.inference.estimates().scale
+
+    @property
+    def factor(self) -> float:
+        """On every variance at unit scale."""
+        return self.state.inference.estimates().factor
+
+    @property
+    def sigma_is_unknown(self) -> bool:
+        state, df = self.state, self.state.inference.estimates().df
+        return bool(
+            state.family.estimates_scale
+            and self.scale
+            and leaves_sigma_unknown(state.totals.rows, df)
+        )
+
+    def warn_if_sigma_is_unknown(self) -> None:
+        if self.sigma_is_unknown:
+            warn(UNKNOWN_SIGMA)
+
+    def selection(self, exclude: Any, trend: Any) -> Selection:
+        plain = trend is False and isinstance(exclude, tuple) and not exclude
+        return self.whole if plain else Selection(self.state, exclude, trend)
+
+    def request(
+        self, X: Any, offset: Any, chosen: Selection, more: set[int] | None = None
+    ) -> Request:
+        return Request(self.state, X, chosen.variables | (more or set()), offset, chosen.offset)
+
+    def link_variances(self, chosen: Selection, batch: Batch) -> Floats:
+        total = chosen.predictor.design.each(batch, lambda rows: rows.quadratic(self.covariance))
+        return total + sum(remainder(self.state, k, batch, 0) for k in chosen.terms)
+
+    def precisions(self, batch: Batch) -> Any:
+        """Of each row's noise at unit weight and scale."""
+        variance = self.state.variance
+        return np.ones(batch.rows) if variance is None else 1 / variance.variances(batch)
+
+    def predict(self, X: Any, offset: Any, link: bool, chosen: Selection) -> Any:
+        request = self.request(X, offset, chosen)
+        eta = request.means(chosen.predictor.link)
+        return request.shaped(eta if link else self.state.family.link.mean(eta))
+
+    def _errors(self, request: Request, chosen: Selection) -> Floats:
+        self.warn_if_sigma_is_unknown()
+        self.covariance  # noqa: B018 - once, before the threads start
+        return request.errors(partial(self.link_variances, chosen), self.factor)
+
+    def standard_error(self, X: Any, offset: Any, link: bool, chosen: Selection) -> Any:
+        request, family = self.request(X, offset, chosen), self.state.family
+        errors = self._errors(request, chosen)
+        if not link and family.reweighted:
+            finite = np.isfinite(errors)
+            with np.errstate(over="ignore", invalid="ignore"):
+                errors[finite] *= family.link.slope(request.means(chosen.predictor.link)[finite])
+        return request.shaped(errors)
+
+    def is_of_new_y(self, kind: Any, w: Any, link: bool) -> bool:
+        kind = as_choice(kind, "kind", ("confidence", "prediction"))
+        check_new_weight(kind, w)
+        if link and kind == "prediction" and self.state.family.reweighted:
+            raise ValueError(
+                'link=True contradicts kind="prediction", as y is not on the link scale; drop one.'
+            )
+        return kind == "prediction"
+
+    def new_weights(self, request: Request, w: Any) -> Floats:
+        """By default one trial or one unit of exposure, and otherwise the mean weight."""
+        totals, w = self.state.totals, as_new_weights(w, request.batch.rows)
+        usual = 1.0 if self.state.family.discrete else totals.weight / totals.rows
+        return request.answer(self.precisions) * (usual if w is None else w)
+
+    def interval(
+        self, X: Any, level: Any, kind: Any, offset: Any, w: Any, link: bool, chosen: Selection
+    ) -> tuple[Any, Any]:
+        family, level, new = self.state.family, as_level(level), self.is_of_new_y(kind, w, link)
+        X, offset, w = computed(X, offset, w)
+        request = self.request(X, offset, chosen, self.noise_used if new else None)
+        eta, errors = request.means(chosen.predictor.link), self._errors(request, chosen)
+        if new:
+            lower, upper = family.limits(
+                eta, errors, self.new_weights(request, w), self.scale, level
+            )
+        else:
+            half = normal_multiplier(level) * errors
+            eta[np.isinf(half)] = 0
+            lower, upper = (
+                end if link else family.link.mean(end) for end in (eta - half, eta + half)
+            )
+        return request.shaped(lower), request.shaped(upper)
+
+    def sigma(self, X: Any) -> Any:
+        if not self.state.family.additive:
+            raise ValueError(
+                f'sigma is for Gaussian noise, and family is "{self.state.family.name}"; use '
+                'interval(kind="prediction").'
+            )
+        request = Request(self.state, X, self.whole.variables | self.noise_used)
+        return request.shaped(np.sqrt(self.scale / request.answer(self.precisions)))
+
+    def rows(self, X: Any, y: Any, w: Any, offset: Any, more: set[int] | None = None) -> Batch:
+        """Rows with a response, checked and dropped as in `fit`."""
+        state, given = self.state, Given.of(X, y, w, offset)
+        if state.had_offset and offset is None:
+            warn(
+                "The model was fitted with an offset, and none is given here, so it is taken as "
+                "zero; pass offset=, or name its column with GAM(offset=...)."
+            )
+        wanted = self.whole.variables | (more or set())
+        batch = with_offset(state, given.table, state.schema.offset, given.offset, wanted)[0]
+        batch = batch._replace(y=given.response(state.outcomes), w=given.w)
+        titles = {key: state.schema.title(key) for key in range(len(state.schema.variables))}
+        kept = counted_rows(batch, titles, state.settings.omit)
+        batch = state.schema.pooled(batch if kept is None else batch.take(kept)).packed()
+        if not batch.rows:
+            raise ValueError("X and y have no rows that count; pass some of positive weight.")
+        return batch
+
+    def score(self, X: Any, y: Any, w: Any, offset: Any) -> float:
+        batch, state = self.rows(X, y, w, offset), self.state
+        with serial_blas:
+            return r_squared(state.family.link.mean(state.predictor.link(batch)), batch.y, batch.w)

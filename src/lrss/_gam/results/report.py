@@ -1,0 +1,126 @@
+"""From the solver's last fit to what a model keeps of it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._types import Floats
+from ..families.base import Family
+from ..noise.uneven import VarianceFit
+from ..rows.census import Census
+from ..rows.source import Source
+from ..solve import shapes
+from ..solve.design import Design, Pass, Predictor, deviance_at
+from ..solve.iteration import KEPT_DIGITS
+from ..solve.resolution import Resolved
+from ..solve.selection import Fit, Selector
+from ..terms.blocks import Block
+from .inference import Deferred
+from .significance import Tested
+from .state import Smoothing, Totals
+
+_MOST_STEPS = 50
+
+
+class Report(NamedTuple):
+    predictor: Predictor
+    smoothing: Smoothing
+    totals: Totals
+    inference: Deferred
+
+
+def null_link(census: Census, family: Family) -> float:
+    """The intercept of a model with no terms: exactly, for most families without an offset."""
+    survey = census.survey
+    mean = np.clip(census.weighted_y / survey.weight, survey.y_min[0], survey.y_max[0])
+    shift = family.link.of_mean(mean if family.reweighted else survey.centre()[0])
+    return (
+        float(np.clip(shift, -700, 700) if family.reweighted else shift)
+        - census.offset / census.rows
+    )
+
+
+def report(resolved: Resolved, variance: VarianceFit | None) -> Report:
+    (fit, family, _, nearby), task = resolved.outcome, resolved.task
+    census, at = task.layout.census, fit.solution
+    shaped = shapes.constrained(fit, family)
+    b = at.coefficients if shaped is None else shaped.coefficients
+    predictor = fit.predictor(b)
+    predictor = predictor._replace(beta=shapes.enforced(fit, predictor.beta))  # type: ignore[arg-type]
+    expected, loss = at.problem, max(at.squares - at.problem.dispersion.floor - at.penalty, 0.0)
+    if not family.canonical:  # covariances take the expected curvature
+        sums = Pass(family.row(expected=True)).over(task.source, fit.predictor())
+        expected = Selector(task, family, fit.design, fit.basis, sums, fit.anchor).problem(
+            fit.ranks
+        )[0]
+        loss = sums.deviance
+    cancelled = not family.iterated and loss < KEPT_DIGITS * at.squares
+    if shaped is not None or cancelled or (family.iterated and not family.reweighted):
+        own = family.loss(task.source, predictor, False)
+        loss = deviance_at(task.source, predictor, family.row()) if own is None else own
+    if census.survey.y_min == census.survey.y_max and not census.offset and not family.iterated:
+        loss = 0.0
+    least = family.least_loss()
+    deviance, null_deviance = (max(each - least, 0.0) for each in (loss, _null_loss(fit, family)))
+    basis, bounds = replace(fit.basis, made={}), fit.selector.problem(fit.ranks)[1]
+    costs = shaped.rises if shaped else {}
+    tested = Tested(
+        task.layout.terms, basis, at.problem._replace(tilt=None), at.rho, bounds, nearby, costs
+    )
+    information = family.information(census, loss) + 2 * (variance.df if variance else 0.0)
+    return Report(
+        predictor,
+        Smoothing(basis, fit.ranks, np.exp(at.rho), b),
+        Totals(census.rows, census.survey.weight, deviance, null_deviance, _criterion(fit, family)),
+        Deferred(tested, expected, family.light(), census.rows, deviance, information),
+    )
+
+
+def _null_loss(fit: Fit, family: Family) -> float:
+    """For Gaussian noise, the sums of the fit hold it already, unless they were taken again."""
+    task, sums = fit.selector.task, fit.sums
+    if not family.iterated and not fit.solution.problem.anchor.any():
+        return max(sums.deviance - sums.score[0] ** 2 / sums.gram.table[0, 0], 0.0)
+    shift = task.shift + (0.0 if family.reweighted else fit.solution.coefficients[0])
+    own = family.loss(task.source, Predictor(Design([Block()]), None, shift), True)
+    return _intercept_alone(task.source, family, shift) if own is None else own
+
+
+def _intercept_alone(source: Source, family: Family, shift: float) -> float:
+    design, least, step = Design([Block()]), np.inf, 0.0
+    for _ in range(_MOST_STEPS):
+        sums = Pass(family.row()).over(source, Predictor(design, None, shift + step))
+        if not sums.deviance <= least:
+            step /= 2
+            continue
+        shift, least = shift + step, sums.deviance
+        step = sums.score[0] / max(abs(sums.gram.table[0, 0]), 1e-300)
+        gain = step * sums.score[0]
+        if not family.iterated or gain <= 3e-3 * least:  # the rest is of the order gain^1.5
+            return max(least - gain, 0.0)
+        step = float(np.clip(step, -2, 2)) if family.reweighted else step
+    return least
+
+
+def _criterion(fit: Fit, family: Family) -> float:
+    """V for each residual degree of freedom; for Gaussian noise, `SmoothingSpline`'s GML."""
+    census, at, p = fit.selector.layout.census, fit.solution, fit.basis.fixed_size
+    value = at.value + family.constant(census, fit.basis.null_size)
+    if not family.iterated:
+        value -= np.linalg.slogdet(at.problem.gram.top[:p, :p])[1]
+    return float(value / (census.rows - fit.basis.null_size))
+
+
+def holding_ends(predictor: Predictor, census: Census) -> Predictor:
+    """With every curve and surface constant beyond the data. A cycle has no ends."""
+
+    def limits(block: Block) -> dict[int, Floats]:
+        spaces = [(m.variables, m.placement.space) for m in block.margins]
+        keys = [
+            k for keys, space in spaces if not (space.periodic or space.spherical) for k in keys
+        ]
+        return {k: np.append(census.spreads[k,].lower, census.spreads[k,].upper) for k in keys}
+
+    blocks = [block._replace(limits=limits(block)) for block in predictor.design.blocks]
+    return predictor._replace(design=Design(blocks, predictor.design.grouped))

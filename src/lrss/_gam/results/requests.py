@@ -1,0 +1,132 @@
+"""New rows, and the terms that an answer about them is to include."""
+
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
+
+import numpy as np
+
+from ..._blas import serial_blas
+from ..._data.deferred import computed
+from ..._data.frames import as_label
+from ..._data.rows import as_column, refuse_rows
+from ..._data.table import Table
+from ..._errors import listed
+from ..._threads import run_tasks
+from ..._types import Floats
+from ..rows.source import PART, Batch
+from ..terms.base import Term
+from .state import State
+
+
+class Selection:
+    """Every term but those in `exclude`; with `trend`, no nuggets."""
+
+    def __init__(self, state: State, exclude: Any = (), trend: Any = False) -> None:
+        if not isinstance(trend, bool | np.bool_):
+            raise ValueError(f"trend is {trend!r}; use True or False.")
+        offset = state.schema.offset
+        self.terms = [k for k, b in enumerate(state.terms) if not trend or b.parent is None]
+        self.offset = offset
+        for item in _listed(state, exclude):
+            named = item if isinstance(item, Term) else as_label(item)
+            gone = [k for k, b in enumerate(state.terms) if named == b.term or named in b.labels]
+            if offset is not None and named == state.schema.label(offset):
+                self.offset = None
+            elif not gone:
+                terms = tuple(bound.term for bound in state.stated)
+                raise ValueError(
+                    f"exclude has {item!r}, which is none of the model's terms, nor a column that "
+                    f"one uses; the terms are {listed(terms)}."
+                )
+            self.terms = [k for k in self.terms if k not in gone]
+        self.variables = {key for k in self.terms for key in state.terms[k].uses}
+        whole = state.predictor
+        self.predictor = whole._replace(design=whole.design.only({0, *(k + 1 for k in self.terms)}))
+
+
+def _listed(state: State, exclude: Any) -> Iterable[Hashable]:
+    """One term or label may stand alone."""
+    several = np.iterable(exclude) and not isinstance(exclude, str | bytes)
+    is_label = isinstance(exclude, tuple) and exclude in state.schema.labels
+    return () if exclude is None else exclude if several and not is_label else [exclude]
+
+
+def with_offset(
+    state: State, table: Table, key: int | None, given: Any, wanted: set[int]
+) -> tuple[Batch, Any]:
+    """As `Schema.read`, with the offset that is given, or else the model's own: variable `key`."""
+    if (
+        key is not None
+        and given is not None
+        and table.names
+        and state.schema.label(key) in table.names
+    ):
+        raise ValueError(
+            f"offset is given as the column {state.schema.label(key)!r} and as values; drop one."
+        )
+    if key is not None and given is None:
+        batch, levels = state.schema.read(table, sorted(wanted | {key}))
+        return batch._replace(offset=batch.numbers[key]), levels
+    batch, levels = state.schema.read(table, sorted(wanted))
+    return batch._replace(offset=as_column(given, "offset", batch.rows)), levels
+
+
+class Request:
+    """Answers are NaN where something is missing, and scalars for a bare value or row.
+
+    In `identified`, each unseen level has a code of its own.
+    """
+
+    def __init__(
+        self, state: State, X: Any, wanted: set[int], offset: Any = None, column: int | None = None
+    ) -> None:
+        X, offset = computed(X, offset)
+        table = X if isinstance(X, Table) else Table(X)
+        batch, self.unseen = with_offset(state, table, column, offset, wanted)
+        self.identified = batch
+        self.batch, self._threads = state.schema.pooled(batch), state.settings.n_threads
+        self.single = table.single or (table.bare and batch.rows != table.length)
+        self.missing = np.zeros(batch.rows, bool)
+        named = [(state.schema.title(key), values) for key, values in batch.numbers.items()]
+        for name, values in [*named, ("offset", batch.offset)]:
+            if values is not None and not np.isfinite(values).all():
+                refuse_rows(name, "infinite", np.isinf(values))
+                self.missing |= np.isnan(values)
+        for codes in batch.codes.values():
+            self.missing |= codes < 0
+
+    def answer(self, function: Callable[[Batch], Floats], columns: tuple[int, ...] = ()) -> Floats:
+        out = np.full((self.batch.rows, *columns), np.nan)
+
+        def task(index: int) -> None:
+            part = slice(index * PART, (index + 1) * PART)
+            present = ~self.missing[part] if self.missing[part].any() else slice(None)
+            batch = self.batch.take(part).take(present).packed()
+            if batch.rows:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    out[part][present] = function(batch)
+
+        with serial_blas:
+            run_tasks(task, -(-self.batch.rows // PART), self._threads)
+        return out
+
+    def means(self, function: Callable[[Batch], Floats]) -> Floats:
+        values = self.answer(function)
+        if (np.isnan(values) & ~self.missing).any():
+            raise ValueError(
+                "X is so far outside the fitted range that a term overflows; check its units."
+            )
+        return values
+
+    def errors(self, variances: Callable[[Batch], Floats], scale: float) -> Floats:
+        """A variance that overflows is infinite."""
+        values = self.answer(variances)
+        values[np.isnan(values) & ~self.missing] = np.inf
+        return (
+            np.sqrt(np.maximum(values, 0)) * scale**0.5
+            if scale
+            else np.where(self.missing, np.nan, 0)
+        )
+
+    def shaped(self, values: Floats) -> Any:
+        return values[0] if self.single else values

@@ -1,0 +1,120 @@
+"""The summary's figures, as rows."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._data.arrays import as_choice
+from .effects import TermQueries
+from .predictions import Queries
+
+NAN = float("nan")
+
+
+class TermRow(NamedTuple):
+    """A nugget, and each part of a random curve, has a row below its term's."""
+
+    term: str
+    part: str = ""
+    df: float = NAN
+    rank: float = NAN
+    statistic: float = NAN
+    p_value: float = NAN
+    concurvity: float = NAN
+    sd: float = NAN
+    sd_lower: float = NAN
+    sd_upper: float = NAN
+    note: str = ""
+
+
+class CoefficientRow(NamedTuple):
+    coefficient: str
+    estimate: float
+    standard_error: float
+    statistic: float
+    p_value: float
+    note: str
+
+
+def term_rows(queries: Queries) -> list[TermRow]:
+    state, inference, rows = queries.state, queries.state.inference, []
+    for k in (part for index in range(len(state.stated)) for part in state.parts(index)):
+        bound, effect = state.terms[k], TermQueries(queries, k, trend=True)
+        row = TermRow(
+            repr(bound.term),
+            "" if bound.parent is None else "nugget",
+            effect.df,
+            effect.rank if effect.lambdas else NAN,
+            *inference.test((k,)),
+            float(inference.concurvities()[k]),
+        )
+        names = bound.deviations(len(effect.lambdas))
+        found = [inference.deviations()[j].tolist() for j in effect.lambdas[: len(names)]]
+        parts = [dict(zip(("sd", "sd_lower", "sd_upper"), each, strict=True)) for each in found]
+        if names == [""]:
+            rows.append(row._replace(**parts[0]))
+            continue
+        free = sum(piece.width for piece in state.smoothing.basis.fixed if piece.term == k)
+        stiff = (
+            len(bound.kernels) == 1
+            and not (names or bound.options.fix_lambda)
+            and row.df < free + 1e-3
+        )
+        rows.append(row._replace(note="lambda at its upper end" * stiff))
+        rows += [TermRow(row.term, name, **part) for name, part in zip(names, parts, strict=True)]
+    return rows
+
+
+def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
+    """For the intercept, and for each term that has any."""
+    from scipy.special import stdtr
+
+    state, (basis, ranks, _, b) = queries.state, queries.state.smoothing
+    errors = np.sqrt(state.inference.covariance().dense.diagonal() * queries.factor)
+    spare = max(state.totals.rows - state.inference.estimates().df, 1e-3)
+    spare = spare if state.family.estimates_scale else 1e9
+
+    def row(name: str, value: float, error: float, note: str = "") -> CoefficientRow:
+        chance = 2 * stdtr(spare, -abs(value) / error) if error else float(value == 0)
+        return CoefficientRow(
+            name,
+            float(value),
+            float(error),
+            float(value / error) if error else NAN,
+            float(chance),
+            note,
+        )
+
+    found = [[row("intercept", b[0] + state.predictor.shift, errors[0])]]
+    for piece, _, span in basis.active(ranks)[1 : len(basis.fixed)]:
+        listed = state.terms[piece.term].coefficients(
+            state.schema, state.predictor.design.blocks[piece.term + 1]
+        )
+        pairs = zip(listed, range(span.start, span.stop), strict=False)
+        found.append(
+            [
+                row(name, b[k] * factor, errors[k] * factor, note)
+                for (name, factor, note), k in pairs
+            ]
+        )
+    return found
+
+
+def table(queries: Queries, which: Any) -> dict[str, Any]:
+    """Text is in lists, and numbers in arrays."""
+    kind: Any = (
+        TermRow
+        if as_choice(which, "which", ("terms", "coefficients")) == "terms"
+        else CoefficientRow
+    )
+    rows: list[Any] = (
+        term_rows(queries)
+        if kind is TermRow
+        else [r for part in coefficient_rows(queries) for r in part]
+    )
+    columns = {name: [row[k] for row in rows] for k, name in enumerate(kind._fields)}
+    texts = {name for name, hint in kind.__annotations__.items() if hint is str}
+    return {
+        name: each if name in texts else np.array(each, np.float64)
+        for name, each in columns.items()
+    }

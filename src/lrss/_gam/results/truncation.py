@@ -1,0 +1,83 @@
+"""The variance that truncation leaves out, so that errors stand for the exact spline's.
+
+A term with a stated rank is the truncated model, and has none.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..._bases.bsplines import integrated_noise
+from ..._bases.tensor import REMAINDER
+from ..._types import Floats
+from ..rows.source import Batch
+from ..solve.design import Design, Matrix
+from ..terms.blocks import Block
+from ..terms.margins import PRIOR_ROUNDING, Patches, Plate, Splines, from_corner
+from ..terms.pieces import Piece
+from .state import State
+
+
+def left_out(state: State, mu: Floats | None = None) -> Iterator[tuple[Piece, Floats]]:
+    """For each piece that is cut short: a root of the variance of the functions beyond its rank,
+    which are all but independent of the fit. It is [level of a stack, local column, function]."""
+    basis, ranks, own, _ = state.smoothing
+    mu = own if mu is None else mu
+    for piece, rank, slot in zip(basis.penalized, ranks, basis.slots, strict=True):
+        if piece.columns is None or piece.is_implicit or state.terms[piece.term].options.rank:
+            continue
+        variances = np.atleast_2d(piece.sizes)[:, rank:] + mu[slot, None]
+        root = piece.columns[..., piece.free + rank :] / np.sqrt(variances)[:, None]
+        margin = state.predictor.design.blocks[piece.term + 1].margins[0]
+        if isinstance(margin, Patches):
+            outer = np.zeros((1, margin.size, len(margin.tensor.outer)))
+            outer[0, margin.tensor.outer] = np.linalg.cholesky(margin.tensor.outer_covariance())
+            root = np.concatenate([root, outer / np.sqrt(mu[slot])], axis=2)
+        if root.size:
+            yield piece, root
+
+
+def add_to_levels(blocks: Floats, piece: Piece, root: Floats, sign: float = 1.0) -> None:
+    """Adds root root' to a term's [level, column, column]."""
+    first = piece.level or 0
+    blocks[first : first + piece.copies] += sign * root @ root.swapaxes(1, 2)
+
+
+def add_left_out(state: State, covariance: Matrix) -> None:
+    for piece, root in left_out(state):
+        add_to_levels(state.predictor.design.by_level(covariance, piece.term + 1), piece, root)
+
+
+def remainder(state: State, term: int, batch: Batch, order: int, mu: Floats | None = None) -> Any:
+    """The prior variance, at unit scale, of a curve outside its block's span and its domain."""
+    block, bound = state.predictor.design.blocks[term + 1], state.terms[term]
+    if len(block.margins) != 1 or bound.options.rank:
+        return 0.0
+    (margin,), held = block.margins, block.within(batch)
+    if isinstance(margin, Splines):
+        rest = _of_splines(margin, held, order)
+    elif isinstance(margin, Plate):
+        rest = margin.mesh.remainder(from_corner(margin.placement, held.points(margin.variables)))
+    elif isinstance(margin, Patches):
+        rest = np.full(batch.rows, REMAINDER * margin.tensor.widths.prod())
+    else:
+        rest = margin.prior_left_out(held.points(margin.variables), order)
+    mu = (state.smoothing.mu if mu is None else mu)[state.smoothing.lambdas(term)]
+    rest /= mu[-1] if block.levels is None or bound.shrunk else mu[batch.codes[block.levels]]
+    return rest if block.factor is None else rest * batch.numbers[block.factor] ** 2
+
+
+def _of_splines(margin: Splines, batch: Batch, order: int) -> Floats:
+    placement, splines, (key,) = margin.placement, margin.splines, margin.variables
+    x = batch.numbers[key]
+    inside = x if splines.periodic else x.clip(placement.lower, placement.upper)
+    spanned = Design([Block((margin,))]).each(
+        Batch({key: inside}, {}, batch.y),
+        lambda rows: rows.quadratic(Matrix(splines.spanned, np.zeros(0), np.zeros(0))),
+        order,
+    )
+    prior = splines.prior_variance(placement.unit(inside).clip(0, 1), order)
+    wander = integrated_noise(abs(x - inside) * placement.scale, splines.m - order)
+    factor = placement.scale ** (2 * order)
+    return np.maximum(prior * (1 - PRIOR_ROUNDING) * factor - spanned, 0) + wander * factor

@@ -1,0 +1,115 @@
+"""What not knowing a term's own lambdas adds to its variance.
+
+(f_rho - f)^2 + variance_rho is averaged over rho, with the weight exp(-V / 2 - rho / 2): a flat
+prior on the term's size. It matters most where a slight bend was estimated as none. Each of these
+is known at every rho from the fit alone, as changing one mu is a low-rank change to H.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._types import Floats
+from ..solve.design import Design, Matrix
+from ..terms.pieces import Piece
+from .state import State
+from .truncation import add_to_levels, left_out
+
+_WELL_KNOWN = 100.0  # df for each lambda, from which its error widens a band by under 1%
+_STEP = 0.5  # in rho
+_BELOW = 2.0  # how far in rho the average goes beyond the piece's least size
+
+
+class Widening(NamedTuple):
+    """The added variance, at unit scale, on a design of the term's block alone."""
+
+    design: Design
+    covariance: Matrix
+    mu: Floats  # for each lambda, one over the mean of 1 / mu, which truncation's variance takes
+
+
+def widening(state: State, term: int) -> Widening | None:
+    (basis, ranks, mu, b), whole = state.smoothing, state.predictor.design
+    lambdas, estimates = state.smoothing.lambdas(term), state.inference.estimates()
+    if not lambdas or state.terms[term].options.fix_lambda or not estimates.factor:
+        return None
+    if estimates.dfs[term] > _WELL_KNOWN * len(lambdas) or whole.blocks[term + 1].plate:
+        return None
+    block, first, mus = whole.blocks[term + 1], whole.spans[term + 1].start, mu.copy()
+    design = Design([block], [[0]] if term + 1 in whole.places else [])
+    added, active = design.zeros(), basis.active(ranks)
+    own = [(piece, span) for piece, _, span in active if piece.term == term]
+    for (piece, rank, span), slot in zip(active[len(basis.fixed) :], basis.slots, strict=True):
+        if piece.term != term:
+            continue
+        if piece.columns is None or piece.copies > 1:  # each level is taken alone
+            blocks = _level_blocks(state, piece, span)
+            turn = np.ones((1, 1)) if piece.columns is None else piece.leading(rank)
+            inner, target = slice(piece.free, None), design.by_level(added, 0)
+            coefficients = b[span].reshape(len(blocks), -1)[:, inner]
+        else:
+            index = np.concatenate([np.arange(s.start, s.stop) for _, s in own])
+            blocks, turn = (
+                state.inference.covariance().dense[np.ix_(index, index)][None],
+                np.zeros((block.size, len(index))),
+            )
+            for other, part in own:
+                rows, place = (
+                    slice(other.rows.start - first, other.rows.stop - first),
+                    np.searchsorted(index, part.start),
+                )
+                turn[rows, place : place + part.stop - part.start] = other.leading(
+                    part.stop - part.start
+                )
+            place = np.searchsorted(index, span.start)
+            inner, coefficients = slice(place, place + rank), b[None, span]
+            target = added.table[None, : block.size, : block.size]
+        sizes = piece.sizes if piece.columns is None else piece.sizes[..., :rank]
+        least = sizes.min(initial=np.inf, where=sizes > 0, axis=1 if piece.lambdas > 1 else None)
+        spread, mus[slot] = _averaged(
+            blocks, inner, coefficients, mu[slot], least, estimates.factor
+        )
+        target += turn @ spread @ turn.swapaxes(-1, -2)
+    for sign, each in ((1.0, mus), (-1.0, mu)):
+        for piece, root in left_out(state, each):
+            if piece.term == term:
+                add_to_levels(design.by_level(added, 0), piece, root, sign)
+    return Widening(design, added, mus)
+
+
+def _level_blocks(state: State, piece: Piece, span: slice) -> Floats:
+    """The covariance of a piece's active columns within each level."""
+    covariance, design = state.inference.covariance(), state.predictor.design
+    count = design.blocks[piece.term + 1].n_levels
+    depth = (span.stop - span.start) // count
+    if span.stop <= len(covariance.dense):
+        return np.einsum(
+            "iaib->iab", covariance.dense[span, span].reshape(count, depth, count, depth)
+        )
+    first = (span.start - len(covariance.dense)) // count
+    return covariance.of_levels()[:, first : first + depth, first : first + depth]
+
+
+def _averaged(
+    covariance: Floats, inner: slice, b: Floats, mu: Floats, least: Floats, scale: float
+) -> tuple[Floats, Floats]:
+    """For blocks [level, column, column] with one mu, or one each: the added covariance, and the
+    mu of the mean prior variance. `inner` are the penalized columns, and b their coefficients."""
+    mu = mu[:, None, None]
+    left, vectors = np.linalg.eigh(mu * covariance[:, inner, inner])
+    left, across = left.clip(0, 1)[:, None], mu * covariance[:, :, inner] @ vectors
+    b = b[:, None] @ vectors
+    lowest = np.minimum(np.log(least / mu.ravel()) - _BELOW, -3.0)[:, None]
+    shifts = _STEP * np.arange(np.floor(lowest.min() / _STEP), 24 / _STEP)
+    ratios = np.exp(shifts)[:, None]
+    kept = (1 - left) + ratios * left  # [level, rho, direction]
+    gains = (ratios - 1) / kept
+    rises = (mu * gains * b**2 / scale + np.log(kept / ratios)).sum(axis=2)
+    rises = rises if len(mu) > 1 else rises.sum(axis=0, keepdims=True)
+    logs = np.where(shifts >= lowest, -(rises + shifts) / 2, -np.inf)
+    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+    weights = (weights / weights.sum(axis=1, keepdims=True))[:, :, None]
+    moves = gains * b
+    middle = (moves * weights).swapaxes(1, 2) @ moves / scale
+    middle -= (gains * weights).sum(axis=1)[:, None] * np.eye(b.shape[2]) / mu
+    return across @ middle @ across.swapaxes(1, 2), mu.ravel() / (weights / ratios).sum(axis=(1, 2))

@@ -1,0 +1,1 @@
+"""Reading a table, its census, and sources of rows in memory or on Dask."""

@@ -1,0 +1,168 @@
+"""What the first pass learns: where each variable's values lie, and the size of y."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ... import _core
+from ..._data import ties
+from ..._data.neighbours import spread_positions
+from ..._data.rows import contiguous
+from ..._data.survey import Survey, survey_chunk
+from ..._types import Floats
+from .source import Batch, Source, as_floats
+
+# Rows sampled from a batch: to place knots, to choose centres among, and to outline a map.
+FOR_KNOTS, FOR_CENTRES, FOR_OUTLINE = 1024, 8192, 256
+_SORTED = 16  # a batch of up to so many samples is looked at whole
+_TIED = 0.98  # a share of distinct values in that sample below which they may all be knots
+_OUTLINE = 400  # points of one column that a fitted model keeps, for plots
+_MOST_POINTS = 2**15  # kept in a merged spread
+
+
+class Spread(NamedTuple):
+    """Points, and how many rows each stands for. If `whole`, they are all the distinct ones."""
+
+    points: Floats  # (k,), or (k, d) for several variables at once
+    counts: Floats
+    whole: bool
+    lower: Floats
+    upper: Floats
+    total: Floats  # the unweighted sum
+
+    @classmethod
+    def of(cls, columns: list[Floats], sketch: int) -> "Spread":
+        n, whole = len(columns[0]), len(columns[0]) <= _SORTED * sketch
+        which = slice(None) if whole else spread_positions(n, sketch)
+        some = np.array([column[which] for column in columns], np.float64).T
+        points, counts = _distinct(some[:, 0] if len(columns) == 1 else some, None)
+        counts = counts * (n / max(len(some), 1))
+        columns = [as_floats(column) for column in columns]
+        if not whole and len(points) < _TIED * len(some):
+            keys = contiguous(columns[0])
+            for column in columns[1:]:  # equal rows have equal keys; others all but never do
+                keys = keys * np.e + column
+            groups = ties.tally(keys, np.arange(n, dtype=np.float64), None)
+            if groups is not None:
+                some = np.column_stack([column[groups[1].astype(np.intp)] for column in columns])
+                points, counts, whole = (
+                    some[:, 0] if len(columns) == 1 else some,
+                    groups[2].copy(),
+                    True,
+                )
+        ends = [_core.scan.extent(column) for column in columns]
+        return cls(points, counts, whole, *np.array(ends).T)
+
+    def merged(self, other: "Spread") -> "Spread":
+        joined = Spread(
+            np.concatenate([self.points, other.points]),
+            np.concatenate([self.counts, other.counts]),
+            self.whole and other.whole,
+            np.minimum(self.lower, other.lower),
+            np.maximum(self.upper, other.upper),
+            np.array(
+                [a + b for a, b in zip(self.total.tolist(), other.total.tolist(), strict=True)]
+            ),  # inf - inf, quietly
+        )
+        return joined.settled(_MOST_POINTS // 2) if len(joined.points) > _MOST_POINTS else joined
+
+    def settled(self, most: int = _MOST_POINTS) -> "Spread":
+        """With sorted, distinct points, and at most so many."""
+        points, counts = self.points, self.counts
+        if points.ndim > 1 or (points[1:] <= points[:-1]).any():
+            points, counts = _distinct(points, counts)
+        if len(points) <= most:
+            return self._replace(points=points, counts=counts)
+        starts = np.arange(most, dtype=np.int64) * len(points) // most
+        return self._replace(
+            points=points[starts], counts=np.add.reduceat(counts, starts), whole=False
+        )
+
+    def outline(self) -> Floats:
+        if self.points.ndim == 1:
+            return self.quantiles(_OUTLINE)[:, None]
+        return self.points[spread_positions(len(self.points), 5 * _OUTLINE)]
+
+    def quantiles(self, count: int) -> Floats:
+        """Of one variable, with both ends."""
+        shares = np.cumsum(self.counts) - self.counts / 2
+        found = self.points[np.searchsorted(shares[:-1], np.linspace(0, shares[-1], count))]
+        found = np.concatenate([self.lower, found, self.upper])
+        return found[np.append(True, found[1:] > found[:-1])]
+
+
+def _distinct(points: Floats, counts: Floats | None) -> tuple[Floats, Floats]:
+    if points.ndim == 1 and counts is None:
+        found, repeats = np.unique(points, return_counts=True)
+        return found, repeats.astype(np.float64)
+    order = np.argsort(points) if points.ndim == 1 else np.lexsort(points.T)
+    points, new = points[order], np.ones(len(points), bool)
+    new[1:] = (points[1:] != points[:-1]).reshape(-1, points[:1].size or 1).any(axis=1)
+    return points[new], np.bincount(
+        np.cumsum(new) - 1, None if counts is None else counts[order]
+    ).astype(np.float64)
+
+
+class Census(NamedTuple):
+    survey: Survey  # of y, with the offset in the place of x
+    log_weight: float  # the sum of log w
+    offset: float  # the sum of the offsets
+    weighted_y: float  # the sum of w y
+    spreads: dict[tuple[int, ...], Spread]  # by the variables that each is of
+    counts: dict[int, Floats]  # of each variable's levels
+
+    @classmethod
+    def of(
+        cls, groups: dict[tuple[int, ...], int], levels: dict[int, int], batch: Batch
+    ) -> "Census":
+        y, w, offset = batch.floated()[2:]
+        with np.errstate(all="ignore"):  # the rows may not have been checked yet
+            survey = survey_chunk(y if offset is None else offset, y[:, None], w)[0]
+            return cls(
+                survey,
+                0.0 if w is None else float(np.log(w).sum()),
+                0.0 if offset is None else float(offset.sum()),
+                survey.y_sum.item() if w is None else float(w @ y),
+                {
+                    keys: Spread.of([batch.numbers[key] for key in keys], size)
+                    for keys, size in groups.items()
+                },
+                {
+                    key: np.bincount(batch.codes[key], minlength=size).astype(np.float64)
+                    for key, size in levels.items()
+                },
+            )
+
+    def recounted(self, source: Source) -> "Census":
+        """With the same columns, and the y and weights of other rows."""
+        other = source.fold(partial(Census.of, {}, {}), Census.merged)
+        return other._replace(spreads=self.spreads, counts=self.counts)
+
+    @property
+    def rows(self) -> int:
+        return self.survey.rows
+
+    def merged(self, other: "Census") -> "Census":
+        return Census(
+            self.survey.merged(other.survey),
+            self.log_weight + other.log_weight,
+            self.offset + other.offset,
+            self.weighted_y + other.weighted_y,
+            {keys: spread.merged(other.spreads[keys]) for keys, spread in self.spreads.items()},
+            {key: counts + other.counts[key] for key, counts in self.counts.items()},
+        )
+
+    @property
+    def is_finite(self) -> bool:
+        totals: list[Any] = [
+            self.survey.y_sum,
+            self.offset,
+            *(spread.total for spread in self.spreads.values()),
+        ]
+        return all(np.isfinite(total).all() for total in totals)
+
+    def settled(self) -> "Census":
+        return self._replace(
+            spreads={keys: spread.settled() for keys, spread in self.spreads.items()}
+        )

@@ -1,0 +1,260 @@
+"""The caller's arguments as blocks of rows, and the first look at their columns."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..._data.arrays import as_numbers
+from ..._data.axis import Axis
+from ..._data.deferred import computed
+from ..._data.labels import Labels, in_order
+from ..._data.notation import Unclear, notation_of, values_in
+from ..._data.rows import Y_IS_NONE, as_column
+from ..._data.table import Table
+from ...kernels import Kernel, Polynomial
+from ...kernels import _contract as contract
+from .schema import Schema, Variable, counted_rows, find_column
+from .source import Batch, InMemory, Source
+
+T = TypeVar("T")
+
+# How a column is read: as numbers on a kernel's axis, or as levels.
+CUBIC = Polynomial()
+AS_GIVEN = Kernel()  # whose axis leaves numbers their own origin
+LEVELS, OPEN_LEVELS = "closed", "open"
+
+_LAST = Axis().origin + 2**100  # the origin of a block that has no times, which any other precedes
+
+
+class Given(NamedTuple):
+    """One block of what the caller passed."""
+
+    table: Table
+    y: Any
+    w: Any
+    offset: Any
+
+    @classmethod
+    def of(cls, X: Any, y: Any, w: Any, offset: Any) -> "Given":
+        if y is None:
+            raise ValueError(Y_IS_NONE)
+        if isinstance(X, dict) and not hasattr(X, "nnz"):
+            *columns, y, w, offset = computed(*X.values(), y, w, offset)
+            X = dict(zip(X, columns, strict=True))
+        else:
+            X, y, w, offset = computed(X, y, w, offset)
+        table = Table(X)
+        response = Table(y, "y")
+        if len(response.labels) > 1:
+            raise ValueError(
+                f"y has {len(response.labels)} columns; a GAM fits one, of shape (n,)."
+            )
+        if response.length != table.length:
+            raise ValueError(
+                f"X has length {table.length} but y has length {response.length}; give one y a row."
+            )
+        response.bare = True
+        n = table.length
+        return cls(
+            table, response, as_column(w, "sample_weight", n), as_column(offset, "offset", n)
+        )
+
+    def response(self, outcomes: tuple[Hashable, ...]) -> Any:
+        """y as numbers. `outcomes` are the labels of a failure and a success, if it has labels."""
+        if not outcomes:
+            return as_numbers(self.y.values(0), "y")
+        codes = self.y.categories(0).recoded(outcomes, -2)
+        if (codes == -2).any():
+            raise ValueError(f"y has labels other than the two that were fitted; use {outcomes}.")
+        return np.where(codes < 0, np.nan, codes)
+
+    def clean(self, rules: "Rules") -> tuple[Batch, Any]:
+        """The rows, and a mask of those that count."""
+        schema, outcomes, omit, finite = rules
+        batch = schema.encode(self.table, range(len(schema.variables)))
+        offset = self.offset if schema.offset is None else batch.numbers[schema.offset]
+        batch = batch._replace(y=self.response(outcomes), w=self.w, offset=offset)
+        titles = {key: self.table.title(v.column) for key, v in enumerate(schema.variables)}
+        return batch, counted_rows(batch, titles, omit, finite)
+
+
+class Rules(NamedTuple):
+    """For cleaning a block. With `finite`, the numbers are taken to have no gaps."""
+
+    schema: Schema
+    outcomes: tuple[Hashable, ...]
+    omit: bool
+    finite: bool
+
+
+class Reader:
+    """The caller's data in memory. `head` shows the columns' names and types."""
+
+    def __init__(self, head: Given) -> None:
+        self.head = head
+
+    def fold(self, task: Callable[[Given], T], merge: Callable[[T, T], T]) -> T:
+        return task(self.head)
+
+    def source(self, rules: Rules, n_threads: int | None) -> Source:
+        return InMemory(*self.head.clean(rules), n_threads)
+
+
+class _Seen(NamedTuple):
+    """Of one reading: the levels of labels or text, or else the axis."""
+
+    labels: Labels | None
+    present: int = 0  # rows that have a level
+    axis: Axis | None = None
+    occurring: frozenset[Hashable] = frozenset()  # of y's levels
+
+    def merged(self, other: "_Seen") -> "_Seen":
+        a, b = self.labels, other.labels
+        if a is not None and b is not None and a.levels != b.levels:
+            a = a._replace(levels=in_order(dict.fromkeys(a.levels + b.levels)))
+        axes = [axis for axis in (self.axis, other.axis) if axis is not None]
+        first = min(axes, key=lambda axis: axis.origin, default=None)
+        return _Seen(a or b, self.present + other.present, first, self.occurring | other.occurring)
+
+
+class Columns:
+    """The readings that a fit wants of the table. Each is a variable, and is made just once."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.reader, self.table = reader, reader.head.table
+        self.doubts: list[str] = []
+        self._wanted: list[tuple[tuple[int, ...], Kernel | str, object]] = []
+        self._seen: dict[tuple[tuple[int, ...], Any], _Seen] = {}
+        self._notations: dict[int, str | None] = {}
+
+    def add(self, labels: tuple[Hashable, ...], how: Kernel | str, term: object) -> int:
+        """The variable for these columns, read in this way for a term."""
+        columns = tuple(find_column(self.table, label) for label in labels)
+        for key, (others, way, _) in enumerate(self._wanted):
+            if others == columns and way == how:
+                return key
+        self._wanted.append((columns, how, term))
+        return len(self._wanted) - 1
+
+    def forget(self) -> None:
+        """The variables, but not what has been seen of the columns."""
+        self._wanted = []
+
+    def look(self, readings: Sequence[tuple[tuple[int, ...], Kernel | str]]) -> list[_Seen]:
+        """At most one pass, for those that are new. The column -1 is y."""
+        keys = [self._key(*reading) for reading in readings]
+        new = {key: reading for key, reading in zip(keys, readings, strict=True)}
+        new = {key: reading for key, reading in new.items() if key not in self._seen}
+        if new:
+            found = self.reader.fold(partial(_look, list(new.values())), _merged)
+            self._seen |= dict(zip(new, found, strict=True))
+        return [self._seen[key] for key in keys]
+
+    def _key(self, columns: tuple[int, ...], how: Kernel | str) -> tuple[tuple[int, ...], Any]:
+        return columns, None if isinstance(how, str) or self.table.holds_text(columns[0]) else id(
+            how
+        )
+
+    def holds_labels(self, label: Hashable) -> bool:
+        """Whether a column is of categories, booleans, or text that spells no numbers or dates."""
+        column = find_column(self.table, label)
+        if not self.table.holds_text(column):
+            return self.table.holds_labels(column)
+        if column not in self._notations:
+            try:
+                self._notations[column] = notation_of(self.levels(label), self.table.title(column))
+            except Unclear as error:
+                if error.ambiguous:
+                    raise ValueError(str(error)) from None
+                self.doubts.append(f"{error} It is taken as labels.")
+                self._notations[column] = None
+        return self._notations[column] is None
+
+    def levels(self, label: Hashable) -> tuple[Hashable, ...]:
+        (seen,) = self.look([((find_column(self.table, label),), LEVELS)])
+        return seen.labels.levels if seen.labels else ()
+
+    def names_rows(self, label: Hashable) -> bool:
+        """Whether a column of labels has none twice, or only one."""
+        (seen,) = self.look([((find_column(self.table, label),), LEVELS)])
+        return not 1 < len(self.levels(label)) < seen.present
+
+    def schema(self, with_outcomes: bool) -> tuple[Schema, tuple[Hashable, ...]]:
+        """And y's levels, if they are asked for."""
+        readings = [wanted[:2] for wanted in self._wanted]
+        found = self.look(readings + [((-1,), LEVELS)] * with_outcomes)
+        variables = [self._variable(*w, seen) for w, seen in zip(self._wanted, found, strict=False)]
+        labels = found[-1].labels if with_outcomes else None
+        outcomes = labels.levels if labels else ()
+        if labels and len(outcomes) > 2:  # a declared category may be unused
+            outcomes = tuple(level for level in outcomes if level in found[-1].occurring)
+        if labels and len(outcomes) != 2:
+            raise ValueError(
+                f"y has {len(outcomes)} different labels, but the binomial needs two; pass two "
+                "labels, or proportions from 0 to 1."
+            )
+        return Schema(self.table.labels, self.table.names, tuple(variables)), outcomes
+
+    def _variable(
+        self, columns: tuple[int, ...], how: Kernel | str, term: object, seen: _Seen
+    ) -> Variable:
+        (column, *more), title, axis, notation = (
+            columns,
+            self.table.title(columns[0]),
+            seen.axis,
+            None,
+        )
+        if isinstance(how, str):
+            assert seen.labels is not None
+            _, levels, _, zoned = seen.labels
+            return Variable(column, None, levels, how == OPEN_LEVELS, tuple(more), None, zoned)
+        if seen.labels is not None:
+            try:
+                notation = self._notations.get(column) or notation_of(
+                    seen.labels.levels, title, True
+                )
+            except Unclear as error:
+                raise ValueError(str(error)) from None
+            if notation is None:
+                raise ValueError(
+                    f"{title} holds text, and {term!r} needs numbers or dates; convert it, or use "
+                    "Categorical or Random."
+                )
+            axis = contract.axis_for(how, values_in(seen.labels.levels, notation, title))
+        assert axis is not None
+        if how is AS_GIVEN and axis.kind != "numbers":
+            raise ValueError(
+                f"{title} holds {axis.kind}, which cannot be `by` or an offset, or share a Smooth "
+                "with other columns; convert it to numbers, or use Interaction."
+            )
+        return Variable(column, axis, notation=notation)
+
+
+def _look(readings: Sequence[tuple[tuple[int, ...], Kernel | str]], given: Given) -> list[_Seen]:
+    found = []
+    for columns, how in readings:
+        table, columns = (given.y, (0,)) if columns == (-1,) else (given.table, columns)
+        if isinstance(how, str) or table.holds_text(columns[0]):
+            labels = table.categories(*columns)
+            present = int(np.count_nonzero(labels.codes >= 0))
+            counts = np.bincount(labels.codes + 1)[1:] if table is given.y else ()
+            occurring = (
+                level for level, count in zip(labels.levels, counts, strict=False) if count
+            )
+            found.append(
+                _Seen(
+                    labels._replace(codes=np.empty(0, np.intc)), present, None, frozenset(occurring)
+                )
+            )
+            continue
+        values = table.numbers(columns[0], contract.axis_for(how).kind == "dates")
+        axis = contract.axis_for(how, values)
+        blank = values.dtype.kind in "Mm" and np.isnat(values).all()
+        found.append(_Seen(None, 0, axis._replace(origin=_LAST) if blank else axis))
+    return found
+
+
+def _merged(ours: list[_Seen], theirs: list[_Seen]) -> list[_Seen]:
+    return list(map(_Seen.merged, ours, theirs))

@@ -1,0 +1,177 @@
+"""From a table to the variables that the terms use, in `fit` and ever after."""
+
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._data.axis import Axis
+from ..._data.frames import Names
+from ..._data.labels import Codes
+from ..._data.rows import refuse_rows
+from ..._data.table import Table
+from ..._errors import listed, warn
+from .source import Batch
+
+_UNSEEN = -2
+
+
+class Variable(NamedTuple):
+    """One reading of a column: as numbers on an axis, or as levels."""
+
+    column: int
+    axis: Axis | None = None
+    levels: tuple[Hashable, ...] = ()
+    open: bool = False  # an unseen level is one more, and no error
+    more: tuple[int, ...] = ()  # further columns, whose combinations are the levels
+    notation: str | None = None  # of numbers or dates that came as text
+    zoned: bool | None = None  # whether levels that are times came with a zone
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        return self.column, *self.more
+
+
+class Schema(NamedTuple):
+    labels: tuple[Hashable, ...]  # of all the columns that were fitted
+    names: Names  # the same, if they are names and not positions
+    variables: tuple[Variable, ...]
+    offset: int | None = None  # the variable that is added to the linear predictor
+
+    def label(self, variable: int) -> Hashable:
+        labels = tuple(self.labels[column] for column in self.variables[variable].columns)
+        return labels if labels[1:] else labels[0]
+
+    def title(self, variable: int) -> str:
+        return f"X's column {self.label(variable)!r}"
+
+    def columns(self, variables: Iterable[int]) -> set[int]:
+        return {column for key in variables for column in self.variables[key].columns}
+
+    def pooled(self, batch: Batch) -> Batch:
+        """With one code for all the unseen levels of a variable, as a block has."""
+        counts = {key: len(self.variables[key].levels) for key in batch.codes}
+        return batch._replace(codes={k: np.minimum(c, counts[k]) for k, c in batch.codes.items()})
+
+    def read(
+        self, table: Table, wanted: Iterable[int]
+    ) -> tuple[Batch, dict[int, tuple[Hashable, ...]]]:
+        """These variables of new rows. What is missing is NaN, or the code -1.
+
+        Also gives the rows' own levels of each open variable. An unseen level's code is its place
+        among those, plus the count of fitted ones.
+        """
+        wanted = list(wanted)
+        columns = sorted(self.columns(wanted))
+        if table.bare and len(columns) > 1:
+            table = table.as_one_row()
+        places, opened = self._locate(table, columns), [k for k in wanted if self.variables[k].open]
+        own = {
+            k: table.categories(*map(places.__getitem__, self.variables[k].columns)).levels
+            for k in opened
+        }
+        return self.encode(table, wanted, places), own
+
+    def encode(
+        self, table: Table, wanted: Iterable[int], places: dict[int, int] | None = None
+    ) -> Batch:
+        """`places` maps the fitted columns to the table's, if they differ."""
+        numbers, codes = {}, {}
+        for key in wanted:
+            variable = self.variables[key]
+            index, *more = (j if places is None else places[j] for j in variable.columns)
+            if variable.axis is None:
+                codes[key] = _codes(table, (index, *more), variable, places is None)
+            else:
+                values = table.values(index, variable.notation, variable.axis.kind == "dates")
+                numbers[key] = variable.axis.numbers(values, table.title(index))
+        return Batch(numbers, codes, np.broadcast_to(0.0, table.length))
+
+    def _locate(self, table: Table, columns: list[int]) -> dict[int, int]:
+        width = len(table.labels)
+        if table.names is not None and all(self.labels[j] in table.names for j in columns):
+            return {j: find_column(table, self.labels[j]) for j in columns}
+        if len(columns) == width == 1 and (table.bare or not table.names or len(self.labels) == 1):
+            return {columns[0]: 0}
+        if table.names is not None and self.names is not None:
+            return {j: find_column(table, self.labels[j]) for j in columns}
+        if width != len(self.labels) and columns:
+            raise ValueError(
+                f"X has {width} features, but GAM is expecting {len(self.labels)} features as "
+                "input; pass all the columns that were fitted, in their order, or a frame or a "
+                "dict."
+            )
+        return {j: j for j in columns}
+
+
+def find_column(table: Table, label: Hashable) -> int:
+    count = table.labels.count(label)
+    if count == 1:
+        return table.labels.index(label)
+    if count:
+        raise ValueError(f"X has {count} columns named {label!r}; rename or drop all but one.")
+    if table.names is None and type(label) is int and 0 <= label < len(table.labels):
+        return label
+    raise ValueError(f"X has no column {label!r}; use one of {listed(table.labels)}.")
+
+
+def _codes(table: Table, indices: tuple[int, ...], variable: Variable, fitting: bool) -> Codes:
+    """In a fit, a level can be unknown only in rows that do not count."""
+    labels, title = table.categories(*indices), table.title(indices[0])
+    codes = labels.recoded(variable.levels, 0 if fitting else _UNSEEN)
+    if fitting:
+        return codes
+    if variable.zoned not in (None, labels.zoned) and any(map(_is_time, labels.levels[:1])):
+        warn(
+            f"{title} has times {'with' if labels.zoned else 'without'} a zone, unlike those that "
+            "were fitted, so the ones without are taken as UTC; pass them as they were fitted."
+        )
+    unseen = codes == _UNSEEN
+    if not unseen.any():
+        return codes
+    if variable.open:
+        return np.where(unseen, len(variable.levels) + labels.codes, codes)
+    raise ValueError(
+        f"{title} has the level {labels.levels[labels.codes[np.argmax(unseen)]]!r}, which fit did "
+        f"not see; use one of {listed(variable.levels)}, or fit a Random term, which allows for "
+        "new levels."
+    )
+
+
+def _is_time(level: Hashable) -> bool:
+    return hasattr(level, "tzinfo")
+
+
+def counted_rows(
+    batch: Batch, titles: dict[int, str], omit: bool, finite: bool = False
+) -> NDArray[np.bool_] | None:
+    """Refuses faulty rows, and marks those that count, or gives None if all do.
+
+    With `finite`, only the weights' numbers are looked through.
+    """
+    named = [(titles[key], values) for key, values in batch.numbers.items()]
+    named = [] if finite else [*named, ("y", batch.y), ("offset", batch.offset)]
+    named.append(("sample_weight", batch.w))
+    with np.errstate(over="ignore", invalid="ignore"):
+        doubtful = [
+            (n, v)
+            for n, v in named
+            if v is not None and v.dtype.kind == "f" and not np.isfinite(v.sum())
+        ]
+    gaps = [
+        (titles[key], codes < 0) for key, codes in batch.codes.items() if codes.min(initial=0) < 0
+    ]
+    weighs = batch.w is None or batch.w.min(initial=1) > 0
+    if weighs and not doubtful and not gaps:
+        return None
+    kept = np.ones(batch.rows, bool) if batch.w is None else batch.w != 0
+    if batch.w is not None:
+        refuse_rows("sample_weight", "negative", batch.w < 0)
+    for name, values in doubtful:
+        refuse_rows(name, "infinite", np.isinf(values) & kept)
+    for name, missing in gaps + [(name, np.isnan(values)) for name, values in doubtful]:
+        if not omit:
+            refuse_rows(name, "missing", missing & kept)
+        kept &= ~missing
+    return kept

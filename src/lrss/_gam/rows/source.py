@@ -1,0 +1,127 @@
+"""Where a GAM's rows come from. A fit sees them only through `fold`, so they may be Dask's."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._data.neighbours import spread_positions
+from ..._data.rows import contiguous
+from ..._threads import fold_tasks
+
+T = TypeVar("T")
+
+TASK = 2**17  # rows. Fixed, so that results do not depend on the threads.
+PART = 2**14  # rows converted at a time, which stay in the cache
+
+
+class Batch(NamedTuple):
+    """Rows, as views of any type and layout. Each variable is numbers, or the codes of levels."""
+
+    numbers: dict[int, Any]
+    codes: dict[int, NDArray[np.intc]]
+    y: Any
+    w: Any = None
+    offset: Any = None
+
+    @property
+    def rows(self) -> int:
+        return len(self.y)
+
+    def points(self, variables: tuple[int, ...]) -> Any:
+        columns = [self.numbers[key] for key in variables]
+        return columns[0] if len(columns) == 1 else np.column_stack(columns)
+
+    def take(self, which: Any) -> "Batch":
+        return Batch(
+            {key: values[which] for key, values in self.numbers.items()},
+            {key: codes[which] for key, codes in self.codes.items()},
+            *(None if values is None else values[which] for values in self[2:]),
+        )
+
+    def packed(self) -> "Batch":
+        """In float64, as the core needs. Only the variables' numbers may have a stride."""
+        return Batch(
+            {key: as_floats(values) for key, values in self.numbers.items()},
+            {key: np.ascontiguousarray(codes) for key, codes in self.codes.items()},
+            *self.floated()[2:],
+        )
+
+    def floated(self) -> "Batch":
+        """With y, the weights and the offset in float64."""
+        y, w, offset = (None if values is None else contiguous(values) for values in self[2:])
+        return Batch(self.numbers, self.codes, y, w, offset)
+
+    def parts(self, height: int = PART) -> Iterator["Batch"]:
+        for start in range(0, self.rows, height):
+            yield self.take(slice(start, start + height)).packed()
+
+
+def as_floats(values: Any) -> Any:
+    usable = values.dtype == np.float64 and values.flags.aligned and values.strides[0] % 8 == 0
+    return values if usable else contiguous(values)
+
+
+class Source:
+    """Clean rows: finite, and of positive weight."""
+
+    def fold(self, task: Callable[[Batch], T], merge: Callable[[T, T], T], step: int = TASK) -> T:
+        """Run the task on `floated` batches, perhaps empty, and merge the results in order."""
+        raise NotImplementedError
+
+    def mapped(self, change: Callable[[Batch], tuple[Any, Any, Any]]) -> "Source":
+        """The same rows, with the (y, weights, offset) that `change` gives for each batch."""
+        raise NotImplementedError
+
+    def warped(self, warps: dict[int, Callable[[Any], Any]]) -> "Source":
+        """The same rows, with functions of some variables in their place."""
+        raise NotImplementedError
+
+    def thinned(self, size: int) -> "Source | None":
+        """About so many of the rows, if that saves reading the others."""
+        return None
+
+
+def warp(warps: dict[int, Callable[[Any], Any]], batch: Batch) -> Batch:
+    changed = {key: function(batch.numbers[key]) for key, function in warps.items()}
+    return batch._replace(numbers=batch.numbers | changed)
+
+
+class InMemory(Source):
+    """`kept` marks the rows that count, if some do not."""
+
+    def __init__(self, batch: Batch, kept: NDArray[np.bool_] | None, n_threads: int | None) -> None:
+        self._batch, self._kept, self.n_threads = batch, kept, n_threads
+        if batch.rows <= PART:
+            self._batch, self._kept = self.whole().packed(), None
+
+    def whole(self) -> Batch:
+        return self._batch if self._kept is None else self._batch.take(self._kept)
+
+    def fold(self, task: Callable[[Batch], T], merge: Callable[[T, T], T], step: int = TASK) -> T:
+        count = max(1, -(-self._batch.rows // step))
+        size = -(-self._batch.rows // count)
+        return fold_tasks(
+            lambda i: task(self._take(slice(i * size, (i + 1) * size)).floated()),
+            count,
+            self.n_threads,
+            merge,
+        )
+
+    def mapped(self, change: Callable[[Batch], tuple[Any, Any, Any]]) -> "Source":
+        """Computed once, at 8 bytes a row for each."""
+        parts = zip(*self.fold(lambda batch: [change(batch)], list.__add__), strict=True)
+        y, w, offset = (None if part[0] is None else np.concatenate(part) for part in parts)
+        return InMemory(self.whole()._replace(y=y, w=w, offset=offset), None, self.n_threads)
+
+    def warped(self, warps: dict[int, Callable[[Any], Any]]) -> "Source":
+        return InMemory(warp(warps, self.whole()), None, self.n_threads)
+
+    def thinned(self, size: int) -> "Source":
+        some = self._take(np.sort(spread_positions(self._batch.rows, size)))
+        return InMemory(some.packed(), None, self.n_threads)
+
+    def _take(self, which: Any) -> Batch:
+        batch = self._batch.take(which)
+        return batch if self._kept is None else batch.take(self._kept[which])

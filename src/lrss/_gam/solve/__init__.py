@@ -1,0 +1,1 @@
+"""REML, the blocks' factorizations, and resolution."""

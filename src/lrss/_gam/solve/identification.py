@@ -1,0 +1,167 @@
+"""The unpenalized columns: those that terms share by construction go, and accidents are refused.
+
+A term in several columns, such as a curve for each level, may span what a simpler term on one of
+those columns spans. Its coefficients are then held orthogonal to what is shared, so the levels'
+means and lines sum to zero.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..._types import Floats
+from ..terms.pieces import Piece
+from .design import Design, Sums
+from .layout import Layout
+
+_COLLINEAR = 1e-10  # the share of a column that the others leave, at which it loses six digits
+_NEGLIGIBLE = 1e-6  # of a unit vector's entries, once rounding has passed through two solves
+
+
+class Collinear(ValueError):
+    """`term` depends on the `partners`, or on itself and the intercept if there are none."""
+
+    def __init__(self, layout: Layout, term: int, partners: list[int]) -> None:
+        others = " and ".join(repr(layout.terms[k].term) for k in partners)
+        self.term, self.partners = term, partners
+        self.cause = f"{layout.terms[term].term!r} is collinear with "
+        self.cause += others or "itself or the intercept"
+        super().__init__(
+            f"{self.cause}, so their effects cannot be told apart; drop one of them."
+            if partners
+            else f"{self.cause}: its columns, or a level of its `by`, have too few distinct "
+            "values, or sample_weight is too uneven. Drop the term, merge such levels, or even out "
+            "the weights."
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ValueError, self.args
+
+
+class Free(NamedTuple):
+    """A term's unpenalized functions, whose coefficients are orthogonal to the constraints."""
+
+    columns: Floats  # [level, local, function]
+    constraints: Floats  # [level, function, constraint]
+
+    def as_piece(self, like: Piece) -> Piece:
+        """Dense, in coordinates that meet the constraints."""
+        (count, size, width), held = self.columns.shape, self.constraints.shape[2]
+        columns = np.einsum("ab,aij->aibj", np.eye(count), self.columns).reshape(count * size, -1)
+        if held:
+            basis = np.linalg.svd(self.constraints.reshape(count * width, held))[0]
+            columns = columns @ basis[:, held:]
+        return Piece(like.term, like.rows, columns)
+
+
+def identified(
+    layout: Layout, design: Design, sums: Sums, raw: list[Piece]
+) -> tuple[list[Piece], dict[int, Free]]:
+    """From each term's unpenalized piece: those of the top, and those of grouped terms."""
+    schema, terms = layout.schema, layout.terms
+    fixed, grouped = [Piece(-1, design.spans[0], None)], dict[int, Free]()
+    for piece in sorted(raw, key=lambda p: (p.term + 1 in design.places, len(terms[p.term].uses))):
+        bound = terms[piece.term]
+        if piece.columns is None or not piece.width:
+            fixed += [piece] * bool(piece.width)
+            continue
+        own = schema.columns(bound.uses)
+        shares = [p for p in fixed[1:] if own & schema.columns(terms[p.term].uses)]
+        partners = [fixed[0], *shares] if len(own) > 1 else []
+        free = _held_apart(layout, design, sums, piece, partners, has_means=bool(grouped))
+        if piece.term + 1 in design.places:
+            grouped[piece.term] = free
+        elif (dense := free.as_piece(piece)).width:
+            fixed.append(dense)
+    return sorted(fixed, key=lambda piece: piece.term), grouped
+
+
+def _held_apart(
+    layout: Layout, design: Design, sums: Sums, piece: Piece, partners: list[Piece], has_means: bool
+) -> Free:
+    """`has_means` says that another term of the same group has a mean for each level."""
+    count, width, raw = piece.copies, piece.width, piece.columns
+    totals = sums.ones[piece.rows].reshape(count, -1) @ raw  # of each function, in each level
+    columns = np.broadcast_to(raw, (count, *raw.shape))
+    if piece.centred:
+        rows = np.maximum(totals[:, :1], 1)
+        by_level = columns - raw[:, :1] * ((totals / rows) * (np.arange(width) > 0))[:, None]
+        if count == 1 and not partners:
+            return Free(by_level[:, :, 1:], np.zeros((1, width - 1, 0)))
+        middle = totals.sum(axis=0) / rows.sum() * (np.arange(width) > 0)
+        columns = columns - raw[:, :1] * middle
+    shared = _shared(layout, design, sums, piece, columns, partners)
+    if not piece.centred:
+        return Free(columns, shared)
+    if has_means or (np.sum(shared[:, 0] ** 2, axis=1) > 1 - _NEGLIGIBLE).all():
+        return Free(by_level[:, :, 1:], _spanning(shared[:, 1:]))
+    if shared.shape[2] > 1:
+        return Free(columns, shared)
+    # Only the constant is shared, so the effect has mean zero over the rows.
+    return Free(by_level, (rows / np.linalg.norm(rows) * (np.arange(width) == 0))[:, :, None])
+
+
+def _shared(
+    layout: Layout, design: Design, sums: Sums, piece: Piece, columns: Floats, partners: list[Piece]
+) -> Floats:
+    """An orthonormal basis of the coefficients whose functions the partners span."""
+    count, _, width = columns.shape
+    if not partners:
+        return np.zeros((count, width, 0))
+    own, gross = design.within(sums.gram, piece.term + 1, columns)
+    norms = np.sqrt(np.maximum(np.einsum("lii->li", own), 1e-300))
+    weak = np.linalg.eigvalsh(own / norms[:, None] / norms[:, :, None])[:, 0] < _COLLINEAR
+    if weak.any() or (norms**2 < _COLLINEAR**1.5 * gross).any():
+        raise Collinear(layout, piece.term, [])
+    table = sums.gram.table
+    across = _projected(partners, table[piece.rows].T).T.reshape(count, -1, _size(partners))
+    across, gram = columns.swapaxes(1, 2) @ across, _gram(partners, table)
+    norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    shares = np.linalg.solve(own, across)
+    left = gram - across.reshape(-1, len(gram)).T @ shares.reshape(-1, len(gram))
+    values, vectors = np.linalg.eigh(left / norms / norms[:, None])
+    found = shares @ (vectors[:, values < _COLLINEAR] / norms[:, None])
+    return _spanning(found / np.maximum(np.linalg.norm(found, axis=(0, 1)), 1e-300))
+
+
+def _spanning(vectors: Floats) -> Floats:
+    count, width, held = vectors.shape
+    if not width * held:
+        return np.zeros((count, width, 0))
+    left, values, _ = np.linalg.svd(vectors.reshape(-1, held), full_matrices=False)
+    return left[:, values > _NEGLIGIBLE].reshape(count, width, -1)
+
+
+def _size(pieces: list[Piece]) -> int:
+    return sum(piece.width for piece in pieces)
+
+
+def _projected(pieces: list[Piece], local: Floats) -> Floats:
+    return np.concatenate([piece.turn(local[piece.rows], piece.width) for piece in pieces])
+
+
+def _gram(pieces: list[Piece], table: Floats) -> Floats:
+    return _projected(pieces, _projected(pieces, table).T)
+
+
+def check_identified(layout: Layout, sums: Sums, fixed: list[Piece], null_size: int) -> float:
+    """Refuses unpenalized columns that depend on each other. Gives the deviance that they leave."""
+    if layout.census.rows <= null_size:
+        raise ValueError(
+            f"X has {layout.census.rows} rows, too few for the {null_size} unpenalized "
+            "coefficients of these terms; add rows, or state fewer terms."
+        )
+    gram = _gram(fixed, sums.gram.table)
+    norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    gram = gram / norms / norms[:, None]
+    root, failed = lapack.dpotrf(gram)
+    weak = np.flatnonzero(root.diagonal()[: failed - 1 if failed else None] ** 2 < _COLLINEAR)
+    if not failed and not len(weak):
+        score = _projected(fixed, sums.score) / norms
+        return max(float(sums.deviance - score @ np.linalg.solve(gram, score)), 0.0)
+    k = int(weak[0]) if len(weak) else failed - 1
+    owners = np.concatenate([np.full(piece.width, piece.term) for piece in fixed])
+    shares = abs(np.linalg.lstsq(gram[:k, :k], gram[:k, k], rcond=None)[0])
+    partners = sorted(set(owners[:k][shares > 1e-5].tolist()) - {-1, int(owners[k])})
+    raise Collinear(layout, int(owners[k]), partners)

@@ -1,0 +1,214 @@
+"""Which curves take a nugget.
+
+Given the other terms, a column is a series of means at its distinct values. The exact spline
+through them, with a nugget or without, costs one sweep for twelve lambdas: a nugget of precision
+mu only turns each weight w into w mu / (w + mu).
+"""
+
+from math import log, pi, sin
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._bases.chain import Chain, sweep
+from ..._types import Floats
+from ..families.base import Dispersion
+from ..rows.source import Batch
+from ..terms.base import Bound
+from ..terms.nugget import BoundNugget
+from .design import Design, Predictor
+from .layout import Layout
+from .reml import Solution, solution_at
+from .selection import Fit
+
+DECISIVE = 10.0  # in V: with no true nugget, chance gains so much about once in a thousand fits
+_CLEAR = 100.0  # a gain that allowing for the other terms could not undo
+_LIKELY = 16.0  # one by marginal variances, which has been at most 1.4 times the true gain
+_SHARED = 0.5  # values for each row, of all nuggets together; more could interpolate y
+_BLANK = 0.25  # of the noise's variance: rows as quiet as this say nothing of the others
+_LANES = 12
+_OFFSETS = np.arange(-1.0, _LANES - 1)
+_LEAST_DF = 0.4
+_RATIOS = 5  # nuggets that are tried
+_STIFF = 40.0  # in rho, above that of one df: the curve is then in its null space
+
+
+class Curve(NamedTuple):
+    value: float  # of V
+    rho: float
+    df: float
+
+
+class Comparison(NamedTuple):
+    """The best curve without a nugget, the best with one, and that nugget's rho."""
+
+    plain: Curve
+    trend: Curve
+    rho: float
+
+    @property
+    def gain(self) -> float:
+        return self.plain.value - self.trend.value
+
+
+def candidates(layout: Layout, scale: float) -> dict[int, BoundNugget]:
+    """For each curve that could gain one. A column gets at most one, and none beside its levels.
+
+    One that was weighed before is so again only if the noise has since fallen enough to matter.
+    """
+    schema, found = layout.schema, {}
+    taken = {
+        schema.variables[key].column
+        for bound in layout.terms
+        if (key := bound.grouping(schema)) is not None and bound.uses == (key,)
+        if not schema.variables[key].more
+    }
+    open_ = [k for k, b in enumerate(layout.terms) if b.options.nugget is None]
+    for k in sorted(open_, key=lambda k: layout.terms[k].placements[0].space.periodic):
+        (column,) = schema.columns(layout.terms[k].uses)
+        if column not in taken and (
+            nugget := BoundNugget.beside(k, layout.terms[k], layout.census)
+        ):
+            taken.add(column)
+            gain, before = layout.weighed.get(k, (np.inf, scale))
+            if k not in layout.declined and max(gain, 1) * (before / scale) ** 2 > DECISIVE / 2:
+                found[k] = nugget
+    return found
+
+
+def leave_noise(layout: Layout, taken: list[Bound]) -> bool:
+    """Whether several nuggets leave rows enough to measure the noise by. Those at one value count
+    as one, for they may all be the same row."""
+    counts = [layout.census.spreads[nugget.variables].counts for nugget in taken]
+    rows = layout.census.rows - max(each.max() for each in counts)
+    return len(taken) < 2 or bool(sum(map(len, counts)) <= _SHARED * rows)
+
+
+def compare(fit: Fit, nugget: BoundNugget, seen: Floats | None) -> Comparison | None:
+    """`seen` has each value's weight, score and squares, unless the fit has this nugget."""
+    layout, at, k, points = fit.selector.layout, fit.solution, nugget.trend, nugget.values.points
+    block, beta = fit.design.blocks[k + 1], fit.predictor().beta
+    assert beta is not None
+    alone = Design([block])
+    own = Predictor(alone, np.pad(beta[fit.design.spans[k + 1]], (0, alone.width - block.size)), 0)
+    effects = own.link(Batch({nugget.variables[0]: points}, {}, points))
+    parts = [j for j, p in enumerate(fit.basis.penalized) if p.term in (k, layout.nuggets.get(k))]
+    dispersion, blank = at.problem.dispersion, 0.0
+    if seen is not None:
+        dispersion, blank = _without_blanks(
+            at, layout.census.spreads[nugget.variables].counts, seen
+        )
+    else:
+        (j,) = (j for j in parts if fit.basis.penalized[j].term != k)
+        b = beta[fit.basis.penalized[j].rows][:-1]
+        seen, effects = (
+            np.array([fit.basis.penalized[j].sizes[:-1], np.exp(at.rho[j]) * b]),
+            effects + b,
+        )
+    (margin,), filled = block.margins, np.flatnonzero(seen[0] > 1e-12 * seen[0].max())
+    space, u = margin.placement.space, margin.placement.unit(points[filled]).reshape(len(filled))
+    order, m = np.argsort(u, kind="stable"), min(space.piece_order or space.smoothness, 4)
+    if len(filled) <= m + 2:
+        return None
+    weights, scores = seen[:2].take(filled[order], axis=1)
+    weights = np.maximum(weights, abs(scores) / fit.selector.reach)
+    rest = at.squares - blank - at.penalties[parts].sum() - scores @ (scores / weights)
+    rest = max(rest, 1e-9 * at.squares)
+    series = _Series(u[order], effects[filled[order]] + scores / weights, m, rest, dispersion)
+    return series.compare(weights)
+
+
+def _without_blanks(at: Solution, counts: Floats, seen: Floats) -> tuple[Dispersion, float]:
+    """The dispersion without the repeats of the commonest value, and their part of Q, if they
+    are far quieter than the rest. All other noise would else pass for a nugget."""
+    dispersion, k = at.problem.dispersion, counts.argmax()
+    (weight, score, squares), repeats = seen[:, k], counts[k] - 1
+    within = squares - score**2 / max(weight, 1e-300)
+    if dispersion.scale is None and within < _BLANK * at.scale * repeats:
+        return dispersion._replace(spare=max(dispersion.spare - repeats, 1)), max(within, 0.0)
+    return dispersion, 0.0
+
+
+class _Series(NamedTuple):
+    u: Floats
+    means: Floats
+    m: int
+    rest: float  # of Q, which no function of the column can change
+    dispersion: Dispersion
+
+    def compare(self, weights: Floats) -> Comparison:
+        """The nugget's variance runs from well under that of a mean, to all that the means have."""
+        m, count, power = self.m, len(weights), 1 / (2 * self.m)
+        scale, top = self.dispersion.of(self.rest), np.sqrt(np.mean(weights**2))
+        most = min(max(np.var(self.means) / scale, 1 / top), 1e9 / top)
+        chain = Chain.at_knots(self.u, self.means, weights, 0.0, m, 1.0)
+        null = np.vander(self.u - self.u.mean(), m)
+        # By Silverman's equivalent kernel, df is the sum of these times (w / mu)^(1 / 2m).
+        reach = np.gradient(self.u) ** (1 - power) / (2 * m * sin(pi * power))
+
+        def best(rho: float, most_df: float, finely: bool) -> Curve:
+            ratios = weights / np.exp(rho)
+            lessened = weights / (1 + ratios)
+            own = chain._replace(weights=lessened)
+            first = log(reach @ lessened**power / _LEAST_DF) / power
+            step = log(max(most_df, 2) / _LEAST_DF) / power / (_LANES - 2)
+            found = self._best(own, first - step * _OFFSETS, step, finely)
+            base = np.linalg.slogdet(null.T @ (null * own.weights[:, None]))[1]  # type: ignore[index]
+            return found._replace(value=found.value + base + np.log1p(ratios).sum())
+
+        rhos = -np.linspace(log(0.3 / top / count**0.25), log(most), _RATIOS)
+        rho = _least(rhos, np.array([best(each, count / 2, False).value for each in rhos]))[0]
+        return Comparison(best(np.inf, 4.0 * count, True), best(rho, count / 2, True), rho)
+
+    def _best(self, chain: Chain, rho: Floats, step: float, finely: bool) -> Curve:
+        """The first lane is made stiff, to show the constant in the determinant."""
+        rho[0] += _STIFF
+        squares, log_det = sweep(chain, rho, 1)
+        constant, cost = log_det[0], self.dispersion.cost
+        best, value = _least(rho[1:], cost(self.rest + squares[1:]) + log_det[1:])
+        if not finely:
+            return Curve(value - constant, best, np.nan)
+        rho = best - step * (_OFFSETS - _OFFSETS.mean()) / 8
+        squares, log_det = sweep(chain, rho, 1)
+        best, value = _least(rho, cost(self.rest + squares) + log_det)
+        k = max(int(abs(rho - best).argmin()), 1)
+        return Curve(value - constant, best, float((log_det[k] - log_det[k - 1]) / (step / 8)))
+
+
+def _least(points: Floats, values: Floats) -> tuple[float, float]:
+    """Of the parabola through the least of evenly spaced values, and its neighbours."""
+    k = int(np.nan_to_num(values, nan=np.inf).argmin())
+    if not 0 < k < len(points) - 1:
+        return float(points[k]), float(values[k])
+    before, here, after = values[k - 1 : k + 2].tolist()
+    shift = (before - after) / (2 * max(before - 2 * here + after, 1e-300))
+    return float(points[k] + shift * (points[1] - points[0])), here - shift * (before - after) / 4
+
+
+def is_clear(fit: Fit, k: int) -> bool:
+    """Whether curve k's nugget, which is in the fit, is needed beyond doubt beside that trend."""
+    j = _place(fit, k)
+    precisions = fit.basis.penalized[j].sizes + np.exp(fit.solution.rho[j])
+    return _rise(fit, j, precisions) > _CLEAR and not fit.selector.layout.unlinked
+
+
+def is_kept(fit: Fit, k: int) -> bool:
+    """Whether V rises decisively without it, though the other terms' coefficients move."""
+    at, j = fit.solution, _place(fit, k)
+    if _rise(fit, j, 1 / at.factor.variances[fit.basis.spans(fit.ranks)[j]]) > _LIKELY:
+        return True
+    rho = np.where(np.arange(len(at.rho)) == j, fit.selector.problem(fit.ranks)[1].upper, at.rho)
+    without = solution_at(at.problem, rho, at)
+    at = at.exactly if without.problem.exact and not at.problem.exact else at
+    return bool(without.value - at.value > DECISIVE)
+
+
+def _place(fit: Fit, k: int) -> int:
+    return [piece.term for piece in fit.basis.penalized].index(fit.selector.layout.nuggets[k])
+
+
+def _rise(fit: Fit, j: int, precisions: Floats) -> float:
+    """In V without piece j, if its coefficients were independent, with these precisions."""
+    at, cost = fit.solution, fit.solution.problem.dispersion.cost
+    b, freed = at.coefficients[fit.basis.spans(fit.ranks)[j]], np.log(precisions) - at.rho[j]
+    return float(cost(at.squares + b**2 @ precisions) - cost(at.squares) - freed.sum())

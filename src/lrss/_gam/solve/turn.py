@@ -1,0 +1,67 @@
+"""The passage between the top's local and active columns, at some ranks."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._threads import in_shares
+from ..._types import Floats
+from ..terms.pieces import Piece
+from .levels import CHUNK
+
+_LEAST_ROWS = 512  # of a table, that are turned at a time
+_STACKED = 2**21  # entries of a stack's table in hand at a time
+
+
+class Turn(NamedTuple):
+    """Each of the top's pieces has its rank, and its part of an active vector."""
+
+    pieces: list[tuple[Piece, int, slice]]
+    width: int
+
+    @property
+    def work(self) -> int:
+        """Multiplications, for one vector."""
+        sizes = [(p.rows.stop - p.rows.start) // p.copies * p.count(k) for p, k, _ in self.pieces]
+        return sum(sizes)
+
+    @property
+    def size(self) -> int:
+        return self.pieces[-1][2].stop
+
+    def project(self, local: Floats) -> Floats:
+        return np.concatenate([p.turn(local[p.rows], rank) for p, rank, _ in self.pieces])
+
+    def expand(self, active: Floats) -> Floats:
+        local = np.zeros((self.width, active.shape[1]))
+        for piece, _, span in self.pieces:
+            local[piece.rows] += piece.unturn(active[span])
+        return local
+
+    def of_rows(self, table: Floats) -> Floats:
+        """Each row projected."""
+        out, step = np.empty((len(table), self.size)), max(CHUNK // self.width, _LEAST_ROWS)
+
+        def turn(share: slice) -> None:
+            for first in range(share.start, share.stop, step):
+                rows = slice(first, min(first + step, share.stop))
+                for piece, rank, span in self.pieces:
+                    part = table[rows, piece.rows]
+                    if piece.columns is None or piece.copies > 1:
+                        out[rows, span] = piece.turn(part.T, rank).T
+                    else:
+                        np.matmul(part, piece.leading(rank), out=out[rows, span])
+
+        in_shares(turn, len(table), len(table) * self.work)
+        return out
+
+    def of_stack(self, piece: Piece, rank: int, table: Floats, out: Floats) -> None:
+        """Fills [level, the piece's active column, the top's]. By parts, to save memory."""
+        stacked = table.reshape(len(out), -1, self.width)
+        step = _STACKED // stacked[0].size + 1
+        for first in range(0, len(out), step):
+            part = stacked[levels := slice(first, first + step)]
+            if piece.columns is not None:
+                leading = piece.leading(rank).swapaxes(-1, -2)
+                part = (leading[levels] if leading.ndim == 3 else leading) @ part
+            out[levels] = self.of_rows(part.reshape(-1, self.width)).reshape(out[levels].shape)

@@ -1,0 +1,63 @@
+"""The kinds of term. `base` has their contract, and `KINDS` lists those that a user can state."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..rows.reading import Columns
+from .base import Bound, Term
+from .categorical import BoundCategorical
+from .interaction import BoundInteraction
+from .linear import BoundLinear
+from .random import BoundRandom
+from .random_smooth import BoundRandomSmooth
+from .smooth import BoundSmooth
+
+KINDS: tuple[type[Bound], ...] = (
+    BoundSmooth,
+    BoundInteraction,
+    BoundLinear,
+    BoundCategorical,
+    BoundRandom,
+    BoundRandomSmooth,
+)
+
+
+def kind_of(term: Any) -> type[Bound] | None:
+    return next((kind for kind in KINDS if isinstance(term, kind.stated)), None)
+
+
+def as_terms(value: Any, name: str = "terms") -> tuple[Term, ...] | None:
+    if value is None:
+        return None
+    listed = tuple(value) if isinstance(value, list | tuple) else (value,)
+    for term in listed:
+        if kind_of(term) is None:
+            raise ValueError(
+                f"{name} holds {term!r}; use a list of objects from lrss.terms, such as "
+                '[Smooth("age"), Categorical("sex")], or None to have them chosen.'
+            )
+    return listed
+
+
+def labels_of(term: Term) -> set[Any]:
+    """Of the columns that a term uses."""
+    return {*term.columns, _kind(term).by_of(term)} - {None}
+
+
+def bind(terms: Sequence[Term], columns: Columns) -> list[Bound]:
+    """Refuses repeats, and puts a missing term before the one that needs it."""
+    complete: list[Term] = []
+    seen = []
+    for term in terms:
+        complete += _kind(term).needs(term, (*terms, *complete))
+        if (key := (_kind(term), _kind(term).identity(term))) in seen:
+            raise ValueError(f"terms has {term!r} repeated; give each term once.")
+        seen.append(key)
+        complete.append(term)
+    return [_kind(term).of(term, columns, complete) for term in complete]
+
+
+def _kind(term: Term) -> type[Bound]:
+    kind = kind_of(term)
+    assert kind is not None
+    return kind

@@ -1,0 +1,149 @@
+"""Each term's local columns, the block of B that it owns.
+
+A block says how its rows are formed: as runs for the core, or as a dense matrix.
+"""
+
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ... import _core
+from ..._types import Floats
+from ..rows.source import Batch
+from .margins import Margin, Plate, Representers
+
+# As the struct Group in _core/runs.pyx, for a block that is in none.
+NO_GROUP = (-1, 0, 0, 0, 0, 0, 0, 0)
+
+
+class Spec(NamedTuple):
+    """One block of some rows, for `_core.runs`: factor * outer (x) inner, at its level's place."""
+
+    start: int
+    size: int = 1  # of one level
+    inner_size: int = 0
+    outer: Any = None
+    inner: Any = None
+    codes: Any = None
+    factor: Any = None
+    origin: float = 0.0
+    scale: float = 1.0
+    group: tuple[int, ...] = NO_GROUP
+
+
+class Block(NamedTuple):
+    """The product of up to two margins and a number, with a copy for each level of a factor.
+
+    With none of these it is the intercept.
+    """
+
+    margins: tuple[Margin, ...] = ()
+    levels: int | None = None  # the variable
+    n_levels: int = 1
+    factor: int | None = None  # the variable, taken as (x - origin) * scale
+    origin: float = 0.0
+    scale: float = 1.0
+    values: Any = None  # whose places are the levels, if that variable is of numbers
+    limits: Any = None  # {variable: (lower, upper)}, beyond which the margins hold their ends
+
+    def codes(self, batch: Batch) -> Any:
+        """Each row's level. The last level of a random term stands for all that are unseen."""
+        if self.levels is None:
+            return None
+        if self.values is not None:
+            return self.values.codes(batch.numbers[self.levels])
+        return batch.codes[self.levels]
+
+    def within(self, batch: Batch) -> Batch:
+        """The rows as the margins see them."""
+        if not self.limits:
+            return batch
+        held = {key: batch.numbers[key].clip(*ends) for key, ends in self.limits.items()}
+        return batch._replace(numbers=batch.numbers | held)
+
+    def is_held(self, batch: Batch) -> Any:
+        """Marks the rows beyond the limits, where a derivative is zero."""
+        ends = (self.limits or {}).items()
+        beyond = [batch.numbers[key] != batch.numbers[key].clip(*pair) for key, pair in ends]
+        return np.any(beyond, axis=0)
+
+    @property
+    def level_size(self) -> int:
+        return prod(margin.size for margin in self.margins)
+
+    @property
+    def size(self) -> int:
+        return self.n_levels * self.level_size
+
+    @property
+    def is_dense(self) -> bool:
+        return any(isinstance(margin, Representers) for margin in self.margins)
+
+    @property
+    def plate(self) -> Plate | None:
+        """Its margin, if that is one."""
+        return next((margin for margin in self.margins if isinstance(margin, Plate)), None)
+
+    def spec(
+        self, batch: Batch, start: int, order: int = 0, group: tuple[int, ...] = NO_GROUP
+    ) -> Spec:
+        """`order` differentiates the margin of a block that has one."""
+        specs = [
+            run
+            for margin in self.margins
+            if not isinstance(margin, Representers)
+            for run in margin.specs(self.within(batch), order)
+        ]
+        outer, inner = [None, None, *specs][-2:]
+        return Spec(
+            start,
+            self.level_size,
+            specs[-1].size if specs else 0,
+            outer,
+            inner,
+            self.codes(batch),
+            None if self.factor is None else batch.numbers[self.factor],
+            self.origin,
+            self.scale,
+            group,
+        )
+
+    def matrix(self, batch: Batch, order: int = 0) -> Floats:
+        """These rows of the block, dense."""
+        if not self.is_dense:
+            return self.sparse(batch, order).toarray()
+        first, *rest = (
+            margin.matrix(self.within(batch), order)
+            if isinstance(margin, Representers)
+            else Block((margin,)).matrix(self.within(batch))
+            for margin in self.margins
+        )
+        values = (first[:, :, None] * rest[0][:, None]).reshape(batch.rows, -1) if rest else first
+        if self.factor is not None:
+            values *= ((batch.numbers[self.factor] - self.origin) * self.scale)[:, None]
+        if self.levels is None:
+            return values
+        spread = np.zeros((batch.rows, self.n_levels, self.level_size))
+        spread[np.arange(batch.rows), batch.codes[self.levels]] = values
+        return spread.reshape(batch.rows, self.size)
+
+    def for_one_level(self) -> "Block":
+        return self._replace(levels=None, n_levels=1, values=None)
+
+    def sparse(self, batch: Batch, order: int = 0) -> Any:
+        from scipy.sparse import csr_array
+
+        if self.is_dense:
+            return csr_array(self.matrix(batch, order))
+        runs = _core.runs.Runs([self.spec(batch, 0, order)], batch.rows, self.size)
+        return as_sparse(runs, batch.rows, self.size + _core.runs.PADDING)[:, : self.size]
+
+
+def as_sparse(runs: Any, rows: int, width: int) -> Any:
+    from scipy.sparse import csr_array
+
+    columns, values = np.empty((rows, runs.count, 4), np.intc), np.empty((rows, runs.count, 4))
+    runs.entries(columns, values)
+    starts = np.arange(rows + 1, dtype=np.int64) * (4 * runs.count)
+    return csr_array((values.ravel(), columns.ravel(), starts), (rows, width))

@@ -1,0 +1,423 @@
+"""The functions that span a smooth term, at a resolution that follows its data."""
+
+from math import comb, factorial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._bases.basis import Basis, design_anywhere
+from ..._bases.bsplines import BSplines
+from ..._bases.decompose import by_representers
+from ..._bases.mesh import Mesh
+from ..._bases.sites import sites_among
+from ..._bases.tensor import Tensor
+from ..._data.forms import Atoms, LinearForms
+from ..._errors import TooLittleData
+from ..._piecewise import Partition
+from ..._space import Placement, check_within
+from ..._threads import interruptible
+from ..._types import EPSILON, Floats
+from ...kernels import Kernel
+from ...kernels import _contract as contract
+from ..rows.census import Census, Spread
+from ..rows.schema import Schema
+from ..rows.source import Batch
+
+MOST_CELLS = 2048  # of one margin: twice the highest rank
+PRIOR_ROUNDING = 256 * EPSILON  # of the prior variance, which the spanned part is taken from
+_NEAREST = 1e-10  # on the unit domain: closer points share a knot, as a fit cannot part them
+_ALL_KNOTS = 100  # distinct values, up to which each is a knot whatever the resolution
+# A spline's bandwidth goes like density^(-1/4), and so should the cells. A share of them goes by
+# the density itself, so that a wide gap or a far outlier cannot take them all.
+_BY_DENSITY = 0.3
+_POINTS_A_CELL = 16  # that are enough to place the breaks by
+_NEARLY_EVEN = 0.6  # if no cell need be narrower than this share of an even one, all are even
+# Equal cells suit a surface with many distinct points, spread almost evenly over no thin strip.
+_MANY_ROWS = 10_000  # from which representers' work for each row costs more than the padding
+_MANY_POINTS = 2048  # up to which representers at all of them are exact
+_MOST_UNEVEN = 1.5  # a disc has 1.3; beyond this, the cells would run out well before the rank
+_THINNEST = 0.2  # a ratio of sides, below which most columns would be padding
+_JUDGED = 16  # cells a side, on which the density is measured
+
+
+class Run(NamedTuple):
+    """B-splines in one column, for `_core.runs`: `width` of the `size` are nonzero at a point."""
+
+    x: Floats
+    partition: Partition
+    table: Floats
+    width: int
+    size: int
+
+
+class Splines(NamedTuple):
+    """B-splines in one variable. They are `exact` if every distinct value is a knot."""
+
+    variables: tuple[int, ...]
+    placement: Placement
+    splines: BSplines
+    exact: bool
+
+    @property
+    def size(self) -> int:
+        return self.splines.size
+
+    @property
+    def one(self) -> Floats:
+        return np.ones(self.size)
+
+    @property
+    def null(self) -> Floats:
+        """The coefficients of the unpenalized functions."""
+        return self.splines.null
+
+    def penalized(self) -> Floats:
+        """Those of functions that are orthonormal in the penalty."""
+        return self.splines.penalized
+
+    def specs(self, batch: Batch, order: int = 0) -> list[Run]:
+        table = self.splines.table(order)
+        table = table * self.placement.scale**order if order else table
+        partition = self.placement.place(self.splines.partition)
+        x = batch.numbers[self.variables[0]]
+        return [Run(x, partition, table, 2 * self.splines.m, self.size)]
+
+    def along(self, breaks: Floats, cells: int) -> "Splines":
+        """On so many cells, as dense as these breaks are in each place."""
+        found = np.interp(
+            np.linspace(0, len(breaks) - 1, cells + 1), np.arange(len(breaks)), breaks
+        )
+        partition = Partition(np.unique(found))
+        return self._replace(splines=BSplines(partition, self.splines.m, self.splines.periodic))
+
+    def polynomials(self, beta: Floats, limits: Floats | None) -> tuple[Floats, Floats]:
+        """For coefficients [curve, spline]: PPoly's breaks and [power, piece, curve].
+
+        Beyond any `limits` the curves are constant.
+        """
+        from scipy.interpolate import BSpline
+
+        placement, splines, width = self.placement, self.splines, 2 * self.splines.m
+        breaks = placement.origin + splines.partition.breaks / placement.scale
+        breaks[-1] = placement.upper
+        if limits is not None:
+            breaks = np.concatenate(
+                [limits[:1], breaks[(breaks > limits[0]) & (breaks < limits[1])], limits[1:]]
+            )
+        # Each piece's Taylor series, taken at its middle, where no break is near.
+        middles, halves = (breaks[1:] + breaks[:-1]) / 2, np.diff(breaks)[:, None] / 2
+        knots = np.pad(splines.partition.breaks, width - 1, "edge")
+        curves = BSpline(knots, beta.T, width - 1)
+        u = (middles - placement.origin) * placement.scale
+        series = [curves(u, k) * placement.scale**k / factorial(k) for k in range(width)]
+
+        def moved(step: Floats) -> Floats:
+            return np.array(
+                [
+                    sum(comb(j, k) * series[j] * step ** (j - k) for j in range(k, width))
+                    for k in range(width)
+                ]
+            )
+
+        local = moved(-halves)
+        if not splines.periodic:
+            kept = (np.arange(width) < (splines.m if limits is None else 1))[:, None, None]
+            local = np.concatenate(
+                [local[:, :1] * kept, local, moved(halves)[:, -1:] * kept], axis=1
+            )
+            # PPoly gives a break to the piece on its right, so the last is just past the domain.
+            breaks = np.concatenate(
+                [breaks[:1], breaks[:-1], [np.nextafter(breaks[-1], np.inf)] * 2]
+            )
+        return breaks, local[::-1]
+
+
+class Patches(NamedTuple):
+    """The thin plate in two variables, on products of B-splines: a row has just four runs."""
+
+    variables: tuple[int, ...]
+    placement: Placement
+    tensor: Tensor
+    exact: bool = False
+
+    @classmethod
+    def of(
+        cls, variables: tuple[int, ...], placement: Placement, cells: tuple[int, int]
+    ) -> "Patches":
+        lengths = (placement.upper - placement.lower) * placement.scale
+        return cls(variables, placement, Tensor(cells, lengths))
+
+    @property
+    def size(self) -> int:
+        return self.tensor.size
+
+    @property
+    def one(self) -> Floats:
+        return np.ones(self.size)
+
+    @property
+    def null(self) -> Floats:
+        return self.tensor.null
+
+    def penalized(self) -> Floats:
+        return interruptible(self.tensor.penalized, True)
+
+    def specs(self, batch: Batch, order: int = 0) -> list[Run]:
+        lower, upper = self.placement.lower, self.placement.upper
+        return [
+            Run(
+                batch.numbers[key],
+                Partition(side.breaks, low, side.cells / (high - low)),
+                side.splines.table(),
+                4,
+                side.size,
+            )
+            for key, side, low, high in zip(
+                self.variables, self.tensor.sides, lower, upper, strict=True
+            )
+        ]
+
+
+class Plate(NamedTuple):
+    """As `Patches`, on a mesh of uneven cells, which may be many: its equations stay banded."""
+
+    variables: tuple[int, ...]
+    placement: Placement
+    mesh: Mesh
+    exact: bool = False
+
+    @property
+    def size(self) -> int:
+        return self.mesh.size
+
+    @property
+    def one(self) -> Floats:
+        return np.ones(self.size)
+
+    @property
+    def null(self) -> Floats:
+        return self.mesh.null
+
+    def penalized(self) -> Floats:
+        raise TypeError("A plate's functions are too many for a matrix; `Ridged` stands for them.")
+
+    def specs(self, batch: Batch, order: int = 0) -> list[Run]:
+        lower, scale = self.placement.lower, self.placement.scale
+        return [
+            Run(
+                batch.numbers[self.variables[k]],
+                Partition(side.breaks, lower[k], scale),
+                side.splines.table(),
+                4,
+                side.size,
+            )
+            for k, side in zip(self.mesh.order, self.mesh.sides, strict=True)
+        ]
+
+
+def from_corner(placement: Placement, points: Floats) -> Floats:
+    """In a mesh's coordinates."""
+    return (points - placement.lower) * placement.scale
+
+
+class Representers(NamedTuple):
+    """[T Z 1] of any kernel, with centres among the data. They are `exact` if at all of them."""
+
+    variables: tuple[int, ...]
+    placement: Placement
+    basis: Basis
+    exact: bool
+
+    @property
+    def size(self) -> int:
+        """The constant has a column even outside the null space, as effects are centred."""
+        return self.basis.size + (not self.placement.space.has_constant)
+
+    @property
+    def one(self) -> Floats:
+        return np.eye(1, self.size, 0 if self.placement.space.has_constant else self.size - 1)[0]
+
+    @property
+    def null(self) -> Floats:
+        return np.eye(self.size, self.placement.space.null_size)
+
+    def penalized(self) -> Floats:
+        return np.eye(self.size)[:, self.placement.space.null_size : self.basis.size]
+
+    def matrix(self, batch: Batch, order: int = 0) -> Floats:
+        points = batch.points(self.variables)
+        columns = design_anywhere(
+            self.placement, self.basis, LinearForms.at(points, order) if order else points
+        )
+        if self.size == self.basis.size:
+            return columns
+        return np.column_stack([columns, np.full(len(columns), float(order == 0))])
+
+    def prior_left_out(self, points: Floats, order: int = 0) -> Floats:
+        """The prior variance outside the span, and beyond the domain."""
+        placement, out = self.placement, np.empty(len(points))
+        for first in range(0, len(points), 128):
+            part = points[first : first + 128]
+            forms = LinearForms.at(part, order)
+            inside, wander = placement.space.confine(forms, placement)
+            atoms = placement.atoms(part, order) if inside is forms else placement.atoms(inside)
+            spanned = atoms.apply(self.basis.columns)[:, placement.space.null_size :] ** 2
+            prior = self.basis.prior_variances(atoms) * (1 - PRIOR_ROUNDING)
+            out[first : first + 128] = np.maximum(prior - spanned.sum(axis=1), 0) + wander
+        return out
+
+
+Margin = Splines | Patches | Plate | Representers
+
+
+def unevenness(placement: Placement, spread: Spread) -> float:
+    """How many times more equal cells these points need than even ones would, at the same df.
+
+    A cell's df goes like the root of its rows, and what it misses like the fourth power of that.
+    """
+    box = list(zip(placement.lower, placement.upper, strict=True))
+    dfs = np.sqrt(np.histogramdd(spread.points, _JUDGED, box, weights=spread.counts)[0])
+    return float(np.cbrt(np.sum(dfs**4) / dfs.sum()) / dfs.mean())
+
+
+def suits_patches(placement: Placement, spread: Spread) -> bool:
+    if not placement.space.planar or len(spread.points) <= _MANY_POINTS:
+        return False
+    sides = placement.upper - placement.lower
+    return (
+        round(spread.counts.sum()) >= _MANY_ROWS
+        and sides.min() >= _THINNEST * sides.max()
+        and unevenness(placement, spread) <= _MOST_UNEVEN
+    )
+
+
+def patch_cells(placement: Placement, count: int) -> tuple[int, int]:
+    """Nearly square ones, on which about so many splines reach the data."""
+    sides = placement.upper - placement.lower
+    across, along = (max(round(side * (count / sides.prod()) ** 0.5) - 3, 1) for side in sides)
+    return across, along
+
+
+def margin_for(
+    variables: tuple[int, ...],
+    placement: Placement,
+    spread: Spread,
+    cells: int,
+    all_knots: bool = True,
+) -> Margin:
+    """With about so many cells or centres; without `all_knots`, never many more."""
+    space, most = placement.space, max(2 * cells, _ALL_KNOTS) if all_knots else cells + cells // 2
+    # Gaps between a sample's neighbours are chance, so a sample is pooled before it is followed.
+    enough = (
+        _POINTS_A_CELL * cells if spread.whole else max(len(spread.points) // _POINTS_A_CELL, 2)
+    )
+    if len(spread.points) > enough and space.dimension == 1:
+        spread = _outline(spread, min(enough, _POINTS_A_CELL * cells))
+    u = placement.unit(spread.points)
+    if not space.piece_order:
+        if space.periodic or space.dimension > 1:  # points that differed may have met
+            u = np.unique(u.round(12), axis=0)
+        exact = spread.whole and len(u) <= most
+        centres = (
+            u
+            if len(u) <= most and (spread.whole or space.dimension > 1)
+            else _centres(u, spread, placement, cells)
+        )
+        basis = by_representers(space, Atoms(centres))
+        if not basis.rank:
+            raise TooLittleData(
+                "its columns have too few distinct points for this kernel; use Linear."
+            )
+        return Representers(variables, placement, basis, exact)
+    order = np.argsort(u) if space.periodic else slice(None)
+    u = np.concatenate([[0.0], u[order].clip(0, 1), [1.0]])
+    starts = np.flatnonzero(np.diff(u, prepend=-1) > _NEAREST)
+    counts = np.add.reduceat(np.concatenate([[0.0], spread.counts[order], [0.0]]), starts)
+    u = np.append(u[starts[:-1]], 1.0)
+    exact = spread.whole and len(u) <= most
+    breaks = u if exact else _breaks(u, counts, cells, spread.whole)
+    if breaks is None:
+        return Splines(
+            variables, placement, BSplines.even(cells, space.piece_order, space.periodic), False
+        )
+    return Splines(
+        variables, placement, BSplines(Partition(breaks), space.piece_order, space.periodic), exact
+    )
+
+
+def _outline(spread: Spread, count: int) -> Spread:
+    """Fewer points, which keep the ends and both sides of any wide gap."""
+    points, total = spread.points, len(spread.points)
+    gaps, chosen = points[1:] - points[:-1], np.zeros(total, bool)
+    wide = np.flatnonzero(gaps > (points[-1] - points[0]) / count)
+    chosen[np.arange(count, dtype=np.int64) * (total - 1) // (count - 1)] = True
+    chosen[wide] = chosen[wide + 1] = True
+    kept = np.flatnonzero(chosen)
+    edges = np.concatenate([[0], (kept[:-1] + kept[1:]) // 2 + 1])
+    return spread._replace(
+        points=points[kept], counts=np.add.reduceat(spread.counts, edges), whole=False
+    )
+
+
+def _breaks(u: Floats, counts: Floats, cells: int, whole: bool) -> Floats | None:
+    """From sorted points and their rows, or None if even cells will do."""
+    gaps, rows = np.diff(u), (counts[1:] + counts[:-1]) / 2 + 1e-9
+    ideal = np.sqrt(np.sqrt(rows * gaps) * gaps)
+    shares = (1 - _BY_DENSITY) * ideal / ideal.sum() + _BY_DENSITY * rows / rows.sum()
+    room = 1.0 if whole else np.maximum(rows, 1.0)  # more cells than rows in a gap are of no use
+    allotted = shares * cells
+    for _ in range(20):
+        if (allotted <= room).all():
+            break
+        allotted = np.minimum(allotted, room)
+        free = allotted < room
+        allotted[free] *= (cells - allotted[~free].sum()) / max(allotted[free].sum(), 1e-300)
+    reached = np.concatenate([[0.0], np.cumsum(np.minimum(allotted, room))])
+    targets = np.linspace(0, reached[-1], cells + 1)
+    breaks = np.interp(targets, reached, u)
+    if np.diff(breaks).min() * cells > _NEARLY_EVEN:
+        return None
+    if whole:  # at the data, and on both sides of a wide gap
+        wide = np.flatnonzero(allotted >= 1)
+        nearest = np.interp(targets, reached, np.arange(len(u))).round().astype(np.intp)
+        breaks = u[np.concatenate([nearest, wide, wide + 1])]
+    return np.unique(np.concatenate([[0.0, 1.0], breaks[(breaks > 0) & (breaks < 1)]]))
+
+
+def _centres(u: Floats, spread: Spread, placement: Placement, count: int) -> Floats:
+    if placement.space.dimension == 1:
+        low, high = (0.0, 1.0) if placement.space.periodic else (u[0], u[-1])
+        inner = (u[(u > low) & (u < high)] - low) / (high - low)
+        points = np.concatenate([[0.0], inner, [1.0]])
+        breaks = _breaks(points, np.full(len(points), spread.counts.mean()), count, spread.whole)
+        breaks = np.linspace(0, 1, count + 1) if breaks is None else breaks
+        return low + (high - low) * breaks[: len(breaks) - placement.space.periodic]
+    return sites_among(u, count)
+
+
+def placement_of(
+    keys: tuple[int, ...], kernel: Kernel, schema: Schema, census: Census
+) -> Placement:
+    spread, axis = census.spreads[keys], schema.variables[keys[0]].axis
+    assert axis is not None
+    extent, stated = (spread.lower, spread.upper), contract.stated_domain(kernel, axis)
+    name = "column " + " and ".join(repr(schema.label(key)) for key in keys)
+    if stated and len(stated[0]) != len(keys):
+        raise ValueError(f"domain has {len(stated[0])} dimension(s); give it one for each column.")
+    placement = contract.place(kernel, axis, stated or extent)
+    if stated and contract.is_bounded(kernel):
+        check_within(extent, placement, axis, name)
+    needed = placement.space.null_size + 1
+    if spread.whole and _distinct(spread, placement) < needed:
+        where = " within the period" * placement.space.periodic
+        raise ValueError(
+            f"{name} has too few distinct values{where}: this kernel needs at least {needed}. Use "
+            "Linear or Categorical instead."
+        )
+    return placement
+
+
+def _distinct(spread: Spread, placement: Placement) -> int:
+    if not placement.space.periodic:
+        return len(spread.points)
+    return len(np.unique(placement.unit(spread.points).round(9) % 1))

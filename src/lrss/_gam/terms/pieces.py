@@ -1,0 +1,182 @@
+"""A term's local columns, turned so that each penalty is a ridge, largest first.
+
+A *piece* is the columns that share one lambda, or a term's unpenalized ones. Its functions are
+orthonormal in the penalty and orthogonal over the weighted rows, so `sizes`, their sums of
+squares there, say which can be left out.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..._bases.bsplines import BSplines
+from ..._threads import interruptible
+from ..._types import Floats
+from .blocks import Block
+from .ridged import Ridged
+
+ROUNDING = 1e-13  # of a column's sum of squares without cancellation: a size that is only noise
+_RESOLVED = 1e-9  # of the largest eigenvalue; smaller ones are found again among themselves
+_STRETCH, _SLOW = 64, 12  # cells in a stretch, and how many of its functions are slow
+_LONG = 500  # columns, from which an eigensystem takes long enough to need Ctrl-C
+
+
+class Own(NamedTuple):
+    """What a term is shown of the sums over the rows."""
+
+    term: int
+    block: Block
+    span: slice  # among the local columns
+    grams: Floats  # [level, column, column], of B'WB
+    ones: Floats  # [level, column], of B'1
+    grouped: bool  # its levels are eliminated
+
+
+class Piece(NamedTuple):
+    """A *stack* has `copies` of its functions, one for each level, and a row of sizes for each.
+
+    Its columns are [local, function] if the levels share them and their lambda, and otherwise
+    [level, local, function]. The first `free` of those go unpenalized, within `constraints`.
+    """
+
+    term: int  # -1 for the intercept
+    rows: slice  # among the local columns
+    columns: Any  # None for the identity; `Ridged` for a plate, whose sizes are only a guide
+    sizes: Any = None  # descending; zero where the data do not reach. None if unpenalized.
+    level: int | None = None  # of the term's `by`
+    depths: Any = None  # for an interaction, how far into each margin's functions a column lies
+    copies: int = 1
+    free: int = 0
+    constraints: Any = None  # [level, free, constraint]
+    whole: bool = False  # no column may be left out
+    beside: int = 0  # how many unpenalized functions its curve has
+    centred: bool = False  # its first function is the constant, and the others get mean zero
+
+    @property
+    def is_implicit(self) -> bool:
+        return isinstance(self.columns, Ridged)
+
+    @property
+    def width(self) -> int:
+        """The functions that a rank counts."""
+        if self.columns is None:
+            return self.rows.stop - self.rows.start
+        return self.columns.shape[-1] - self.free
+
+    @property
+    def supported(self) -> int:
+        if self.columns is None or self.whole:
+            return self.width
+        return int(np.count_nonzero(self.sizes.any(axis=0) if self.copies > 1 else self.sizes))
+
+    @property
+    def lambdas(self) -> int:
+        return self.copies if self.columns is not None and self.columns.ndim == 3 else 1
+
+    def count(self, rank: int) -> int:
+        """Of its active columns."""
+        return self.copies * (self.free + rank)
+
+    def leading(self, rank: int) -> Floats:
+        return self.columns[..., : self.free + rank]
+
+    def turn(self, local: Floats, rank: int) -> Floats:
+        """The active columns' transpose times its own rows of a vector or a matrix."""
+        if self.columns is None:
+            return local
+        if self.is_implicit:
+            return self.columns.transposed(local.reshape(len(local), -1)).reshape(
+                -1, *local.shape[1:]
+            )
+        if self.copies == 1:
+            return self.leading(rank).T @ local
+        stacked = local.reshape(self.copies, self.columns.shape[-2], -1)
+        turned = self.leading(rank).swapaxes(-1, -2) @ stacked
+        return turned.reshape(self.count(rank), *local.shape[1:])
+
+    def unturn(self, active: Floats) -> Floats:
+        """The active columns times a vector or a matrix."""
+        if self.columns is None:
+            return active
+        if self.is_implicit:
+            return self.columns.times(active.reshape(len(active), -1)).reshape(
+                -1, *active.shape[1:]
+            )
+        count = len(active) // self.copies
+        if self.copies == 1:
+            return self.columns[:, :count] @ active
+        local = self.columns[..., :count] @ active.reshape(self.copies, count, -1)
+        return local.reshape(self.rows.stop - self.rows.start, *active.shape[1:])
+
+
+def level_effects(own: Own) -> list[Piece]:
+    """One random effect for each level."""
+    return [Piece(own.term, own.span, None, own.grams.ravel().copy())]
+
+
+def sizes_of(grams: Floats, columns: Floats) -> Floats:
+    """Each column's sum of squares, under one gram or a stack of them."""
+    return np.einsum("...ij,...ij->...j", grams @ columns, columns)
+
+
+def orthogonal_to(free: Floats, gram: Floats, columns: Floats) -> Floats:
+    """If `free` is singular under `gram`, the columns stay; the eigenbasis then refuses it."""
+    weighted = (gram @ free).T
+    for _ in range(2 if free.shape[1] else 0):  # twice, as most of a column may cancel
+        *_, shares, failed = lapack.dposv(weighted @ free, weighted @ columns)
+        columns = columns if failed else columns - free @ shares
+    return columns
+
+
+def diagonalized(gram: Floats, columns: Floats) -> tuple[Floats, Floats]:
+    """The columns, turned to be orthogonal under `gram`, and their sizes, descending."""
+
+    def turn() -> tuple[Floats, Floats]:
+        turned, sizes, done = columns.copy(), np.zeros(columns.shape[1]), 0
+        reached = slice(None) if gram.diagonal().all() else np.flatnonzero(gram.diagonal())
+        inner = gram[reached][:, reached]
+        for _ in range(3):  # each round resolves nine more orders of magnitude
+            rest = turned[:, done:]
+            values, vectors = np.linalg.eigh(rest[reached].T @ (inner @ rest[reached]))
+            turned[:, done:], sizes[done:] = rest @ vectors[:, ::-1], values[::-1]
+            done += int(np.count_nonzero(values > _RESOLVED * values[-1]))
+            if done >= len(sizes) - 1:
+                break
+        sizes[sizes < ROUNDING * (gram.diagonal() @ turned**2)] = 0
+        order = np.argsort(-sizes, kind="stable")
+        return turned[:, order], sizes[order]
+
+    return interruptible(turn, columns.shape[1] > _LONG)
+
+
+def by_stretches(splines: BSplines, gram: Floats, free: Floats) -> tuple[Floats, Floats]:
+    """Nearly what `diagonalized` gives for a curve's functions, in far less than cubic time.
+
+    A fast wiggle is as good as local. So each stretch is diagonalized alone, and only its slowest
+    few functions together with those of the others (the method of Craig and Bampton).
+    """
+    from scipy.sparse import dia_array
+
+    stretches, linking = splines.by_stretches(_STRETCH)
+    slow, fast, size = [linking], [], len(gram)
+    for rows, columns in stretches:
+        columns, sizes = diagonalized(gram[rows, rows], columns)
+        slow.append(np.pad(columns[:, :_SLOW], ((rows.start, size - rows.stop), (0, 0))))
+        fast.append((rows, columns[:, _SLOW:], sizes[_SLOW:]))
+    offsets = np.arange(1 - 2 * splines.m, 2 * splines.m)
+    bands = [np.pad(gram.diagonal(k), (max(k, 0), max(-k, 0))) for k in map(int, offsets)]
+    banded = dia_array((np.array(bands), offsets), gram.shape).tocsr()
+    parts = [
+        (slice(None), *diagonalized(banded, orthogonal_to(free, banded, np.hstack(slow)))),
+        *fast,
+    ]
+    sizes = np.concatenate([part[2] for part in parts])
+    places, turned, edge = (
+        np.argsort(np.argsort(-sizes, kind="stable")),
+        np.zeros((len(sizes), size)),
+        0,
+    )
+    for rows, columns, own in parts:
+        turned[places[edge : (edge := edge + len(own))], rows] = columns.T
+    return turned.T, -np.sort(-sizes)

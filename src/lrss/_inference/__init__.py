@@ -1,0 +1,1 @@
+"""What both estimators infer alike: simultaneous bands, and whether noise has bent a fit."""

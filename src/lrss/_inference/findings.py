@@ -1,0 +1,308 @@
+"""Tests of a fit's residuals, each of which names the argument to try."""
+
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._data.axis import Axis
+from .._data.neighbours import spread_positions
+from .._types import Floats
+from .noise_warning import MEDIAN_SQUARE
+
+# A finding must be beyond chance, and large enough to matter.
+_BEYOND_CHANCE = 3.5  # standard deviations, as several things are tested
+_UNEVEN = 1.6  # the ratio of the largest deviation to the smallest, among groups of rows
+_OUTLIER = 3.5  # robust deviations; normal noise has 0.05% of its rows beyond
+_RARE = 0.004  # the chance that normal noise has any residual as large as one that is reported
+_CORRELATED = 0.2  # at which intervals are a fifth too narrow
+_DISPERSED = 1.25
+_MORE_ZEROS = 1.03
+_JOINT = 0.01  # the share of the residuals' variance that an interaction must explain
+_MASKING = 0.1  # a share from which it would pass for uneven noise, or for outliers
+_OFF_SHARE = 0.2  # of the smaller side of a quantile
+_GROUPS = 8
+_LAGS = 20
+_MOST_PAIRED, _MOST_ROWS = 12, 20_000  # columns and rows, in the search for an interaction
+
+
+class Order(NamedTuple):
+    """One that the rows may have in time."""
+
+    name: str
+    rows: Any
+    rho: float | None = None  # from a fit that allows for it, as a rough curve hides correlation
+    argument: str = '"ar1"'  # the noise that has this order
+
+
+class Variance(NamedTuple):
+    """Of counts, over their family's: Pearson's estimate, and its standard error if it were one."""
+
+    ratio: float
+    error: float
+    advice: str
+    allowed: bool  # the fit has estimated it
+
+
+class Zeros(NamedTuple):
+    found: int
+    expected: float
+    evidence: float  # as a z
+    advice: str
+
+
+class Residuals(NamedTuple):
+    """`scores` would be independent and standard normal if the model were right."""
+
+    scores: Floats
+    fitted: Floats
+    columns: dict[str, tuple[Axis, Floats]]
+    orders: list[Order]
+    counts: bool = False  # y is whole and not negative
+    additive: bool = True  # the model may have any kind of noise
+    noise: tuple[str, ...] = ()  # what it has already
+    factors: dict[str, Any] = {}  # noqa: RUF012 - the codes of columns of levels
+    joined: tuple[set[str], ...] | None = None  # columns that share a term; None if all do
+    variance: Variance | None = None
+    zeros: Zeros | None = None
+    share: float | None = None  # of y below the fit, if that is a quantile
+
+
+class Finding(NamedTuple):
+    name: str
+    found: str
+    advice: str | None = None
+
+
+def findings(residuals: Residuals) -> list[Finding]:
+    joint, share = _interaction(residuals)
+    if residuals.share is not None:
+        found = [_calibration(residuals, residuals.share)]
+    elif share > _MASKING:
+        found = [Finding("spread, tails", "not judged while a term is missing")]
+    else:
+        found = [_spread(residuals), _tails(residuals)]
+    found = [*joint, *found, _correlation(residuals)]
+    found += [_dispersion(residuals.variance)] if residuals.variance else []
+    return found + ([_zeros(residuals.zeros)] if residuals.zeros else [])
+
+
+def report(found: list[Finding]) -> str:
+    lines = [
+        f"  {name:<16}{text}" + (f"\n{'':<18}Try {advice}." if advice else "")
+        for name, text, advice in found
+    ]
+    verdict = [] if any(finding.advice for finding in found) else ["  Nothing calls for a change."]
+    return "\n".join(["Check of the residuals", *lines, *verdict])
+
+
+def _with(residuals: Residuals, kind: str, argument: str = "") -> str:
+    """The argument that adds a kind of noise to those that it combines with."""
+    kept = [other for other in residuals.noise if "uneven" in (kind, other) and other != kind]
+    named = {name: f'"{name}"' for name in sorted([*kept, kind], reverse=True)}
+    listed = ", ".join((named | {kind: argument or named[kind]}).values())
+    return f"GAM(noise={f'[{listed}]' if kept else listed})"
+
+
+def spread_groups(residuals: Residuals) -> tuple[str, list[Any], float]:
+    """What the spread varies most along: its name, groups of rows, and the evidence as a z."""
+    n = len(residuals.scores)
+    ranks, count, found = np.empty(n), int(np.clip(n // 20, 2, _GROUPS)), []
+    keys = {name: values for name, (_, values) in residuals.columns.items()}
+    keys |= {} if len(keys) == 1 else {"the fitted mean": residuals.fitted}
+    for name, key in keys.items():
+        order = np.argsort(key, kind="stable")
+        groups = np.array_split(order, count)
+        # Steps between neighbours are free of any misfit of the curve; each row is in two.
+        steps = abs(np.diff(residuals.scores[order], append=residuals.scores[order[-2]]))
+        ranks[order[np.argsort(steps)]] = (np.arange(n) + 0.5) / n - 0.5
+        statistic = 9 * sum(len(group) * ranks[group].mean() ** 2 for group in groups)
+        # Kruskal and Wallis's chi-square, made normal by a cube root.
+        spare = 2 / (9 * (count - 1))
+        found.append(
+            (name, groups, ((statistic / (count - 1)) ** (1 / 3) - 1 + spare) / spare**0.5)
+        )
+    return max(found, key=lambda entry: entry[2])
+
+
+def deviation(scores: Floats) -> float:
+    return float(np.sqrt(np.median(scores**2) / MEDIAN_SQUARE)) or float(scores.std()) or 1.0
+
+
+def _spread(residuals: Residuals) -> Finding:
+    name, groups, evidence = spread_groups(residuals)
+    deviations = [deviation(np.diff(residuals.scores[group])) for group in groups]
+    ratio = max(deviations) / min(deviations)
+    if evidence < _BEYOND_CHANCE or ratio < _UNEVEN:
+        return Finding("spread", "even")
+    if not residuals.additive:
+        advice = "another family, or a term for what is missing"
+    elif "uneven" in residuals.noise:
+        advice = "stating the terms of lrss.noise.Uneven"
+    else:
+        advice = (
+            _with(residuals, "uneven") + ', or family="poisson" for these counts' * residuals.counts
+        )
+    return Finding("spread", f"uneven: it changes {ratio:.1f}-fold along {name}", advice)
+
+
+def _tails(residuals: Residuals) -> Finding:
+    from scipy.special import ndtr, pdtrc, stdtr
+
+    _, groups, evidence = spread_groups(residuals)
+    scores, n = residuals.scores.copy(), len(residuals.scores)
+    groups = groups if evidence > _BEYOND_CHANCE else [np.arange(n)]
+    for group in groups:  # so that uneven noise does not pass for outliers
+        scores[group] /= deviation(scores[group])
+    # A deviation from few rows is itself uncertain.
+    limit = _OUTLIER * (1 + 10 * len(groups) / n) * (1 + 0.2 * (len(groups) > 1))
+    count, expected, largest = (
+        int(np.sum(abs(scores) > limit)),
+        2 * n * ndtr(-_OUTLIER),
+        abs(scores).max(),
+    )
+    many = count > 4 * expected and pdtrc(count - 1, expected) < ndtr(-_BEYOND_CHANCE)
+    text = f"the largest residual is {largest:.1f} deviations"
+    # A median's deviation is as uncertain as that of 0.37 as many rows; groups differ within.
+    rare = 2 * n * stdtr(0.37 * n / len(groups), -largest / (1 + 0.2 * (len(groups) > 1))) < _RARE
+    if not many and not rare and largest < 2 * limit:
+        return Finding("tails", f"normal: {text}")
+    plain = residuals.additive and "robust" not in residuals.noise
+    advice = _with(residuals, "robust") if plain else "looking at those rows, or another family"
+    count, wild = max(count, 1), scores[abs(scores) > min(limit, largest / 1.01)]
+    if plain and abs(np.sign(wild).mean()) > 0.5 and count > 3:
+        advice += " for the typical y. They lie to one side, "
+        advice += "so for the mean keep this fit, or try a family"
+    return Finding("tails", f"heavy: {count:,} outlier{'s' * (count != 1)}, and {text}", advice)
+
+
+def autocorrelations(residuals: Residuals, order: Order, most: int = _LAGS) -> Floats:
+    scores = residuals.scores[order.rows]
+    scores = scores.clip(*np.quantile(scores, [0.01, 0.99]))
+    scores -= scores.mean()
+    lags = range(1, min(most, len(scores) - 1) + 1)
+    return np.array([scores[k:] @ scores[:-k] for k in lags]) / max(scores @ scores, 1e-300)
+
+
+def likeliest_order(residuals: Residuals) -> tuple[Order, float, float]:
+    """The one with the most correlation; that, and the part of it that counts."""
+    found = []
+    for order in residuals.orders:
+        own = float(autocorrelations(residuals, order, 1)[0])
+        # A fitted curve takes some correlation with it, so a negative one is expected.
+        found.append(
+            (order, own, max(own, 0.0)) if order.rho is None else (order, order.rho, order.rho)
+        )
+    return max(found, key=lambda each: abs(each[2]))
+
+
+def _correlation(residuals: Residuals) -> Finding:
+    order, shown, rho = likeliest_order(residuals)
+    text = f"{shown:.2f} between neighbours in {order.name}"
+    if abs(rho) < max(_CORRELATED, (_BEYOND_CHANCE + 0.5) / len(residuals.scores) ** 0.5):
+        return Finding("autocorrelation", f"none to speak of: {text}")
+    plain = residuals.additive and "ar1" not in residuals.noise
+    advice = (
+        _with(residuals, "ar1", order.argument) if plain else "a Smooth of time, or a Random term"
+    )
+    return Finding("autocorrelation", text, advice)
+
+
+def _interaction(residuals: Residuals) -> tuple[list[Finding], float]:
+    """A score test of each pair's products of low polynomials, which allows for uneven noise.
+
+    Also gives the share of the variance that a pair that is found explains.
+    """
+    from scipy.special import chdtrc, ndtr
+
+    some = spread_positions(len(residuals.scores), _MOST_ROWS)
+    features = {name: _polynomials(values[some]) for name, (_, values) in residuals.columns.items()}
+    features |= {name: _contrasts(codes[some]) for name, codes in residuals.factors.items()}
+    pairs = [
+        pair
+        for pair in combinations(
+            [name for name in features if features[name].size][:_MOST_PAIRED], 2
+        )
+        if residuals.joined is not None and not any(set(pair) <= both for both in residuals.joined)
+    ]
+    if not pairs:
+        return [], 0.0
+    scores, tested = residuals.scores[some] - residuals.scores[some].mean(), []
+    for a, b in pairs:
+        for count in (1, None):  # the lines' product alone is the likeliest, and needs few rows
+            products = features[a][:, :count, None] * features[b][:, None, :count]
+            products = products.reshape(len(some), -1) - products.mean(axis=0).ravel()
+            terms = products * scores[:, None]
+            pull = terms.sum(axis=0)
+            statistic, explained = (
+                pull @ np.linalg.lstsq(m.T @ m, pull, rcond=1e-10)[0] for m in (terms, products)
+            )
+            tested.append(
+                (chdtrc(len(pull), statistic), -explained / max(scores @ scores, 1e-300), a, b)
+            )
+    chance, _, a, b = min(tested)
+    share = -min(entry[1] for entry in tested if entry[2:] == (a, b))
+    if chance * len(tested) > 8 * ndtr(-_BEYOND_CHANCE) or share < _JOINT:
+        return [Finding("interactions", "none to speak of")], 0.0
+    advice = (
+        f"Interaction({a!r}, {b!r})"
+        if b in residuals.columns
+        else f"Smooth({a!r}, by={b!r})"
+        if a in residuals.columns
+        else f"Random({a!r}, {b!r})"
+    )
+    text = f"{a} and {b} act together, which would explain {share:.0%} of what is left"
+    return [Finding("interactions", text, f"adding {advice}")], share
+
+
+def _polynomials(values: Floats) -> Floats:
+    """Legendre's first three, in the ranks."""
+    distinct, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = (2 * np.cumsum(counts) - counts)[codes] / len(values) - 1
+    found = np.polynomial.legendre.legvander(ranks, min(len(distinct) - 1, 3))[:, 1:]
+    return found - found.mean(axis=0)
+
+
+def _contrasts(codes: Any) -> Floats:
+    """Of the commonest levels."""
+    counts = np.bincount(codes)
+    found = codes[:, None] == np.argsort(-counts)[: min(np.count_nonzero(counts) - 1, _GROUPS)]
+    return found - found.mean(axis=0)
+
+
+def _dispersion(variance: Variance) -> Finding:
+    ratio, error, advice, allowed = variance
+    name = "overdispersion" if ratio >= 1 else "underdispersion"
+    text = f"the variance is {ratio:.2f} times the family's"
+    if not allowed and abs(np.log(max(ratio, 1e-300))) < max(
+        np.log(_DISPERSED), _BEYOND_CHANCE * error
+    ):
+        return Finding("dispersion", f"as expected: {text}")
+    return Finding(name, text + ", which the fit allows for" * allowed, advice)
+
+
+def _zeros(zeros: Zeros) -> Finding:
+    text = f"{zeros.found:,}, where the model expects {zeros.expected:,.0f}"
+    if zeros.evidence < _BEYOND_CHANCE - 0.5 or zeros.found < _MORE_ZEROS * zeros.expected:
+        return Finding("zeros", f"no excess: {text}")
+    return Finding("zeros", f"too many: {text}", zeros.advice)
+
+
+def _calibration(residuals: Residuals, share: float) -> Finding:
+    """Of a quantile: over all the rows, and in quarters along each column."""
+    from scipy.special import ndtri
+
+    below, parts = residuals.scores < ndtri(share), dict[str, Any]({"": slice(None)})
+    for name, (_, values) in residuals.columns.items():
+        quarters = np.array_split(np.argsort(values, kind="stable"), 4)
+        parts |= {f" in quarter {k} of {name}": rows for k, rows in enumerate(quarters, 1)}
+    for where, rows in parts.items():
+        found, error = below[rows].mean(), (share * (1 - share) / len(below[rows])) ** 0.5
+        if abs(found - share) > max(
+            (_BEYOND_CHANCE + 0.5) * error, _OFF_SHARE * min(share, 1 - share)
+        ):
+            text = f"{found:.1%} of y is below the fit{where}, for {share:.1%}"
+            return Finding(
+                "calibration", text, "a term for what is missing, or a family if y is tied"
+            )
+    return Finding("calibration", f"{below.mean():.1%} of y is below the fit")
