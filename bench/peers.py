@@ -1,7 +1,8 @@
-"""lrss beside its peers, and every speed target: writes the tables and plot in docs/performance.md.
+"""lrss beside its peers on simulated data: writes a table and a plot in docs/performance.md.
 
-python bench/peers.py            # about a quarter of an hour
-python bench/peers.py --no-peers # only the targets that need no peer; writes nothing
+python bench/peers.py            # about five minutes
+python bench/peers.py --targets  # every speed target, in a quarter of an hour; writes nothing
+python bench/peers.py --no-peers # only the targets that need no peer
 """
 
 import argparse
@@ -10,20 +11,15 @@ from contextlib import suppress
 import additive_targets
 import numpy as np
 import targets
-from additive_targets import BAM, OURS, RUST, SPEEDUPS
+from additive_targets import BAM, OURS, RUST
 from cases import DOCS, machine, publish, show_time, table
 from contenders import PEERS, Missing, measure
 from matplotlib.figure import Figure
 from ratios import report
 from tqdm import tqdm
 
-SIZES = (200, 10**4, 10**6)
-CURVES = ("lrss, rank 50", "lrss, default", "lrss, exact", *PEERS, "smooth.spline, default knots")
-SURFACES = {
-    "plane": ("lrss, thin plate", "bam, thin plate", "bam, thin plate, undiscretized"),
-    "waves": ("lrss, default thin plate", "bam, thin plate"),
-    "sphere": ("lrss, sphere", "lrss, default sphere", "bam, sphere"),
-}
+SIZES = (10**4, 10**6)
+CURVES = ("lrss, default", *PEERS)
 HEADLINES = {
     "One curve, 10,000 rows": ("lrss, default", PEERS, 1, 10**4),
     "One curve, 1,000,000 rows": ("lrss, default", PEERS, 1, 10**6),
@@ -36,11 +32,9 @@ HEADLINES = {
 
 def comparison() -> str:
     runs = [(name, 1, n) for n in SIZES for name in CURVES]
-    runs += [(name, case, 10**5) for case, names in SURFACES.items() for name in names]
-    runs += [(name, "waves", 10**6) for name in SURFACES["waves"]]
-    runs += [(name, 1, 10**6) for name in ("lrss ByGroup", "smooth.spline, by 100 rows")]
-    runs += [(name, *run) for run in SPEEDUPS for name in (OURS, BAM)]
-    runs += [(name, "four", 10**4) for name in RUST]
+    runs += [(name, "four", 10**4) for name in (OURS, BAM, *RUST)]
+    for ours, peers, case, n in HEADLINES.values():
+        runs += [(name, case, n) for name in (ours, *peers) if (name, case, n) not in runs]
     rows = []
     for name, case, n in tqdm(runs, "peers"):
         label = [f"Case {case}" if isinstance(case, int) else case, f"{n:,}", name]
@@ -97,17 +91,18 @@ def draw() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--no-peers", action="store_true")
-    if parser.parse_args().no_peers:
-        print(report([*targets.alone(), *additive_targets.alone()]))
+    parser.add_argument("--targets", action="store_true")
+    options, modules = parser.parse_args(), (targets, additive_targets)
+    if options.targets:
+        print(report(target for module in modules for target in module.against_peers()))
+    if options.targets or options.no_peers:
+        print(report(target for module in modules for target in module.alone()))
         return
-    sections = {"peers": f"Measured on {machine()}.\n\n{comparison()}"}
-    for name, module in (("targets", targets), ("additive targets", additive_targets)):
-        sections[name] = report([*module.against_peers(), *module.alone()])
+    text = f"Measured on {machine()}.\n\n{comparison()}"
     draw()
     publish("../README.md", "headline", headline())
-    for name, text in sections.items():
-        publish("performance.md", name, text)
-        print(text)
+    publish("performance.md", "peers", text)
+    print(text)
 
 
 if __name__ == "__main__":

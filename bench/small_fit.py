@@ -6,7 +6,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from cases import best_times, publish, simulate, table
+from cases import best_times, simulate, table
 
 from lrss import SmoothingSpline, _core
 from lrss._blas import serial_blas
@@ -60,7 +60,6 @@ def main() -> None:
     text = table(
         ["Step", "µs"], [[step, f"{1e6 * seconds:.0f}"] for step, seconds in spent.items()]
     )
-    publish("performance.md", "small fit", text)
     print(text)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from additive_cases import ADDITIVE, model_for, table
 from cases import simulate
+from named_tables import JOBS, load
 
 import lrss
 from lrss import SmoothingSpline, kernels
@@ -32,6 +33,8 @@ MODELS = {
     "sphere-eigen": (kernels.Spherical(), "sphere", {"rank": 100}, [10**4]),
 }
 RUNS = [(name, n) for name, (*_, sizes) in MODELS.items() for n in sizes]
+
+needs_gam = pytest.mark.skipif(not hasattr(lrss, "GAM"), reason="this revision has no GAM")
 
 
 @cache
@@ -72,7 +75,7 @@ def test_fit_forms(benchmark, form):
     assert benchmark(SmoothingSpline(rank=30).fit, *data).rank_ == 30
 
 
-@pytest.mark.skipif(not hasattr(lrss, "GAM"), reason="this revision has no GAM")
+@needs_gam
 @pytest.mark.parametrize("case", ADDITIVE)
 def test_additive(benchmark, case):
     x, y, truth = table(case, 10**5)
@@ -116,6 +119,14 @@ def test_columns(benchmark, step, tmp_path):
         "load": lambda: lrss.load(path).df_.size,
     }
     assert benchmark.pedantic(calls[step], rounds=1) >= 10**4
+
+
+@needs_gam
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", ["flights", "diamonds", "wages", "young women", "crashes"])
+def test_real_table(benchmark, name):
+    model = lrss.GAM(family=JOBS[name].family)
+    assert benchmark.pedantic(model.fit, load(name), rounds=2).df_ > 10
 
 
 def test_scalar_predict(benchmark):
