@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._types import Floats
 from ..solve.design import Design, Matrix
+from ..solve.spectra import FAINTEST
 from ..terms.pieces import Piece
 from .state import State
 from .truncation import add_to_levels, left_out
@@ -65,7 +66,7 @@ def widening(state: State, term: int) -> Widening | None:
             inner, coefficients = slice(place, place + rank), b[None, span]
             target = added.table[None, : block.size, : block.size]
         sizes = piece.sizes if piece.columns is None else piece.sizes[..., :rank]
-        least = sizes.min(initial=np.inf, where=sizes > 0, axis=1 if piece.lambdas > 1 else None)
+        least = sizes.min(1 if piece.lambdas > 1 else None, initial=np.inf, where=sizes > FAINTEST)
         spread, mus[slot] = _averaged(
             blocks, inner, coefficients, mu[slot], least, estimates.factor
         )
