@@ -34,6 +34,7 @@ def test_a_curve_that_the_data_cannot_reach_is_a_line(family, gap):
     curve, line = (GAM([kind(0), Linear(1)], family=family).fit(X, y) for kind in (Smooth, Linear))
     np.testing.assert_allclose(curve(at), line(at), rtol=1e-3)
     assert np.isfinite(curve.standard_error(at)).all()
+    assert np.isfinite(curve.effect(0).interval([0.5])).all()
     assert curve.aic_ == pytest.approx(line.aic_, abs=0.1)
 
 
@@ -60,3 +61,19 @@ def test_one_level_whose_slope_vanishes_is_as_one_without_any():
         return GAM([Random(1), Random(1, by=0)]).fit(X, NOISE[:12]).standard_error(X)
 
     np.testing.assert_allclose(errors(1e-160), errors(0), rtol=1e-6)
+
+
+@pytest.mark.parametrize("low, high", [(0.3, 1.0), (-7.0, -0.3), (0.0, 1e9)])
+def test_values_that_differ_by_rounding_alone_get_no_curve(low, high):
+    clean = np.where(TWO, high, low)
+    y, at = TWO + Z + NOISE / 2, [[(low + high) / 2, 0.5]]
+    rounded = clean * (1 + np.finfo(float).eps * (GROUP % 3 - 1))
+    assert len(np.unique(rounded)) > 2
+    found, wanted = (GAM().fit(np.column_stack([x, Z]), y) for x in (rounded, clean))
+    np.testing.assert_allclose(found(at), wanted(at), rtol=1e-6)
+    np.testing.assert_allclose(found.standard_error(at), wanted.standard_error(at), rtol=1e-6)
+
+
+def test_large_values_a_few_units_apart_keep_their_curve():
+    x, y = 2.0**52 + GROUP, np.sin(GROUP) + NOISE / 10
+    np.testing.assert_allclose(GAM().fit(x, y)(x), np.sin(GROUP), atol=0.1)

@@ -293,8 +293,7 @@ def _chosen_kind(bound: Bound, census: Census, shrunk: set[Hashable]) -> Bound:
     """A column's term, by its count of values."""
     (label,), spread = bound.labels, census.spreads.get(bound.variables)
     if spread is not None:
-        two = spread.whole and len(spread.points) == 2
-        return BoundLinear(Linear(label), bound.variables) if two else bound
+        return BoundLinear(Linear(label), bound.variables) if spread.is_two_valued() else bound
     if label in shrunk or len(census.counts[bound.variables[0]]) > _MOST_FIXED_LEVELS:
         return BoundRandom(Random(label), bound.variables)
     return BoundCategorical(bound.term, bound.variables)

@@ -10,7 +10,7 @@ from ..._data import ties
 from ..._data.neighbours import spread_positions
 from ..._data.rows import contiguous
 from ..._data.survey import Survey, survey_chunk
-from ..._types import Floats
+from ..._types import EPSILON, Floats
 from .source import Batch, Source, as_floats
 
 # Rows sampled from a batch: to place knots, to choose centres among, and to outline a map.
@@ -19,6 +19,8 @@ _SORTED = 16  # a batch of up to so many samples is looked at whole
 _TIED = 0.98  # a share of distinct values in that sample below which they may all be knots
 _OUTLINE = 400  # points of one column that a fitted model keeps, for plots
 _MOST_POINTS = 2**15  # kept in a merged spread
+_ROUNDING = 16 * EPSILON  # of a value: what a few sums and products leave, as in 0.1 + 0.2
+_APART = 1e6  # times the rounding, from which two values are clearly not the same one
 
 
 class Spread(NamedTuple):
@@ -78,6 +80,15 @@ class Spread(NamedTuple):
         return self._replace(
             points=points[starts], counts=np.add.reduceat(counts, starts), whole=False
         )
+
+    def is_two_valued(self) -> bool:
+        """Of one variable. A curve would take 0.3 and 0.1 + 0.2 for the ends of a steep slope."""
+        if not self.whole or len(self.points) <= 2:
+            return self.whole and len(self.points) == 2
+        low, high = self.points[0], self.points[-1]
+        below, above = _ROUNDING * abs(low), _ROUNDING * abs(high)
+        at_an_end = (self.points - low <= below) | (high - self.points <= above)
+        return bool(high - low > _APART * max(below, above) and at_an_end.all())
 
     def outline(self) -> Floats:
         if self.points.ndim == 1:
