@@ -16,7 +16,7 @@ from ..._data.forms import LinearForms
 from ..._data.rows import Chunk, Rows
 from ..._data.survey import Survey
 from ..._piecewise import Partition, gauss_rule, interpolation_matrix
-from ..._threads import fold_tasks, interruptible, run_tasks
+from ..._threads import fold_tasks, interruptible
 from ..._types import EPSILON, Floats
 from ...kernels._line import LineSpace
 from ..curves.basis_curve import BasisCurve
@@ -98,16 +98,20 @@ def _by_defect(curve: PlaneCurve, data: Chunk, survey: Survey, n_threads: int | 
     residuals, null = curve.residuals(data, n_threads)[:, 0], placement.space.null(u)
     # What rounding leaves of T'Wr is a plane that the fit lacks, and is counted apart.
     stray = null @ np.linalg.solve(null.T @ (null * w[:, None]), (w * residuals) @ null)
-    forces, pulls = w * (residuals - stray), np.empty(data.rows)
+    forces = w * (residuals - stray)
+    tiles = [slice(start, start + _TILE) for start in range(0, data.rows, _TILE)]
 
-    def task(index: int) -> None:
-        own = slice(index * _TILE, (index + 1) * _TILE)
-        pulls[own] = sum(
-            placement.space.kernel(u[own], u[k : k + _TILE]) @ forces[k : k + _TILE]
-            for k in range(0, data.rows, _TILE)
-        )
+    def task(index: int) -> Floats:
+        """A row of tiles in Sigma's lower triangle, each of which serves its mirror image too."""
+        own, pulls = tiles[index], np.zeros(data.rows)
+        for other in tiles[: index + 1]:
+            sigma = placement.space.kernel(u[own], u[other])
+            pulls[own] += sigma @ forces[other]
+            if other != own:
+                pulls[other] += forces[own] @ sigma
+        return pulls
 
-    run_tasks(task, -(-data.rows // _TILE), n_threads)
+    pulls = fold_tasks(task, len(tiles), n_threads, iadd)
     defect = data.y[:, 0] - curve.shift[0] - residuals - pulls / mu
     rows, basis = (
         Rows(data.x, defect, data.w, False, n_threads),
