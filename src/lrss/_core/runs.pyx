@@ -12,7 +12,7 @@ import numpy as np
 
 from lrss._core.likelihood cimport Family, working
 from lrss._core.partition cimport BLOCK, Cells, locate, unpack
-from lrss._core.simd cimport add_to, lane, load, make4, prefetch, splat, store, vec4
+from lrss._core.simd cimport add_to, lane, load, make4, prefetch, splat, store, total, vec4
 
 cdef enum:
     PADDED = 4
@@ -92,10 +92,6 @@ cdef inline double factor_at(const Block* block, Py_ssize_t row) noexcept nogil:
 
 cdef inline const int* int_address(const int[::1] array):
     return NULL if array is None or array.shape[0] == 0 else &array[0]
-
-
-cdef inline double total(vec4 v) noexcept nogil:
-    return (lane(v, 0) + lane(v, 1)) + (lane(v, 2) + lane(v, 3))
 
 
 cdef inline double dot(const double* a, const double* b, int n) noexcept nogil:

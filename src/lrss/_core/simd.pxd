@@ -30,6 +30,10 @@ cdef extern from "simd.h" nogil:
     vec4 exponent(vec4 a)
 
 
+cdef inline double total(vec4 v) noexcept nogil:
+    return (lane(v, 0) + lane(v, 1)) + (lane(v, 2) + lane(v, 3))
+
+
 # sizeof(tag[0]) is the order m, as a compile-time constant: loops over it unroll.
 cdef struct Order1:
     char size[1]

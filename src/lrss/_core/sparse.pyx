@@ -4,11 +4,7 @@ Row i has the runs starts[i] to starts[i + 1]. Run k begins at column places[k],
 to three zeros past the last column, for which every dense operand has room.
 """
 
-from lrss._core.simd cimport add_to, lane, load, splat, store, vec4
-
-
-cdef inline double total(vec4 v) noexcept nogil:
-    return (lane(v, 0) + lane(v, 1)) + (lane(v, 2) + lane(v, 3))
+from lrss._core.simd cimport add_to, lane, load, splat, store, total, vec4
 
 
 cdef inline vec4 combined(const double* rows, Py_ssize_t stride, const double* v) noexcept nogil:
