@@ -113,7 +113,7 @@ def check_gam(queries: GamQueries, X: Any, y: Any, w: Any, offset: Any) -> Check
         eta = state.predictor.link(batch)
         mean, weights = (
             family.link.mean(eta),
-            queries.precisions(batch) * (1.0 if batch.w is None else batch.w),
+            queries.precisions(batch) * batch.weights,
         )
         return Check(
             Residuals(

@@ -21,7 +21,7 @@ class _Seen(NamedTuple):
     @classmethod
     def of(cls, batch: Batch) -> "_Seen":
         up, down = np.log(batch.y), np.log1p(-batch.y)
-        total = np.sum((up + down) * (1.0 if batch.w is None else batch.w))
+        total = np.sum((up + down) * batch.weights)
         return cls(Tally.of(up - down, batch.w), total)
 
     def merged(self, other: "_Seen") -> "_Seen":

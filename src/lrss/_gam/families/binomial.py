@@ -28,7 +28,7 @@ class Binomial(Counts):
         return replace(checked, tally=float(saturated), may_disperse=bool(mixed))
 
     def start(self, batch: Batch) -> Floats:
-        trials = 1 if batch.w is None else batch.w
+        trials = batch.weights
         return self.link.of_mean((trials * batch.y + 0.5) / (trials + 1)).clip(-30, 30)
 
     def variance(self, mean: Floats) -> Any:

@@ -27,7 +27,7 @@ class NegativeBinomial(WithTheta):
         return y >= 0
 
     def start(self, batch: Batch) -> Floats:
-        return np.log(batch.y + 0.5 / (1 if batch.w is None else batch.w))
+        return np.log(batch.y + 0.5 / batch.weights)
 
     def normalizer(self, census: Census) -> float:
         from scipy.special import betaln, xlogy

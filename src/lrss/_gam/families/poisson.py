@@ -27,7 +27,7 @@ class Poisson(Counts):
         return replace(super().prepared(source, census), tally=source.fold(values_of, Tally.merged))
 
     def start(self, batch: Batch) -> Floats:
-        return np.log(batch.y + 0.5 / (1 if batch.w is None else batch.w))
+        return np.log(batch.y + 0.5 / batch.weights)
 
     def variance(self, mean: Floats) -> Any:
         return mean

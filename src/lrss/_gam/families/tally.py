@@ -44,7 +44,7 @@ def binned_residuals(batch: Batch, eta: Floats, scale: float) -> Floats:
 
     The bins are narrow in the logarithm of the square, and lie around `scale`.
     """
-    squares = (batch.y - eta) ** 2 * (1.0 if batch.w is None else batch.w)
+    squares = (batch.y - eta) ** 2 * batch.weights
     step, count = 2**52 // _BINS_AN_OCTAVE, 2 * _OCTAVES * _BINS_AN_OCTAVE
     place = squares.view(np.int64) // step  # the exponent and a few more bits
     place = (place - (np.float64(scale).view(np.int64) // step - count // 2)).clip(0, count - 1)

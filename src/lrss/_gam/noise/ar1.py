@@ -132,7 +132,7 @@ class Serial(Gaussian):
         for first in range(0, batch.rows, PART):
             part = batch.take(slice(max(first - 1, 0), first + PART)).packed()
             pair = np.array([part.y - at.link(part), np.ones(part.rows)])
-            pair *= 1.0 if part.w is None else np.sqrt(part.w)
+            pair *= np.sqrt(part.weights)
             residuals, ones = self._innovations(pair, part)[:, first > 0 :]
             total += residuals @ residuals, residuals @ ones, ones @ ones
         return float(total[0] - free_mean * total[1] ** 2 / total[2])

@@ -28,7 +28,7 @@ def find_bend(resolved: Resolved) -> noise_warning.Bend | None:
     if not smooths or not isinstance(few, InMemory) or fit.selector.aim.is_met_by_any(solution):
         return None
     at, batch, rows = fit.predictor(), few.whole(), layout.census.rows
-    scaled = (batch.y - at.link(batch)) * (1.0 if batch.w is None else np.sqrt(batch.w))
+    scaled = (batch.y - at.link(batch)) * np.sqrt(batch.weights)
     if not noise_warning.is_heavy(scaled, (solution.squares - solution.penalty) / rows):
         return None
     many = task.source.thinned(_REFITTED)

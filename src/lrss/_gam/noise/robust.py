@@ -93,5 +93,5 @@ def _bins(at: Predictor, scale: float, batch: Batch) -> Floats:
 
 
 def _cut(at: Predictor, scale: float, batch: Batch) -> tuple[object, object, object]:
-    eta, limit = at.link(batch), _CLIP * np.sqrt(scale / (1.0 if batch.w is None else batch.w))
+    eta, limit = at.link(batch), _CLIP * np.sqrt(scale / batch.weights)
     return eta + np.clip(batch.y - eta, -limit, limit), batch.w, batch.offset

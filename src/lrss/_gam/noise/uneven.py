@@ -86,7 +86,7 @@ class Variances(NamedTuple):
         return np.exp(logs.clip(-_WIDEST, _WIDEST))
 
     def weighed(self, batch: Batch) -> tuple[Any, Any, Any]:
-        return batch.y, (1.0 if batch.w is None else batch.w) / self(batch), batch.offset
+        return batch.y, batch.weights / self(batch), batch.offset
 
 
 @dataclass(frozen=True)
@@ -248,7 +248,7 @@ class _Mean(NamedTuple):
     def squares(self, batch: Batch) -> tuple[Any, Any, Any]:
         """The variance model's (y, weights, offset)."""
         relative = 1.0 if self.variances is None else self.variances(batch)
-        weights = (1.0 if batch.w is None else batch.w) / relative
+        weights = batch.weights / relative
         standard = (batch.y - self.at.link(batch)) * np.sqrt(weights)
         left = 1 - weights * self.at.design.each(
             batch, lambda rows: rows.quadratic(self.covariance)

@@ -29,6 +29,11 @@ class Batch(NamedTuple):
     def rows(self) -> int:
         return len(self.y)
 
+    @property
+    def weights(self) -> Any:
+        """`w`, or a scalar 1 if there is none."""
+        return 1.0 if self.w is None else self.w
+
     def points(self, variables: tuple[int, ...]) -> Any:
         columns = [self.numbers[key] for key in variables]
         return columns[0] if len(columns) == 1 else np.column_stack(columns)

@@ -109,9 +109,7 @@ def _working_rows(
     """
     eta = link(batch)
     curvatures, scores, _ = family.working(batch, eta, expected=True)
-    least = np.minimum(
-        _VANISHED * (1.0 if batch.w is None else batch.w), 100 * _VANISHED * curvatures.mean()
-    )
+    least = np.minimum(_VANISHED * batch.weights, 100 * _VANISHED * curvatures.mean())
     if family.reweighted and (faint := curvatures < least).any():
         middle = shift + (0.0 if batch.offset is None else batch.offset)
         eta = np.where(faint, eta.clip(middle + log(_VANISHED), middle - log(_VANISHED)), eta)
