@@ -107,6 +107,10 @@ class Eigenbasis:
         ends = np.cumsum([piece.lambdas for piece in self.penalized]).tolist()
         return [slice(end - p.lambdas, end) for p, end in zip(self.penalized, ends, strict=True)]
 
+    def first_of(self, term: int) -> int:
+        """The place of a term's first piece among the penalized."""
+        return [piece.term for piece in self.penalized].index(term)
+
     def keys(self, layout: Layout) -> list[tuple[Hashable, int]]:
         """Of the penalized pieces, in `Hints`."""
         counts: dict[int, int] = {}

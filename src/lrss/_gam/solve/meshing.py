@@ -31,12 +31,14 @@ def outgrows(fit: Fit, k: int, wanted: int) -> bool:
         return False
     sites = len(task.layout.census.spreads[bound.variables].points)
     many = sites > HIGHEST_RANK or task.layout.census.rows * sites**2 > _EXACT_WORK
-    return many and (fit.solution.dfs[_slot(fit, k)] > _DENSE_DF or wanted > _DENSE_FUNCTIONS)
+    return many and (
+        fit.solution.dfs[fit.basis.first_of(k)] > _DENSE_DF or wanted > _DENSE_FUNCTIONS
+    )
 
 
 def first_mesh(fit: Fit, k: int) -> Mesh:
     """From the census's sample, and a dense fit whose lambda may be far too large."""
-    layout, at, j = fit.selector.layout, fit.solution, _slot(fit, k)
+    layout, at, j = fit.selector.layout, fit.solution, fit.basis.first_of(k)
     bound, weight = layout.terms[k], fit.sums.gram.table[0, 0]
     spread, placement = layout.census.spreads[bound.variables], bound.placements[0]
     ratios = spread.counts * weight / spread.counts.sum() / np.exp(at.rho[j])
@@ -55,7 +57,7 @@ def in_bins(margin: Plate, points: Floats, weights: Floats) -> Floats:
 
 def next_mesh(fit: Fit, k: int, bins: Floats, agree: bool) -> Remeshed | None:
     """None if this one will do. Residuals that `agree` with their neighbours hide more detail."""
-    margin, j = fit.design.blocks[k + 1].plate, _slot(fit, k)
+    margin, j = fit.design.blocks[k + 1].plate, fit.basis.first_of(k)
     assert margin
     weights, *moments = bins[:, bins[0] > 0]
     u, rho = np.transpose(moments / weights), float(fit.solution.rho[j])
@@ -68,10 +70,6 @@ def next_mesh(fit: Fit, k: int, bins: Floats, agree: bool) -> Remeshed | None:
         return None
     # Cells half as wide show detail at a sixteenth of lambda.
     return Remeshed(mesh, rho if coarse else rho - np.log(16))
-
-
-def _slot(fit: Fit, k: int) -> int:
-    return [piece.term for piece in fit.basis.penalized].index(k)
 
 
 def _allowed(fit: Fit, j: int) -> float:

@@ -204,7 +204,7 @@ def is_kept(fit: Fit, k: int) -> bool:
 
 
 def _place(fit: Fit, k: int) -> int:
-    return [piece.term for piece in fit.basis.penalized].index(fit.selector.layout.nuggets[k])
+    return fit.basis.first_of(fit.selector.layout.nuggets[k])
 
 
 def _rise(fit: Fit, j: int, precisions: Floats) -> float:

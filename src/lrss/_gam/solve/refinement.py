@@ -176,8 +176,7 @@ class _Judge:
             )
 
     def _df(self, k: int) -> float:
-        terms = [piece.term for piece in self.fit.basis.penalized]
-        return float(self.fit.solution.dfs[terms.index(k)])
+        return float(self.fit.solution.dfs[self.fit.basis.first_of(k)])
 
     def _may_grow(self, k: int, found: nuggets.Comparison) -> bool:
         options = self.layout.terms[k].options
