@@ -105,6 +105,15 @@ class Placement(NamedTuple):
     def unit(self, x: Floats) -> Floats:
         return self.space.embed((x - self.origin) * self.scale)
 
+    def from_corner(self, x: Floats) -> Floats:
+        """In the domain's unit of length, from its lower corner, as meshes and cells are."""
+        return (x - self.lower) * self.scale
+
+    @property
+    def lengths(self) -> Floats:
+        """Of the domain's sides, in that unit."""
+        return self.from_corner(self.upper)
+
     def fill(self, count: int) -> Floats:
         """The space's grid, in x's units."""
         return self.space.unembed(self.space.grid(count)) / self.scale + self.origin

@@ -14,7 +14,7 @@ from ..._types import Floats
 from ..rows.source import Batch
 from ..solve.design import Design, Matrix
 from ..terms.blocks import Block
-from ..terms.margins import PRIOR_ROUNDING, Patches, Plate, Splines, from_corner
+from ..terms.margins import PRIOR_ROUNDING, Patches, Plate, Splines
 from ..terms.pieces import Piece
 from .state import State
 
@@ -58,7 +58,7 @@ def remainder(state: State, term: int, batch: Batch, order: int, mu: Floats | No
     if isinstance(margin, Splines):
         rest = _of_splines(margin, held, order)
     elif isinstance(margin, Plate):
-        rest = margin.mesh.remainder(from_corner(margin.placement, held.points(margin.variables)))
+        rest = margin.mesh.remainder(margin.placement.from_corner(held.points(margin.variables)))
     elif isinstance(margin, Patches):
         rest = np.full(batch.rows, REMAINDER * margin.tensor.widths.prod())
     else:

@@ -8,7 +8,7 @@ from ..._bases import remeshing
 from ..._bases.mesh import Mesh, cells_of
 from ..._types import Floats
 from ..terms.base import HIGHEST_RANK
-from ..terms.margins import Plate, from_corner
+from ..terms.margins import Plate
 from .selection import Fit
 
 # Dense functions serve a surface up to this df, or up to so many of them. A plate costs less
@@ -42,13 +42,13 @@ def first_mesh(fit: Fit, k: int) -> Mesh:
     bound, weight = layout.terms[k], fit.sums.gram.table[0, 0]
     spread, placement = layout.census.spreads[bound.variables], bound.placements[0]
     ratios = spread.counts * weight / spread.counts.sum() / np.exp(at.rho[j])
-    u, lengths = (from_corner(placement, each) for each in (spread.points, placement.upper))
-    return remeshing.first_mesh(lengths, u, ratios, _allowed(fit, j))
+    u = placement.from_corner(spread.points)
+    return remeshing.first_mesh(placement.lengths, u, ratios, _allowed(fit, j))
 
 
 def in_bins(margin: Plate, points: Floats, weights: Floats) -> Floats:
     """[3, bin]: the sums of the weights, and of the weights times each coordinate."""
-    u, places, count = from_corner(margin.placement, points), np.zeros(len(points), np.intp), 1
+    u, places, count = margin.placement.from_corner(points), np.zeros(len(points), np.intp), 1
     for breaks, x in zip(margin.mesh.breaks, u.T, strict=True):
         edges = np.interp(np.arange(_BINS * len(breaks) - 1) / _BINS, range(len(breaks)), breaks)
         places, count = places * len(edges) + cells_of(edges, x), count * len(edges)
@@ -61,7 +61,7 @@ def next_mesh(fit: Fit, k: int, bins: Floats, agree: bool) -> Remeshed | None:
     assert margin
     weights, *moments = bins[:, bins[0] > 0]
     u, rho = np.transpose(moments / weights), float(fit.solution.rho[j])
-    lengths = from_corner(margin.placement, margin.placement.upper)
+    lengths = margin.placement.lengths
     doubted = agree and not fit.selector.layout.terms[k].options.fix_lambda
     coarse, mesh = remeshing.next_mesh(
         margin.mesh, lengths, u, weights / np.exp(rho), _allowed(fit, j), doubted

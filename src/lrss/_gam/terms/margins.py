@@ -144,7 +144,7 @@ class Patches(NamedTuple):
     def of(
         cls, variables: tuple[int, ...], placement: Placement, cells: tuple[int, int]
     ) -> "Patches":
-        lengths = (placement.upper - placement.lower) * placement.scale
+        lengths = placement.lengths
         return cls(variables, placement, Tensor(cells, lengths))
 
     @property
@@ -213,11 +213,6 @@ class Plate(NamedTuple):
             )
             for k, side in zip(self.mesh.order, self.mesh.sides, strict=True)
         ]
-
-
-def from_corner(placement: Placement, points: Floats) -> Floats:
-    """In a mesh's coordinates."""
-    return (points - placement.lower) * placement.scale
 
 
 class Representers(NamedTuple):

@@ -78,8 +78,7 @@ class Moments(NamedTuple):
 
     def units(self, placement: Placement) -> Floats:
         """Of each side's breaks, on the unit domain."""
-        lengths = (placement.upper - placement.lower) * placement.scale
-        return np.ones(2) if self.mesh else lengths / self.sums.shape[:2]
+        return np.ones(2) if self.mesh else placement.lengths / self.sums.shape[:2]
 
     @property
     def weights(self) -> Floats:

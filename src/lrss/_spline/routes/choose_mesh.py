@@ -36,8 +36,9 @@ class Cloud(NamedTuple):
         some = sample_rows(rows, _PLACED_BY)
         sites, which = np.unique(some.x[:, 0] + 1j * some.x[:, 1], return_inverse=True)
         w, points = np.bincount(which, some.w), np.column_stack([sites.real, sites.imag])
-        lengths, u = ((x - placement.lower) * placement.scale for x in (placement.upper, points))
-        return cls(lengths, u, w * rows.survey.weight / w.sum())
+        return cls(
+            placement.lengths, placement.from_corner(points), w * rows.survey.weight / w.sum()
+        )
 
     def outgrows(self, cells: tuple[int, int], curve: PlaneCurve, tol: float) -> bool:
         """Whether so many equal cells would be too coarse at this curve's lambda."""
