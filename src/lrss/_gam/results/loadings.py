@@ -35,8 +35,8 @@ class Loadings:
     def __init__(self, state: State, parts: Parts) -> None:
         self._state, self.parts, (basis, ranks, *_) = state, parts, state.smoothing
         self._covariance, width = state.inference.covariance(), state.predictor.design.width
-        self._size = max(span.stop for p, _, span in basis.active(ranks) if p.rows.start < width)
-        self._turn = basis.expand(np.eye(self._size), ranks, width)
+        top = basis.turn(ranks, width)
+        self._size, self._turn = top.size, top.expand(np.eye(top.size))
         roots = [np.zeros((width, 0))]
         for piece, root in left_out(state):
             if piece.copies == 1:

@@ -143,23 +143,15 @@ class Eigenbasis:
             parts.append(own.ravel())
         return np.concatenate(parts)
 
+    def turn(self, ranks: Indices, length: int) -> Turn:
+        """For local vectors of this length, which may lack the groups."""
+        return Turn([entry for entry in self.active(ranks) if entry[0].rows.start < length], length)
+
     def project(self, local: Floats, ranks: Indices) -> Floats:
-        """The active columns' transpose times a vector or a matrix, perhaps of the top alone."""
-        return np.concatenate(
-            [
-                piece.turn(local[piece.rows], rank)
-                for piece, rank, _ in self.active(ranks)
-                if piece.rows.start < len(local)
-            ]
-        )
+        return self.turn(ranks, len(local)).project(local)
 
     def expand(self, active: Floats, ranks: Indices, length: int) -> Floats:
-        """The local form of active vectors (columns), without the groups if `length` lacks them."""
-        local = np.zeros((length, *active.shape[1:]))
-        for piece, _, span in self.active(ranks):
-            if piece.rows.start < length:
-                local[piece.rows] += piece.unturn(active[span])
-        return local
+        return self.turn(ranks, length).expand(active)
 
     def padded(self, active: Floats, ranks: Indices, higher: Indices) -> Floats:
         """The same coefficients at higher ranks."""
@@ -174,8 +166,7 @@ class Eigenbasis:
 
     def gram(self, design: Design, matrix: Matrix, ranks: Indices) -> Gram:
         """On the active columns."""
-        top = [entry for entry in self.active(ranks) if entry[0].rows.start < design.width]
-        turn = Turn(top, design.width)
+        turn = self.turn(ranks, design.width)
         groups = [self._levels(design, group, matrix, turn, ranks) for group in design.groups]
         return Gram(turn.project(turn.of_rows(matrix.table[: design.width])), groups)
 

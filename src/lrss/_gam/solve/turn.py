@@ -1,4 +1,4 @@
-"""The passage between the top's local and active columns, at some ranks."""
+"""The passage between local and active columns at some ranks, of the top or of all the pieces."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ _STACKED = 2**21  # entries of a stack's table in hand at a time
 
 
 class Turn(NamedTuple):
-    """Each of the top's pieces has its rank, and its part of an active vector."""
+    """Each piece has its rank, and its part of an active vector."""
 
     pieces: list[tuple[Piece, int, slice]]
     width: int
@@ -30,10 +30,12 @@ class Turn(NamedTuple):
         return self.pieces[-1][2].stop
 
     def project(self, local: Floats) -> Floats:
+        """The active columns' transpose times a vector or a matrix."""
         return np.concatenate([p.turn(local[p.rows], rank) for p, rank, _ in self.pieces])
 
     def expand(self, active: Floats) -> Floats:
-        local = np.zeros((self.width, active.shape[1]))
+        """The local form of an active vector, or of columns of them."""
+        local = np.zeros((self.width, *active.shape[1:]))
         for piece, _, span in self.pieces:
             local[piece.rows] += piece.unturn(active[span])
         return local
