@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from ..._inference.bands import normal_multiplier
 from ..._types import Floats
 from ..solve.reml import Solution, solution_at
 from .significance import Tested
 
-_Z = 1.959963984540054
+_LEVEL = 0.95
 _WELL_KNOWN = 0.35  # the standard error of a log deviation, up to which V is near a parabola in it
 _HALVINGS = 10
 
@@ -21,30 +22,30 @@ def deviations_of(best: Solution, tested: Tested, scale: float) -> Floats:
     free = np.flatnonzero((tested.bounds.lower < tested.bounds.upper)[:joint])
     values, vectors = np.linalg.eigh(best.derivatives.hessian[free][:, free])
     # log sd = (log scale - rho) / 2, and a profiled scale follows Q.
-    of_scale = 0.0 if dispersion.scale else 1 / dispersion.spare
+    of_scale, z = 0.0 if dispersion.scale else 1 / dispersion.spare, normal_multiplier(_LEVEL)
     for j in which:
         slopes = (best.penalties[free] / best.scale * of_scale - (free == j)) / 2
         error = np.sqrt(2 * (slopes @ vectors) ** 2 @ (1 / values.clip(1e-9)) + of_scale / 2)
         deviation = np.sqrt(scale * np.exp(-best.rho[j]))
         if error < _WELL_KNOWN:
-            ends = -_Z * error, _Z * error
+            ends = -z * error, z * error
         else:
             lowest, highest = tested.bounds
-            ends = _profiled(best, j, highest[j]), _profiled(best, j, lowest[j])
+            ends = _profiled(best, j, highest[j], z**2), _profiled(best, j, lowest[j], z**2)
         found[j] = deviation * np.exp([0, *ends]) if deviation else 0.0
     return found
 
 
-def _profiled(best: Solution, j: int, end: float) -> float:
-    """The change in log sd at which V has risen by Z^2, towards this end of rho."""
+def _profiled(best: Solution, j: int, end: float, rise: float) -> float:
+    """The change in log sd at which V has risen so much, towards this end of rho."""
 
     def at(rho: float) -> Solution:
         return solution_at(best.problem, np.where(np.arange(len(best.rho)) == j, rho, best.rho))
 
     near, far = best.rho[j], end
-    if at(far).value - best.value < _Z**2:
+    if at(far).value - best.value < rise:
         return np.inf if end < near else -np.inf
     for _ in range(_HALVINGS):
         middle = (near + far) / 2
-        near, far = (middle, far) if at(middle).value - best.value < _Z**2 else (near, middle)
+        near, far = (middle, far) if at(middle).value - best.value < rise else (near, middle)
     return float(np.log(at(near).scale / best.scale) + best.rho[j] - (near + far) / 2) / 2
