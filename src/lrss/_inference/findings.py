@@ -81,7 +81,8 @@ def findings(residuals: Residuals) -> list[Finding]:
     elif share > _MASKING:
         found = [Finding("spread, tails", "not judged while a term is missing")]
     else:
-        found = [_spread(residuals), _tails(residuals)]
+        name, groups, evidence = spread_groups(residuals)
+        found = [_spread(residuals, name, groups, evidence), _tails(residuals, groups, evidence)]
     found = [*joint, *found, _correlation(residuals)]
     found += [_dispersion(residuals.variance)] if residuals.variance else []
     return found + ([_zeros(residuals.zeros)] if residuals.zeros else [])
@@ -129,8 +130,7 @@ def deviation(scores: Floats) -> float:
     return float(np.sqrt(np.median(scores**2) / MEDIAN_SQUARE)) or float(scores.std()) or 1.0
 
 
-def _spread(residuals: Residuals) -> Finding:
-    name, groups, evidence = spread_groups(residuals)
+def _spread(residuals: Residuals, name: str, groups: list[Any], evidence: float) -> Finding:
     deviations = [deviation(np.diff(residuals.scores[group])) for group in groups]
     ratio = max(deviations) / min(deviations)
     if evidence < _BEYOND_CHANCE or ratio < _UNEVEN:
@@ -146,10 +146,9 @@ def _spread(residuals: Residuals) -> Finding:
     return Finding("spread", f"uneven: it changes {ratio:.1f}-fold along {name}", advice)
 
 
-def _tails(residuals: Residuals) -> Finding:
+def _tails(residuals: Residuals, groups: list[Any], evidence: float) -> Finding:
     from scipy.special import ndtr, pdtrc, stdtr
 
-    _, groups, evidence = spread_groups(residuals)
     scores, n = residuals.scores.copy(), len(residuals.scores)
     groups = groups if evidence > _BEYOND_CHANCE else [np.arange(n)]
     for group in groups:  # so that uneven noise does not pass for outliers
