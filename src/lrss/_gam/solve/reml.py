@@ -126,11 +126,6 @@ class Solution:
     def penalty(self) -> float:
         return float(self.mu @ self.coefficients**2)
 
-    @property
-    def is_noiseless(self) -> bool:
-        """Whether the residuals are only y's rounding."""
-        return bool(self.squares < 1e4 * self.problem.dispersion.floor)
-
     @lazy
     def derivatives(self) -> Derivatives:
         problem, joint, pulls = self.problem, self.problem.joint, self.mu * self.coefficients
