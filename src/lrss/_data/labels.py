@@ -22,7 +22,6 @@ class Labels(NamedTuple):
 
     codes: Codes
     levels: tuple[Hashable, ...]
-    declared: bool = False  # the levels are in an order that the caller chose
     zoned: bool = False  # they are times that came with a zone
 
     def recoded(self, levels: Sequence[Hashable], unseen: int) -> Codes:
@@ -129,7 +128,7 @@ def as_labels(value: Any, name: str) -> Labels:
     zoned = (series is not None and frames.has_zone(series)) or (
         bool(levels) and isinstance(levels[0], dt.datetime) and levels[0].tzinfo is not None
     )
-    return Labels(codes.astype(np.intc, copy=False), levels, bool(declared), zoned)
+    return Labels(codes.astype(np.intc, copy=False), levels, zoned)
 
 
 def combined(parts: list[Labels]) -> Labels:

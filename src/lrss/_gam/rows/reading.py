@@ -208,7 +208,7 @@ class Columns:
         )
         if isinstance(how, str):
             assert seen.labels is not None
-            _, levels, _, zoned = seen.labels
+            _, levels, zoned = seen.labels
             return Variable(column, None, levels, how == OPEN_LEVELS, tuple(more), None, zoned)
         if seen.labels is not None:
             try:

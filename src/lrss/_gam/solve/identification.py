@@ -24,7 +24,7 @@ class Collinear(ValueError):
 
     def __init__(self, layout: Layout, term: int, partners: list[int]) -> None:
         others = " and ".join(repr(layout.terms[k].term) for k in partners)
-        self.term, self.partners = term, partners
+        self.term = term
         self.cause = f"{layout.terms[term].term!r} is collinear with "
         self.cause += others or "itself or the intercept"
         super().__init__(
