@@ -60,10 +60,10 @@ class Eigenbasis:
     ) -> "Eigenbasis":
         """`earlier` lends the pieces of unchanged terms, if it had much the same weights."""
         made, nuggets, reused = {}, layout.nuggets, set()
+        mus = {k: exp(hint.rho) for k in nuggets if (hint := hints.get((("nugget", k), 0)))}
         for k, bound in enumerate(layout.terms):
             block, span, grouped = design.blocks[k + 1], design.spans[k + 1], k + 1 in design.places
-            hint = hints.get((("nugget", k), 0))
-            grams = _grams(layout, design, sums, k, hint and exp(hint.rho))
+            grams = _grams(layout, design, sums, k, mus.get(k))
             own = Own(k, block, span, grams, sums.ones[span].reshape(block.n_levels, -1), grouped)
             old = earlier and earlier.made.get(k)
             same = old and old.own.block is block and old.own.grouped == grouped
@@ -90,7 +90,6 @@ class Eigenbasis:
         penalized.sort(key=lambda p: (design.places.get(p.term + 1, (-1,))[0], p.lambdas > 1))
         basis = cls(fixed, penalized, 0.0, made)
         basis = replace(basis, spread=check_identified(layout, sums, fixed, basis.null_size))
-        mus = {k: exp(hint.rho) for k in nuggets if (hint := hints.get((("nugget", k), 0)))}
         return basis.measured(layout, design, sums, mus, reused) if reused else basis
 
     @lazy
