@@ -292,7 +292,8 @@ class Iteration(Route):
                     continue
             sums = sums._replace(ones=self._first.ones)
             if watcher.covariance is not None:
-                self._tilt, self._of_log_det = sums.notes[1], sums.notes[3][2]
+                notes = Notes(*sums.notes)
+                self._tilt, self._of_log_det = notes.tilt, notes.slopes[2]
             if family.reweighted:
                 mus = self.basis.nugget_mus(layout, choice.rho)
                 self.basis = self.basis.measured(layout, self.design, sums, mus)
