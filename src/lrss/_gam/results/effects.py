@@ -18,7 +18,7 @@ from .loadings import Loadings
 from .predictions import Queries
 from .requests import Request
 from .state import State
-from .truncation import remainder
+from .truncation import remainder, remainders
 
 _MOST_PATHS = 64  # levels whose curves stand for all, in a simultaneous band
 
@@ -91,9 +91,8 @@ class TermQueries:
             return 0.0
         of_whole, (_, batch, order, kept) = not order and self.parts[1:], self._rows(batch, order)
         found = wide.design.each(batch, lambda rows: rows.quadratic(wide.covariance), order)
-        found += remainder(state, self.index, batch, order, wide.mu) - remainder(
-            state, self.index, batch, order
-        )
+        averaged, own = remainders(state, self.index, batch, order, [wide.mu, state.smoothing.mu])
+        found += averaged - own
         if of_whole:
             (j,) = state.smoothing.lambdas(self.parts[1])
             codes, mu = (

@@ -49,11 +49,16 @@ def add_left_out(state: State, covariance: Matrix) -> None:
         add_to_levels(state.predictor.design.by_level(covariance, piece.term + 1), piece, root)
 
 
-def remainder(state: State, term: int, batch: Batch, order: int, mu: Floats | None = None) -> Any:
+def remainder(state: State, term: int, batch: Batch, order: int) -> Any:
     """The prior variance, at unit scale, of a curve outside its block's span and its domain."""
+    return remainders(state, term, batch, order, [state.smoothing.mu])[0]
+
+
+def remainders(state: State, term: int, batch: Batch, order: int, mus: list[Floats]) -> list[Any]:
+    """As `remainder` at each of several mu, from one pass over the rows."""
     block, bound = state.predictor.design.blocks[term + 1], state.terms[term]
     if len(block.margins) != 1 or bound.options.rank:
-        return 0.0
+        return [0.0] * len(mus)
     (margin,), held = block.margins, block.within(batch)
     if isinstance(margin, Splines):
         rest = _of_splines(margin, held, order)
@@ -63,9 +68,12 @@ def remainder(state: State, term: int, batch: Batch, order: int, mu: Floats | No
         rest = np.full(batch.rows, REMAINDER * margin.tensor.widths.prod())
     else:
         rest = margin.prior_left_out(held.points(margin.variables), order)
-    mu = (state.smoothing.mu if mu is None else mu)[state.smoothing.lambdas(term)]
-    rest /= mu[-1] if block.levels is None or bound.shrunk else mu[batch.codes[block.levels]]
-    return rest if block.factor is None else rest * batch.numbers[block.factor] ** 2
+    lambdas = state.smoothing.lambdas(term)
+    which = -1 if block.levels is None or bound.shrunk else batch.codes[block.levels]
+    found = [rest / mu[lambdas][which] for mu in mus]
+    if block.factor is None:
+        return found
+    return [each * batch.numbers[block.factor] ** 2 for each in found]
 
 
 def _of_splines(margin: Splines, batch: Batch, order: int) -> Floats:
