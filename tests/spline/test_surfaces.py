@@ -15,6 +15,7 @@ from lrss import RankWarning, SmoothingSpline, kernels
 from lrss._spline.curves import basis_curve
 from lrss._spline.reduce import summary
 from lrss._spline.solve import dense as dense_route
+from lrss._spline.solve import plane as plane_route
 from lrss._spline.solve.lowrank import solve_near
 from lrss.functionals import Weighted
 
@@ -221,3 +222,21 @@ def test_errors_by_a_triangular_factor_are_those_by_the_spectrum(monkeypatch):
         by_spectrum = model.fit(x, y, w).standard_error(x)
         monkeypatch.setattr(basis_curve, "_SLOW_SVD", 0)
         close(model.fit(x, y, w).standard_error(x), by_spectrum, 1e-10)
+
+
+@any_rank
+@pytest.mark.parametrize("df", [4.5, 5, 5.5, 6, 6.5, 7, 7.5, 8])
+def test_a_surface_s_bits_do_not_depend_on_which_thread_is_first(df, monkeypatch):
+    """These put rho near zero, where a step there and back rounds to another number."""
+    x, y, _ = sample_for("thin plate", 2500)
+
+    def in_order(step):
+        def in_shares(task, count, work):
+            return [task(slice(k, k + 1)) for k in range(count)[::step]][::step]
+
+        monkeypatch.setattr(plane_route, "in_shares", in_shares)
+        model = SmoothingSpline(kernels.ThinPlate(), df=df).fit(x, y)
+        assert model.method_ == "banded"
+        return model(x)
+
+    close(in_order(1), in_order(-1), 0)

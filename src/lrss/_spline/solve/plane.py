@@ -25,6 +25,7 @@ from .smoothing import Estimates, Rule, Smoothing
 STIFFEST = 10.0  # lam at which df is within 2e-4 of 3; beyond, rounding would penalize planes
 _SCAN = 2.0  # in rho
 _NUDGE = 0.1  # of central differences, whose error in df is then under 1e-4 of it
+_DIGITS = 9  # of rho, to which two points of a search are the same
 
 
 class Factored(NamedTuple):
@@ -140,14 +141,10 @@ class _Search:
 
     def at(self, rho: float) -> tuple[float, float, Floats]:
         """(Q, D, the coefficients)"""
-        if round(rho, 9) not in self._known:
+        if (key := round(rho, _DIGITS)) not in self._known:
             found = self.plane.at(rho)
-            self._known[round(rho, 9)] = (
-                found.squares + self.floor,
-                found.log_det,
-                found.coefficients,
-            )
-        return self._known[round(rho, 9)]
+            self._known[key] = found.squares + self.floor, found.log_det, found.coefficients
+        return self._known[key]
 
     def estimates(self, rho: float, free: float | None = None) -> list[float]:
         squares, log_det, b = self.at(rho)
@@ -173,16 +170,19 @@ class _Search:
         return log((found[1] - 3 + 1e-4) / (self.smoothing.value - 3 + 1e-4)) ** 2
 
     def _values(self, points: Floats) -> list[float]:
-        """The determinant's limit is one more factorization, which a thread can take too."""
-        plane = self.plane
-        jobs: list[Any] = [
-            lambda: plane.pinned,
-            *(partial(self.value, float(rho)) for rho in points),
-        ]
-        found = in_shares(
-            lambda part: [job() for job in jobs[part]], 4, plane.size * plane.reach**2
-        )
-        return [value for share in found for value in share][1:]
+        """Threads share the factorizations, and that of the determinant's limit.
+
+        Neighbours need the same rho but for rounding. One of them is picked here, as `at` would
+        else keep whichever a thread reached first.
+        """
+        plane, wanted = self.plane, dict[float, float]()
+        nudges = [0.0] if self.smoothing.rule == Rule.GML else [0.0, -_NUDGE, _NUDGE]
+        for rho in np.add.outer(points, nudges).ravel().tolist():
+            wanted.setdefault(round(rho, _DIGITS), rho)
+        jobs: list[Any] = [lambda: plane.pinned, *(partial(self.at, r) for r in wanted.values())]
+        work = plane.size * plane.reach**2
+        in_shares(lambda part: [job() for job in jobs[part]], len(jobs), work)
+        return [self.value(rho) for rho in points.tolist()]
 
     def run(self, start: float | None, scan: bool, weight: float) -> tuple[float, list[float]]:
         if self.smoothing.rule == Rule.LAM:
