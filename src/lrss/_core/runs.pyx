@@ -20,6 +20,7 @@ cdef enum:
     HEIGHT = 2048  # rows in a block: a pair of runs then reuses its part of the table many times
     STENCIL = 28  # entries for each spline of a plate, as lrss._bases.band lays them out
     ALONE = 24  # sums for each place of a run: with its own four values, the weight and the score
+    AHEAD = 2  # rows whose place in a table is found early, so that no load waits for a store's
 
 BINS, PADDING = FINE, PADDED
 
@@ -50,6 +51,7 @@ cdef struct Pair:  # two runs, and where their products lie: at base + row * str
     const double* left
     const double* right
     int height, width
+    bint plain  # both are indicators, whose one value is 1
     double* base
     Py_ssize_t stride
 
@@ -174,46 +176,51 @@ cdef inline void add_run(
             add_to(out + places[i], load(values + 4 * i) * (1.0 if v == NULL else v[i]))
 
 
+cdef inline double* target_of(const Pair* pair, int i) noexcept nogil:
+    return pair.base + pair.rows[i] * pair.stride + pair.columns[i]
+
+
 cdef inline void add_pair(Pair pair, const double* weights, double share, int n) noexcept nogil:
     """Adds share * the sum of weight * (left run)' (right run)."""
     cdef int i, j
-    cdef double* target
+    cdef double* target = target_of(&pair, 0)
+    cdef double* following = target_of(&pair, 1)
+    cdef double* later
     cdef double weight
-    cdef const int* rows = pair.rows
-    cdef const int* columns = pair.columns
     cdef const double* left = pair.left
     cdef const double* right = pair.right
-    cdef double* table = pair.base
     cdef Py_ssize_t stride = pair.stride
     cdef vec4 scaled, first, second, third, fourth
-    if together(rows, n) and together(columns, n):
+    if together(pair.rows, n) and together(pair.columns, n):
         first = second = third = fourth = splat(0)
         for i in range(n):
             scaled = load(right + 4 * i) * weights[i]
             first, second = first + scaled * left[4 * i], second + scaled * left[4 * i + 1]
             third, fourth = third + scaled * left[4 * i + 2], fourth + scaled * left[4 * i + 3]
-        target = table + rows[0] * stride + columns[0]
         for j in range(pair.width):
             target[j] += lane(first, j) * share
             if pair.height > 1:
                 target[j + stride] += lane(second, j) * share
                 target[j + 2 * stride] += lane(third, j) * share
                 target[j + 3 * stride] += lane(fourth, j) * share
-    elif pair.height == pair.width == 1:
+    elif pair.plain:
         for i in range(n):
-            table[rows[i] * stride + columns[i]] += weights[i] * share * left[4 * i] * right[4 * i]
+            later = target_of(&pair, i + AHEAD)
+            target[0] += weights[i] * share
+            target, following = following, later
     elif pair.width == 1:
         for i in range(n):
-            target, weight = table + rows[i] * stride + columns[i], weights[i] * right[4 * i]
-            for j in range(4):
-                target[j * stride] += weight * share * left[4 * i + j]
+            target, weight = target_of(&pair, i), weights[i] * share * right[4 * i]
+            for j in range(pair.height):
+                target[j * stride] += weight * left[4 * i + j]
     elif pair.height == 1:
         for i in range(n):
-            scaled = load(right + 4 * i) * (weights[i] * share * left[4 * i])
-            add_to(table + rows[i] * stride + columns[i], scaled)
+            later = target_of(&pair, i + AHEAD)
+            add_to(target, load(right + 4 * i) * (weights[i] * share * left[4 * i]))
+            target, following = following, later
     else:
         for i in range(n):
-            target = table + rows[i] * stride + columns[i]
+            later = target_of(&pair, i + AHEAD)
             scaled = load(right + 4 * i) * (weights[i] * share)
             first = load(target) + scaled * left[4 * i]
             second = load(target + stride) + scaled * left[4 * i + 1]
@@ -223,6 +230,7 @@ cdef inline void add_pair(Pair pair, const double* weights, double share, int n)
             store(target + stride, second)
             store(target + 2 * stride, third)
             store(target + 3 * stride, fourth)
+            target, following = following, later
 
 
 cdef inline void add_alone(
@@ -327,12 +335,12 @@ cdef class Runs:
             owners += [k] * max(runs, 1)
         self.count = len(widths)
         self.widths, self.owners = np.array([[*widths, 1], [*owners, 0]], np.intc)
-        self.height = min(n, HEIGHT) + 1
-        self.places = np.empty((self.count + 1, self.height), np.intc)
-        self.within = np.empty((self.count + 1, 2, self.height), np.intc)
+        self.height = min(n, HEIGHT) + 1 + AHEAD
+        self.places = np.zeros((self.count + 1, self.height), np.intc)
+        self.within = np.zeros((self.count + 1, 2, self.height), np.intc)
         self.values = aligned_rows(self.count + 1, 4 * self.height)
         block = self.blocks
-        self.intercept = len(specs) and not (
+        self.intercept = len(specs) > 0 and not (
             block.inner.width or block.codes != NULL or block.factor.values != NULL)
 
     cdef void expand(self, Py_ssize_t first, int n) noexcept nogil:
@@ -353,6 +361,9 @@ cdef class Runs:
                 self.within[run, 0, i] = code * block.group.depth + inner
                 self.within[run, 1, i] = inner
 
+    cdef inline bint is_indicator(self, int run) noexcept nogil:
+        return self.widths[run] == 1 and self.blocks[self.owners[run]].factor.values == NULL
+
     cdef Pair pair(self, Matrix parts, int r, int s, int lag) noexcept nogil:
         """For run r of each row, and run s of the row `lag` later."""
         cdef Group ours = self.blocks[self.owners[r]].group
@@ -364,7 +375,8 @@ cdef class Runs:
             r, s, dr, ds, ours, theirs = s, r, ds, dr, theirs, ours
         cdef Pair made = Pair(
             &self.places[r, dr], &self.places[s, ds], &self.values[r, 4 * dr],
-            &self.values[s, 4 * ds], self.widths[r], self.widths[s], parts.table, self.columns)
+            &self.values[s, 4 * ds], self.widths[r], self.widths[s],
+            self.is_indicator(r) and self.is_indicator(s), parts.table, self.columns)
         if theirs.index < 0:
             return made
         if theirs.index == ours.index and not ours.depth:  # r <= s, and both start at the same j
@@ -452,7 +464,7 @@ cdef class Runs:
         cdef int r, s
         for r in range(self.count):
             for s in range(self.count if lag else r + 1):
-                if not (apart and self.is_apart(r) and (s == r or s == 0)):
+                if not (apart and self.is_apart(r) and (s == r or s < self.intercept)):
                     add_pair(self.pair(parts, r, s, lag), weights,
                              0.5 if r == s and not lag else 1, n)
 
@@ -476,7 +488,8 @@ cdef class Runs:
             found = alone + ALONE * place
             for j in range(4):
                 add_to(table + (place + j) * stride + place, load(found + 4 * j) * 0.5)
-            add_to(table + self.blocks[0].start * stride + place, load(found + 16))
+            if self.intercept:
+                add_to(table + self.blocks[0].start * stride + place, load(found + 16))
             add_to(sums + place, load(found + 20))
 
     def accumulate(
@@ -505,7 +518,7 @@ cdef class Runs:
         cdef double deviance = 0, part
         cdef Py_ssize_t block, first
         cdef int i, n
-        cdef bint apart = self.intercept and parts.table != NULL and sums != NULL
+        cdef bint apart = parts.table != NULL and sums != NULL
         cdef double[:, ::1] alone = aligned_rows(self.columns if apart else 1, ALONE)
         alone[:, :] = 0
         with nogil:

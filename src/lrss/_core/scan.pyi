@@ -14,6 +14,9 @@ def hash_keys(keys: Floats, slots: NDArray[np.uint16]) -> None: ...
 def find_keys(
     x: Floats, single: bool, keys: Floats, slots: NDArray[np.uint16], out: NDArray[np.intc]
 ) -> None: ...
+def add_by_code(
+    codes: NDArray[np.intc], weights: Floats, scores: Floats, lagged: Floats | None, out: Floats
+) -> None: ...
 def number_objects(
     items: NDArray[np.object_],
     slots: NDArray[np.uint16],

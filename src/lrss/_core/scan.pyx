@@ -160,6 +160,27 @@ def find_keys(
             out[i] = slots[slot] - 1 if slots[slot] else keys.shape[0]
 
 
+def add_by_code(
+    const int[::1] codes, const double[::1] weights, const double[::1] scores,
+    const double[::1] lagged, double[:, ::1] out,
+):
+    """Sum (weight, score, score^2 / weight) in out[code].
+
+    `lagged`, which may be None, holds the weights between each row and the next.
+    """
+    cdef Py_ssize_t i
+    cdef bint linked = lagged is not None
+    cdef double* target
+    with nogil:
+        for i in range(codes.shape[0]):
+            target = &out[codes[i], 0]
+            target[0] += weights[i]
+            target[1] += scores[i]
+            target[2] += scores[i] * scores[i] / max(weights[i], 1e-300)
+            if linked and i and codes[i] == codes[i - 1]:
+                target[0] += 2 * lagged[i - 1]
+
+
 def number_objects(items, unsigned short[::1] slots, Py_ssize_t[::1] firsts, int[::1] codes):
     """Number the entries of an object array by identity, as repeated labels are mostly one object.
 

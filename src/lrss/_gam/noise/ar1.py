@@ -19,9 +19,10 @@ from ..._types import Floats, Indices
 from ..families.gaussian import Gaussian
 from ..rows.census import Census
 from ..rows.source import PART, Batch, InMemory
-from ..solve.design import Design, Pass, Predictor, Rows, Sums
+from ..solve.design import Design, Predictor, Rows, Sums
 from ..solve.eigenbasis import Eigenbasis, Hints
 from ..solve.iteration import KEPT_DIGITS, Outcome, Route, Start
+from ..solve.passes import Pass
 from ..solve.reml import Problem, Solution
 from ..solve.selection import Choice, Fit, Selector, Task
 from ..terms.base import Bound

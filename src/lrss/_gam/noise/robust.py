@@ -12,9 +12,10 @@ from ..families.gaussian import Gaussian
 from ..families.student import typical_square
 from ..families.tally import binned_residuals, squares_in
 from ..rows.source import Batch, Source
-from ..solve.design import Predictor, deviance_at
+from ..solve.design import Predictor
 from ..solve.iteration import Start
 from ..solve.layout import Cells
+from ..solve.passes import deviance_at
 from ..solve.refinement import judge
 from ..solve.resolution import Resolved, roughly
 from ..solve.selection import Task
@@ -77,7 +78,7 @@ def clipped_fit(task: Task, cells: Cells, scale: float) -> tuple[Resolved, float
         if found is not None and scale > _SETTLED * before:
             break
         cut = task._replace(source=task.source.mapped(partial(_cut, at, scale)))
-        start = found and Start(at.link, found.fit.hints, found.fit.basis)
+        start = found and Start(at.fitted_link, found.fit.hints, found.fit.basis)
         found = roughly(cut, Gaussian(), cells, start)
         at = found.fit.predictor()
     assert found is not None
@@ -89,9 +90,9 @@ def residual_bins(source: Source, at: Predictor, scale: float) -> Floats:
 
 
 def _bins(at: Predictor, scale: float, batch: Batch) -> Floats:
-    return binned_residuals(batch, at.link(batch), scale)
+    return binned_residuals(batch, at.fitted_link(batch), scale)
 
 
 def _cut(at: Predictor, scale: float, batch: Batch) -> tuple[object, object, object]:
-    eta, limit = at.link(batch), _CLIP * np.sqrt(scale / batch.weights)
+    eta, limit = at.fitted_link(batch), _CLIP * np.sqrt(scale / batch.weights)
     return eta + np.clip(batch.y - eta, -limit, limit), batch.w, batch.offset

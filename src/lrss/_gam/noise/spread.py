@@ -44,4 +44,4 @@ def fit_with_spread(task: Task, family: Family, cells: Cells) -> tuple[Resolved,
 
 
 def _moved(at: Predictor, place: float, batch: Batch) -> Floats:
-    return at.link(batch) + place / np.sqrt(batch.w)
+    return at.fitted_link(batch) + place / np.sqrt(batch.w)

@@ -174,7 +174,7 @@ class VarianceModel:
         found = fit.predictor()
         assert found.beta is not None
         centre = float(fit.sums.ones @ found.beta) / self._layout.census.rows
-        self.variances = Variances(found._replace(shift=-centre), self._warps)
+        self.variances = Variances(found.for_new_rows()._replace(shift=-centre), self._warps)
         if (
             before is not None and before.task.layout is self._layout
         ):  # the weights of the rows are the same but for their leverages
@@ -249,7 +249,7 @@ class _Mean(NamedTuple):
         """The variance model's (y, weights, offset)."""
         relative = 1.0 if self.variances is None else self.variances(batch)
         weights = batch.weights / relative
-        standard = (batch.y - self.at.link(batch)) * np.sqrt(weights)
+        standard = (batch.y - self.at.fitted_link(batch)) * np.sqrt(weights)
         left = 1 - weights * self.at.design.each(
             batch, lambda rows: rows.quadratic(self.covariance)
         )

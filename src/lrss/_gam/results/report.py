@@ -11,8 +11,9 @@ from ..noise.uneven import VarianceFit
 from ..rows.census import Census
 from ..rows.source import Source
 from ..solve import shapes
-from ..solve.design import Design, Pass, Predictor, deviance_at
+from ..solve.design import Design, Predictor
 from ..solve.iteration import KEPT_DIGITS
+from ..solve.passes import Pass, deviance_at
 from ..solve.resolution import Resolved
 from ..solve.selection import Fit, Selector
 from ..terms.blocks import Block
@@ -70,7 +71,7 @@ def report(resolved: Resolved, variance: VarianceFit | None) -> Report:
     )
     information = family.information(census, loss) + 2 * (variance.df if variance else 0.0)
     return Report(
-        predictor,
+        predictor.for_new_rows(),
         Smoothing(basis, fit.ranks, np.exp(at.rho), b),
         Totals(census.rows, census.survey.weight, deviance, null_deviance, _criterion(fit, family)),
         Deferred(tested, expected, family.light(), census.rows, deviance, information),

@@ -13,6 +13,7 @@ from ..._threads import fold_tasks
 T = TypeVar("T")
 
 TASK = 2**17  # rows. Fixed, so that results do not depend on the threads.
+_SPLIT = 4  # a task of a quarter of its most rows still repays a second thread
 PART = 2**14  # rows converted at a time, which stay in the cache
 
 
@@ -105,8 +106,9 @@ class InMemory(Source):
         return self._batch if self._kept is None else self._batch.take(self._kept)
 
     def fold(self, task: Callable[[Batch], T], merge: Callable[[T, T], T], step: int = TASK) -> T:
-        count = max(1, -(-self._batch.rows // step))
-        size = -(-self._batch.rows // count)
+        rows = self._batch.rows
+        count = 1 if rows <= step // _SPLIT else 2 * -(-rows // (2 * step))  # even, for the threads
+        size = -(-rows // count)
         return fold_tasks(
             lambda i: task(self._take(slice(i * size, (i + 1) * size)).floated()),
             count,

@@ -9,7 +9,6 @@ for each.
 import sys
 from collections.abc import Callable, Collection, Iterator, Sequence
 from copy import copy
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,17 +18,15 @@ from ..._bases.band import ENTRIES, Stencil
 from ..._bases.basis import multiply
 from ..._types import Floats
 from ..families.base import RowFamily
-from ..rows.source import PART, TASK, Batch, Source
+from ..rows.source import PART, TASK, Batch
 from ..terms.blocks import NO_GROUP, Block, as_sparse
-
-GAUSSIAN: RowFamily = (0, False, 0.0, 0.0, 0.0)
 
 _ONE_TABLE = 2**24  # entries, from which a second thread's table is not worth its memory
 _TILE = 64
 _DENSE_ENTRIES = 2**19  # of a dense block's rows in hand at a time
 _DENSE_WORK = 2**32  # multiplications in a task with dense blocks: a fraction of a second
-_TASK_PAIRS = 2**19  # pairs of runs in a task: a millisecond, which repays a thread
-_PAIRS_AN_ENTRY = 2  # of a task's own table, so that its rows repay clearing and merging that
+_TASK_PAIRS = 2**20  # pairs of runs in a task: a few milliseconds
+_PAIRS_AN_ENTRY = 8  # of a task's own table, so that its rows repay clearing and merging that
 
 
 class Group(NamedTuple):
@@ -158,6 +155,27 @@ class Design:
     def grouped(self) -> list[tuple[int, ...]]:
         return [group.members for group in self.groups]
 
+    @property
+    def compact(self) -> "Design":
+        """The design that a pass sums. `ties` has one that differs, and the methods that follow."""
+        return self
+
+    def in_compact(self, k: int) -> int:
+        """The place there of a block whose columns are not tied."""
+        return k
+
+    def coded(self, batch: Batch) -> Batch:
+        """Rows of the fit, with the variables of the compact design."""
+        return batch
+
+    def lowered(self, beta: Floats) -> Floats:
+        """The same function in the compact design's columns."""
+        return beta
+
+    def lifted(self, sums: Sums) -> Sums:
+        """From the compact design's."""
+        return sums
+
     def only(self, kept: Collection[int]) -> "Design":
         """With the same columns, of which the other blocks' are zero. Those need no variables."""
         design = copy(self)
@@ -190,7 +208,7 @@ class Design:
         entries = self.length * self.width + self._link_size + self._own_size
         if entries > _ONE_TABLE:
             return sys.maxsize
-        return max(PART, (_TASK_PAIRS + _PAIRS_AN_ENTRY * entries) // pairs, entries // 64)
+        return max(PART, (_TASK_PAIRS + _PAIRS_AN_ENTRY * entries) // pairs, entries // 16)
 
     def by_level(self, matrix: Matrix, k: int) -> Floats:
         """A block's own part of the matrix within each of its levels, as a view."""
@@ -354,39 +372,17 @@ class Predictor(NamedTuple):
     def link(self, batch: Batch) -> Floats:
         return self.design.each(batch, self.of_rows)
 
+    @property
+    def compact(self) -> "Predictor":
+        """The same function, for rows of the fit that the design has `coded`."""
+        beta = None if self.beta is None else self.design.lowered(self.beta)
+        return Predictor(self.design.compact, beta, self.shift)
 
-Observer = Callable[[Rows, Floats], tuple[Any, ...]]  # of what `Rows.accumulate` keeps
+    def fitted_link(self, batch: Batch) -> Floats:
+        """As `link` but sooner, and only for rows of the fit."""
+        at, parts = self.compact, map(self.design.coded, batch.parts(self.design.height))
+        return np.concatenate([np.empty(0), *(at.of_rows(Rows(at.design, p)) for p in parts)])
 
-
-class Pass(NamedTuple):
-    """What a pass adds up. `change` makes other rows of each part first."""
-
-    family: RowFamily = GAUSSIAN
-    gram: bool = True
-    ones: bool = False
-    change: Callable[[Batch], Batch] | None = None
-    observer: Observer | None = None
-
-    def over(self, source: Source, at: Predictor) -> Sums:
-        step = at.design.summing_step() if self.gram else at.design.step
-        sums = source.fold(partial(_sums_of, self, at), Sums.plus, step)
-        return at.design.completed(sums) if self.gram else sums
-
-
-def _sums_of(wanted: Pass, at: Predictor, batch: Batch) -> Sums:
-    family, gram, ones, change, observer = wanted
-    sums, deviance, free, notes = at.design.empty_sums(gram), 0.0, False, tuple[Any, ...]()
-    for part in batch.parts(at.design.height):
-        rows = Rows(at.design, change(part) if change else part)
-        # Without weights, B'1 is the intercept's row of the table.
-        free = ones and gram and family == GAUSSIAN and rows.batch.w is None
-        found, kept = rows.accumulate(family, at, sums, ones and not free, observer is not None)
-        deviance, notes = deviance + found, added(notes, observer(rows, kept) if observer else ())
-    if free:
-        sums.ones[:] = sums.gram.table[:, 0]
-        sums.ones[: at.design.width] += sums.gram.table[0]
-    return sums._replace(deviance=deviance, notes=notes)
-
-
-def deviance_at(source: Source, at: Predictor, family: RowFamily) -> float:
-    return Pass(family, gram=False).over(source, at).deviance
+    def for_new_rows(self) -> "Predictor":
+        """Without what only the fit needed."""
+        return self._replace(design=Design(self.design.blocks, self.design.grouped))

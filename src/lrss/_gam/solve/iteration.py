@@ -18,9 +18,10 @@ from ..._types import Floats, Indices
 from ..families.base import Family
 from ..rows.source import Batch
 from .covariance import for_leverages
-from .design import Design, Matrix, Pass, Predictor, Sums, deviance_at
+from .design import Design, Matrix, Predictor, Sums
 from .eigenbasis import Eigenbasis, Hints
 from .parameters import Notes, Watcher, updated
+from .passes import Pass, deviance_at
 from .reml import Problem
 from .selection import Choice, Fit, Selector, Task
 
@@ -47,7 +48,7 @@ class Start(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit) -> "Start":
-        return cls(fit.predictor().link, fit.hints)
+        return cls(fit.predictor().fitted_link, fit.hints)
 
 
 class Outcome(NamedTuple):

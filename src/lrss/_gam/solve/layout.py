@@ -16,6 +16,7 @@ from ..terms.blocks import Block
 from ..terms.margins import Plate
 from ..terms.nugget import BoundNugget
 from .design import Design
+from .ties import with_ties
 
 MOST_COLUMNS = 8192  # local ones outside the largest group, whose table takes 512 MiB
 MOST_ENTRIES = 2**27  # in that table with the rows of that group: 1 GiB
@@ -123,7 +124,8 @@ class Layout:
         nuggets, padded = self.nuggets, self._padded(cells)
         blocks = [self._block(k, c, roomy and k not in nuggets) for k, c in enumerate(padded)]
         groups = self._groups(self._sizes(cells))
-        return Design([Block(), *blocks], [[k + 1 for k in group] for group in groups])
+        design = Design([Block(), *blocks], [[k + 1 for k in group] for group in groups])
+        return with_ties(design, self.census)
 
     def _padded(self, cells: Cells) -> Cells:
         return cells + [()] * (len(self.terms) - len(cells))

@@ -18,7 +18,7 @@ from ..terms.blocks import Block
 from ..terms.margins import Plate, Splines
 from ..terms.nugget import BoundNugget
 from . import meshing, missed_df
-from .design import Predictor
+from .design import Predictor, Rows
 from .selection import Fit
 
 _VISIBLE = 0.35  # df over a margin's functions, up to which the profiles in `ranks` see a minimum
@@ -145,25 +145,20 @@ def _look(
         if isinstance(margin, Splines):
             bins = _core.runs.BINS * margin.splines.partition.cells
             binned[k] = _Seen(np.zeros((design.blocks[k + 1].n_levels, bins, 2)))
-    by_value = {k: np.zeros((3, len(nugget.values.points))) for k, nugget in nuggets.items()}
-    kept = [np.empty((2, 0))]
-    for rows in design.parts(batch):
-        rows.runs.note_bins([design.in_runs.index(k + 1) for k in binned])
-        weights, scores, lagged = family.residuals(rows.batch, at.of_rows(rows))
+    by_value = {k: np.zeros((len(nugget.values.points) + 1, 3)) for k, nugget in nuggets.items()}
+    kept, compact = [np.empty((2, 0))], at.compact
+    places = {k: compact.design.in_runs.index(design.in_compact(k + 1)) for k in binned}
+    for part in batch.parts(design.height):
+        rows = Rows(compact.design, part := design.coded(part))
+        rows.runs.note_bins(list(places.values()))
+        weights, scores, lagged = family.residuals(part, compact.of_rows(rows))
         for k, seen in binned.items():
-            rows.runs.add_bins(design.in_runs.index(k + 1), weights, scores, lagged, seen.sums)
-        squares = scores**2 / np.maximum(weights, 1e-300) if by_value else scores
+            rows.runs.add_bins(places[k], weights, scores, lagged, seen.sums)
         for k, sums in by_value.items():
-            codes = (
-                nuggets[k].values.codes(rows.batch.numbers[nuggets[k].variables[0]]).astype(np.intp)
-            )
-            own = (
-                weights
-                if lagged is None
-                else weights + np.append(2 * lagged * (np.diff(codes) == 0), 0)
-            )
-            for total, part in zip(sums, (own, scores, squares), strict=True):
-                total += np.bincount(codes, part, len(total))[: len(total)]
+            (key,) = nuggets[k].variables
+            codes = part.codes.get(key)
+            codes = nuggets[k].values.codes(part.numbers[key]) if codes is None else codes
+            _core.scan.add_by_code(codes, weights, scores, lagged, sums)
         if len(binned) < len(mus):
             kept.append(np.array([weights, scores / np.sqrt(np.maximum(weights, 1e-300))]))
             if lagged is not None:  # what a slowly changing function meets
@@ -173,7 +168,7 @@ def _look(
         for k in mus
         if k not in binned
     }
-    return Residuals(binned | others, by_value)
+    return Residuals(binned | others, {k: sums[:-1].T for k, sums in by_value.items()})
 
 
 def _in_sample(block: Block, mus: list[float], batch: Batch, kept: Floats) -> _Seen:

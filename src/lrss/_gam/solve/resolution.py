@@ -68,7 +68,10 @@ def resolve(task: Task, family: Family, cells: Cells, start: Start | None = None
             if _stays(verdict, task, cells) or not outcome.converged or rounds == _MOST_ROUNDS:
                 return Resolved(outcome, cells, verdict)
         lent = outcome.fit.basis if route.lends_basis else None
-        start, family = Start(outcome.fit.predictor().link, verdict.hints, lent), outcome.family
+        start, family = (
+            Start(outcome.fit.predictor().fitted_link, verdict.hints, lent),
+            outcome.family,
+        )
         task, cells = task._replace(layout=verdict.layout), verdict.cells
         del route, outcome  # their tables may be most of the memory
     raise AssertionError

@@ -11,7 +11,7 @@ import numpy as np
 from ..._types import Floats
 from ..families.base import Family
 from ..terms.margins import Splines
-from .design import Pass
+from .passes import Pass
 from .reml import Solution
 from .selection import Fit, Selector
 
