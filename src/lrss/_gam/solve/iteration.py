@@ -192,7 +192,7 @@ class Iteration(Route):
                 continue
             self._accepted, selector = _Accepted(here, self.family, slack), here.selector
             precision = min(max(selector.precision, min(self._move, 10) ** 2 / 10), 1.0)
-            fit = selector.roughly(here.solution, precision)
+            fit = selector.roughly(here.solution if self._chosen else selector.leap({}), precision)
             # The steps shrink by about this ratio, so their sum from here is known.
             ratio = min(max(self._share * fit.moved() / self._move, 0.2), 0.9)
             enough = tol / 5 * (1 - ratio) / ratio if final else _ROUGHLY

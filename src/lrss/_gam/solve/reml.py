@@ -28,6 +28,8 @@ _SOLVED = 1e-4  # in V: the error that an iterative solve may leave
 _FEW_DF = 5.0  # up to which a term's lambda is found to the full precision
 _MOST_FORGONE = 0.25  # in V: each lambda is then within a third of its own standard error
 _FLAT = 0.05  # in V: the gain of a shortened step, below which approximate traces show no more
+_FEW = 0.1  # df, below which a term is leaving, and its step is Newton's own
+_WIDEST = 5.0  # the logarithm of a ratio, beyond which a step is the longest anyway
 _PROBES = 4  # random vectors, which measure the error in approximate traces
 
 
@@ -58,6 +60,7 @@ class Derivatives(NamedTuple):
     curvatures: Floats  # its diagonal, for all
     moves: Floats  # column j is -db / drho_j, for a joint lambda
     shifts: Floats  # moves' H moves, over the scale
+    secant: Floats  # stands in for the Hessian in a step
 
 
 class Solution:
@@ -133,10 +136,14 @@ class Solution:
         forces[which, problem.owners[which]] = pulls[which]
         moves, first = self.factor.roughly(forces) if joint else forces, self.penalties / self.scale
         shifts = forces.T @ moves / self.scale
-        average = np.diag(first[:joint]) - shifts
-        hessian = 2 * average - self.information(average) + np.diag((self.dfs - first)[:joint])
+        # The gradient is the difference of two positive parts, which change by these.
+        of_first = np.diag(first[:joint]) - 2 * shifts
+        of_dfs = self.information(np.diag(first[:joint]) - shifts) - np.diag(self.dfs[:joint])
         if problem.dispersion.scale is None:
-            hessian -= np.outer(first[:joint], first[:joint]) / problem.dispersion.spare
+            of_first -= np.outer(first[:joint], first[:joint]) / problem.dispersion.spare
+        hessian = of_first - of_dfs
+        up, down = _towards_mean(first[:joint], self.dfs[:joint])
+        secant = of_first * up * up[:, None] - of_dfs * down * down[:, None]
         curvatures = hessian.diagonal()
         if joint < len(first):
             own = pulls * (problem.owners >= joint)
@@ -146,7 +153,7 @@ class Solution:
         gradient = first - self.dfs
         if problem.tilt is not None:
             gradient -= self._by_lambda(pulls * self.solve(problem.tilt))
-        return Derivatives(gradient, hessian, curvatures, moves, shifts)
+        return Derivatives(gradient, hessian, curvatures, moves, shifts, secant)
 
     def information(self, otherwise: Floats) -> Floats:
         """The joint lambdas' expected information: |I - M H^-1|^2 in each pair's block."""
@@ -175,6 +182,14 @@ class Solution:
         found = self.derivatives
         step = _newton_step(errors[: self.problem.joint], found.hessian, 1.0)
         return float(np.sqrt(max(float(step @ found.shifts @ step), 0) / df))
+
+
+def _towards_mean(one: Floats, other: Floats) -> tuple[Floats, Floats]:
+    """The root of their logarithmic mean over each. The mean times log(one / other) is their
+    difference, so with these a step solves for that logarithm, which is nearly linear in rho."""
+    logs = np.log((one + _FEW) / (other + _FEW)).clip(-_WIDEST, _WIDEST) + 1e-12
+    ratio = np.expm1(logs) / logs
+    return np.sqrt(ratio / np.exp(logs)), np.sqrt(ratio)
 
 
 class Bounds(NamedTuple):
@@ -249,7 +264,7 @@ def _is_slight(at: Solution, gains: Floats, precision: float) -> bool:
 
 
 def _step(at: Solution, bounds: Bounds) -> Floats:
-    gradient, hessian, curvatures, *_ = at.derivatives
+    gradient, _, curvatures, *_, hessian = at.derivatives
     free, joint = np.where(gradient > 0, at.rho > bounds.lower, at.rho < bounds.upper), len(hessian)
     step = (
         -free.astype(float)

@@ -95,4 +95,4 @@ def _from_a_sample(task: Task, family: Family, cells: Cells) -> tuple[Start | No
         return None, family
     if abs(fit.solution.coefficients[: fit.basis.fixed_size]).max() > _SEPARATED:
         return None, family
-    return Start.of(fit), family.following(found)
+    return Start.of(fit)._replace(hints={}), family.following(found)
