@@ -39,13 +39,17 @@ class Dispersion(NamedTuple):
     spare: float = 0.0  # the rows less the unpenalized columns
     floor: float = 0.0  # of Q: what rounding alone leaves
     ridge: float = 0.0  # on the unpenalized columns, where their estimates may be infinite
+    quietest: float = 0.0  # the Q below which a profiled scale falls no further
 
     def of(self, squares: float) -> float:
         """The scale, at this Q."""
-        return self.scale or squares / self.spare
+        return self.scale or max(squares, self.quietest) / self.spare
 
     def cost(self, squares: Any) -> Any:
-        return squares / self.scale if self.scale else self.spare * np.log(squares)
+        if self.scale or not self.quietest:
+            return squares / self.scale if self.scale else self.spare * np.log(squares)
+        held = np.maximum(squares, self.quietest)
+        return self.spare * (np.log(held) + squares / held - 1)
 
 
 class Evidence(NamedTuple):

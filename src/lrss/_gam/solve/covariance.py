@@ -58,6 +58,8 @@ def for_leverages(fit: Fit) -> Matrix:
     """If the factor is approximate, each block's own inverse stands in, as little rests on it."""
     factor, basis, ranks, design = fit.solution.factor, fit.basis, fit.ranks, fit.design
     if isinstance(factor, Exact):
+        if not factor.last:
+            return _of_top(fit, factor)
         if not isinstance(factor.last, SparseElimination):
             return local_covariance(basis, ranks, design, factor.posterior())
         out, (group,) = _of_top(fit, factor), design.groups
@@ -76,6 +78,5 @@ def for_leverages(fit: Fit) -> Matrix:
 
 def _of_top(fit: Fit, factor: Exact) -> Matrix:
     out, width = fit.design.zeros(links=False), fit.design.width
-    half = fit.basis.expand(factor.covariance, fit.ranks, width)
-    out.table[:width] = fit.basis.expand(half.T, fit.ranks, width)
+    out.table[:width] = fit.basis.turn(fit.ranks, width).to_square(factor.covariance)
     return out

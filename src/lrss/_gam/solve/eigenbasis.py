@@ -167,7 +167,7 @@ class Eigenbasis:
         """On the active columns."""
         turn = self.turn(ranks, design.width)
         groups = [self._levels(design, group, matrix, turn, ranks) for group in design.groups]
-        return Gram(turn.project(turn.of_rows(matrix.table[: design.width])), groups)
+        return Gram(turn.of_square(matrix.table[: design.width]), groups)
 
     def _levels(
         self, design: Design, group: Group, matrix: Matrix, top: Turn, ranks: Indices

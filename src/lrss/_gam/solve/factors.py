@@ -18,9 +18,10 @@ from scipy.linalg import lapack
 
 from ..._lapack import checked
 from ..._lazy import lazy
+from ..._sparsity import thinned
 from ..._threads import interruptible
 from ..._types import Floats
-from .levels import CHUNK, PIVOT, Covariance, Levels, flat
+from .levels import PIVOT, Covariance, Levels, flat
 from .plate import PlateCovariance, PlateLevels
 from .sparse_levels import SparseLevels
 
@@ -60,7 +61,7 @@ class Gram:
 
     @lazy
     def _links(self) -> list[Any]:
-        return [_sparse_if_worth_it(flat(group.links)) for group in self.groups]
+        return [thinned(flat(group.links), _SPARSE) for group in self.groups]
 
     def product(self, x: Floats) -> Floats:
         """Times columns."""
@@ -91,17 +92,6 @@ class Gram:
             dense[rows, :p], dense[rows, p : rows.start] = cross[:, 0], links[:, 0]
             dense[index, index] = own[:, 0]
         return dense, last._replace(cross=np.concatenate([last.cross, last.links], axis=2))
-
-
-def _sparse_if_worth_it(table: Floats) -> Any:
-    from scipy.sparse import csr_array
-
-    some = table[:: len(table) // 64 + 1]
-    if table.size < CHUNK or np.count_nonzero(some) > _SPARSE * some.size:
-        return table
-    places = np.flatnonzero(table != 0)
-    starts = np.searchsorted(places, np.arange(len(table) + 1) * table.shape[1])
-    return csr_array((table.ravel()[places], places % table.shape[1], starts), table.shape)
 
 
 class Factor(ABC):

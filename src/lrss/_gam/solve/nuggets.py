@@ -45,6 +45,7 @@ class Comparison(NamedTuple):
     plain: Curve
     trend: Curve
     rho: float
+    noise: float = 1.0  # the variance left within the values, over the fit's own
 
     @property
     def gain(self) -> float:
@@ -115,7 +116,8 @@ def compare(fit: Fit, nugget: BoundNugget, seen: Floats | None) -> Comparison | 
     rest = at.squares - blank - at.penalties[parts].sum() - scores @ (scores / weights)
     rest = max(rest, 1e-9 * at.squares)
     series = _Series(u[order], effects[filled[order]] + scores / weights, m, rest, dispersion)
-    return series.compare(weights)
+    found, spare = series.compare(weights), max(layout.census.rows - len(filled), 1)
+    return found if dispersion.scale else found._replace(noise=rest / spare / at.scale)
 
 
 def _without_blanks(at: Solution, counts: Floats, seen: Floats) -> tuple[Dispersion, float]:

@@ -29,6 +29,7 @@ _SPARE = 1.3  # as the need grows a little with the cells
 _RANK_A_DF, _CELLS_A_DF = 2.3, 6.0  # that a cubic needs at the usual tol, with some to spare
 _LEAST_CELLS_A_DF = 3.5
 _FEWEST_CELLS = 24
+_OVERTURNING = 0.7  # the share of the noise that a nugget leaves, below which it changes all else
 _ROUGHER = 2.5  # times its df, at which a trend's other minimum is beyond what its cells show
 
 
@@ -160,8 +161,21 @@ class _Judge:
             kept.append(candidates[k])
             self.hints[("nugget", k), 0] = Hint(0, found.rho)
             self.short.discard(k)
+            if found.noise < _OVERTURNING:
+                self._only_refine(k)
+                break
         if kept != layout.terms[len(self.cells) :]:
             self.next = layout.with_nuggets(kept)
+
+    def _only_refine(self, k: int) -> None:
+        """The other terms were judged by residuals that this one is about to take away."""
+        for other in set(range(len(self.cells))) - {k}:
+            self.wanted[other] = list(min(tuple(self.wanted[other]), self.cells[other]))
+            self.breaks.pop(other, None)
+        stay = k, *map(self.layout.name, range(len(self.cells), len(self.layout.terms)))
+        self.hints = {
+            key: hint for key, hint in self.hints.items() if key[0] in (*stay, ("nugget", k))
+        }
 
     def without_idle_nuggets(self) -> None:
         layout = self.layout

@@ -30,6 +30,8 @@ _MOST_FORGONE = 0.25  # in V: each lambda is then within a third of its own stan
 _FLAT = 0.05  # in V: the gain of a shortened step, below which approximate traces show no more
 _FEW = 0.1  # df, below which a term is leaving, and its step is Newton's own
 _WIDEST = 5.0  # the logarithm of a ratio, beyond which a step is the longest anyway
+_FAR = 10.0  # in V: a gain from which a step may be too short, as V is not yet convex
+_STRAIGHT = 0.9  # of the fall that the gradient promises; a parabola's minimum has half
 _PROBES = 4  # random vectors, which measure the error in approximate traces
 
 
@@ -139,7 +141,7 @@ class Solution:
         # The gradient is the difference of two positive parts, which change by these.
         of_first = np.diag(first[:joint]) - 2 * shifts
         of_dfs = self.information(np.diag(first[:joint]) - shifts) - np.diag(self.dfs[:joint])
-        if problem.dispersion.scale is None:
+        if problem.dispersion.scale is None and self.squares > problem.dispersion.quietest:
             of_first -= np.outer(first[:joint], first[:joint]) / problem.dispersion.spare
         hessian = of_first - of_dfs
         up, down = _towards_mean(first[:joint], self.dfs[:joint])
@@ -246,6 +248,8 @@ def minimize(at: Solution, bounds: Bounds, precision: float, enough: float = 0.0
                 break
         else:
             break
+        if each is steps[0] and gain > _FAR:
+            trial = _extended(at, trial, bounds)
         stalled = gain < _UNSEEN_GAIN and abs(step).max() < 1e-7
         # Where V is flat to rounding, or to the precision asked for, steps fall short.
         stalled |= gain >= _UNSEEN_GAIN and at.value - trial.value < precision / 100
@@ -255,6 +259,19 @@ def minimize(at: Solution, bounds: Bounds, precision: float, enough: float = 0.0
         if stalled:
             break
     return at
+
+
+def _extended(at: Solution, trial: Solution, bounds: Bounds) -> Solution:
+    """A step is doubled for as long as V falls as fast as it did at the start."""
+    gradient = at.derivatives.gradient
+    while trial.value - at.value < _STRAIGHT * gradient @ (step := trial.rho - at.rho):
+        if abs(step).max() > _LONGEST_STEP * 1.5:
+            break
+        further = solution_at(trial.problem, np.clip(trial.rho + step, *bounds), trial)
+        if further.problem.exact != trial.problem.exact or not further.value < trial.value:
+            break
+        trial = further
+    return trial
 
 
 def _is_slight(at: Solution, gains: Floats, precision: float) -> bool:

@@ -114,6 +114,8 @@ class Selector:
         self.sums, self.anchor, self.tilt = sums, anchor, tilt
         self.dispersion: Dispersion = family.dispersion(task.layout.census, basis.null_size)
         self.aim, self.precision = Aim(task.tol, basis.spread), max(0.1 * task.tol**2, 1e-14)
+        if task.layout.nuggets and self.dispersion.scale is None:
+            self.dispersion = self.dispersion._replace(quietest=self.aim.quietest)
         self._bounds = [self.layout.terms[piece.term] for piece in basis.penalized]
         limits = list(map(_rank_limits, basis.penalized, self._bounds))
         self.least, self.most = np.array(limits, np.intp).reshape(-1, 2).T
@@ -225,7 +227,7 @@ class Selector:
             higher = self._raised(fit.ranks, fit.needs)
             if not np.array_equal(higher, fit.ranks):
                 best = self.descend(Choice(higher, best.rho))
-            elif best.squares < self._enough(best):
+            elif len(best.mu) > _SMALL and self.aim.is_met_by_any(best):
                 break
             elif found := self._better_rival(best, spectra, tried):
                 best = found

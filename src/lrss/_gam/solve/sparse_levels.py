@@ -159,13 +159,11 @@ class SparseElimination(Elimination):
         return self.whitening[:, 0, 0] ** 2
 
     def subtract_from(self, schur: Floats) -> None:
-        turn = self.levels.turn
-        half = turn.project(turn.project(self.levels.rows.half_squares(self._inverses)).T)
+        half = self.levels.turn.of_square(self.levels.rows.half_squares(self._inverses))
         schur -= half + half.T
 
     def variances(self, inverse_root: Floats, dense: Floats) -> Floats:
-        turn = self.levels.turn
-        return self._variances(turn.expand(turn.expand(dense).T))[:, None]
+        return self._variances(self.levels.turn.to_square(dense))[:, None]
 
     def _variances(self, top: Floats) -> Floats:
         return self._inverses * (1 + self._inverses * self.levels.rows.forms(top).clip(0))

@@ -19,6 +19,7 @@ FAINTEST = 1e-140  # a smaller size counts as none, as its variance could not be
 
 _BEYOND = 16.0  # how far rho goes past a piece's sizes: its df is within 1e-7 of the limit there
 _UNRESOLVED = 4.0  # the same below a plate's; further down, rounding rules its empty cells
+_QUIET = 4.0  # and further below those of levels, whose lambda may be the quietest noise's
 _FLAT = 10.0  # the last part of that, in which a profile has no minimum
 _FLATTEST = 0.02  # V's curvature for each df: no rank can steady a lambda where it is flatter
 _SLOWEST, _ENTANGLED = 5, 0.1  # functions, and the share of them that a real overlap takes
@@ -47,9 +48,17 @@ class Aim(NamedTuple):
         """A squared distance, summed over the rows."""
         return (_CLOSE_ENOUGH * self.tol) ** 2 * self.spread
 
+    @property
+    def quietest(self) -> float:
+        """The least Q beside a nugget. That can pass through every y, and as the noise then
+        vanished, only the bounds of the lambdas would part the nugget from its trend."""
+        return _CLOSE_ENOUGH**2 * self.spread
+
     def is_met_by_any(self, at: Solution) -> bool:
         """Whether the residuals are themselves within the allowed distance."""
-        return bool(at.squares < max(_NOISELESS * at.problem.dispersion.floor, self.negligible))
+        dispersion = at.problem.dispersion
+        squares = at.squares - at.penalty * (at.squares < dispersion.quietest)
+        return bool(squares < max(_NOISELESS * dispersion.floor, self.negligible))
 
 
 def rho_range(piece: Piece, rank: int) -> tuple[Any, Any]:
@@ -59,7 +68,7 @@ def rho_range(piece: Piece, rank: int) -> tuple[Any, Any]:
     most = sizes.max(axis, initial=0, where=sizes > FAINTEST)
     least = sizes.min(axis, initial=np.inf, where=sizes > FAINTEST)
     ends = np.log(np.where(most > 0, [least, most], 1.0))
-    below = _UNRESOLVED if piece.is_implicit else _BEYOND
+    below = _UNRESOLVED if piece.is_implicit else _BEYOND + _QUIET * (piece.columns is None)
     return ends[0] - below * (most > 0), ends[1] + _BEYOND * (most > 0)
 
 

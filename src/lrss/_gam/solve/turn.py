@@ -1,9 +1,11 @@
 """The passage between local and active columns at some ranks, of the top or of all the pieces."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._sparsity import times_columns
 from ..._threads import in_shares
 from ..._types import Floats
 from ..terms.pieces import Piece
@@ -52,10 +54,24 @@ class Turn(NamedTuple):
                     if piece.columns is None or piece.copies > 1:
                         out[rows, span] = piece.turn(part.T, rank).T
                     else:
-                        np.matmul(part, piece.leading(rank), out=out[rows, span])
+                        out[rows, span] = times_columns(part, piece.leading(rank))
 
         in_shares(turn, len(table), len(table) * self.work)
         return out
+
+    def of_square(self, table: Floats) -> Floats:
+        """A matrix, projected on both sides."""
+        return self._in_shares(self.project, self.of_rows(table))
+
+    def to_square(self, active: Floats) -> Floats:
+        """The local form of a symmetric matrix."""
+        half = self._in_shares(self.expand, active)
+        return self._in_shares(self.expand, half.T)
+
+    def _in_shares(self, turn: Callable[[Floats], Floats], columns: Floats) -> Floats:
+        count = columns.shape[1]
+        parts = in_shares(lambda share: turn(columns[:, share]), count, count * self.work)
+        return np.hstack(parts) if parts[1:] else parts[0]
 
     def of_stack(self, piece: Piece, rank: int, table: Floats, out: Floats) -> None:
         """Fills [level, the piece's active column, the top's]. By parts, to save memory."""

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._bases.bsplines import BSplines
+from ..._sparsity import times_columns
 from ..._threads import interruptible
 from ..._types import Floats
 from .blocks import Block
@@ -117,7 +118,8 @@ def level_effects(own: Own) -> list[Piece]:
 
 def sizes_of(grams: Floats, columns: Floats) -> Floats:
     """Each column's sum of squares, under one gram or a stack of them."""
-    return np.einsum("...ij,...ij->...j", grams @ columns, columns)
+    pulls = times_columns(grams, columns) if grams.ndim == 2 else grams @ columns
+    return np.einsum("...ij,...ij->...j", pulls, columns)
 
 
 def orthogonal_to(free: Floats, gram: Floats, columns: Floats) -> Floats:
