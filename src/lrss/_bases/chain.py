@@ -114,6 +114,8 @@ def sweep(chain: Chain, rho: Floats, n_threads: int | None) -> Floats:
         out[0] *= chain.unit**2
         return out
 
+    if len(rho) <= lanes and chain.cells <= LONG:
+        return task(0)
     tasks, threads = -(-len(rho) // lanes), n_threads if chain.cells > THREADED else 1
     interruptible(lambda: run_tasks(task, tasks, threads, results.append), chain.cells > LONG)
     return np.concatenate(results, axis=1)

@@ -124,7 +124,7 @@ def as_labels(value: Any, name: str) -> Labels:
     levels = tuple(distinct) if declared else in_order(distinct)
     if levels != tuple(labels):
         place = {level: k for k, level in enumerate(levels)}
-        codes = np.array([*(place.get(label, -1) for label in labels), -1], np.intc)[codes]
+        codes = np.array([*(place.get(label, -1) for label in labels), -1], np.intc).take(codes)
     zoned = (series is not None and frames.has_zone(series)) or (
         bool(levels) and isinstance(levels[0], dt.datetime) and levels[0].tzinfo is not None
     )
@@ -159,6 +159,8 @@ def _coded(array: NDArray[Any], name: str) -> tuple[NDArray[Any], Sequence[Any]]
         places = {item: k for k, item in enumerate(dict.fromkeys(items))}
     except TypeError:
         raise ValueError(f"{name} holds lists or dicts; use text or numbers as labels.") from None
+    if which is not None and len(places) == len(items):
+        return which, items
     codes = np.fromiter(map(places.__getitem__, items), np.intc, len(items))
     return codes if which is None else codes.take(which), list(places)
 

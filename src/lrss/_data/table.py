@@ -136,6 +136,8 @@ def _kind_of(column: Any, name: str) -> str:
         return {"U": "text", "T": "text", "S": "labels", "b": "labels"}.get(
             array.dtype.kind, "numbers"
         )
+    if array.size and isinstance(array.flat[0], str):
+        return "text"
     types = set(map(type, by_identity(array.reshape(-1))[1]))
     if any(issubclass(kind, str) for kind in types):
         return "text"

@@ -15,6 +15,7 @@ from .settings import Settings
 from .solve.identification import Collinear
 from .solve.layout import Layout
 from .solve.selection import Task
+from .solve.ties import for_many_passes
 
 _OVERFLOW = (
     "The fit overflowed: X, y or sample_weight spans too many orders of magnitude for so few rows. "
@@ -48,7 +49,9 @@ def _fit(data: Data, reader: Reader, settings: Settings, family: Family, notes: 
     census, notes = data.census, notes + [(doubt, UserWarning) for doubt in data.doubts]
     family = family.prepared(data.source, census)
     layout = Layout.of(data.schema, census, data.terms)
-    task = Task(layout, data.source, null_link(census, family), settings.tol)
+    task = Task(
+        layout, for_many_passes(data.source, census), null_link(census, family), settings.tol
+    )
     if settings.noise.ar1:
         task, family = in_series(task, family, time_of(data), data.group)
 

@@ -87,6 +87,10 @@ def diagnose(
     if np.mean(misfits == 0) > _DISCRETE:
         return None
     ratios = np.minimum(abs(misfits) / (_WILD * sizes), 1)
+    quiet, noisy = np.quantile(sizes, [0.1, 0.9])
+    uneven, wild = noisy > _UNEVEN * quiet, bool((ratios == 1).any())
+    if not uneven and not wild:
+        return None
     weights, deviations = np.empty((2, len(values)))
     weights[order] = w[order] * ((1 - ratios**4) ** 2 + 1e-9) * (sizes.mean() / sizes) ** 2
     deviations[order] = sizes / np.sqrt(w[order])
@@ -99,12 +103,8 @@ def diagnose(
     dragged = np.median(abs(fitted - resistant) / deviations) > _DRAGGED
     if not rough and not dragged:
         return None
-    quiet, noisy = np.quantile(sizes, [0.1, 0.9])
-    uneven, wild = noisy > _UNEVEN * quiet, bool((ratios == 1).any())
     if uneven and (rough or not wild):
         return Bend('"uneven"', "Noise of uneven size")
-    if not uneven and not wild:
-        return None
     caveat = _skew_caveat((y - resistant) / deviations, y)
     if uneven:
         return Bend('["uneven", "robust"]', "Uneven noise with outliers", caveat)

@@ -72,7 +72,7 @@ def in_order_of_time(
 
 def tied_variables(batch: Batch, terms: list[Bound]) -> frozenset[int]:
     """Those with a link between two levels or values, whose block of B'WB is then not diagonal."""
-    linked, columns = np.isfinite(batch.numbers[GAP][:-1]), batch.numbers | batch.codes
+    linked, columns = np.isfinite(batch.numbers[GAP][:-1]), batch.codes | batch.numbers
     keys = {key for bound in terms for key in bound.uses}
     return frozenset(
         key for key in keys if ((columns[key][1:] != columns[key][:-1]) & linked).any()

@@ -20,7 +20,7 @@ def spent_on_lambdas(at: Solution, tested: Tested) -> float:
     free, joint = tested.bounds.lower < tested.bounds.upper, at.problem.joint
     if not free.any():
         return 0.0
-    _, hessian, curvatures, moves, shifts, _ = at.derivatives
+    (_, hessian, curvatures, shifts, _), moves = at.derivatives, at.moves
     shares, owners = at.shares.clip(0, 1), at.problem.owners
     squared, of_root = (
         np.bincount(owners, part, len(free) + 1)[:-1]

@@ -8,12 +8,15 @@ from numpy.typing import NDArray
 
 from ..._data.neighbours import spread_positions
 from ..._data.rows import contiguous
+from ..._data.ties import Values
 from ..._threads import fold_tasks
+from ..._types import Floats
 
 T = TypeVar("T")
 
 TASK = 2**17  # rows. Fixed, so that results do not depend on the threads.
 _SPLIT = 4  # a task of a quarter of its most rows still repays a second thread
+_MOST_TALLIED = 2**20  # rows, up to which a few more bytes for each are no burden
 PART = 2**14  # rows converted at a time, which stay in the cache
 
 
@@ -38,6 +41,10 @@ class Batch(NamedTuple):
     def points(self, variables: tuple[int, ...]) -> Any:
         columns = [self.numbers[key] for key in variables]
         return columns[0] if len(columns) == 1 else np.column_stack(columns)
+
+    def among(self, key: int, values: Values) -> NDArray[np.intc]:
+        """The places of a variable's numbers among its distinct values, which may be known."""
+        return self.codes[key] if key in self.codes else values.codes(self.numbers[key])
 
     def take(self, which: Any) -> "Batch":
         return Batch(
@@ -88,6 +95,10 @@ class Source:
         """About so many of the rows, if that saves reading the others."""
         return None
 
+    def tallied(self, distinct: dict[int, Floats]) -> "Source":
+        """The same rows. It may note each one's place among these values of some variables."""
+        return self
+
 
 def warp(warps: dict[int, Callable[[Any], Any]], batch: Batch) -> Batch:
     changed = {key: function(batch.numbers[key]) for key, function in warps.items()}
@@ -128,6 +139,15 @@ class InMemory(Source):
     def thinned(self, size: int) -> "Source":
         some = self._take(np.sort(spread_positions(self._batch.rows, size)))
         return InMemory(some.packed(), None, self.n_threads)
+
+    def tallied(self, distinct: dict[int, Floats]) -> "Source":
+        if not distinct or self._batch.rows > _MOST_TALLIED:
+            return self
+        batch, values = self._batch, {key: Values(points) for key, points in distinct.items()}
+        numbers = {key: as_floats(batch.numbers[key]) for key in distinct}
+        codes = {key: values[key].codes(x) for key, x in numbers.items()}
+        batch = batch._replace(numbers=batch.numbers | numbers, codes=batch.codes | codes)
+        return InMemory(batch, self._kept, self.n_threads)
 
     def _take(self, which: Any) -> Batch:
         batch = self._batch.take(which)

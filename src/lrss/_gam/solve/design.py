@@ -227,11 +227,11 @@ class Design:
         diagonal = own[:, :, 3] if plate else np.einsum("lii->li", own)
         return columns.swapaxes(1, 2) @ pulls, np.einsum("li,lij->lj", diagonal, columns**2)
 
-    def product(self, matrix: Matrix, beta: Floats, whole: bool = True) -> Floats:
-        """The matrix times beta. Unless it is `whole`, only the top is filled."""
+    def product(self, matrix: Matrix, beta: Floats) -> Floats:
+        """The matrix times beta."""
         out = np.zeros(self.length)
         out[: self.width] = beta @ matrix.table
-        for group in self.groups if whole else ():
+        for group in self.groups:
             spans, before = (
                 [self.spans[k] for k in group.members],
                 slice(self.width, group.span.start),

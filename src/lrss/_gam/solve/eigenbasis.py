@@ -6,6 +6,7 @@ An *active* vector has an entry for each unpenalized column of the top, and then
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 from math import exp
 from typing import Any, NamedTuple
 
@@ -13,14 +14,15 @@ import numpy as np
 
 from ..._lazy import lazy
 from ..._types import Floats, Indices
+from ..rows.source import Batch
 from ..terms.pieces import Own, Piece, sizes_of
-from .design import Design, Group, Matrix, Sums
+from .design import Design, Group, Matrix, Rows, Sums
 from .factors import Gram, Grouped
 from .identification import check_identified, identified
 from .layout import Layout
 from .levels import Levels
 from .plate import PlateLevels
-from .sparse_levels import SparseLevels, sparse_cross, squares
+from .sparse_levels import SparseLevels, SparseRows, sparse_cross
 from .turn import Turn
 
 
@@ -163,14 +165,27 @@ class Eigenbasis:
             out[wider].reshape(piece.copies, -1)[:, : piece.free + rank] = part
         return out
 
-    def gram(self, design: Design, matrix: Matrix, ranks: Indices) -> Gram:
-        """On the active columns."""
+    def gram(
+        self,
+        design: Design,
+        matrix: Matrix,
+        ranks: Indices,
+        packed: list[SparseRows | None] | None = None,
+    ) -> Gram:
+        """On the active columns. `packed` is from the same matrix, at other ranks."""
         turn = self.turn(ranks, design.width)
-        groups = [self._levels(design, group, matrix, turn, ranks) for group in design.groups]
+        pairs = zip_longest(design.groups, packed or ())
+        groups = [self._levels(design, group, matrix, turn, ranks, rows) for group, rows in pairs]
         return Gram(turn.of_square(matrix.table[: design.width]), groups)
 
     def _levels(
-        self, design: Design, group: Group, matrix: Matrix, top: Turn, ranks: Indices
+        self,
+        design: Design,
+        group: Group,
+        matrix: Matrix,
+        top: Turn,
+        ranks: Indices,
+        rows: SparseRows | None,
     ) -> Grouped:
         count, members = group.n_levels, self.members(group, ranks)
         index, own, first = self.level_index(group, ranks), group.own(matrix.own), members[0][0]
@@ -179,7 +194,7 @@ class Eigenbasis:
             cross = top.of_rows(table)[None]
             return PlateLevels(index, own, cross, links[None], first.columns, first.sizes)
         if group.depth == 1 and first.columns is None:
-            if rows := sparse_cross(table, top):
+            if rows := rows or sparse_cross(table, top):
                 return SparseLevels(index, own, rows, links[:, None], top)
             cross = top.of_rows(table)[:, None]
             return Levels(index, own, cross, links[:, None], np.zeros((count, 1, 0)))
@@ -273,7 +288,11 @@ def _grams(layout: Layout, design: Design, sums: Sums, k: int, mu: float | None)
     if nugget is None or layout.terms[k].variables[0] in layout.unlinked:
         return design.by_level(sums.gram, k + 1)
     weights = design.by_level(sums.gram, nugget + 1).ravel()
-    filled = weights > 0
-    mu = mu or float(np.median(weights[filled]))
-    shares = np.divide(mu, weights * (weights + mu), out=np.zeros(len(weights)), where=filled)
-    return squares(sums.gram.table[design.spans[nugget + 1], design.spans[k + 1]], shares)[None]
+    mu, block = mu or float(np.median(weights[weights > 0])), design.blocks[k + 1]
+    points, alone = design.blocks[nugget + 1].values.points, Design([block])
+    rows, own = (
+        Rows(alone, Batch({layout.terms[k].variables[0]: points}, {}, points)),
+        alone.empty_sums(),
+    )
+    rows.add_gram((weights * mu / (weights + mu))[:-1], 0, own)
+    return alone.by_level(alone.completed(own).gram, 0)

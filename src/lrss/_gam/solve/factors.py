@@ -23,7 +23,7 @@ from ..._threads import interruptible
 from ..._types import Floats
 from .levels import PIVOT, Covariance, Levels, flat
 from .plate import PlateCovariance, PlateLevels
-from .sparse_levels import SparseLevels
+from .sparse_levels import SparseLevels, SparseRows
 
 Grouped = Levels | SparseLevels | PlateLevels
 Posterior = Covariance | PlateCovariance
@@ -48,6 +48,11 @@ class Gram:
     @property
     def has_plate(self) -> bool:
         return any(isinstance(group, PlateLevels) for group in self.groups)
+
+    @property
+    def packed(self) -> list[SparseRows | None]:
+        """Each group's cross table in the local columns, if it is kept so."""
+        return [group.rows if isinstance(group, SparseLevels) else None for group in self.groups]
 
     @property
     def is_cheap_exactly(self) -> bool:
@@ -105,6 +110,10 @@ class Factor(ABC):
         """About H^-1 times columns."""
 
     @abstractmethod
+    def form(self, right: Floats) -> Floats:
+        """The columns' transpose times `roughly` of them, at half its cost or less."""
+
+    @abstractmethod
     def solve(
         self, right: Floats, start: Floats | None, error: float
     ) -> tuple[Floats, Floats | None]:
@@ -152,6 +161,16 @@ class Exact(Factor):
     def roughly(self, right: Floats) -> Floats:
         self.add_solved(right, out := np.zeros_like(right))
         return out
+
+    def form(self, right: Floats) -> Floats:
+        top, out = right[: self.size].copy(), np.zeros((right.shape[1],) * 2)
+        if self.last:
+            own = right[self.last.levels.places]
+            if len(used := np.flatnonzero(flat(own).any(axis=0))):
+                out[np.ix_(used, used)], pull = self.last.form(own[:, :, used])
+                top[:, used] -= pull
+        white = checked(lapack.dtrtrs(self.root, top, trans=1))
+        return out + white.T @ white
 
     def solve(self, right: Floats, start: Floats | None, error: float) -> tuple[Floats, None]:
         return self.roughly(right), None
@@ -210,6 +229,9 @@ class Approximate(Factor):
         for pair in self.pairs:
             pair.add_solved(right, out)
         return out
+
+    def form(self, right: Floats) -> Floats:
+        return sum(pair.form(right) for pair in self.pairs) - self._extra * self.top.form(right)
 
     def solve(self, right: Floats, start: Floats | None, error: float) -> tuple[Floats, Floats]:
         x = np.zeros_like(right) if start is None else start.copy()

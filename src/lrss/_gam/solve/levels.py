@@ -176,6 +176,11 @@ class Elimination:
         """What `backward` needs of the levels' part of a right side, and its pull on the top."""
         return right, self.levels.to_top(self.solve(right))
 
+    def form(self, right: Floats) -> tuple[Floats, Floats]:
+        """right' D^-1 right, and the pull on the top."""
+        solved = self.solve(right)
+        return flat(right).T @ flat(solved), self.levels.to_top(solved)
+
     def backward(self, right: Floats, top: Floats) -> Floats:
         """The levels' solution, given the top's."""
         return self.solve(right - self.levels.from_top(top))

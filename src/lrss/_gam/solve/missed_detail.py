@@ -155,9 +155,7 @@ def _look(
         for k, seen in binned.items():
             rows.runs.add_bins(places[k], weights, scores, lagged, seen.sums)
         for k, sums in by_value.items():
-            (key,) = nuggets[k].variables
-            codes = part.codes.get(key)
-            codes = nuggets[k].values.codes(part.numbers[key]) if codes is None else codes
+            codes = part.among(nuggets[k].variables[0], nuggets[k].values)
             _core.scan.add_by_code(codes, weights, scores, lagged, sums)
         if len(binned) < len(mus):
             kept.append(np.array([weights, scores / np.sqrt(np.maximum(weights, 1e-300))]))

@@ -5,7 +5,8 @@ through them, with a nugget or without, costs one sweep for twelve lambdas: a nu
 mu only turns each weight w into w mu / (w + mu).
 """
 
-from math import log, pi, sin
+from collections.abc import Iterator
+from math import inf, isnan, log, pi, sin
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,9 @@ from .reml import Solution, solution_at
 from .selection import Fit
 
 DECISIVE = 10.0  # in V: with no true nugget, chance gains so much about once in a thousand fits
+# Gains on the coarse grid that a finer one does not raise to that. No true gain is negative, so a
+# lower one shows that the grid is too coarse.
+_HOPELESS = -4.0, 1.0
 _CLEAR = 100.0  # a gain that allowing for the other terms could not undo
 _LIKELY = 16.0  # one by marginal variances, which has been at most 1.4 times the true gain
 _SHARED = 0.5  # values for each row, of all nuggets together; more could interpolate y
@@ -94,7 +98,7 @@ def compare(fit: Fit, nugget: BoundNugget, seen: Floats | None) -> Comparison | 
     own = Predictor(alone, np.pad(beta[fit.design.spans[k + 1]], (0, alone.width - block.size)), 0)
     effects = own.link(Batch({nugget.variables[0]: points}, {}, points))
     parts = [j for j, p in enumerate(fit.basis.penalized) if p.term in (k, layout.nuggets.get(k))]
-    dispersion, blank = at.problem.dispersion, 0.0
+    dispersion, blank, is_new = at.problem.dispersion, 0.0, seen is not None
     if seen is not None:
         dispersion, blank = _without_blanks(
             at, layout.census.spreads[nugget.variables].counts, seen
@@ -116,7 +120,7 @@ def compare(fit: Fit, nugget: BoundNugget, seen: Floats | None) -> Comparison | 
     rest = at.squares - blank - at.penalties[parts].sum() - scores @ (scores / weights)
     rest = max(rest, 1e-9 * at.squares)
     series = _Series(u[order], effects[filled[order]] + scores / weights, m, rest, dispersion)
-    found, spare = series.compare(weights), max(layout.census.rows - len(filled), 1)
+    found, spare = series.compare(weights, is_new), max(layout.census.rows - len(filled), 1)
     return found if dispersion.scale else found._replace(noise=rest / spare / at.scale)
 
 
@@ -131,6 +135,15 @@ def _without_blanks(at: Solution, counts: Floats, seen: Floats) -> tuple[Dispers
     return dispersion, 0.0
 
 
+class _Scan(NamedTuple):
+    """One sweep at lambdas that are a `step` apart, beside one nugget."""
+
+    chain: Chain
+    step: float
+    constant: float  # of V, which the sweep leaves out
+    best: Curve
+
+
 class _Series(NamedTuple):
     u: Floats
     means: Floats
@@ -138,53 +151,66 @@ class _Series(NamedTuple):
     rest: float  # of Q, which no function of the column can change
     dispersion: Dispersion
 
-    def compare(self, weights: Floats) -> Comparison:
-        """The nugget's variance runs from well under that of a mean, to all that the means have."""
+    def compare(self, weights: Floats, may_stop: bool) -> Comparison:
+        """The nugget's variance runs from well under that of a mean, to all that the means have.
+
+        If it `may_stop`, a hopeless nugget gets only a rough gain.
+        """
+        count, top = len(weights), np.sqrt(np.mean(weights**2))
+        most = min(max(np.var(self.means) / self.dispersion.of(self.rest), 1 / top), 1e9 / top)
+        rhos = -np.linspace(log(0.3 / top / count**0.25), log(most), _RATIOS)
+        plain, *others = self._scans(weights, np.append(np.inf, rhos))
+        rho, least = _least(rhos.tolist(), [scan.best.value for scan in others])
+        if may_stop and _HOPELESS[0] < plain.best.value - least < _HOPELESS[1]:
+            return Comparison(plain.best, plain.best._replace(value=least), rho)
+        (trend,) = self._scans(weights, np.array([rho]))
+        return Comparison(self._finely(plain), self._finely(trend), rho)
+
+    def _scans(self, weights: Floats, rhos: Floats) -> Iterator[_Scan]:
+        """For each of these nuggets. The first lane is made stiff, to show the constant in V."""
         m, count, power = self.m, len(weights), 1 / (2 * self.m)
-        scale, top = self.dispersion.of(self.rest), np.sqrt(np.mean(weights**2))
-        most = min(max(np.var(self.means) / scale, 1 / top), 1e9 / top)
         chain = Chain.at_knots(self.u, self.means, weights, 0.0, m, 1.0)
         null = np.vander(self.u - self.u.mean(), m)
         # By Silverman's equivalent kernel, df is the sum of these times (w / mu)^(1 / 2m).
         reach = np.gradient(self.u) ** (1 - power) / (2 * m * sin(pi * power))
+        inflations = 1 + weights * np.exp(-rhos)[:, None]
+        lessened = weights / inflations
+        firsts = np.log(np.sqrt(lessened) ** (1 / m) @ reach / _LEAST_DF) / power
+        steps = np.log(np.where(rhos < np.inf, max(count / 2, 2), 4 * count) / _LEAST_DF)
+        grams = (lessened @ (null[:, :, None] * null[:, None]).reshape(count, -1)).reshape(-1, m, m)
+        bases = np.linalg.slogdet(grams)[1] + np.log(inflations).sum(axis=1)
+        for own, first, step, base in zip(
+            lessened, firsts, steps / power / (_LANES - 2), bases, strict=True
+        ):
+            rho, own = first - step * _OFFSETS, chain._replace(weights=own)
+            rho[0] += _STIFF
+            values, log_det = self._values(own, rho)
+            best, value = _least(rho[1:].tolist(), values[1:].tolist())
+            yield _Scan(
+                own, step, base - log_det[0], Curve(value + base - log_det[0], best, np.nan)
+            )
 
-        def best(rho: float, most_df: float, finely: bool) -> Curve:
-            ratios = weights / np.exp(rho)
-            lessened = weights / (1 + ratios)
-            own = chain._replace(weights=lessened)
-            first = log(reach @ lessened**power / _LEAST_DF) / power
-            step = log(max(most_df, 2) / _LEAST_DF) / power / (_LANES - 2)
-            found = self._best(own, first - step * _OFFSETS, step, finely)
-            base = np.linalg.slogdet(null.T @ (null * own.weights[:, None]))[1]  # type: ignore[index]
-            return found._replace(value=found.value + base + np.log1p(ratios).sum())
-
-        rhos = -np.linspace(log(0.3 / top / count**0.25), log(most), _RATIOS)
-        rho = _least(rhos, np.array([best(each, count / 2, False).value for each in rhos]))[0]
-        return Comparison(best(np.inf, 4.0 * count, True), best(rho, count / 2, True), rho)
-
-    def _best(self, chain: Chain, rho: Floats, step: float, finely: bool) -> Curve:
-        """The first lane is made stiff, to show the constant in the determinant."""
-        rho[0] += _STIFF
+    def _values(self, chain: Chain, rho: Floats) -> tuple[Floats, Floats]:
         squares, log_det = sweep(chain, rho, 1)
-        constant, cost = log_det[0], self.dispersion.cost
-        best, value = _least(rho[1:], cost(self.rest + squares[1:]) + log_det[1:])
-        if not finely:
-            return Curve(value - constant, best, np.nan)
-        rho = best - step * (_OFFSETS - _OFFSETS.mean()) / 8
-        squares, log_det = sweep(chain, rho, 1)
-        best, value = _least(rho, cost(self.rest + squares) + log_det)
+        return self.dispersion.cost(self.rest + squares) + log_det, log_det
+
+    def _finely(self, scan: _Scan) -> Curve:
+        step = scan.step / 8
+        rho = scan.best.rho - step * (_OFFSETS - _OFFSETS.mean())
+        values, log_det = self._values(scan.chain, rho)
+        best, value = _least(rho.tolist(), values.tolist())
         k = max(int(abs(rho - best).argmin()), 1)
-        return Curve(value - constant, best, float((log_det[k] - log_det[k - 1]) / (step / 8)))
+        return Curve(value + scan.constant, best, float((log_det[k] - log_det[k - 1]) / step))
 
 
-def _least(points: Floats, values: Floats) -> tuple[float, float]:
+def _least(points: list[float], values: list[float]) -> tuple[float, float]:
     """Of the parabola through the least of evenly spaced values, and its neighbours."""
-    k = int(np.nan_to_num(values, nan=np.inf).argmin())
+    k = min(range(len(values)), key=lambda j: inf if isnan(values[j]) else values[j])
     if not 0 < k < len(points) - 1:
-        return float(points[k]), float(values[k])
-    before, here, after = values[k - 1 : k + 2].tolist()
+        return points[k], values[k]
+    before, here, after = values[k - 1 : k + 2]
     shift = (before - after) / (2 * max(before - 2 * here + after, 1e-300))
-    return float(points[k] + shift * (points[1] - points[0])), here - shift * (before - after) / 4
+    return points[k] + shift * (points[1] - points[0]), here - shift * (before - after) / 4
 
 
 def is_clear(fit: Fit, k: int) -> bool:

@@ -133,6 +133,10 @@ class PlateElimination:
         white = self.root.solve(self.levels.columns.inverse_transposed(right[0]))
         return white, self._white.T @ self._held(white)
 
+    def form(self, right: Floats) -> tuple[Floats, Floats]:
+        white, pull = self.forward(right)
+        return white.T @ self._held(white), pull
+
     def backward(self, white: Floats, top: Floats) -> Floats:
         local = self.root.solve(self._held(white - self._white @ top), True)
         return self.levels.columns.inverse(local)[None]

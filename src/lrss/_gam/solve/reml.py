@@ -60,8 +60,7 @@ class Derivatives(NamedTuple):
     gradient: Floats
     hessian: Floats  # of the joint lambdas
     curvatures: Floats  # its diagonal, for all
-    moves: Floats  # column j is -db / drho_j, for a joint lambda
-    shifts: Floats  # moves' H moves, over the scale
+    shifts: Floats  # the solution's `moves`, squared in H, over the scale
     secant: Floats  # stands in for the Hessian in a step
 
 
@@ -131,13 +130,23 @@ class Solution:
     def penalty(self) -> float:
         return float(self.mu @ self.coefficients**2)
 
+    def _forces(self) -> Floats:
+        """Each joint lambda's pull on the coefficients, as a column."""
+        owners, joint = self.problem.owners, self.problem.joint
+        forces, which = np.zeros((len(owners), joint)), np.flatnonzero(owners < joint)
+        forces[which, owners[which]] = (self.mu * self.coefficients)[which]
+        return forces
+
+    @property
+    def moves(self) -> Floats:
+        """Column j is -db / drho_j, for a joint lambda."""
+        return self.factor.roughly(self._forces()) if self.problem.joint else self._forces()
+
     @lazy
     def derivatives(self) -> Derivatives:
         problem, joint, pulls = self.problem, self.problem.joint, self.mu * self.coefficients
-        forces, which = np.zeros((len(pulls), joint)), np.flatnonzero(problem.owners < joint)
-        forces[which, problem.owners[which]] = pulls[which]
-        moves, first = self.factor.roughly(forces) if joint else forces, self.penalties / self.scale
-        shifts = forces.T @ moves / self.scale
+        first = self.penalties / self.scale
+        shifts = self.factor.form(self._forces()) / self.scale if joint else np.zeros((0, 0))
         # The gradient is the difference of two positive parts, which change by these.
         of_first = np.diag(first[:joint]) - 2 * shifts
         of_dfs = self.information(np.diag(first[:joint]) - shifts) - np.diag(self.dfs[:joint])
@@ -155,7 +164,7 @@ class Solution:
         gradient = first - self.dfs
         if problem.tilt is not None:
             gradient -= self._by_lambda(pulls * self.solve(problem.tilt))
-        return Derivatives(gradient, hessian, curvatures, moves, shifts, secant)
+        return Derivatives(gradient, hessian, curvatures, shifts, secant)
 
     def information(self, otherwise: Floats) -> Floats:
         """The joint lambdas' expected information: |I - M H^-1|^2 in each pair's block."""

@@ -159,10 +159,10 @@ class Selector:
 
     def problem(self, ranks: Indices) -> tuple[Problem, Bounds]:
         if self._last is None or not np.array_equal(self._last[0].ranks, ranks):
-            basis, self._last = self.basis, None
+            basis, packed, self._last = self.basis, self._last and self._last[0].gram.packed, None
             score = basis.project(self.sums.score, ranks)
             problem = Problem(
-                basis.gram(self.design, self.sums.gram, ranks),
+                basis.gram(self.design, self.sums.gram, ranks, packed),
                 score,
                 0 * score
                 if self.anchor is None
@@ -269,7 +269,15 @@ class Selector:
         """B' times the residuals' scores, in the top and in any stack."""
         step = self.basis.expand(at.step, at.problem.ranks, self.design.length)
         stacked = any(piece.copies > 1 for piece in self.basis.penalized)
-        return self.sums.score - self.design.product(self.sums.gram, step, stacked)
+        if stacked:
+            return self.sums.score - self.design.product(self.sums.gram, step)
+        design, table, out = self.design, self.sums.gram.table, self.sums.score.copy()
+        top = out[: design.width]
+        top -= step[: design.width] @ table[: design.width]
+        for group, rows in zip(design.groups, at.problem.gram.packed, strict=True):
+            own = step[group.span]
+            top -= rows.transposed(own[:, None])[:, 0] if rows else own @ table[group.span]
+        return out
 
     def spectra(self, at: Solution) -> list[Spectrum]:
         basis, residual, spectra = self.basis, self.residual_scores(at), []

@@ -34,7 +34,7 @@ class SparseRows(NamedTuple):
 
     @classmethod
     def of(cls, table: Floats, rival: float) -> "SparseRows | None":
-        """None if `squares` would take more than so many dense multiplications."""
+        """None if `half_squares` would take more than so many dense multiplications."""
         if rival <= _OVERHEAD:
             return None
         step = len(table) // _SAMPLED + 1
@@ -94,16 +94,6 @@ class SparseRows(NamedTuple):
     @property
     def _work(self) -> float:
         return _A_PAIR * float(self.starts[-1]) ** 2 / len(self.starts) / 2
-
-
-def squares(table: Floats, weights: Floats) -> Floats:
-    """The sum of weight * row' row, for a table that may be mostly zeros."""
-    size = table.shape[1]
-    if rows := SparseRows.of(table, table.size * size / 2):
-        half = rows.half_squares(weights)[:size, :size]
-        return half + half.T
-    scaled = table * np.sqrt(weights)[:, None]
-    return scaled.T @ scaled
 
 
 def sparse_cross(table: Floats, turn: Turn) -> SparseRows | None:

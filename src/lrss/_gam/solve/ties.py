@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.ties import Values
+from ..._data.ties import MOST_TALLIED, Values
 from ..._types import Floats
 from ..rows.census import Census
-from ..rows.source import Batch
+from ..rows.source import Batch, Source
 from ..terms.blocks import Block
 from .design import Design, Matrix, Sums
 
@@ -60,10 +60,7 @@ class TiedDesign(Design):
         self._kept = {k: len(self._codes) + j for j, k in enumerate(kept)}
         self._compact = Design(
             [Block(levels=~j, n_levels=code.size) for j, code in enumerate(self._codes)]
-            + [
-                blocks[k]._replace(values=None) if blocks[k].levels in numbers else blocks[k]
-                for k in kept
-            ],
+            + [blocks[k] for k in kept],
             [[self._kept[k] for k in members] for members in self.grouped],
         )
         self._maps: dict[int, tuple[int, Floats]] = {}  # a block's host in `compact`, and its M
@@ -84,7 +81,7 @@ class TiedDesign(Design):
         return self._kept[k]
 
     def coded(self, batch: Batch) -> Batch:
-        digits = batch.codes | {k: v.codes(batch.numbers[k]) for k, v in self._values.items()}
+        digits = batch.codes | {k: batch.among(k, v) for k, v in self._values.items()}
         return batch._replace(codes=digits | {~j: c.of(digits) for j, c in enumerate(self._codes)})
 
     def lowered(self, beta: Floats) -> Floats:
@@ -115,6 +112,17 @@ class TiedDesign(Design):
         for k, (index, rows) in self._maps.items():
             out[self.spans[k]] = rows.T @ compact[spans[index]]
         return out
+
+
+def for_many_passes(source: Source, census: Census) -> Source:
+    """With the tied columns' values looked up once."""
+    if census.rows < _FEWEST_ROWS:
+        return source
+    spreads = {keys[0]: spread for keys, spread in census.spreads.items() if len(keys) == 1}
+    few = min(MOST_TALLIED, census.rows / 2)
+    return source.tallied(
+        {k: s.points for k, s in spreads.items() if s.whole and len(s.points) <= few}
+    )
 
 
 def with_ties(design: Design, census: Census) -> Design:

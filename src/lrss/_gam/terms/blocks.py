@@ -51,9 +51,11 @@ class Block(NamedTuple):
         """Each row's level. The last level of a random term stands for all that are unseen."""
         if self.levels is None:
             return None
-        if self.values is not None:
-            return self.values.codes(batch.numbers[self.levels])
-        return batch.codes[self.levels]
+        return (
+            batch.codes[self.levels]
+            if self.values is None
+            else batch.among(self.levels, self.values)
+        )
 
     def within(self, batch: Batch) -> Batch:
         """The rows as the margins see them."""
@@ -112,7 +114,11 @@ class Block(NamedTuple):
     def matrix(self, batch: Batch, order: int = 0) -> Floats:
         """These rows of the block, dense."""
         if not self.is_dense:
-            return self.sparse(batch, order).toarray()
+            width = self.size + _core.runs.PADDING
+            columns, values = _entries(self._runs(batch, order), batch.rows)
+            places = columns + np.arange(batch.rows)[:, None, None] * width
+            flat = np.bincount(places.ravel(), values.ravel(), batch.rows * width)
+            return flat.reshape(batch.rows, width)[:, : self.size]  # type: ignore[return-value]
         first, *rest = (
             margin.matrix(self.within(batch), order)
             if isinstance(margin, Representers)
@@ -136,14 +142,23 @@ class Block(NamedTuple):
 
         if self.is_dense:
             return csr_array(self.matrix(batch, order))
-        runs = _core.runs.Runs([self.spec(batch, 0, order)], batch.rows, self.size)
-        return as_sparse(runs, batch.rows, self.size + _core.runs.PADDING)[:, : self.size]
+        width = self.size + _core.runs.PADDING
+        return as_sparse(self._runs(batch, order), batch.rows, width)[:, : self.size]
+
+    def _runs(self, batch: Batch, order: int) -> Any:
+        return _core.runs.Runs([self.spec(batch, 0, order)], batch.rows, self.size)
+
+
+def _entries(runs: Any, rows: int) -> tuple[Any, Floats]:
+    """Columns and values, [row, run, 4]."""
+    columns, values = np.empty((rows, runs.count, 4), np.intc), np.empty((rows, runs.count, 4))
+    runs.entries(columns, values)
+    return columns, values
 
 
 def as_sparse(runs: Any, rows: int, width: int) -> Any:
     from scipy.sparse import csr_array
 
-    columns, values = np.empty((rows, runs.count, 4), np.intc), np.empty((rows, runs.count, 4))
-    runs.entries(columns, values)
+    columns, values = _entries(runs, rows)
     starts = np.arange(rows + 1, dtype=np.int64) * (4 * runs.count)
     return csr_array((values.ravel(), columns.ravel(), starts), (rows, width))
