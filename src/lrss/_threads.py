@@ -133,13 +133,19 @@ def in_shares(task: Callable[[slice], T], count: int, work: float) -> list[T]:
     shares = min(count, _MOST_SHARES if work > _MOST_SHARES**2 * _SHARE else 1 + (work > _SHARE))
     if shares < 2:
         return [task(slice(0, count))]
+    parts = [slice(k * count // shares, (k + 1) * count // shares) for k in range(shares)]
+    return for_each(task, parts)
+
+
+def for_each(task: Callable[[slice], T], parts: list[slice]) -> list[T]:
+    """The task on each part, in a fit's threads."""
     found, errors = list[T](), np.geterr()
 
     def share(k: int) -> T:
         with np.errstate(**errors):
-            return task(slice(k * count // shares, (k + 1) * count // shares))
+            return task(parts[k])
 
-    run_tasks(share, shares, _solving.get(), found.append)
+    run_tasks(share, len(parts), _solving.get(), found.append)
     return found
 
 

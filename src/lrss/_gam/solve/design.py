@@ -21,7 +21,7 @@ from ..families.base import RowFamily
 from ..rows.source import PART, TASK, Batch
 from ..terms.blocks import NO_GROUP, Block, as_sparse
 
-_ONE_TABLE = 2**24  # entries, from which a second thread's table is not worth its memory
+_ONE_TABLE = 2**25  # entries, from which a second thread's table is not worth its memory
 _TILE = 64
 _DENSE_ENTRIES = 2**19  # of a dense block's rows in hand at a time
 _DENSE_WORK = 2**32  # multiplications in a task with dense blocks: a fraction of a second
@@ -208,7 +208,7 @@ class Design:
         entries = self.length * self.width + self._link_size + self._own_size
         if entries > _ONE_TABLE:
             return sys.maxsize
-        return max(PART, (_TASK_PAIRS + _PAIRS_AN_ENTRY * entries) // pairs, entries // 16)
+        return max(PART, (_TASK_PAIRS + _PAIRS_AN_ENTRY * entries) // pairs)
 
     def by_level(self, matrix: Matrix, k: int) -> Floats:
         """A block's own part of the matrix within each of its levels, as a view."""

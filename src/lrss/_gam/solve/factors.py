@@ -19,8 +19,8 @@ from scipy.linalg import lapack
 from ..._lapack import checked
 from ..._lazy import lazy
 from ..._sparsity import thinned
-from ..._threads import interruptible
 from ..._types import Floats
+from . import cholesky
 from .levels import PIVOT, Covariance, Levels, flat
 from .plate import PlateCovariance, PlateLevels
 from .sparse_levels import SparseLevels, SparseRows
@@ -28,7 +28,6 @@ from .sparse_levels import SparseLevels, SparseRows
 Grouped = Levels | SparseLevels | PlateLevels
 Posterior = Covariance | PlateCovariance
 
-_LONG = 1500  # columns, from which a factorization takes long enough to need Ctrl-C
 _MOST_GRADIENTS = 50
 _SPARSE = 0.1  # the share of links that are not zero, up to which they are multiplied as sparse
 # As multiplications: Python's time for each group, and that of conjugate gradients for each link.
@@ -139,9 +138,7 @@ class Exact(Factor):
         gross, self.last = schur.diagonal().copy(), levels and levels.eliminated(mu)
         if self.last:
             self.last.subtract_from(schur)
-        self.root = interruptible(
-            lambda: checked(lapack.dpotrf(schur.T, overwrite_a=True)), self.size > _LONG
-        )
+        self.root = cholesky.factored(schur.T)
         pivots = self.root.diagonal()
         if not (pivots**2 >= PIVOT * gross).all():
             raise np.linalg.LinAlgError("H is singular to rounding.")
@@ -184,14 +181,11 @@ class Exact(Factor):
 
     @lazy
     def _inverse_root(self) -> Floats:
-        return interruptible(lambda: checked(lapack.dtrtri(self.root)), self.size > _LONG)
+        return cholesky.inverted(self.root)
 
     @lazy
     def covariance(self) -> Floats:
-        upper = interruptible(lambda: checked(lapack.dlauum(self._inverse_root)), self.size > _LONG)
-        whole = np.add(upper, upper.T, order="C")
-        whole.flat[:: self.size + 1] /= 2
-        return whole
+        return cholesky.times_transpose(self._inverse_root)
 
     def level_variances(self) -> Floats:
         assert self.last

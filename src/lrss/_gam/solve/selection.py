@@ -323,6 +323,7 @@ class Selector:
                 continue
             trial = self.descend(trial)
             if trial.value < now.value - max(self.precision, 1e-6):
+                tried |= {((j, round(float(best.rho[self.basis.slots[j]].mean()))),) for j in moves}
                 return trial
         return None
 
