@@ -18,6 +18,7 @@ from in_r import in_r
 from ratios import Target, peak_megabytes, report, time_ratio
 from scipy.special import expit
 
+import lrss
 from lrss import GAM, RankWarning, SmoothingSpline, kernels
 from lrss.families import Quantile
 from lrss.terms import Linear, Random, RandomSmooth, Smooth
@@ -139,7 +140,41 @@ def quantiles() -> Iterator[Target]:
         yield Target("Its pinball loss over gamrs's, less 1", losses[0] / losses[1] - 1, 0, False)
 
 
-PARTS = {part.__name__: part for part in (surfaces, wide, groups, families, quantiles)}
+def dask_passes() -> Iterator[Target]:
+    """A pass reads each block once, so the reads of one block count them."""
+    import dask
+    import dask.array as da
+
+    generator, reads = np.random.default_rng(0), []
+    x = generator.random((20_000, 4))
+    eta, noise = (gu_wahba(x) - 8) / 4, generator.normal(size=len(x))
+    mean, share = np.exp(eta), expit(eta)
+    cases = [
+        ({}, eta + noise),
+        ({"family": "binomial"}, generator.binomial(1, share)),
+        ({"family": "poisson"}, generator.poisson(mean)),
+        ({"family": "gamma"}, generator.gamma(2, mean / 2)),
+        ({"family": "negative_binomial"}, generator.poisson(generator.gamma(2, mean / 2))),
+        ({"family": "tweedie"}, generator.gamma(generator.poisson(mean**0.5), mean**0.5)),
+        ({"family": "beta"}, generator.beta(20 * share, 20 * (1 - share))),
+        ({"family": Quantile(0.9)}, eta + noise * (0.2 + x[:, 0])),
+        ({"noise": "uneven"}, eta + noise * (0.2 + x[:, 0])),
+        ({"noise": "robust"}, eta + generator.standard_t(3, len(x))),
+    ]
+
+    def read() -> Floats:
+        reads.append(1)
+        return x
+
+    rows = da.from_delayed(dask.delayed(read)(), x.shape, x.dtype)
+    for settings, y in cases:
+        reads.clear()
+        lrss.dask.fit(GAM(**settings), rows, da.from_array(y, len(y)))
+        limit = 20 if "noise" in settings else 15
+        yield Target(f"Passes over a Dask table, {GAM(**settings)!r}", len(reads), limit, False)
+
+
+PARTS = {part.__name__: part for part in (surfaces, wide, groups, families, quantiles, dask_passes)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Floats, Indices
-from ..families.base import Family
+from ..families.base import Family, RowFamily
 from ..rows.source import Batch
 from .covariance import for_leverages
 from .design import Design, Matrix, Predictor, Sums
@@ -27,6 +27,7 @@ from .selection import Choice, Fit, Selector, Task
 
 KEPT_DIGITS = 1e-6  # Q over the deviance that it is taken from, below which a pass is repeated
 _MOST_PASSES = 80
+_PATIENCE = 6  # passes, after which steps that do not shrink may be going round in a cycle
 _MOST_HALVINGS = 5
 _MOST_SHORTENINGS = 8  # of one step, each harsher than the last, before it is given up
 _WILD = 5.0  # times a link's reach: a working residual that is cut back
@@ -95,7 +96,7 @@ class LeastSquares(Route):
             sums = fit.sums._replace(score=again.score, deviance=again.deviance)
             self._selector = Selector(
                 self.task, self.family, fit.design, fit.basis, sums, fit.anchor
-            )
+            ).after(fit.selector)
             fit = search(self._selector, fit.choice)
         self._fit = fit
         return Outcome(fit, self.family)
@@ -160,10 +161,12 @@ class Iteration(Route):
             0 * self._next,
             sums.deviance if self.family.reweighted else np.inf,
         )
+        self._last_row: RowFamily | None = None  # the loss that this deviance is exact for
         self._accepted: _Accepted | None = None
 
     def roughly(self) -> Outcome:
         error = self.fit.df * self.fit.solution.scale / self._first.gram.table[0, 0]
+        error = max(error, self.fit.df / self.task.layout.census.rows)  # or a mean leverage
         if self.lends_basis and self.family.reweighted and error < _WELL_INFORMED:
             return Outcome(self.fit, self.family)  # one step from a fit on other cells is enough
         return self._run(final=False)
@@ -182,10 +185,10 @@ class Iteration(Route):
 
     def _run(self, final: bool) -> Outcome:
         tol = max(self.task.tol, 1e-6) if final else np.inf
-        halvings, searches, in_doubt = 0, 0, False
+        halvings, searches, in_doubt, stuck = 0, 0, False, False
         self._share, self._swing = 1.0, 0 * self._choice.rho
         while self._passes < _MOST_PASSES:
-            here, stepping, slack = self._settle(tol)
+            here, stepping, slack = self._settle(tol, stuck)
             if in_doubt and halvings < _MOST_HALVINGS and self._is_worse(here, slack):
                 halvings += 1
                 self._retreat()
@@ -202,6 +205,7 @@ class Iteration(Route):
             before = self._move
             self._advance(fit, stepping)
             in_doubt = self._move > min(0.5, 0.9 * before)  # short steps that shrink need no guard
+            stuck = stuck or (self._passes > _PATIENCE and self._move > 0.9 * before)
             if self._move < enough or halvings >= _MOST_HALVINGS:
                 return Outcome(self.fit, self.family)
             halvings = 0
@@ -257,11 +261,12 @@ class Iteration(Route):
         largest = max(covariance.table.diagonal().max(), covariance.own.max(initial=0))
         return covariance if largest * self.fit.solution.scale > tol**2 else None
 
-    def _settle(self, tol: float) -> tuple[Fit, Selector, float]:
+    def _settle(self, tol: float, strictly: bool) -> tuple[Fit, Selector, float]:
         """Newton's method in the coefficients at this lambda, until its step is short.
 
         Gives the fit to choose lambdas from, the selector of its steps, and the fall in penalized
-        deviance that the last one promises.
+        deviance that the last one promises. `strictly` spends a pass to know the deviance at the
+        last point under the family's new parameters, without which a step uphill can pass.
         """
         family, source, layout, choice = (
             self.family,
@@ -277,7 +282,10 @@ class Iteration(Route):
             self.basis.padded(self._last[1], self._last[0], fit.ranks),
             self._last[2],
         )
-        halvings, known, watcher = 0, False, Watcher(family.light(), self._leverages(tol))
+        halvings, watcher = 0, Watcher(family.light(), self._leverages(tol))
+        known = self._last_row == row
+        if strictly and not known:
+            old_deviance, known = deviance_at(source, fit.predictor(old), row), True
         while True:
             self._passes += 1
             sums = Pass(row, observer=watcher.observe if watcher.is_needed else None).over(
@@ -300,7 +308,7 @@ class Iteration(Route):
                 self.basis = self.basis.measured(layout, self.design, sums, mus)
             stepping = self._selector(sums, (fit.ranks, b))
             here = stepping.held(choice)
-            at, self._last = here.solution, (fit.ranks, b, sums.deviance)
+            at, self._last, self._last_row = here.solution, (fit.ranks, b, sums.deviance), row
             gain = abs(float(at.step @ (at.problem.score - at.mu * b)))
             size = sums.gram.table[0, 0] if family.reweighted else at.scale * layout.census.rows
             if gain < _NEAR * size or gain < 1e-6 * at.scale or self._passes >= _MOST_PASSES:
@@ -308,7 +316,8 @@ class Iteration(Route):
             old, old_deviance, known, halvings = b, sums.deviance, True, 0
             b, mu = at.coefficients, at.mu
         if not family.reweighted:  # lambdas go by the expected curvature, which stays
-            here = self._selector(sums._replace(gram=self._first.gram), (fit.ranks, b)).held(choice)
+            expected = self._selector(sums._replace(gram=self._first.gram), (fit.ranks, b))
+            here = expected.after(fit.selector).held(choice)
         return here, stepping, gain / at.scale
 
     def _is_worse(self, here: Fit, slack: float) -> bool:

@@ -29,6 +29,7 @@ _SPARE = 1.3  # as the need grows a little with the cells
 _RANK_A_DF, _CELLS_A_DF = 2.3, 6.0  # that a cubic needs at the usual tol, with some to spare
 _LEAST_CELLS_A_DF = 3.5
 _FEWEST_CELLS = 24
+_MOST_CUT = 8  # times its cells at once, as a fit on far too few overstates what it needs
 _OVERTURNING = 0.7  # the share of the noise that a nugget leaves, below which it changes all else
 _ROUGHER = 2.5  # times its df, at which a trend's other minimum is beyond what its cells show
 
@@ -83,7 +84,7 @@ class _Judge:
             if breaks is None or self.fit.design.blocks[k + 1].n_levels > 1:
                 count = max(count, 2 * self.cells[k][0])
             else:
-                self.breaks[k] = breaks
+                self.breaks[k], count = breaks, min(count, _MOST_CUT * self.cells[k][0])
             self.wanted[k][0] = max(self.wanted[k][0], count, self.cells[k][0] + 1)
             rhos = np.array(self.hints[key].rho, ndmin=1)
             rhos[index - slots[j].start] = rho

@@ -12,7 +12,7 @@ from ..terms.base import HIGHEST_RANK, Bound
 from ..terms.pieces import Piece
 from .design import Design, Predictor, Sums
 from .eigenbasis import Eigenbasis, Hint, Hints
-from .factors import Entangled
+from .factors import Entangled, Gram
 from .layout import Layout
 from .reml import Bounds, Problem, Solution, minimize, solved
 from .spectra import FAINTEST, SCAN, Aim, Spectrum, needed, rho_range
@@ -125,6 +125,19 @@ class Selector:
         held = any(piece.free and piece.copies > 1 for piece in basis.penalized)
         self.exact = exact or held or task.tol < _LEAST_TOL
         self._last: tuple[Problem, Bounds] | None = None
+        self._known: Problem | None = None  # the latest with this matrix, whatever its scores
+
+    def after(self, other: "Selector") -> "Selector":
+        """It takes over the other's turned matrix, if that is the same."""
+        if other.sums.gram is self.sums.gram and other.basis is self.basis:
+            self._known = other._known  # noqa: SLF001
+        return self
+
+    def _gram(self, ranks: Indices) -> Gram:
+        if self._known and np.array_equal(self._known.ranks, ranks):
+            return self._known.gram
+        packed, self._known = self._known and self._known.gram.packed, None  # to free its memory
+        return self.basis.gram(self.design, self.sums.gram, ranks, packed)
 
     def start(self, hints: Hints) -> Choice:
         """From a fit on other cells, or else at a few df each."""
@@ -159,10 +172,10 @@ class Selector:
 
     def problem(self, ranks: Indices) -> tuple[Problem, Bounds]:
         if self._last is None or not np.array_equal(self._last[0].ranks, ranks):
-            basis, packed, self._last = self.basis, self._last and self._last[0].gram.packed, None
+            basis, self._last = self.basis, None
             score = basis.project(self.sums.score, ranks)
             problem = Problem(
-                basis.gram(self.design, self.sums.gram, ranks, packed),
+                self._gram(ranks),
                 score,
                 0 * score
                 if self.anchor is None
@@ -181,7 +194,7 @@ class Selector:
             ends = np.where(
                 np.isnan(self.stated), np.hstack([np.zeros((2, 0)), *ranges]), self.stated
             )
-            self._last = problem, Bounds(*ends)
+            self._known, self._last = problem, (problem, Bounds(*ends))
         problem, bounds = self._last
         return problem._replace(exact=self.exact or problem.gram.is_cheap_exactly), bounds
 
