@@ -7,7 +7,9 @@ import dense
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, gammaln, xlogy
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
+
+serial = ThreadpoolController().wrap(limits=1)  # threads slow matrices this small
 
 
 def unit(x):
@@ -82,6 +84,7 @@ def likelihood(family, y, w, eta, extra):
 class Fit:
     """At given log lambdas, followed by the log of theta or of the gamma's scale."""
 
+    @serial
     def __init__(
         self, terms, y, logs, family="gaussian", w=None, offset=0.0, scale=None, start=None
     ):
@@ -132,6 +135,7 @@ class Fit:
             self.value, scale = total / (scale or 1) + log_det, scale or 1
         self._rest = x, mu, likelihood(family, y, w, self.link, extra), scale
 
+    @serial
     def errors(self):
         """The standard errors of `link`. It also sets `df`."""
         x, mu, (deviance, _, _, expected), scale = self._rest
@@ -141,7 +145,6 @@ class Fit:
         return np.sqrt(variances * (scale or deviance / (len(x) - self.df)))
 
 
-@threadpool_limits.wrap(limits=1)  # threads slow matrices this small
 def choose(terms, y, starts, **options):
     """The best of the minima that a general optimizer finds from these starts."""
     last = [None]

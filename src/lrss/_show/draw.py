@@ -47,12 +47,14 @@ def shown(axis: Axis, x: Floats) -> Any:
     return axis.values(x) if axis.kind == "dates" else x
 
 
-def _date_ticks(ticks: Any, axis: Axis) -> None:
+def _readable_ticks(ticks: Any, axis: Axis) -> None:
     if axis.kind == "dates":
         from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
         ticks.set_major_locator(AutoDateLocator(minticks=3, maxticks=8))
         ticks.set_major_formatter(ConciseDateFormatter(ticks.get_major_locator()))
+    elif limit := getattr(ticks.get_major_formatter(), "set_powerlimits", None):
+        limit((-3, 4))  # longer labels run into each other in a small panel
 
 
 def curve(
@@ -77,7 +79,7 @@ def curve(
         zorder=3,
         label=f" {name}" if name else "fit",
     )
-    _date_ticks(ax.xaxis, axis)
+    _readable_ticks(ax.xaxis, axis)
 
 
 def legend(ax: Any, crowded: bool = False, title: str | None = None) -> None:
@@ -104,7 +106,7 @@ def rows(ax: Any, axis: Axis, x: Floats, y: Floats, colour: str | None = None) -
         alpha=0.5,
         linewidths=0,
     )
-    _date_ticks(ax.xaxis, axis)
+    _readable_ticks(ax.xaxis, axis)
 
 
 def values(ax: Any, axis: Axis, x: Floats, y: Floats) -> None:
@@ -125,7 +127,7 @@ def bundle(ax: Any, axis: Axis, x: Floats, curves: Floats, most: int) -> None:
         **style,
     )
     ax.plot(shown(axis, x), curves[:most].T, color="C0", linewidth=0.7, alpha=0.55)
-    _date_ticks(ax.xaxis, axis)
+    _readable_ticks(ax.xaxis, axis)
 
 
 def rug(ax: Any, axis: Axis, x: Floats) -> None:
@@ -216,8 +218,8 @@ def surface(
     ax.set(xlim=(place[0].min(), place[0].max()), ylim=(place[1].min(), place[1].max()))
     if placement is not None and 0.2 < (upper - lower)[0] / (upper - lower)[1] < 5:
         ax.set_aspect("equal")
-    _date_ticks(ax.xaxis, axes[across])
-    _date_ticks(ax.yaxis, axes[up])
+    _readable_ticks(ax.xaxis, axes[across])
+    _readable_ticks(ax.yaxis, axes[up])
     label(ax, axis_title(axes[across], names[across]), axis_title(axes[up], names[up]))
 
 

@@ -122,7 +122,9 @@ class Deferred(Inference):
             dfs[piece.term] += free_size(piece) + float(by_lambda[slot].sum())
         df = 1 + sum(dfs)
         scale = self.family.final_scale(self.deviance, max(self.rows - df, 1e-12))
-        return Estimates(dfs, df, scale, self.family.posterior_scale(scale))
+        # The lambdas are ratios to the scale that they were chosen at.
+        held = self._exact().scale * self._exact().is_too_quiet
+        return Estimates(dfs, df, scale, max(self.family.posterior_scale(scale), held))
 
     def covariance(self) -> Posterior:
         return self._once("covariance", lambda: self._exact().factor.posterior())  # type: ignore[attr-defined]

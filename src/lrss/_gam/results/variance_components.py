@@ -22,7 +22,8 @@ def deviations_of(best: Solution, tested: Tested, scale: float) -> Floats:
     free = np.flatnonzero((tested.bounds.lower < tested.bounds.upper)[:joint])
     values, vectors = np.linalg.eigh(best.derivatives.hessian[free][:, free])
     # log sd = (log scale - rho) / 2, and a profiled scale follows Q.
-    of_scale, z = 0.0 if dispersion.scale else 1 / dispersion.spare, normal_multiplier(_LEVEL)
+    of_scale = 0.0 if dispersion.scale or best.is_too_quiet else 1 / dispersion.spare
+    z = normal_multiplier(_LEVEL)
     for j in which:
         slopes = (best.penalties[free] / best.scale * of_scale - (free == j)) / 2
         error = np.sqrt(2 * (slopes @ vectors) ** 2 @ (1 / values.clip(1e-9)) + of_scale / 2)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from math import ceil
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -124,8 +124,7 @@ class _Judge:
     def by_nuggets(self, seen: Residuals, candidates: dict[int, BoundNugget]) -> None:
         layout, kept = self.layout, list[Bound]()
         for k, index in layout.nuggets.items():
-            nugget = layout.terms[index]
-            assert isinstance(nugget, BoundNugget)
+            nugget = cast(BoundNugget, layout.terms[index])
             stated = layout.terms[k].options.nugget
             if not stated and nuggets.is_clear(self.fit, k):
                 kept.append(nugget)

@@ -130,6 +130,11 @@ class Solution:
     def penalty(self) -> float:
         return float(self.mu @ self.coefficients**2)
 
+    @property
+    def is_too_quiet(self) -> bool:
+        """Whether the scale is held at its floor, above the noise's own."""
+        return self.squares < self.problem.dispersion.quietest
+
     def _forces(self) -> Floats:
         """Each joint lambda's pull on the coefficients, as a column."""
         owners, joint = self.problem.owners, self.problem.joint
@@ -150,7 +155,7 @@ class Solution:
         # The gradient is the difference of two positive parts, which change by these.
         of_first = np.diag(first[:joint]) - 2 * shifts
         of_dfs = self.information(np.diag(first[:joint]) - shifts) - np.diag(self.dfs[:joint])
-        if problem.dispersion.scale is None and self.squares > problem.dispersion.quietest:
+        if problem.dispersion.scale is None and not self.is_too_quiet:
             of_first -= np.outer(first[:joint], first[:joint]) / problem.dispersion.spare
         hessian = of_first - of_dfs
         up, down = _towards_mean(first[:joint], self.dfs[:joint])

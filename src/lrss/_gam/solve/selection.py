@@ -23,6 +23,7 @@ _FIRST_DF = 4
 _RIVAL = 2.5  # in V: a profile's other minima within this may win once the other lambdas move
 _MOST_GIVEN = 300  # columns, up to which a profile allows for the other terms' share of them
 _MOST_ROUNDS = 20
+_QUIET = 12.0  # in rho: a nugget's range goes so much lower, to where the noise is at its quietest
 _ROUGHLY = 1.0  # a precision in V that is enough to judge the ranks by
 _LEAST_TOL = 0.03  # that approximate traces are tried for
 _SMALL = 400  # columns, up to which one more step is cheap
@@ -191,6 +192,8 @@ class Selector:
                 np.reshape(rho_range(*pair), (2, -1))
                 for pair in zip(basis.penalized, ranks, strict=True)
             ]
+            for (lower, _), bound in zip(ranges, self._bounds, strict=True):
+                lower -= _QUIET * (bound.parent is not None)
             ends = np.where(
                 np.isnan(self.stated), np.hstack([np.zeros((2, 0)), *ranges]), self.stated
             )
@@ -218,7 +221,7 @@ class Selector:
 
     def _enough(self, at: Solution) -> float:
         """A Q at which y is as good as interpolated. Further steps would only follow rounding."""
-        return self.aim.negligible * (len(at.mu) > _SMALL)
+        return self.aim.negligible * (len(at.mu) > _SMALL and not self.dispersion.quietest)
 
     def roughly(self, start: Choice | Solution, precision: float = _ROUGHLY) -> Fit:
         """The nearest minimum, at ranks that suffice there. Ranks only rise."""

@@ -19,7 +19,6 @@ FAINTEST = 1e-140  # a smaller size counts as none, as its variance could not be
 
 _BEYOND = 16.0  # how far rho goes past a piece's sizes: its df is within 1e-7 of the limit there
 _UNRESOLVED = 4.0  # the same below a plate's; further down, rounding rules its empty cells
-_QUIET = 4.0  # and further below those of levels, whose lambda may be the quietest noise's
 _FLAT = 10.0  # the last part of that, in which a profile has no minimum
 _FLATTEST = 0.02  # V's curvature for each df: no rank can steady a lambda where it is flatter
 _SLOWEST, _ENTANGLED = 5, 0.1  # functions, and the share of them that a real overlap takes
@@ -56,9 +55,8 @@ class Aim(NamedTuple):
 
     def is_met_by_any(self, at: Solution) -> bool:
         """Whether the residuals are themselves within the allowed distance."""
-        dispersion = at.problem.dispersion
-        squares = at.squares - at.penalty * (at.squares < dispersion.quietest)
-        return bool(squares < max(_NOISELESS * dispersion.floor, self.negligible))
+        squares = at.squares - at.penalty * at.is_too_quiet
+        return bool(squares < max(_NOISELESS * at.problem.dispersion.floor, self.negligible))
 
 
 def rho_range(piece: Piece, rank: int) -> tuple[Any, Any]:
@@ -68,7 +66,7 @@ def rho_range(piece: Piece, rank: int) -> tuple[Any, Any]:
     most = sizes.max(axis, initial=0, where=sizes > FAINTEST)
     least = sizes.min(axis, initial=np.inf, where=sizes > FAINTEST)
     ends = np.log(np.where(most > 0, [least, most], 1.0))
-    below = _UNRESOLVED if piece.is_implicit else _BEYOND + _QUIET * (piece.columns is None)
+    below = _UNRESOLVED if piece.is_implicit else _BEYOND
     return ends[0] - below * (most > 0), ends[1] + _BEYOND * (most > 0)
 
 

@@ -97,6 +97,33 @@ def test_the_effect_is_whole_and_its_trend_is_the_curve():
     pyplot.close("all")
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_function_of_the_values_alone_keeps_a_smooth_trend():
+    table, trend, eta = tied(6000, [300])
+    model = GAM().fit(table | {"b": np.random.default_rng(3).random(6000)}, eta)
+    effect = model.effect("a")
+    assert effect.trend.df_ < 10 and effect.nugget_ == pytest.approx(0.4, rel=0.12)
+    assert rms(model.intercept_ + effect.trend(table) - trend) < 0.1
+    noisier = GAM().fit(table, noisy(eta, sd=0.01)).effect("a").trend
+    close(effect.trend.interval(table), noisier.interval(table), 0.01)
+    close(model.intercept_ + effect(table), eta, 1e-6)
+
+
+def test_slight_noise_beside_a_nugget_is_measured():
+    table, _, eta = tied(6000, [300])
+    model = GAM().fit(table, noisy(eta, sd=1e-6))
+    assert model.scale_**0.5 == pytest.approx(1e-6, rel=0.05) and model.effect("a").trend.df_ < 10
+    assert model.effect("a").nugget_ == pytest.approx(0.4, rel=0.12)
+
+
+def test_one_nugget_serves_for_columns_that_are_coarser_forms_of_it():
+    table, _, eta = tied(6000, [600])
+    table["b"] = (np.round(table["a"] * 600) * 7 % 600) // 4  # four values of a in each
+    model = GAM().fit(table, noisy(eta, sd=0.2))
+    assert model.effect("a").nugget_ == pytest.approx(0.4, rel=0.1)
+    assert model.effect("b").nugget_ == 0 and model.effect("b").df_ < 5
+
+
 def test_what_turns_a_nugget_off_or_on():
     table, _, eta = tied(2000, [100])
     for options in ({"nugget": False}, {"df": 6}, {"lam": 1e-4}, {"rank": 99}):
