@@ -15,7 +15,6 @@ from ..rows.source import Batch, Source
 from ..solve.design import Predictor
 from ..solve.iteration import Start
 from ..solve.layout import Cells
-from ..solve.passes import deviance_at
 from ..solve.refinement import judge
 from ..solve.resolution import Resolved, roughly
 from ..solve.selection import Task
@@ -42,7 +41,11 @@ def resistant_start(task: Task, family: Family, cells: Cells) -> Resolved:
     if plain is first and scale > _SETTLED * first.fit.solution.scale:  # there is only one minimum
         return shed
     kept = _descend(family, plain, rough, plain.fit.solution.scale)
-    return kept if _criterion(kept) < _criterion(shed) - _ONE_OUTLIER else shed
+    rivals = [(each.fit.predictor(), each.outcome.family) for each in (kept, shed)]
+    losses = task.source.fold(partial(_deviances, rivals), iadd, kept.fit.design.step)
+    return (
+        kept if _criterion(kept, losses[0]) < _criterion(shed, losses[1]) - _ONE_OUTLIER else shed
+    )
 
 
 def _refined_once(first: Resolved) -> Resolved:
@@ -59,10 +62,16 @@ def _descend(family: Family, start: Resolved, task: Task, scale: float) -> Resol
     return roughly(task, replace(family, current=family.scale or scale), start.cells, start.start)
 
 
-def _criterion(found: Resolved) -> float:
+def _deviances(rivals: list[tuple[Predictor, Family]], batch: Batch) -> Floats:
+    return np.array(
+        [family.working(batch, at.fitted_link(batch))[2].sum() for at, family in rivals]
+    )
+
+
+def _criterion(found: Resolved, deviance: float) -> float:
     """V at the fit's own coefficients, sigma and nu."""
     (fit, family, *_), census = found.outcome, found.task.layout.census
-    squares = deviance_at(found.task.source, fit.predictor(), family.row()) + fit.solution.penalty
+    squares = deviance + fit.solution.penalty
     cost = family.dispersion(census, fit.basis.null_size).cost(squares) + fit.solution.log_det
     return float(cost) + family.constant(census, fit.basis.null_size)
 
