@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._data.labels import Codes
 from ..._data.ties import MOST_TALLIED, Values
-from ..._types import Floats
+from ..._types import Floats, Indices
 from ..rows.census import Census
 from ..rows.source import Batch, Source
 from ..terms.blocks import Block
@@ -31,14 +32,14 @@ class _Code(NamedTuple):
     def size(self) -> int:
         return prod(self.counts.values())
 
-    def of(self, digits: dict[int, Floats]) -> Floats:
+    def of(self, digits: dict[int, Codes]) -> Codes:
         first, *rest = self.counts
         found = digits[first]
         for key in rest:
             found = found * self.counts[key] + digits[key]
         return found
 
-    def digit(self, key: int) -> Floats:
+    def digit(self, key: int) -> Indices:
         """For each combination."""
         return np.indices(tuple(self.counts.values()))[list(self.counts).index(key)].ravel()
 
