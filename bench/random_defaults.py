@@ -1,4 +1,5 @@
 """The default `GAM` on random real tables: its time, and whether its nuggets help on unseen rows.
+Then the time and convergence of robust and uneven fits.
 
 python bench/random_defaults.py [tables [seed]]    # the thresholds were chosen on another seed
 """
@@ -27,10 +28,26 @@ def held_out(terms: Any, x: Any, y: Any) -> float:
     return float(np.mean((found - y) ** 2))
 
 
+def with_noise(noise: str, tables: list[tuple[str, Any, Any]]) -> None:
+    seconds, unsettled = [], []
+    for name, x, y in tables:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            start = perf_counter()
+            GAM(noise=noise).fit(x, y)
+        seconds.append(perf_counter() - start)
+        unsettled += [name] * any("converge" in str(each.message) for each in caught)
+    print(
+        f'noise="{noise}": median {np.median(seconds):.3f} s, {np.sum(np.array(seconds) > 2)} over '
+        f"2 s, longest {max(seconds):.1f} s. Did not converge: {unsettled}"
+    )
+
+
 def main(count: int = 300, seed: int = 1221) -> None:
     warnings.simplefilter("ignore")
     times, ratios, refused = {}, {}, 0
-    for k, (name, x, y) in enumerate(islice(random_tables(seed, 100, 20000, 4), count)):
+    tables = list(islice(random_tables(seed, 100, 20000, 4), count))
+    for k, (name, x, y) in enumerate(tables):
         try:
             start = perf_counter()
             model = GAM().fit(x, y)
@@ -56,6 +73,8 @@ def main(count: int = 300, seed: int = 1221) -> None:
         f"{wins} wins and {losses} losses. Worst:",
         [(key, round(ratios[key], 2)) for key in sorted(ratios, key=ratios.get)[-4:]],
     )
+    for noise in ("robust", "uneven"):
+        with_noise(noise, tables)
 
 
 if __name__ == "__main__":

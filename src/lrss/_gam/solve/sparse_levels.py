@@ -49,6 +49,7 @@ class SparseRows(NamedTuple):
         while True:
             arrays = np.empty(len(table) + 1, np.intc), np.empty(room, np.intc), np.empty((room, 4))
             if _core.sparse.pack(table, *arrays):
+                arrays[2].resize((arrays[0][-1] + 1, 4), refcheck=False)  # frees the spare room
                 return cls(*arrays, table.shape[1] + PADDING)
             room *= 2
 
