@@ -204,7 +204,8 @@ class Design:
         """Rows in a task that fills a table."""
         if self.dense:
             return self.step
-        pairs = len(self.blocks) * (len(self.blocks) + 1) // 2
+        runs = sum(block.runs for block in self.blocks)
+        pairs = runs * (runs + 1) // 2
         entries = self.length * self.width + self._link_size + self._own_size
         if entries > _ONE_TABLE:
             return sys.maxsize

@@ -46,15 +46,25 @@ class Turn(NamedTuple):
         """Each row projected."""
         out, step = np.empty((len(table), self.size)), max(CHUNK // self.width, _LEAST_ROWS)
 
+        shared: dict[tuple[int, int], list[tuple[Floats, slice]]] = {}  # a term's, read together
+        others = []
+        for piece, rank, span in self.pieces:
+            if piece.columns is None or piece.copies > 1:
+                others.append((piece, rank, span))
+            else:
+                own = shared.setdefault((piece.rows.start, piece.rows.stop), [])
+                own.append((piece.leading(rank), span))
+        columns = {key: np.hstack([each for each, _ in own]) for key, own in shared.items()}
+
         def turn(share: slice) -> None:
             for first in range(share.start, share.stop, step):
                 rows = slice(first, min(first + step, share.stop))
-                for piece, rank, span in self.pieces:
-                    part = table[rows, piece.rows]
-                    if piece.columns is None or piece.copies > 1:
-                        out[rows, span] = piece.turn(part.T, rank).T
-                    else:
-                        out[rows, span] = times_columns(part, piece.leading(rank))
+                for piece, rank, span in others:
+                    out[rows, span] = piece.turn(table[rows, piece.rows].T, rank).T
+                for key, own in shared.items():
+                    found, edge = times_columns(table[rows, slice(*key)], columns[key]), 0
+                    for each, span in own:
+                        out[rows, span] = found[:, edge : (edge := edge + each.shape[1])]
 
         in_shares(turn, len(table), len(table) * self.work)
         return out

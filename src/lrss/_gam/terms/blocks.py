@@ -79,6 +79,11 @@ class Block(NamedTuple):
         return self.n_levels * self.level_size
 
     @property
+    def runs(self) -> int:
+        """In a row, if its splines are cubic."""
+        return 4 if sum(len(margin.variables) for margin in self.margins) > 1 else 1
+
+    @property
     def is_dense(self) -> bool:
         return any(isinstance(margin, Representers) for margin in self.margins)
 
