@@ -267,7 +267,7 @@ def test_progress_shows_a_bar_only_for_a_long_call(capsys, monkeypatch):
 
 def test_ctrl_c_stops_a_gam_and_a_long_search(ctrl_c, monkeypatch):
     for module, name, model in [
-        (lrss._gam.solve.design, "_sums_of", lrss.GAM(n_threads=1)),
+        (lrss._gam.solve.passes, "_sums_of", lrss.GAM(n_threads=1)),
         (lrss._spline.solve.banded, "sweep", SmoothingSpline(method="exact")),
     ]:
         calls, original = [], getattr(module, name)
