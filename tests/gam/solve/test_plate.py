@@ -83,6 +83,7 @@ def test_real_tracks_need_no_warning():
     x, y = storms[["long", "lat"]].to_numpy(), np.log(storms["wind"].to_numpy())
     model, spline = GAM([Smooth(0, 1)]).fit(x, y), SmoothingSpline(kernels.ThinPlate()).fit(x, y)
     assert is_plate(model)
+    assert model._state.predictor.design.length < 30 * model.df_  # no needless cells
     assert rms(model(x) - spline(x)) < 0.1 * rms(spline.standard_error(x))
 
 

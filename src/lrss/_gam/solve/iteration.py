@@ -17,6 +17,7 @@ import numpy as np
 from ..._types import Floats, Indices
 from ..families.base import Family, RowFamily
 from ..rows.source import Batch
+from ..terms.base import HIGHEST_RANK
 from .covariance import for_leverages
 from .design import Design, Matrix, Predictor, Sums
 from .eigenbasis import Eigenbasis, Hints
@@ -36,6 +37,7 @@ _VANISHED = 1e-5  # a curvature, at unit weight
 _MOST_SEARCHES = 4  # for other minima, which could else take turns for ever
 _NEAR = 1e-2  # a mean squared step on the link scale, within which the quadratic model holds
 _ROUGHLY = 2.0  # standard errors of a last step, after which cells and nuggets can be judged
+_BEYOND_RANK = 1.0  # the same for a fit that no rank brings within tol, and that is to say so
 _WELL_INFORMED = 0.1  # a variance on the link scale, up to which a step needs no pass to check it
 _MANY_ROWS = 2**13  # from which the leverages change too little to be taken at every pass
 
@@ -199,6 +201,8 @@ class Iteration(Route):
             # The steps shrink by about this ratio, so their sum from here is known.
             ratio = min(max(self._share * fit.moved() / self._move, 0.2), 0.9)
             enough = tol / 5 * (1 - ratio) / ratio if final else _ROUGHLY
+            if (fit.needs[fit.ranks == HIGHEST_RANK] > HIGHEST_RANK).any():
+                enough = max(enough, _BEYOND_RANK)
             if final and self._share * fit.moved() < enough:
                 search = selector.select if searches < _MOST_SEARCHES else selector.roughly
                 fit, searches = search(fit.solution), searches + 1

@@ -1,6 +1,7 @@
 """A pass for what a term's cells cannot see: detail that heavy weights allow, a rival lambda, or
 a nugget."""
 
+import sys
 from collections.abc import Iterator
 from functools import partial
 from math import ceil
@@ -85,7 +86,13 @@ def residuals_of(
     if not (mus or nuggets):
         return Residuals({}, {})
     task = partial(_look, fit.predictor(), family.light(), mus, nuggets)
-    return fit.selector.task.source.fold(task, Residuals.merged, fit.design.step // 2)
+    step = fit.design.step // 2
+    # Neighbours in half of a track's rows are mostly on the same track, and so agree too readily.
+    if layout.census.rows <= step and not all(
+        isinstance(blocks[k].margins[0], Splines) for k in mus
+    ):
+        step = sys.maxsize
+    return fit.selector.task.source.fold(task, Residuals.merged, step)
 
 
 class Finer(NamedTuple):
