@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lrss import GAM
-from lrss.terms import Linear, Random, Smooth
+from lrss.terms import Interaction, Linear, Random, Smooth
 
 RANDOM = np.random.default_rng(0)
 N = 200
@@ -77,3 +77,13 @@ def test_values_that_differ_by_rounding_alone_get_no_curve(low, high):
 def test_large_values_a_few_units_apart_keep_their_curve():
     x, y = 2.0**52 + GROUP, np.sin(GROUP) + NOISE / 10
     np.testing.assert_allclose(GAM().fit(x, y)(x), np.sin(GROUP), atol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_nugget_whose_criterion_overflows_leaves_the_true_cause_to_be_named():
+    X = np.zeros((12, 2))
+    X[[0, 1, 8, 11]] = (2.5, 0), (1e12, 0), (2, 0.5), (1, 1)
+    y = np.ones(12)
+    y[[1, 3, 8, 11]] = 1e-300, 1e12, 0.25, 0.0625
+    with pytest.raises(ValueError, match=r"Smooth\(0\) is collinear .* Drop the term"):
+        GAM([Interaction(0, 1)], family="gamma").fit(X, y)

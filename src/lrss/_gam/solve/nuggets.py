@@ -121,7 +121,7 @@ def compare(fit: Fit, nugget: BoundNugget, seen: Floats | None) -> Comparison | 
     rest = max(rest, 1e-9 * at.squares)
     series = _Series(u[order], effects[filled[order]] + scores / weights, m, rest, dispersion)
     found, spare = series.compare(weights, is_new), max(layout.census.rows - len(filled), 1)
-    return found if dispersion.scale else found._replace(noise=rest / spare / at.scale)
+    return found if dispersion.scale or not found else found._replace(noise=rest / spare / at.scale)
 
 
 def _without_blanks(at: Solution, counts: Floats, seen: Floats) -> tuple[Dispersion, float]:
@@ -151,10 +151,10 @@ class _Series(NamedTuple):
     rest: float  # of Q, which no function of the column can change
     dispersion: Dispersion
 
-    def compare(self, weights: Floats, may_stop: bool) -> Comparison:
+    def compare(self, weights: Floats, may_stop: bool) -> Comparison | None:
         """The nugget's variance runs from well under that of a mean, to all that the means have.
 
-        If it `may_stop`, a hopeless nugget gets only a rough gain.
+        If it `may_stop`, a hopeless nugget gets only a rough gain. None if the sweeps overflow.
         """
         count, top = len(weights), np.sqrt(np.mean(weights**2))
         most = min(max(np.var(self.means) / self.dispersion.of(self.rest), 1 / top), 1e9 / top)
@@ -164,7 +164,8 @@ class _Series(NamedTuple):
         if may_stop and _HOPELESS[0] < plain.best.value - least < _HOPELESS[1]:
             return Comparison(plain.best, plain.best._replace(value=least), rho)
         (trend,) = self._scans(weights, np.array([rho]))
-        return Comparison(self._finely(plain), self._finely(trend), rho)
+        curves = self._finely(plain), self._finely(trend)
+        return Comparison(*curves, rho) if np.isfinite(curves).all() else None
 
     def _scans(self, weights: Floats, rhos: Floats) -> Iterator[_Scan]:
         """For each of these nuggets. The first lane is made stiff, to show the constant in V."""
