@@ -2,6 +2,7 @@
 
 import datetime as dt
 import warnings
+from typing import get_args
 
 import dask.dataframe as dd
 import numpy as np
@@ -19,6 +20,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import lrss
 from lrss import GAM, GAMClassifier
+from lrss._estimators.gam import FamilyName
 from lrss.families import Quantile, Tweedie
 from lrss.terms import Random, Smooth
 
@@ -81,20 +83,7 @@ def test_intervals_likelihood_and_check(family):
     )
 
 
-@pytest.mark.parametrize(
-    "family",
-    [
-        "gaussian",
-        "binomial",
-        "poisson",
-        "gamma",
-        "negative_binomial",
-        "quasipoisson",
-        "quasibinomial",
-        "tweedie",
-        "beta",
-    ],
-)
+@pytest.mark.parametrize("family", get_args(FamilyName))
 def test_new_responses_are_like_the_data(family):
     x, y = drawn(family)
     model = GAM(family=family).fit(x, y)

@@ -46,8 +46,10 @@ class Dispersion(NamedTuple):
         return self.scale or max(squares, self.quietest) / self.spare
 
     def cost(self, squares: Any) -> Any:
-        if self.scale or not self.quietest:
-            return squares / self.scale if self.scale else self.spare * np.log(squares)
+        if self.scale:
+            return squares / self.scale
+        if not self.quietest:
+            return self.spare * np.log(squares)
         held = np.maximum(squares, self.quietest)
         return self.spare * (np.log(held) + squares / held - 1)
 

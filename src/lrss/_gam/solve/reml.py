@@ -295,15 +295,15 @@ def _is_slight(at: Solution, gains: Floats, precision: float) -> bool:
 
 
 def _step(at: Solution, bounds: Bounds) -> Floats:
-    gradient, _, curvatures, *_, hessian = at.derivatives
-    free, joint = np.where(gradient > 0, at.rho > bounds.lower, at.rho < bounds.upper), len(hessian)
+    gradient, _, curvatures, _, secant = at.derivatives
+    free, joint = np.where(gradient > 0, at.rho > bounds.lower, at.rho < bounds.upper), len(secant)
     step = (
         -free.astype(float)
         * gradient
         / np.maximum(abs(curvatures), abs(gradient) / _LONGEST_ALONE + 1e-14)
     )
     which = np.flatnonzero(free[:joint])
-    step[which] = _newton_step(gradient[which], hessian[which][:, which], _LONGEST_STEP)
+    step[which] = _newton_step(gradient[which], secant[which][:, which], _LONGEST_STEP)
     return step
 
 
