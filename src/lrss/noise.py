@@ -1,5 +1,5 @@
 """Noise for a Gaussian `GAM` that is not independent and of one size."""
 
-from ._gam.noise.kinds import AR1, StudentT, Uneven
+from ._gam.noise_kinds import AR1, StudentT, Uneven
 
 __all__ = ["AR1", "StudentT", "Uneven"]

@@ -9,7 +9,7 @@ from .._blas import serial_blas
 from .._data.axis import NUMBERS
 from .._data.forms import LinearForms
 from .._gam.fitting import fit_model
-from .._gam.noise.kinds import AR1
+from .._gam.noise_kinds import AR1
 from .._gam.results import residuals as of_gam
 from .._gam.results.effects import TermQueries
 from .._gam.results.predictions import Queries as GamQueries

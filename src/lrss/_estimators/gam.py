@@ -17,12 +17,12 @@ from .._errors import warn
 from .._gam.families.quantile import Quantile
 from .._gam.families.tweedie import Tweedie
 from .._gam.fitting import fit_model
-from .._gam.noise.kinds import AR1, StudentT, Uneven
+from .._gam.model.state import State
+from .._gam.noise_kinds import AR1, StudentT, Uneven
 from .._gam.results import joint, tables
 from .._gam.results.effects import TermQueries, find_term
 from .._gam.results.mixed_model import design_matrices
 from .._gam.results.predictions import Queries
-from .._gam.results.state import State
 from .._gam.rows.reading import Given, Reader
 from .._gam.settings import Settings
 from .._gam.terms.base import Term

@@ -5,11 +5,11 @@ import numpy as np
 from .._errors import NoiseWarning
 from .families.base import Family
 from .intake import Data, Intake, time_of
+from .model.state import Advice, State
 from .noise import fit_with_noise, in_series
 from .noise.noticing import find_bend
-from .results import advice
-from .results.report import holding_ends, null_link, report
-from .results.state import Advice, State
+from .reporting import advice
+from .reporting.report import holding_ends, null_link, report
 from .rows.reading import Reader
 from .settings import Settings
 from .solve.identification import Collinear

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 from .._data.arrays import as_choice, as_positive, as_threads
 from .families import as_family, family_for
 from .families.base import Family
-from .noise import family_with
-from .noise.kinds import Noise
+from .families.serial import Serial
+from .families.student import Student
+from .noise_kinds import Noise
 from .stated import as_column_label
 from .terms import as_terms, labels_of
 from .terms.base import Term
@@ -56,7 +57,7 @@ class Settings(NamedTuple):
         )
 
     def first_family(self) -> Family:
-        return family_with(self.noise, self.scale) or family_for(self.family, self.scale)
+        return _family_with(self.noise, self.scale) or family_for(self.family, self.scale)
 
     def used_columns(self) -> set[Hashable] | None:
         """None if the terms are to be chosen."""
@@ -78,6 +79,16 @@ class Settings(NamedTuple):
             "offset": self.offset,
             "extrapolation": "constant" if self.flat else "linear",
         }
+
+
+def _family_with(noise: Noise, scale: float | None) -> Family | None:
+    """None if the noise leaves the family as it is."""
+    if noise.robust:
+        return Student(scale, nu=noise.robust.nu or 4.0, estimates_nu=noise.robust.nu is None)
+    if noise.ar1:
+        rho = noise.ar1.rho
+        return Serial(scale, rho=0.5 if rho is None else rho, estimates_rho=rho is None)
+    return None
 
 
 def _as_offset(value: Any) -> Hashable:

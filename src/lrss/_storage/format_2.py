@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._gam.solve.design import Predictor
+from .._gam.model.design import Predictor
 from .._gam.solve.eigenbasis import Eigenbasis
 from .._types import Floats, Indices
 from .archive import Reader

@@ -7,9 +7,9 @@ import numpy as np
 from .._bases.bsplines import BSplines
 from .._data.axis import NUMBERS
 from .._data.ties import MOST_TALLIED, Values
-from .._gam.results.state import Smoothing
+from .._gam.model.design import Design, Predictor
+from .._gam.model.state import Smoothing
 from .._gam.rows.schema import Schema
-from .._gam.solve.design import Design, Predictor
 from .._gam.solve.eigenbasis import Eigenbasis
 from .._gam.solve.layout import MOST_COLUMNS, MOST_ENTRIES
 from .._gam.terms import kind_of

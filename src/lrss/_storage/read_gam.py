@@ -9,13 +9,12 @@ from .._bases.band import ENTRIES
 from .._data.notation import NOTATIONS
 from .._errors import NoiseWarning, RankWarning
 from .._gam.families.base import Family
-from .._gam.noise.uneven import Ranks, VarianceFit, Variances
-from .._gam.results.inference import Estimates, Stored
-from .._gam.results.significance import Test
-from .._gam.results.state import Smoothing, State, Totals
+from .._gam.model.design import Design
+from .._gam.model.inference import Estimates, Stored, Test
+from .._gam.model.state import Smoothing, State, Totals
+from .._gam.model.variances import Ranks, VarianceFit, Variances
 from .._gam.rows.schema import Schema, Variable
 from .._gam.settings import Settings
-from .._gam.solve.design import Design
 from .._gam.solve.factors import Posterior
 from .._gam.solve.levels import Covariance
 from .._gam.solve.plate import PlateCovariance

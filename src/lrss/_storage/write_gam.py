@@ -7,8 +7,8 @@ import numpy as np
 
 from .._data.frames import as_label
 from .._data.labels import as_labels
-from .._gam.results.state import State
-from .._gam.solve.design import Predictor
+from .._gam.model.design import Predictor
+from .._gam.model.state import State
 from .._gam.terms.base import Bound
 from .._gam.terms.blocks import Block
 from .._gam.terms.margins import Margin, Patches, Plate, Splines

@@ -3,26 +3,17 @@
 from dataclasses import replace
 
 from ..families.base import Family
-from ..families.student import Student
+from ..families.serial import Serial, in_order_of_time
+from ..model.variances import VarianceFit
+from ..noise_kinds import Noise
 from ..rows.source import InMemory
 from ..solve.resolution import Resolved, resolve, roughly
 from ..solve.selection import Task
 from ..terms.base import Bound
-from .ar1 import Serial, SerialFit, in_order_of_time, tied_variables
-from .kinds import Noise
+from .ar1 import SerialFit, tied_variables
 from .robust import resistant_start
 from .spread import fit_with_spread
-from .uneven import VarianceFit, alternate
-
-
-def family_with(noise: Noise, scale: float | None) -> Family | None:
-    """None if the noise leaves the family as it is."""
-    if noise.robust:
-        return Student(scale, nu=noise.robust.nu or 4.0, estimates_nu=noise.robust.nu is None)
-    if noise.ar1:
-        rho = noise.ar1.rho
-        return Serial(scale, rho=0.5 if rho is None else rho, estimates_rho=rho is None)
-    return None
+from .uneven import alternate
 
 
 def in_series(

@@ -8,18 +8,17 @@ between neighbours, the sum of squares is
 Links of the commonest length share one phi, so their sums are taken once for every rho.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import tanh
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._threads import fold_tasks
 from ..._types import Floats, Indices
-from ..families.gaussian import Gaussian
-from ..rows.census import Census
-from ..rows.source import PART, Batch, InMemory
-from ..solve.design import Design, Predictor, Rows, Sums
+from ..families.serial import GAP, SAME_GAP, Serial, correlations, link_weights, with_weights
+from ..model.design import Design, Predictor, Rows, Sums
+from ..rows.source import Batch, InMemory
 from ..solve.eigenbasis import Eigenbasis, Hints
 from ..solve.iteration import KEPT_DIGITS, Outcome, Route, Start
 from ..solve.passes import Pass
@@ -27,47 +26,12 @@ from ..solve.reml import Problem, Solution
 from ..solve.selection import Choice, Fit, Selector, Task
 from ..terms.base import Bound
 
-GAP = -1  # the variable that holds each row's distance to the next, in median steps
-_SAME_GAP = 1e-9
 _SCAN = (3.0, 2.0, 1.3, 0.7, 0.0, -0.7)  # in atanh(rho), from smooth curves to rough ones
 _HOPELESS = 20  # in V, for each local column: no curve on these cells could win that back
 _ROWS_A_COLUMN = 500
 _MOST_ROUNDS = 4
 _NEARBY = (0.7, 1.5, 3.0, 6.0)  # standard errors by which rho may rise when a term is left out
 _LIMIT = 7.0  # of atanh(rho): 1 - rho is 2e-6, and the sums keep four digits
-
-
-def _order(batch: Batch, time: int | None, group: int | None) -> tuple[Any, Floats]:
-    """What sorts the rows by group and time, and their gaps; a group's last has an infinite one."""
-    times = None if time is None else np.asarray(batch.numbers[time], np.float64)
-    groups, order = None if group is None else batch.codes[group], slice(None)
-    keys = [key for key in (times, groups) if key is not None]
-    if len(keys) > 1 or (keys and (keys[0][1:] < keys[0][:-1]).any()):
-        order = np.lexsort(keys)  # type: ignore[assignment]
-    gaps = np.full(batch.rows, np.inf)
-    gaps[:-1] = 1.0 if times is None else np.diff(times[order])
-    if groups is not None:
-        gaps[:-1][np.diff(groups[order]) != 0] = np.inf
-    return order, gaps
-
-
-def in_order_of_time(
-    batch: Batch, time: int | None, group: int | None, title: str
-) -> tuple[Batch, float]:
-    """The rows with their gaps, and the median step that those are counted in."""
-    order, gaps = _order(batch, time, group)
-    batch, linked = batch.take(order), gaps[np.isfinite(gaps)]
-    if not len(linked):
-        raise ValueError("AR1's group has one row for each level, so no errors correlate; drop it.")
-    if not linked.all():
-        raise ValueError(
-            f"{title} has repeated times{' within a group' * (group is not None)}, whose AR1 "
-            "errors would be equal; name the series with AR1(group=...), choose another `time`, "
-            "or average the repeats."
-        )
-    low, high = linked.min(), linked.max()
-    step = float(low if high - low <= _SAME_GAP * low else np.median(linked))
-    return batch._replace(numbers=batch.numbers | {GAP: gaps / step}), step
 
 
 def tied_variables(batch: Batch, terms: list[Bound]) -> frozenset[int]:
@@ -77,113 +41,6 @@ def tied_variables(batch: Batch, terms: list[Bound]) -> frozenset[int]:
     return frozenset(
         key for key in keys if ((columns[key][1:] != columns[key][:-1]) & linked).any()
     )
-
-
-def correlations(rho: float, gaps: Any) -> Any:
-    """A negative rho needs whole gaps."""
-    size = abs(rho) ** np.asarray(gaps)
-    return (
-        size if rho >= 0 else size * (1 - 2 * (np.round(np.where(np.isfinite(gaps), gaps, 0)) % 2))
-    )
-
-
-def link_correlations(rho: float, batch: Batch) -> Any:
-    """Between each row and the next; one number if the steps are even."""
-    gaps = batch.numbers[GAP][:-1]
-    return rho if (abs(gaps - 1) < _SAME_GAP).all() else correlations(rho, gaps)
-
-
-def _link_weights(phi: Any) -> tuple[Any, Any]:
-    """What a link adds to the precision: at each of its ends, and between them."""
-    left = np.maximum((1 - phi) * (1 + phi), 1e-12)
-    return phi * phi / left, -phi / left
-
-
-@dataclass(frozen=True)
-class Serial(Gaussian):
-    """`log_det` is that of the errors' correlation matrix. `time` and `group` are variables."""
-
-    rho: float = 0.5
-    estimates_rho: bool = True
-    log_det: float = 0.0
-    time: int | None = None
-    group: int | None = None
-    step: float = 0.0  # of time, over which the correlation is rho; zero if it is not known
-
-    @property
-    def parameters(self) -> dict[str, float]:
-        return {"rho": self.rho}
-
-    def residuals(self, batch: Batch, eta: Floats) -> tuple[Floats, Floats, Floats | None]:
-        ends, between = _link_weights(link_correlations(self.rho, batch))
-        own = np.ones(batch.rows)
-        own[:-1] += ends
-        own[1:] += ends
-        return _weighted(batch, eta, own, np.broadcast_to(between, len(own) - 1))[:3]
-
-    def constant(self, census: Census, p: int) -> float:
-        return self.log_det
-
-    def information(self, census: Census, loss: float) -> float:
-        return super().information(census, loss) + self.log_det + 2 * self.estimates_rho
-
-    def loss(self, source: Any, at: Predictor, free_mean: bool) -> float:
-        """The whitened sum of squares; with `free_mean`, about the best constant."""
-        total, batch = np.zeros(3), source.whole()
-        for first in range(0, batch.rows, PART):
-            part = batch.take(slice(max(first - 1, 0), first + PART)).packed()
-            pair = np.array([part.y - at.link(part), np.ones(part.rows)])
-            pair *= np.sqrt(part.weights)
-            residuals, ones = self._innovations(pair, part)[:, first > 0 :]
-            total += residuals @ residuals, residuals @ ones, ones @ ones
-        return float(total[0] - free_mean * total[1] ** 2 / total[2])
-
-    def _innovations(self, standard: Floats, batch: Batch) -> Floats:
-        """Which are independent. In place, along the last axis."""
-        phi = link_correlations(self.rho, batch)
-        new = standard[..., 1:] - phi * standard[..., :-1]
-        standard[..., 1:] = new / np.sqrt(np.maximum(1 - phi**2, 1e-12))
-        return standard
-
-    @property
-    def ordered_by(self) -> set[int]:
-        return {key for key in (self.time, self.group) if key is not None}
-
-    def in_order(self, batch: Batch) -> Batch:
-        return in_order_of_time(batch, self.time, self.group, "AR1's time")[0].packed()
-
-    def normal_scores(self, batch: Batch, mean: Floats, w: Any, scale: float) -> Floats:
-        return self._innovations(super().normal_scores(batch, mean, w, scale), batch)
-
-    def draw_together(
-        self, generator: np.random.Generator, mean: Floats, w: Any, scale: float, batch: Batch
-    ) -> Floats:
-        from scipy.linalg import solve_banded
-
-        order, gaps = _order(batch, self.time, self.group)
-        linked = gaps[np.isfinite(gaps) & (gaps > 0)]
-        phi = correlations(self.rho, gaps / (self.step or np.median(linked if len(linked) else 1)))
-        noise = generator.standard_normal(mean.shape)
-        fresh = noise * np.sqrt(1 - np.append(0, phi[:-1]) ** 2)
-        noise[:, order] = solve_banded((1, 0), np.array([np.ones(batch.rows), -phi]), fresh.T).T
-        return mean + noise * np.sqrt(scale / w)
-
-    def spread(self, standard: Floats, left: Floats, batch: Batch) -> tuple[Floats, Floats]:
-        return self._innovations(standard, batch) ** 2, np.ones(batch.rows)
-
-
-def _weighted(
-    batch: Batch, eta: Floats, own: Floats, between: Floats
-) -> tuple[Floats, Floats, Floats, float]:
-    """With the weights in: the precision's diagonal, its product with the residuals, the entries
-    beside the diagonal, and the sum of squares."""
-    if batch.w is not None:
-        own, between = own * batch.w, between * np.sqrt(batch.w[:-1] * batch.w[1:])
-    residuals = batch.y - eta
-    scores = own * residuals
-    scores[:-1] += between * residuals[1:]
-    scores[1:] += between * residuals[:-1]
-    return own, scores, np.ascontiguousarray(between), float(scores @ residuals)
 
 
 def _tridiagonal_sums(
@@ -200,7 +57,7 @@ def _tridiagonal_sums(
             diagonal = np.zeros(rows.batch.rows)
             diagonal[: last - first] = own[first:last]
             links = between[first : first + rows.batch.rows - 1].astype(np.float64)
-            diagonal, scores, links, squares = _weighted(
+            diagonal, scores, links, squares = with_weights(
                 rows.batch, at.of_rows(rows), diagonal, links
             )
             for lag, weights in enumerate((diagonal, links)):
@@ -219,7 +76,7 @@ class _Whitened:
     def __init__(self, source: InMemory, at: Predictor) -> None:
         self.at, self.n_threads, batch = at, source.n_threads, source.whole()
         gaps = batch.numbers[GAP]
-        regular = abs(gaps - 1) < _SAME_GAP
+        regular = abs(gaps - 1) < SAME_GAP
         self.regular_links = int(np.count_nonzero(regular))
         self.plain = Pass(ones=True).over(source, at)
         # The rows that lack a regular link on either side, which include both ends of the others.
@@ -247,11 +104,11 @@ class _Whitened:
     def sums(self, rho: float) -> tuple[Sums, float]:
         """And the log determinant of the correlations."""
         total, log_det = self.plain.times(1), self.regular_links * np.log1p(-rho * rho)
-        for part, share in zip((self.ends, self.lagged), _link_weights(rho), strict=True):
+        for part, share in zip((self.ends, self.lagged), link_weights(rho), strict=True):
             total = total.plus(part.times(share)) if part else total
         if np.isfinite(self.odd_gaps).any():
             phi = correlations(rho, self.odd_gaps)
-            ends, between = _link_weights(phi)
+            ends, between = link_weights(phi)
             own = ends + np.concatenate([[0.0], ends[:-1]])
             total = total.plus(_tridiagonal_sums(self.at, self.odd, own, between, self.n_threads))
             log_det += np.log(np.maximum((1 - phi) * (1 + phi), 1e-12)).sum()

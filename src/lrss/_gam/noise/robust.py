@@ -11,8 +11,8 @@ from ..families.base import Family
 from ..families.gaussian import Gaussian
 from ..families.student import typical_square
 from ..families.tally import binned_residuals, squares_in
+from ..model.design import Predictor
 from ..rows.source import Batch, Source
-from ..solve.design import Predictor
 from ..solve.iteration import Start
 from ..solve.layout import Cells
 from ..solve.refinement import judge

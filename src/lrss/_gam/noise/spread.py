@@ -9,8 +9,8 @@ import numpy as np
 
 from ..._types import Floats
 from ..families.base import Family
+from ..model.design import Predictor
 from ..rows.source import Batch
-from ..solve.design import Predictor
 from ..solve.iteration import Start
 from ..solve.layout import Cells
 from ..solve.resolution import Resolved, resolve, roughly

@@ -12,11 +12,11 @@ import numpy as np
 from ..._types import Floats
 from ..families.base import Evidence, Family
 from ..families.gamma import Gamma
-from ..rows.census import Spread
+from ..model.design import Matrix, Predictor
+from ..model.variances import Ranks, VarianceFit, Variances
 from ..rows.reading import CUBIC
-from ..rows.source import Batch, warp
+from ..rows.source import Batch
 from ..solve.covariance import for_leverages
-from ..solve.design import Matrix, Predictor
 from ..solve.identification import Collinear
 from ..solve.layout import Layout
 from ..solve.reml import Singular
@@ -27,66 +27,17 @@ from ..terms.linear import BoundLinear, Linear
 from ..terms.random import BoundRandom, Random
 from ..terms.smooth import BoundSmooth, Smooth
 
-_NORMAL_SHARE = 0.1
-_RANKS = 129  # quantiles between which a column's ranks are interpolated
 _MOST_ROUNDS = 20
 _PATIENCE = 5  # rounds, after which a slow drift within an error or two is accepted
 _TOL = 0.5  # of the variance's own fit, whose errors reach the mean's only at second order
 _SAME_DF = (
     0.1  # a change in the mean's df, from finer cells, that leaves its residuals as they were
 )
-_WIDEST = 16.0  # how far the log of a variance may be from its mean; weights then span 1e14
 _SMALLEST = 1e-4  # a squared residual over its expectation, below which it says only "tiny"
 # Where the curve can pass through the rows, a smaller variance draws it nearer, without end. So
 # after so many rounds, a variance may fall only to this share of what it then was.
 _FREE_ROUNDS, _QUIETEST = 2, 0.01
 _HEAVY = 1.5  # times the spread of a normal residual's square, from which the actual one is taken
-
-
-class Ranks(NamedTuple):
-    """The share of the rows below a value, stretched in the tails by a little of its normal score.
-
-    Where x has a long tail, sigma often keeps growing along it, within a sliver of the ranks.
-    """
-
-    values: Floats
-    shares: Floats
-
-    @classmethod
-    def of(cls, spread: Spread) -> "Ranks":
-        from scipy.special import ndtri
-
-        values, total = (
-            np.concatenate([spread.lower, spread.points, spread.upper]),
-            spread.counts.sum(),
-        )
-        below = np.concatenate([[0.5], np.cumsum(spread.counts) - spread.counts / 2, [total - 0.5]])
-        below[[0, -1]] = np.where(
-            values[[0, -1]] == values[[1, -2]], below[[1, -2]], below[[0, -1]]
-        )
-        scores = below / total + _NORMAL_SHARE * ndtri(below / total)
-        kept = np.searchsorted(scores, np.linspace(scores[0], scores[-1], _RANKS)).clip(
-            max=len(scores) - 1
-        )
-        values, first = np.unique(values[kept], return_index=True)
-        return cls(values, scores[kept[first]])
-
-    def __call__(self, x: Any) -> Floats:
-        return np.interp(x, self.values, self.shares)
-
-
-class Variances(NamedTuple):
-    """Each row's variance at unit weight, over their geometric mean: exp of the predictor."""
-
-    predictor: Predictor
-    warps: dict[int, Any]
-
-    def __call__(self, batch: Batch) -> Floats:
-        logs = self.predictor.link(warp(self.warps, batch._replace(offset=None)))
-        return np.exp(logs.clip(-_WIDEST, _WIDEST))
-
-    def weighed(self, batch: Batch) -> tuple[Any, Any, Any]:
-        return batch.y, batch.weights / self(batch), batch.offset
 
 
 @dataclass(frozen=True)
@@ -104,13 +55,6 @@ class _Squares(Gamma):
         pearson = evidence.notes / max(evidence.census.rows - evidence.df, 1)
         scale = min(pearson, 4 * self.current) if evidence.chosen and pearson > 2 * _HEAVY else 2.0
         return replace(self, scale=scale, current=scale), abs(np.log(scale / self.current))
-
-
-class VarianceFit(NamedTuple):
-    variances: Variances
-    terms: list[Bound]
-    df: float  # of those, less their intercept
-    converged: bool = True
 
 
 def noise_layout(mean: Layout, stated: list[Bound] | None) -> tuple[Layout, dict[int, Any]]:

@@ -11,13 +11,13 @@ from ..._data.frames import as_label
 from ..._data.table import Table
 from ..._inference.bands import by_simulation, by_upcrossings, normal_multiplier, of_draws
 from ..._types import Floats
+from ..model.state import State
 from ..rows.source import Batch
 from ..terms.base import Term
 from ..terms.margins import Splines
 from .loadings import Loadings
 from .predictions import Queries
 from .requests import Request
-from .state import State
 from .truncation import remainder, remainders
 
 _MOST_PATHS = 64  # levels whose curves stand for all, in a simultaneous band

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..._lazy import lazy
 from ..._types import Floats
+from ..model.state import State
 from ..rows.source import Batch
 from ..solve.factors import Posterior
 from ..terms.blocks import Block
 from ..terms.margins import Splines
 from .requests import Selection
-from .state import State
 from .truncation import left_out, remainder
 
 _ROWS = 4096  # whose dense loadings are in hand at a time

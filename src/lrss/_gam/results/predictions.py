@@ -14,13 +14,13 @@ from ..._errors import warn
 from ..._inference.bands import normal_multiplier
 from ..._lazy import lazy
 from ..._types import Floats
+from ..model.design import Matrix
+from ..model.state import State
 from ..rows.reading import Given
 from ..rows.schema import counted_rows
 from ..rows.source import Batch
 from ..solve.covariance import local_covariance
-from ..solve.design import Matrix
 from .requests import Request, Selection, with_offset
-from .state import State
 from .truncation import add_left_out, remainder
 from .unknown_lambda import Widening, widening
 

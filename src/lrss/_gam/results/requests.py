@@ -13,9 +13,9 @@ from ..._data.table import Table
 from ..._errors import listed
 from ..._threads import run_tasks
 from ..._types import Floats
+from ..model.state import State
 from ..rows.source import PART, Batch
 from ..terms.base import Term
-from .state import State
 
 
 class Selection:

@@ -11,12 +11,12 @@ import numpy as np
 from ..._bases.bsplines import integrated_noise
 from ..._bases.tensor import REMAINDER
 from ..._types import Floats
+from ..model.design import Design, Matrix
+from ..model.state import State
 from ..rows.source import Batch
-from ..solve.design import Design, Matrix
 from ..terms.blocks import Block
 from ..terms.margins import PRIOR_ROUNDING, Patches, Plate, Splines
 from ..terms.pieces import Piece
-from .state import State
 
 
 def left_out(state: State, mu: Floats | None = None) -> Iterator[tuple[Piece, Floats]]:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Floats
-from ..solve.design import Design, Matrix
+from ..model.design import Design, Matrix
+from ..model.state import State
 from ..solve.spectra import FAINTEST
 from ..terms.pieces import Piece
-from .state import State
 from .truncation import add_to_levels, left_out
 
 _WELL_KNOWN = 100.0  # df for each lambda, from which its error widens a band by under 1%

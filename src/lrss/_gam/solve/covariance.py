@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._threads import in_shares
 from ..._types import Floats, Indices
-from .design import Design, Group, Matrix
+from ..model.design import Design, Group, Matrix
 from .eigenbasis import Eigenbasis
 from .factors import Approximate, Exact, Posterior
 from .selection import Fit

@@ -14,9 +14,9 @@ import numpy as np
 
 from ..._lazy import lazy
 from ..._types import Floats, Indices
+from ..model.design import Design, Group, Matrix, Rows, Sums
 from ..rows.source import Batch
 from ..terms.pieces import Own, Piece, sizes_of
-from .design import Design, Group, Matrix, Rows, Sums
 from .factors import Gram, Grouped
 from .identification import check_identified, identified
 from .layout import Layout

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._types import Floats
+from ..model.design import Design, Sums
 from ..terms.pieces import Piece
-from .design import Design, Sums
 from .layout import Layout
 
 _COLLINEAR = 1e-10  # the share of a column that the others leave, at which it loses six digits

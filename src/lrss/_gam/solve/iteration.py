@@ -16,10 +16,10 @@ import numpy as np
 
 from ..._types import Floats, Indices
 from ..families.base import Family, RowFamily
+from ..model.design import Design, Matrix, Predictor, Sums
 from ..rows.source import Batch
 from ..terms.base import HIGHEST_RANK
 from .covariance import for_leverages
-from .design import Design, Matrix, Predictor, Sums
 from .eigenbasis import Eigenbasis, Hints
 from .parameters import Notes, Watcher, updated
 from .passes import Pass, deviance_at

@@ -9,13 +9,13 @@ import numpy as np
 from ..._bases.mesh import Mesh
 from ..._errors import TooLittleData
 from ..._types import Floats
+from ..model.design import Design
 from ..rows.census import Census
 from ..rows.schema import Schema
 from ..terms.base import Bound
 from ..terms.blocks import Block
 from ..terms.margins import Plate
 from ..terms.nugget import BoundNugget
-from .design import Design
 from .ties import with_ties
 
 MOST_COLUMNS = 8192  # local ones outside the largest group, whose table takes 512 MiB

@@ -14,12 +14,12 @@ from ..._bases.chain import Chain, sweep
 from ..._data.neighbours import agreement, spatial_order, spread_positions
 from ..._types import Floats
 from ..families.base import Family
+from ..model.design import Predictor, Rows
 from ..rows.source import Batch
 from ..terms.blocks import Block
 from ..terms.margins import Plate, Splines
 from ..terms.nugget import BoundNugget
 from . import meshing, missed_df
-from .design import Predictor, Rows
 from .selection import Fit
 
 _VISIBLE = 0.35  # df over a margin's functions, up to which the profiles in `ranks` see a minimum

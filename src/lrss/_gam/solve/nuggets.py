@@ -14,10 +14,10 @@ import numpy as np
 from ..._bases.chain import Chain, sweep
 from ..._types import Floats
 from ..families.base import Dispersion
+from ..model.design import Design, Predictor
 from ..rows.source import Batch
 from ..terms.base import Bound
 from ..terms.nugget import BoundNugget
-from .design import Design, Predictor
 from .layout import Layout
 from .reml import Solution, solution_at
 from .selection import Fit

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._types import Floats
 from ..families.base import NUDGE, Evidence, Family
-from .design import Matrix, Rows
+from ..model.design import Matrix, Rows
 from .selection import Fit
 
 _LINK_NUDGE = 1e-6

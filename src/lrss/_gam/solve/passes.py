@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from ..._types import Floats
 from ..families.base import RowFamily
+from ..model.design import Design, Predictor, Rows, Sums, added
 from ..rows.source import Batch, Source
-from .design import Design, Predictor, Rows, Sums, added
 
 GAUSSIAN: RowFamily = (0, False, 0.0, 0.0, 0.0)
 

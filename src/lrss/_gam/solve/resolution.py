@@ -5,7 +5,7 @@ from itertools import count
 from typing import NamedTuple
 
 from ..families.base import Family
-from .design import Design
+from ..model.design import Design
 from .iteration import Iteration, LeastSquares, Outcome, Route, Start
 from .layout import Cells
 from .refinement import Verdict, judge

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..._types import Floats, Indices
 from ..families.base import Dispersion, Family
+from ..model.design import Design, Predictor, Sums
 from ..rows.source import Source
 from ..terms.base import HIGHEST_RANK, Bound
 from ..terms.pieces import Piece
-from .design import Design, Predictor, Sums
 from .eigenbasis import Eigenbasis, Hint, Hints
 from .factors import Entangled, Gram
 from .layout import Layout

@@ -13,10 +13,10 @@ import numpy as np
 from ..._data.labels import Codes
 from ..._data.ties import MOST_TALLIED, Values
 from ..._types import Floats, Indices
+from ..model.design import Design, Matrix, Sums
 from ..rows.census import Census
 from ..rows.source import Batch, Source
 from ..terms.blocks import Block
-from .design import Design, Matrix, Sums
 
 _FEWEST_ROWS = 2**13  # below which a pass is too short to repay M'HM
 _ENTRIES_A_ROW = 8  # of the table, likewise

@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 
 from ..._lapack import checked
 from ..._types import Floats, Indices
+from ..model.inference import Test
 from ..solve.eigenbasis import Eigenbasis, free_size
 from ..solve.reml import Bounds, Problem, Solution, minimize, solution_at, solved
 from ..terms.base import Bound
@@ -21,11 +22,6 @@ _PRECISION = 0.01  # in V, of a fit without the term
 _CERTAIN = 1000.0  # a statistic whose p-value rounds to zero
 _MOST_REFITTED = 800  # columns of the top, beyond which a curve's test holds the other lambdas
 _PINNED = 1e12  # times a column's sum of squares: a penalty that holds it at zero
-
-
-class Test(NamedTuple):
-    statistic: float  # about a chi-square
-    p_value: float
 
 
 class Tested(NamedTuple):

@@ -4,80 +4,25 @@ A fit leaves its sums, from which each is worked out when it is first asked for.
 the answers instead.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..._blas import serial_blas
 from ..._types import Floats
 from ..families.base import Family
+from ..model.inference import Estimates, Inference, Test
 from ..solve.eigenbasis import free_size
 from ..solve.factors import Posterior
 from ..solve.reml import Bounds, Problem, Solution, solved
 from .concurvity import concurvities
 from .information import spent_on_lambdas
-from .significance import Test, Tested, test_of
+from .significance import Tested, test_of
 from .variance_components import deviations_of
 
 T = TypeVar("T")
-
-
-class Estimates(NamedTuple):
-    dfs: list[float]  # of each term
-    df: float
-    scale: float  # of the noise
-    factor: float  # on the covariance
-
-
-class Inference(ABC):
-    @abstractmethod
-    def estimates(self) -> Estimates: ...
-
-    @abstractmethod
-    def covariance(self) -> Posterior:
-        """Of the active coefficients, at unit scale."""
-
-    @abstractmethod
-    def aic(self) -> float: ...
-
-    @abstractmethod
-    def test(self, terms: tuple[int, ...]) -> Test:
-        """Of leaving out a term, or a curve with its nugget."""
-
-    @abstractmethod
-    def concurvities(self) -> Floats: ...
-
-    @abstractmethod
-    def deviations(self) -> Floats:
-        """For each lambda of random levels: their standard deviation, and its 95% interval."""
-
-
-@dataclass(frozen=True)
-class Stored(Inference):
-    """What an older format lacks is NaN."""
-
-    answers: dict[Any, Any]
-
-    def estimates(self) -> Estimates:
-        return self.answers["estimates"]
-
-    def covariance(self) -> Posterior:
-        return self.answers["covariance"]
-
-    def aic(self) -> float:
-        return self.answers["aic"]
-
-    def test(self, terms: tuple[int, ...]) -> Test:
-        return self.answers[terms]
-
-    def concurvities(self) -> Floats:
-        return self.answers["concurvities"]
-
-    def deviations(self) -> Floats:
-        return self.answers["deviations"]
 
 
 @dataclass(frozen=True)

@@ -7,19 +7,19 @@ import numpy as np
 
 from ..._types import Floats
 from ..families.base import Family
-from ..noise.uneven import VarianceFit
+from ..model.design import Design, Predictor
+from ..model.state import Smoothing, Totals
+from ..model.variances import VarianceFit
 from ..rows.census import Census
 from ..rows.source import Source
 from ..solve import shapes
-from ..solve.design import Design, Predictor
 from ..solve.iteration import KEPT_DIGITS
 from ..solve.passes import Pass, deviance_at
 from ..solve.resolution import Resolved
 from ..solve.selection import Fit, Selector
 from ..terms.blocks import Block
-from .inference import Deferred
+from .deferred import Deferred
 from .significance import Tested
-from .state import Smoothing, Totals
 
 _MOST_STEPS = 50
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from ..._errors import RankWarning
 from ..families.base import Family
+from ..model.state import Advice
 from ..solve.resolution import Resolved
 from ..solve.selection import Fit
 from ..terms.base import HIGHEST_RANK
-from .state import Advice
 
 _UNBOUNDED = 15.0  # a standard error on the link scale that only a lack of one outcome gives
 _REJECTED = 1e-3  # the chance, if a shape were true, of a misfit that is reported

@@ -4,10 +4,10 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ..._data.arrays import as_choice, as_positive, is_real
-from ..stated import Stated, as_column_label
-from ..terms import as_terms
-from ..terms.base import Term
+from .._data.arrays import as_choice, as_positive, is_real
+from .stated import Stated, as_column_label
+from .terms import as_terms
+from .terms.base import Term
 
 
 @dataclass(frozen=True, init=False, repr=False)

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 from ..._types import Floats, Indices
 from ..families.base import Family
-from ..noise.uneven import VarianceFit
 from ..rows.schema import Schema
 from ..settings import Settings
-from ..solve.design import Predictor
 from ..solve.eigenbasis import Eigenbasis
 from ..terms.base import Bound
+from .design import Predictor
 from .inference import Inference
+from .variances import VarianceFit
 
 Advice = list[tuple[str, Any]]  # (message, the class of the warning)
 
