@@ -9,7 +9,6 @@ endif()
 find_package(Python REQUIRED COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
 
 set(CORE "${CMAKE_CURRENT_SOURCE_DIR}/src/lrss/_core")
-file(GLOB HEADERS "${CORE}/*.pxd")
 if(LRSS_CHECKED)
   set(BOUNDS True)
   add_compile_options(-fsanitize=address -fno-omit-frame-pointer -g)
@@ -38,9 +37,10 @@ function(add_extension NAME FOLDER)
   install(TARGETS ${TARGET} DESTINATION ${FOLDER})
 endfunction()
 
-function(translate NAME)
-  add_custom_command(OUTPUT ${NAME}.c DEPENDS "${CORE}/${NAME}.pyx" ${HEADERS} VERBATIM
-    COMMAND ${CYTHON} --shared lrss._core._runtime "${CORE}/${NAME}.pyx" -o ${NAME}.c)
+# Makes NAME.c from the file of that name in SOURCE.
+function(translate NAME SOURCE)
+  add_custom_command(OUTPUT ${NAME}.c DEPENDS "${SOURCE}/${NAME}.pyx" DEPFILE ${NAME}.c.dep VERBATIM
+    COMMAND ${CYTHON} --shared lrss._core._runtime "${SOURCE}/${NAME}.pyx" -o ${NAME}.c --depfile)
   add_custom_target(translate_${NAME} DEPENDS ${NAME}.c)
 endfunction()
 
@@ -51,13 +51,18 @@ add_custom_target(translate__runtime DEPENDS _runtime.c)
 add_extension(_runtime lrss/_core)
 
 foreach(NAME bundles cpu linalg ordered search smoother spectral)
-  translate(${NAME})
+  translate(${NAME} "${CORE}")
   add_extension(${NAME} lrss/_core)
+endforeach()
+
+foreach(NAME basis cholesky cross factor newton own reml shares)
+  translate(${NAME} "${CORE}/engine")
+  add_extension(${NAME} lrss/_core/engine)
 endforeach()
 
 # These are built a second time for AVX2; lrss._core picks one set at import.
 foreach(NAME cells filtering kernels patches pieces runs scan sparse)
-  translate(${NAME})
+  translate(${NAME} "${CORE}")
   add_extension(${NAME} lrss/_core)
   if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
     add_extension(${NAME} lrss/_core/avx2 -mavx2 -mfma)

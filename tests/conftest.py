@@ -1,9 +1,32 @@
+import functools
 import os
+import warnings
+from unittest.mock import patch
 
+import pytest
+from exported import check_copies
 from hypothesis import settings
+
+import lrss
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.register_profile("fuzz", max_examples=5000, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def every_model_is_saved_loaded_and_exported():
+    """With LRSS_COPIES=1, after each fit of a GAM in memory. .ci/run sets it for one run."""
+    fit = lrss.GAM.fit
+
+    @functools.wraps(fit)
+    def checked(model, X, *arguments, **keywords):
+        fit(model, X, *arguments, **keywords)
+        with warnings.catch_warnings(action="ignore"):
+            check_copies(model, X)
+        return model
+
+    with patch.object(lrss.GAM, "fit", checked if os.environ.get("LRSS_COPIES") else fit):
+        yield

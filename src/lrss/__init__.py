@@ -4,6 +4,7 @@ from . import dask, families, functionals, kernels, noise, terms, theory
 from ._errors import NoiseWarning, RankWarning
 from ._estimators.by_group import ByGroup
 from ._estimators.classifier import GAMClassifier
+from ._estimators.effect import Effect
 from ._estimators.eigensystem import Eigensystem
 from ._estimators.gam import GAM
 from ._estimators.load import load
@@ -15,6 +16,7 @@ __version__ = "0.3.0"
 __all__ = [
     "GAM",
     "ByGroup",
+    "Effect",
     "Eigensystem",
     "GAMClassifier",
     "NoiseWarning",

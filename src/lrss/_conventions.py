@@ -132,10 +132,18 @@ class Estimator:
     @property
     def feature_names_in_(self) -> NDArray[np.object_]:
         """Their names, if they came in a frame and are all text."""
+        state, given = vars(self).get("_given_names", (self, None))
+        if state is self._state:
+            return given
         names = self._columns()[1]
         if names is None or not all(isinstance(name, str) for name in names):
             raise AttributeError("feature_names_in_ needs a fit to a frame whose names are text.")
         return np.array(names, object)
+
+    @feature_names_in_.setter
+    def feature_names_in_(self, names: Any) -> None:
+        """shap hides them, on a copy. It changes only what is reported, until the next fit."""
+        self._given_names = self._state, names
 
     def get_metadata_routing(self) -> Any:
         """What scikit-learn may pass on to each method, beside X and y."""

@@ -28,6 +28,10 @@ class TooLittleData(ValueError):
     """The rows cannot determine the fit. A stream waits for more."""
 
 
+class NoErrors(ValueError, AttributeError):
+    """The model came from a file that holds only what `predict` needs."""
+
+
 class NotFitted(ValueError, AttributeError):
     """The model has no curve yet. Where scikit-learn is in use, it is its NotFittedError too."""
 

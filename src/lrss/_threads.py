@@ -137,6 +137,11 @@ def in_shares(task: Callable[[slice], T], count: int, work: float) -> list[T]:
     return for_each(task, parts)
 
 
+def run_parts(task: Callable[[int], None], count: int) -> None:
+    """For the compiled solver, which shares a long loop among a fit's threads."""
+    run_tasks(task, count, _solving.get())
+
+
 def for_each(task: Callable[[slice], T], parts: list[slice]) -> list[T]:
     """The task on each part, in a fit's threads."""
     found, errors = list[T](), np.geterr()
@@ -147,11 +152,6 @@ def for_each(task: Callable[[slice], T], parts: list[slice]) -> list[T]:
 
     run_tasks(share, len(parts), _solving.get(), found.append)
     return found
-
-
-def has_threads() -> bool:
-    """Whether `in_shares` runs any two at once."""
-    return thread_count(_solving.get()) > 1
 
 
 def interruptible(call: Callable[[], T], long: bool) -> T:

@@ -1,6 +1,6 @@
 """Array types used throughout."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import date, timedelta
 from typing import Any, Protocol, TypeAlias
 
@@ -21,7 +21,8 @@ class DataFrame(Protocol):
 
 
 # For public signatures.
-TableLike: TypeAlias = ArrayLike | Mapping[Any, Any] | DataFrame
-Values: TypeAlias = Floats | np.float64  # a scalar for a scalar
+TableLike: TypeAlias = ArrayLike | Mapping[Any, Any] | Iterable[Any] | DataFrame
+# An array, or a scalar for a scalar. With `Any`, a client may use it as the one that it expects.
+Values: TypeAlias = Floats | Any
 Span: TypeAlias = float | str | timedelta | np.timedelta64
 Domain: TypeAlias = ArrayLike | tuple[date, date] | tuple[timedelta, timedelta] | None

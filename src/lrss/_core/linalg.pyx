@@ -3,7 +3,7 @@
 import numpy as np
 
 from libc.math cimport sqrt
-from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk, dtrmm, dtrsm
+from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk, dtrsm
 from scipy.linalg.cython_lapack cimport dpbtrf, dpotrf, dtpmqrt, dtpqrt, dtrcon
 
 
@@ -119,20 +119,3 @@ def band_cholesky(const double[:, :] entries, const Py_ssize_t[::1] offsets, dou
                 band[i, offsets[k]] = entries[i, k]
         dpbtrf("L", &size, &reach, &band[0, 0], &stride, &info)
     return info
-
-
-def add_squares(const double[:, ::1] rows, double[:, ::1] out):
-    """Add X'X to the lower triangle."""
-    cdef int count = rows.shape[0], size = rows.shape[1]
-    cdef double one = 1
-    with nogil:
-        dsyrk("U", "N", &size, &count, &one, <double*>&rows[0, 0], &size, &one, &out[0, 0], &size)
-
-
-def times_upper(double[:, ::1] rows, const double[::1, :] upper):
-    """X = X U, in place."""
-    cdef int count = rows.shape[0], size = rows.shape[1]
-    cdef double one = 1
-    with nogil:
-        dtrmm("L", "U", "T", "N", &size, &count, &one, <double*>&upper[0, 0], &size, &rows[0, 0],
-              &size)

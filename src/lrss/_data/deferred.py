@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .plans import collected_together, is_plan
+
 PLAIN = (np.ndarray, np.generic, list, tuple, dict, str, int, float, type(None))
 
-# Steps of a polars plan, and names of Dask tasks, that promise no order of rows.
-_UNORDERED_PLAN = re.compile(r"AGGREGATE|JOIN|UNI|SORT|PYTHON|sample|shuffle|unique|udf", re.I)
+# Names of Dask tasks that promise no order of rows.
 _UNORDERED_TASK = re.compile(r"shuffle|hash-?join|p2p(?!.*rechunk)", re.I)
 
 
@@ -37,10 +38,21 @@ def computed(*values: Any) -> tuple[Any, ...]:
 
 
 def collected(values: tuple[Any, ...]) -> tuple[Any, ...]:
-    """With polars' lazy frames evaluated, if there are other rows for theirs to pair with."""
+    """With lazy frames other than Dask's evaluated, if there are other rows to pair with."""
+    values = tuple(map(_native, values))
     if sum(map(_has_rows, values)) < 2:
         return values
-    return tuple(_if_steady(value) if _is_polars_plan(value) else value for value in values)
+    plans = {k: value for k, value in enumerate(values) if is_plan(value)}
+    alone = len(plans) == sum(map(_has_rows, values))
+    frames = dict(zip(plans, collected_together(list(plans.values()), alone), strict=True))
+    return tuple(frames.get(k, value) for k, value in enumerate(values))
+
+
+def _native(value: Any) -> Any:
+    """A lazy frame without narwhals' wrapper, and a Dask index as a column."""
+    if type(value).__module__.startswith("narwhals") and hasattr(value, "collect"):
+        value = value.to_native()
+    return value.to_series() if is_lazy(value) and hasattr(type(value), "to_series") else value
 
 
 def is_lazy(value: Any) -> bool:
@@ -50,21 +62,6 @@ def is_lazy(value: Any) -> bool:
 
 def _has_rows(value: Any) -> bool:
     return not (value is None or np.isscalar(value) or getattr(value, "ndim", 1) == 0)
-
-
-def _is_polars_plan(value: Any) -> bool:
-    polars = sys.modules.get("polars")
-    return polars is not None and isinstance(value, polars.LazyFrame)
-
-
-def _if_steady(plan: Any) -> Any:
-    frame = plan.collect()
-    if _UNORDERED_PLAN.search(plan.explain(optimized=False)) and not frame.equals(plan.collect()):
-        raise ValueError(
-            "A lazy frame gives other rows, or another order, each time that it is evaluated, so "
-            "the arguments' rows would not pair; collect() it once, and take X and y from that."
-        )
-    return frame
 
 
 def refuse_unpaired(values: Any) -> None:

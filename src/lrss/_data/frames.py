@@ -2,7 +2,7 @@
 
 import datetime as dt
 import sys
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from decimal import Decimal
 from typing import Any, TypeAlias
 
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from .._errors import warn
 from .deferred import PLAIN, is_lazy
+from .records import records_of, restored
 
 Names: TypeAlias = tuple[Hashable, ...] | None
 
@@ -47,10 +48,14 @@ def wrapped(value: Any) -> Any:
 def _without_views(arrow: Any, column: Any) -> Any:
     """Few of Arrow's functions take views of strings, alone or in a dictionary."""
     if hasattr(column.type, "index_type") and str(column.type.value_type) == "string_view":
+        kind = arrow.dictionary(column.type.index_type, arrow.large_string(), column.type.ordered)
         parts = [
-            part.dictionary.cast(arrow.large_string()).take(part.indices) for part in column.chunks
+            arrow.DictionaryArray.from_arrays(
+                part.indices, part.dictionary.cast(kind.value_type), ordered=kind.ordered
+            )
+            for part in column.chunks
         ]
-        return arrow.chunked_array(parts, arrow.large_string())
+        return arrow.chunked_array(parts, kind)
     return column.cast(arrow.large_string()) if str(column.type) == "string_view" else column
 
 
@@ -126,10 +131,15 @@ def declared_levels(series: Any) -> tuple[NDArray[Any], tuple[Hashable, ...]] | 
         return None
     if hasattr(getattr(native, "dtype", None), "ordered") and hasattr(native, "iloc"):
         return np.asarray(native.cat.codes), tuple(map(as_label, native.dtype.categories))
+    if hasattr(getattr(native, "dtype", None), "pyarrow_dtype"):
+        native = native.array.__arrow_array__()
+    if getattr(getattr(native, "type", None), "ordered", False):  # an Arrow dictionary
+        coded = native.unify_dictionaries().combine_chunks()
+        codes = coded.indices.cast("int32").fill_null(-1).to_numpy()
+        return codes, tuple(map(as_label, coded.dictionary.to_pylist()))
     if series.dtype == narwhals.Enum:
-        levels = tuple(series.dtype.categories)
-        codes = series.replace_strict(levels, list(range(len(levels))), return_dtype=narwhals.Int32)
-        return codes.fill_null(-1).to_numpy(), levels
+        codes = native.to_physical().cast(int).fill_null(-1)
+        return codes.to_numpy(), tuple(native.dtype.categories)
     return None
 
 
@@ -156,7 +166,8 @@ def as_label(value: Any) -> Hashable:
 def column_names(value: Any) -> Names:
     """The names of a frame's columns, lazy or not."""
     if isinstance(value, PLAIN):
-        return None
+        records = records_of(value) if isinstance(value, list | tuple) else None
+        return records and tuple(map(as_label, records.columns))
     if hasattr(type(value), "collect_schema"):
         return tuple(value.collect_schema().names())
     key = next((key for key in ("column_names", "columns") if hasattr(type(value), key)), None)
@@ -179,14 +190,23 @@ def positions_by_name(found: Names, wanted: Names, name: str) -> list[int] | Non
 
 def matched(value: Any, wanted: Names, name: str) -> Any:
     """A frame, or one row of it, with its columns in the order that was fitted."""
-    if wanted is None or isinstance(value, PLAIN):
+    if wanted is None:
+        return value
+    if isinstance(value, Mapping):
+        return _in_order(value, wanted, name, all(np.ndim(each) == 0 for each in value.values()))
+    if records := records_of(value):
+        names = tuple(records.columns)
+        names = restored(names, wanted) if records.ordered else names
+        columns = dict(zip(names, records.columns.values(), strict=True))
+        return _in_order(columns, wanted, name, records.single)
+    if isinstance(value, PLAIN):
         return value
     found = column_names(value)
     if found is None:
         index = getattr(value, "index", None) if hasattr(value, "iloc") else None
-        is_row = name == "x" and index is not None and not is_lazy(value) and len(wanted) > 1
+        is_row = name == "x" and index is not None and not is_lazy(value)
         labels = tuple(index) if is_row and len(index) < 1000 else ()  # type: ignore[arg-type]
-        if all(label in labels for label in wanted):
+        if all(label in labels for label in wanted) and (wanted[1:] or isinstance(wanted[0], str)):
             return value.iloc[[labels.index(label) for label in wanted]]
         return value
     positions = positions_by_name(found, wanted, name)
@@ -195,3 +215,14 @@ def matched(value: Any, wanted: Names, name: str) -> Any:
     if hasattr(value, "iloc"):
         return value.iloc[:, positions]
     return value.select([found[k] for k in positions])
+
+
+def _in_order(
+    columns: Mapping[Any, Any], wanted: tuple[Hashable, ...], name: str, single: bool
+) -> Any:
+    """Named columns as rows, or as one row."""
+    if absent := [label for label in wanted if label not in columns]:
+        raise ValueError(f"{name} has no column {absent[0]!r}; give it {list(wanted)}.")
+    each = np.broadcast_arrays(*(np.atleast_1d(columns[label]) for label in wanted))
+    rows = np.column_stack(each) if wanted[1:] else each[0]
+    return rows[0] if single else rows

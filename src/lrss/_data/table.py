@@ -8,31 +8,40 @@ from numpy.typing import NDArray
 
 from . import frames
 from .arrays import as_array, refuse_sparse, unwrap
-from .deferred import computed
+from .deferred import computed, is_lazy
 from .labels import Labels, as_labels, combined
 from .notation import notation_of, values_in
+from .records import Records, drained, records_of, restored
 from .ties import by_identity
 
 
 class Table:
-    """From a frame, a dict of columns, a matrix or one bare column.
+    """From a frame, a dict of columns, records, a matrix or one bare column.
 
     `names` is None if the columns have none, and they then go by their positions.
     """
 
-    def __init__(self, value: Any, name: str = "X") -> None:
+    def __init__(self, value: Any, name: str = "X", fitted: frames.Names = None) -> None:
+        """`fitted` are the names that a model knows, which tell one row from a column."""
         refuse_sparse(value, name)
-        self.name = name
+        value, self.name = _without_nested(drained(value), fitted), name
+        records = records_of(value)
+        if records is None and _is_a_row(value, fitted):
+            records = Records({k: [v] for k, v in value.items()}, True, False)
+        self.records, value = records, records.columns if records else value
         self.names = (
             tuple(map(frames.as_label, value))
             if isinstance(value, Mapping)
             else frames.column_names(value)
         )
+        if records and records.ordered and fitted and self.names:
+            self.names = restored(self.names, fitted)
         self.single = False  # one bare value or row
         self.bare = False  # one bare column
         self._read: dict[tuple[Any, bool], Any] = {}
         self._kinds: dict[int, str] = {}
         self._columns = self._split(value)
+        self.single = records.single if records else self.single
         if not self._columns:
             raise ValueError(
                 f"{name} has 0 feature(s) "
@@ -69,6 +78,11 @@ class Table:
             raise ValueError(f"{self.name} has shape {array.shape}; use (n,) or (n, columns).")
         self.single, self.bare = array.ndim == 0, array.ndim < 2
         return [array.reshape(-1)] if self.bare else list(array.T)
+
+    @property
+    def has_positions(self) -> bool:
+        """Whether a column may be named by its position."""
+        return self.names is None or bool(self.records and self.records.ordered)
 
     def as_one_row(self) -> "Table":
         """A bare column's entries, as one row."""
@@ -125,6 +139,28 @@ class Table:
                 else as_labels(self._columns[index], self.title(index))
             )
         return self._read[key]
+
+
+def _is_a_row(value: Any, fitted: frames.Names) -> bool:
+    """Whether a pandas Series is indexed by the names of columns, and is not itself one."""
+    if not (fitted and hasattr(value, "iloc") and value.ndim == 1) or is_lazy(value):
+        return False
+    named = [label for label in fitted if not isinstance(label, int | float)]
+    if value.index.dtype.kind != "O" or value.name in named:
+        return False
+    if (found := not set(named).isdisjoint(value.index)) and not value.index.is_unique:
+        raise ValueError("X is a row in which a name repeats; rename or drop all but one.")
+    return found
+
+
+def _without_nested(value: Any, fitted: frames.Names) -> Any:
+    """One record may hold lists or dicts beside its fitted fields. They are not columns."""
+    if not (fitted and isinstance(value, Mapping)):
+        return value
+    known = [each for name, each in value.items() if name in fitted]
+    if known and all(map(_is_scalar, known)):
+        return {name: each for name, each in value.items() if _is_scalar(each)}
+    return value
 
 
 def _kind_of(column: Any, name: str) -> str:

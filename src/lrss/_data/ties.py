@@ -32,10 +32,10 @@ class Values:
         with np.errstate(over="ignore"):
             rounded = points.astype(np.float32).astype(np.float64)
         self.points = points
-        self._single = bool(np.isfinite(rounded).all() and (rounded[1:] > rounded[:-1]).all())
-        self._keys = rounded if self._single else np.ascontiguousarray(points)
+        self.single = bool(np.isfinite(rounded).all() and (rounded[1:] > rounded[:-1]).all())
+        self.keys = rounded if self.single else np.ascontiguousarray(points)
         self._slots = np.zeros(2**16, np.uint16)
-        _core.scan.hash_keys(self._keys, self._slots)
+        _core.scan.hash_keys(self.keys, self._slots)
 
     def __reduce__(self) -> tuple[type, tuple[Floats]]:
         return Values, (self.points,)
@@ -43,5 +43,5 @@ class Values:
     def codes(self, x: Floats) -> NDArray[np.intc]:
         """Each x's place among them, or their count if it is none of them."""
         out = np.empty(len(x), np.intc)
-        _core.scan.find_keys(x, self._single, self._keys, self._slots, out)
+        _core.scan.find_keys(x, self.single, self.keys, self._slots, out)
         return out

@@ -1,6 +1,5 @@
 """The public `ByGroup`."""
 
-import os
 from collections.abc import Hashable, Iterator
 from copy import copy
 from typing import Any, Literal, Self
@@ -13,6 +12,7 @@ from .._data.frames import Names, as_label
 from .._errors import RankWarning, TooLittleData, listed, nan_curves, warn
 from .._spline.group_queries import GroupRequest
 from .._spline.groups import Groups
+from .._storage.archive import Path
 from .._storage.write_spline import save_groups
 from .._types import Floats, TableLike, Values
 from .spline import SmoothingSpline
@@ -148,12 +148,12 @@ class ByGroup(Estimator, own=True):
             level, kind, sample_weight
         )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: Path) -> None:
         """Write all the curves, atomically and without pickle, for `lrss.load`.
 
         Parameters
         ----------
-        path : str or path-like
+        path : str, path-like, or a binary file object
         """
         save_groups(self.model._arguments(), self._fitted(), path)
 

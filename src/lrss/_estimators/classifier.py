@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import sys
 from collections.abc import Hashable, Sequence
 from typing import Any, Literal, NamedTuple, Self
@@ -17,8 +16,10 @@ from .._data.frames import Names
 from .._data.labels import as_labels, in_order
 from .._data.rows import Y_IS_NONE, as_column
 from .._errors import listed, warn
+from .._gam.results.export import as_text
 from .._gam.terms.base import Term
-from .._storage.write_gam import save_classifier
+from .._storage.archive import Path
+from .._storage.write_gam import save_classifier, write_gam
 from .._types import Floats, TableLike
 from .gam import GAM
 
@@ -33,7 +34,7 @@ class GAMClassifier(Estimator, own=True):
 
     Parameters
     ----------
-    terms, tol, nan_policy, n_threads, offset, extrapolation
+    terms, tol, nan_policy, n_threads, offset, extrapolation, unseen
         As for `GAM`.
 
     Examples
@@ -59,6 +60,7 @@ class GAMClassifier(Estimator, own=True):
         n_threads: int | None = None,
         offset: Hashable = None,
         extrapolation: Literal["linear", "constant"] = "linear",
+        unseen: Literal["raise", "average"] = "raise",
     ) -> None:
         self.terms = terms
         self.tol = tol
@@ -66,6 +68,7 @@ class GAMClassifier(Estimator, own=True):
         self.n_threads = n_threads
         self.offset = offset
         self.extrapolation = extrapolation
+        self.unseen = unseen
 
     def fit(self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model. If that fails, it stays as it was.
@@ -174,15 +177,29 @@ class GAMClassifier(Estimator, own=True):
             np.average((codes == (odds > 0))[kept], weights=None if w is None else w[kept])
         )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: Path, errors: bool = True) -> None:
         """Write the model, atomically and without pickle, for `lrss.load`.
 
         Parameters
         ----------
-        path : str or path-like
+        path : str, path-like, or a binary file object
+        errors : bool
+            False keeps only what `predict` needs, for a far smaller file.
         """
         model = self.model_
-        save_classifier(self._arguments(), self.classes_, model._arguments(), model._fitted(), path)
+        inner = write_gam(model._arguments(), model._fitted(), errors)
+        save_classifier(self._arguments(), self.classes_, inner, path)
+
+    def export(self) -> dict[str, Any]:
+        """As `GAM.export`, for the probability of `classes_[1]`.
+
+        Returns
+        -------
+        dict
+            For `json.dump`. Its "classes" are text.
+        """
+        known = as_labels(self.classes_, "classes_")
+        return self.model_.export() | {"classes": [as_text(known.levels[k]) for k in known.codes]}
 
     @property
     def classes_(self) -> NDArray[Any]:

@@ -30,6 +30,8 @@ class Effect:
     1.0
     """
 
+    __module__ = "lrss"
+
     def __init__(self, queries: TermQueries) -> None:
         self._queries = queries
 

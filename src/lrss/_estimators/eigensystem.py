@@ -1,6 +1,5 @@
 """The public eigensystem of a kernel on a grid."""
 
-import os
 from typing import Literal
 
 import numpy as np
@@ -11,6 +10,7 @@ from .._blas import serial_blas
 from .._data.arrays import as_array
 from .._data.frames import column_names, matched
 from .._data.rows import as_points
+from .._storage.archive import Path
 from .._storage.write_shared import save_eigensystem
 from .._types import Floats, TableLike
 from ..kernels import Kernel
@@ -78,12 +78,12 @@ class Eigensystem(HoldsSystem):
             columns = design_anywhere(system.placement, system.basis, np.ascontiguousarray(points))
         return columns[:, space.null_size :] / np.sqrt(system.basis.values)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: Path) -> None:
         """Write a file that `lrss.load` reads.
 
         Parameters
         ----------
-        path : str or path-like
+        path : str, path-like, or a binary file object
         """
         save_eigensystem(self._system, path)
 

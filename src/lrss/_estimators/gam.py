@@ -3,7 +3,6 @@
 # Annotations stay as they are written, so that help() shows a short signature.
 from __future__ import annotations
 
-import os
 from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -21,7 +20,8 @@ from .._gam.model.state import State
 from .._gam.noise_kinds import AR1, StudentT, Uneven
 from .._gam.results import joint, tables
 from .._gam.results.effects import TermQueries, find_term
-from .._gam.results.mixed_model import design_matrices
+from .._gam.results.export import export
+from .._gam.results.mixed_model import design_matrices, posterior
 from .._gam.results.predictions import Queries
 from .._gam.rows.reading import Given, Reader
 from .._gam.settings import Settings
@@ -29,6 +29,7 @@ from .._gam.terms.base import Term
 from .._progress import reported
 from .._show.gam_plot import plot
 from .._show.gam_summary import as_html, describe
+from .._storage.archive import Path
 from .._storage.write_gam import save_gam
 from .._threads import solving_with
 from .._types import Floats, TableLike, Values
@@ -86,6 +87,9 @@ class GAM(Estimator, own=True):
         term, and travels with X through pipelines and cross-validation.
     extrapolation : {"linear", "constant"}
         Whether a curve goes on as a line past the data, or holds its end value.
+    unseen : {"raise", "average"}
+        Whether a new level of a `Categorical` is an error in `predict`, or gets the mean effect of
+        the fitted rows.
 
     Examples
     --------
@@ -116,6 +120,7 @@ class GAM(Estimator, own=True):
         n_threads: int | None = None,
         offset: Hashable = None,
         extrapolation: Literal["linear", "constant"] = "linear",
+        unseen: Literal["raise", "average"] = "raise",
     ) -> None:
         self.terms = terms
         self.family = family
@@ -126,6 +131,7 @@ class GAM(Estimator, own=True):
         self.n_threads = n_threads
         self.offset = offset
         self.extrapolation = extrapolation
+        self.unseen = unseen
 
     @reported
     def fit(
@@ -169,8 +175,8 @@ class GAM(Estimator, own=True):
 
         Parameters
         ----------
-        X : frame, dict of columns, or array of shape (n, d) or (n,)
-            Frames and dicts are matched by name, and arrays by position.
+        X : frame, dict of columns, records, one row, or array of shape (n, d) or (n,)
+            Columns are matched by name wherever they have names, and otherwise by position.
         offset : array-like of shape (n,), or float, optional
             Added to the linear predictor.
         link : bool
@@ -371,6 +377,30 @@ class GAM(Estimator, own=True):
         """
         return design_matrices(self._queries, X)
 
+    def posterior(self) -> tuple[Floats, Floats]:
+        """The posterior of the coefficients of `design_matrices`, given the lambdas.
+
+        Returns
+        -------
+        mean : ndarray of shape (k,)
+            For the columns of T, and then those of each Z. They give the linear predictor.
+        covariance : ndarray of shape (k, k)
+            `standard_error` also counts the functions beyond each rank, so it is slightly larger.
+        """
+        return posterior(self._queries)
+
+    def export(self) -> dict[str, Any]:
+        """The predicted mean as plain data, from which a program in any language can predict.
+
+        Every term must be a piecewise polynomial or a table. The manual gives the layout.
+
+        Returns
+        -------
+        dict
+            For `json.dump`.
+        """
+        return export(self._fitted())
+
     def score(
         self,
         X: TableLike,
@@ -420,7 +450,7 @@ class GAM(Estimator, own=True):
         return tables.table(self._queries, which)
 
     def _repr_html_(self) -> str | None:
-        return None if self._state is None else as_html(self._queries)
+        return as_html(self._queries) if self._state and self._state.errors else None
 
     @reported
     def check(
@@ -466,14 +496,16 @@ class GAM(Estimator, own=True):
         """
         return plot(self._queries, X, y, offset)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: Path, errors: bool = True) -> None:
         """Write the model, atomically and without pickle, for `lrss.load`.
 
         Parameters
         ----------
-        path : str or path-like
+        path : str, path-like, or a binary file object
+        errors : bool
+            False keeps only what `predict` needs, for a far smaller file.
         """
-        save_gam(self._arguments(), self._fitted(), path)
+        save_gam(self._arguments(), self._fitted(), path, errors)
 
     @property
     def terms_(self) -> list[Term]:
@@ -483,7 +515,8 @@ class GAM(Estimator, own=True):
     @property
     def intercept_(self) -> float:
         """On the link scale. With the effects it sums to the linear predictor."""
-        return float(self._fitted().smoothing.coefficients[0] + self._fitted().predictor.shift)
+        predictor = self._fitted().predictor
+        return float(predictor.beta[0] + predictor.shift)
 
     @property
     def df_(self) -> float:

@@ -1,11 +1,10 @@
 """`lrss.load`."""
 
-import os
 from typing import Any
 
 from .._bases.system import GridSystem
 from .._blas import serial_blas
-from .._storage.archive import opened
+from .._storage.archive import Path, opened
 from .._storage.read_gam import read_classifier, read_gam
 from .._storage.read_shared import read_eigensystem
 from .._storage.read_spline import read_groups, read_model
@@ -16,21 +15,19 @@ from .gam import GAM
 from .spline import SmoothingSpline
 
 
-def load(
-    path: str | os.PathLike[str],
-) -> SmoothingSpline | GAM | GAMClassifier | ByGroup | Eigensystem:
+def load(path: Path) -> Any:
     """Read what `save` wrote, in this or any earlier release. No code in the file is run.
 
     Parameters
     ----------
-    path : str or path-like
+    path : str, path-like, or a binary file object
 
     Returns
     -------
     SmoothingSpline, GAM, GAMClassifier, ByGroup or Eigensystem
-        Whichever was saved.
+        Whichever was saved. Type checkers see `Any`, so annotate the variable that takes it.
     """
-    with opened(os.fspath(path)) as file, serial_blas:
+    with opened(path) as file, serial_blas:
         model: Any
         if file.header["kind"] == "eigensystem":
             return Eigensystem._around(read_eigensystem(file, file.header))

@@ -1,6 +1,5 @@
 """The public estimator: it checks nothing itself, and keeps one immutable state."""
 
-import os
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -18,6 +17,7 @@ from .._spline.queries import Queries
 from .._spline.settings import Settings
 from .._spline.solve.smoothing import Rule
 from .._spline.state import State
+from .._storage.archive import Path
 from .._storage.write_spline import save_model
 from .._types import Floats, Indices, TableLike, Values
 from ..kernels import Kernel
@@ -330,12 +330,12 @@ class SmoothingSpline(Estimator, own=True):
         """
         return plot(self._queries, x, y, ax)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: Path) -> None:
         """Write the model, atomically and without pickle, to a file that `lrss.load` reads.
 
         Parameters
         ----------
-        path : str or path-like
+        path : str, path-like, or a binary file object
         """
         if self._state is None:
             raise NotFitted("The model has nothing to save; call fit or partial_fit first.")

@@ -5,7 +5,7 @@ import numpy as np
 from .._errors import NoiseWarning
 from .families.base import Family
 from .intake import Data, Intake, time_of
-from .model.state import Advice, State
+from .model.state import Advice, Errors, State
 from .noise import fit_with_noise, in_series
 from .noise.noticing import find_bend
 from .reporting import advice
@@ -37,8 +37,10 @@ def fit_model(reader: Reader, settings: Settings) -> State:
         except Collinear as error:
             if settings.terms is not None:
                 raise ValueError(str(error)) from None
-            fate = intake.without(data.terms[error.term], data.census)
-            notes.append((f"{error.cause}, so it is {fate}; state terms to choose.", UserWarning))
+            terms = [data.terms[k] for k in (error.term, *error.partners)]
+            bound, fate = intake.without(terms, data.census)
+            cause = Collinear.cause(bound, [other for other in terms if other is not bound])
+            notes.append((f"{cause}, so it is {fate}; state terms to choose.", UserWarning))
             continue
         if not (np.isfinite(state.predictor.beta).all() and np.isfinite(state.totals).all()):  # type: ignore[arg-type]
             raise ValueError(_OVERFLOW)
@@ -58,7 +60,7 @@ def _fit(data: Data, reader: Reader, settings: Settings, family: Family, notes: 
     resolved, variance = fit_with_noise(task, family, settings.noise, data.noise_terms)
     fit, family, terms = resolved.fit, resolved.outcome.family, resolved.task.layout.terms
 
-    predictor, smoothing, totals, inference = report(resolved, variance)
+    predictor, smoothing, totals, inference = report(resolved, variance, settings.n_threads)
     if settings.flat:
         predictor = holding_ends(predictor, census)
     places = [bound.places(census) for bound in terms]
@@ -78,12 +80,9 @@ def _fit(data: Data, reader: Reader, settings: Settings, family: Family, notes: 
         reader.head.y.labels[0],
         had_offset,
         terms,
-        places,
         family.light(),
         predictor,
-        smoothing,
         totals,
-        inference,
-        variance,
         notes,
+        Errors(smoothing, inference, places, variance),
     )

@@ -46,7 +46,11 @@ class Intake:
     """
 
     def __init__(self, reader: Reader, settings: Settings, family: Family) -> None:
-        self._reader, self._settings, self._columns = reader, settings, Columns(reader)
+        self._reader, self._settings, self._columns = (
+            reader,
+            settings,
+            Columns(reader, settings.average_unseen),
+        )
         self._labelled = family.takes_labels and _has_two_labels(reader.head.y)
         self._left_out: set[Hashable] = set()
         self._shrunk: set[Hashable] = set()
@@ -54,12 +58,14 @@ class Intake:
         if offset is not None and reader.head.offset is not None:
             raise ValueError(f"offset is given as the column {offset!r} and as values; drop one.")
 
-    def without(self, bound: Bound, census: Census) -> str:
-        """For a chosen term that others explain: a factor is shrunk, and anything else goes."""
+    def without(self, collinear: list[Bound], census: Census) -> tuple[Bound, str]:
+        """Of chosen terms that explain each other: one that numbers the rows goes, or else the
+        first. A factor is shrunk instead."""
+        bound = next((each for each in collinear if _numbers_rows(each, census)), collinear[0])
         (label,), counts = bound.labels, census.counts.get(bound.variables[0], ())
         shrink = len(counts) > 2 and label not in self._shrunk
         (self._shrunk if shrink else self._left_out).add(label)
-        return "fitted as Random" if shrink else "left out"
+        return bound, "fitted as Random" if shrink else "left out"
 
     def read(self) -> Data:
         chosen = self._settings.terms is None
@@ -274,6 +280,14 @@ def _constants(terms: list[Bound], census: Census) -> list[Bound]:
         ):
             found.append(bound)
     return found
+
+
+def _numbers_rows(bound: Bound, census: Census) -> bool:
+    """Whether its values are whole numbers, of which none repeats."""
+    spread = census.spreads.get(bound.variables)
+    if spread is None or (spread.whole and len(spread.points) < census.rows):
+        return False
+    return bool((spread.points % 1 == 0).all() and spread.upper - spread.lower >= census.rows - 1)
 
 
 def _with_present_levels(schema: Schema, census: Census) -> Schema:

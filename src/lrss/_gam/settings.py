@@ -24,6 +24,7 @@ class Settings(NamedTuple):
     n_threads: int | None
     offset: Hashable  # a column's label, or None
     flat: bool  # curves hold their end values
+    average_unseen: bool
 
     @classmethod
     def of(
@@ -37,6 +38,7 @@ class Settings(NamedTuple):
         n_threads: Any = None,
         offset: Any = None,
         extrapolation: Any = "linear",
+        unseen: Any = "raise",
     ) -> "Settings":
         terms, family, noise = as_terms(terms), as_family(family), Noise.of(noise)
         if noise.stated and family != "gaussian":
@@ -54,6 +56,7 @@ class Settings(NamedTuple):
             as_threads(n_threads),
             None if offset is None else _as_offset(offset),
             as_choice(extrapolation, "extrapolation", ("linear", "constant")) == "constant",
+            as_choice(unseen, "unseen", ("raise", "average")) == "average",
         )
 
     def first_family(self) -> Family:
@@ -78,6 +81,7 @@ class Settings(NamedTuple):
             "n_threads": self.n_threads,
             "offset": self.offset,
             "extrapolation": "constant" if self.flat else "linear",
+            "unseen": "average" if self.average_unseen else "raise",
         }
 
 

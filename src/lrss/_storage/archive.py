@@ -7,26 +7,31 @@ import os
 import secrets
 import stat
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, BinaryIO
+from functools import partial
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
-VERSION = 3
+VERSION = 4
 _PIECE = 2**18  # bytes read at a time, which stay in the cache for their checksum
 _HEADER = "header.json"
+_KINDS = "biufMm"  # of an array
 
-Path = str | os.PathLike[str]
+Path = str | os.PathLike[str] | IO[bytes]
 
 
 class Unreadable(ValueError):
     """An error whose message is already fit for the user."""
 
 
-def write(header: dict[str, Any], path: Path) -> None:
-    """Arrays in the header become members. The file appears whole, or not at all."""
+def write(header: dict[str, Any], path: Path, read: Callable[["Reader"], object]) -> None:
+    """Arrays in the header become members. The file appears whole, or not at all.
+
+    `read` is what will load it. It is tried first, so that no file is written that it refuses.
+    """
     arrays: dict[int, tuple[str, NDArray[Any]]] = {}
 
     def refer(array: Any) -> dict[str, str]:
@@ -35,6 +40,14 @@ def write(header: dict[str, Any], path: Path) -> None:
         return {"array": arrays.setdefault(id(array), (f"{len(arrays)}.npy", array))[0]}
 
     text = json.dumps({"format": "lrss", "version": VERSION, **header}, default=refer)
+    try:
+        read(Reader(text, dict(arrays.values()).__getitem__))
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"The model cannot be saved, as its file would not load ({error}); use pickle."
+        ) from error
     with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), text)
         for name, array in arrays.values():
@@ -47,14 +60,19 @@ def write(header: dict[str, Any], path: Path) -> None:
 def _replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the path's place when it is whole, with the old one's mode and owner.
 
-    A pipe or a device cannot be replaced, so it is written to.
+    A file object, a pipe or a device cannot be replaced, so it is written to.
     """
+    if not isinstance(path, str | bytes | os.PathLike):
+        _require_binary(path, "write")
+        yield (content := io.BytesIO())  # a ZIP writer seeks
+        rest = content.getvalue()
+        while (count := path.write(rest)) and count < len(rest):  # a raw stream may take a part
+            rest = rest[count:]
+        return
     old = os.stat(path) if os.path.exists(path) else None
     if old and not stat.S_ISREG(old.st_mode):
-        with open(path, "wb") as file:
-            content = io.BytesIO()  # a ZIP writer seeks
-            yield content
-            file.write(content.getbuffer())
+        with open(path, "wb") as file, _replacing(file) as whole:
+            yield whole
         return
     target = os.path.realpath(path)
     temporary = os.path.join(os.path.dirname(target), f".lrss-{secrets.token_hex(8)}.tmp")
@@ -79,32 +97,61 @@ def _replacing(path: Path) -> Iterator[BinaryIO]:
             os.remove(temporary)
 
 
+def _require_binary(file: Any, method: str) -> None:
+    if not hasattr(file, method) or isinstance(file, io.TextIOBase):
+        raise ValueError(
+            f"path is a {type(file).__name__}; pass a path, or a file object that is open in "
+            f'binary mode, "{method[0]}b".'
+        )
+
+
 @contextmanager
 def opened(path: Path) -> Iterator["Reader"]:
     """Turns whatever a damaged file causes, in the body too, into one clear ValueError."""
-    with open(path, "rb") as file:
+    if isinstance(path, str | bytes | os.PathLike):
+        name, file = repr(os.fspath(path)), open(path, "rb")  # noqa: SIM115
+    else:
+        _require_binary(path, "read")
+        name, file = f"(a {type(path).__name__})", io.BytesIO(path.read())  # type: ignore[assignment]
+    with file:
         try:
             with zipfile.ZipFile(file) as archive:
-                yield Reader(archive, os.fstat(file.fileno()).st_size)
+                members = archive.infolist()
+                stored = all(member.compress_type == zipfile.ZIP_STORED for member in members)
+                require(stored, "it is compressed")
+                size = sum(member.file_size for member in members)
+                require(size <= file.seek(0, os.SEEK_END), "its members are larger than it is")
+                yield Reader(archive.read(_HEADER), partial(_member, archive))
         except Unreadable as error:
-            raise ValueError(f"path {os.fspath(path)!r} {error}") from None
+            raise ValueError(f"path {name} {error}") from None
         except MemoryError:
             raise
         except Exception as error:
             raise ValueError(
-                f"path {os.fspath(path)!r} is truncated, damaged or not an lrss file "
-                f"({type(error).__name__}: {error}); pass a whole file that `save` wrote."
+                f"path {name} is truncated, damaged or not an lrss file ({type(error).__name__}: "
+                f"{error}); pass a whole file that `save` wrote, from its start."
             ) from error
 
 
+def _member(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
+    """Its stated size is checked before memory is taken."""
+    with archive.open(name) as member:
+        require(np.lib.format.read_magic(member) == (1, 0), "an array has a new layout")
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
+        size = archive.getinfo(name).file_size - member.tell()
+        require(dtype.kind in _KINDS and not fortran, "an array has the wrong type")
+        require(math.prod(shape) * dtype.itemsize == size, "an array has the wrong size")
+        array = np.empty(shape, dtype)
+        content = array.reshape(-1).view(np.uint8).data
+        for start in range(0, size, _PIECE):
+            content[start : start + _PIECE] = member.read(min(_PIECE, size - start))
+    return array
+
+
 class Reader:
-    def __init__(self, archive: zipfile.ZipFile, length: int) -> None:
-        self._archive = archive
+    def __init__(self, header: str | bytes, member: Callable[[str], NDArray[Any]]) -> None:
+        self._member, self.header = member, json.loads(header)
         self._arrays: dict[str, NDArray[Any]] = {}
-        members = archive.infolist()
-        require(all(m.compress_type == zipfile.ZIP_STORED for m in members), "it is compressed")
-        require(sum(m.file_size for m in members) <= length, "its members are larger than it is")
-        self.header = json.loads(archive.read(_HEADER))
         require(self.header["format"] == "lrss", "it has another format's header")
         self.version = version = self.header["version"]
         require(type(version) is int and version >= 1, "it has no version")
@@ -115,23 +162,13 @@ class Reader:
             )
 
     def raw(self, reference: Any) -> NDArray[Any]:
-        """An array of numbers or times. Its stated size is checked before memory is taken."""
+        """An array of numbers or times, in C's order."""
         if isinstance(reference, np.ndarray):  # one that a migration made
-            return reference
-        name = reference["array"]
-        if name not in self._arrays:
-            with self._archive.open(name) as member:
-                require(np.lib.format.read_magic(member) == (1, 0), "an array has a new layout")
-                shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
-                size = self._archive.getinfo(name).file_size - member.tell()
-                require(dtype.kind in "biufMm" and not fortran, "an array has the wrong type")
-                require(math.prod(shape) * dtype.itemsize == size, "an array has the wrong size")
-                array = np.empty(shape, dtype)
-                content = array.reshape(-1).view(np.uint8).data
-                for start in range(0, size, _PIECE):
-                    piece = member.read(min(_PIECE, size - start))
-                    content[start : start + _PIECE] = piece
-            self._arrays[name] = array.astype(dtype.newbyteorder("="), copy=False)
+            return np.asarray(reference, order="C")
+        if (name := reference["array"]) not in self._arrays:
+            array = self._member(name)
+            require(array.dtype.kind in _KINDS, "an array has the wrong type")
+            self._arrays[name] = np.asarray(array, array.dtype.newbyteorder("="), order="C")
         return self._arrays[name]
 
     def array(

@@ -1,13 +1,11 @@
 """A GAM's header of format 2, rewritten as one of format 3. What it lacks becomes NaN."""
 
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from .. import _core
-from .._gam.model.design import Predictor
-from .._gam.solve.eigenbasis import Eigenbasis
-from .._types import Floats, Indices
+from .._types import Floats
 from .archive import Reader
 
 
@@ -58,7 +56,7 @@ def upgraded(file: Reader) -> dict[str, Any]:
         "places": [fit["places"] for fit in fits],
         "fixed": [each | new_piece for each in old["fixed"]],
         "penalized": [each | new_piece for each in old["penalized"]],
-        "smoothing": posterior,
+        "smoothing": posterior | {"coefficients": _coefficients(file, old)},
         "totals": np.array(totals),
         "inference": inference,
         "variance": old["variance"]
@@ -68,7 +66,7 @@ def upgraded(file: Reader) -> dict[str, Any]:
 
 def _predictor(file: Reader, node: Any) -> dict[str, Any]:
     groups = [] if node["eliminated"] is None else [[node["eliminated"]]]
-    beta = np.pad(file.array(node["beta"], None), (0, _core.runs.PADDING * len(groups)))
+    beta = np.pad(file.array(node["beta"], None), (0, 4 * len(groups)))
     return node | {
         "terms": [each | {"limits": []} for each in node["terms"]],
         "groups": groups,
@@ -76,25 +74,21 @@ def _predictor(file: Reader, node: Any) -> dict[str, Any]:
     }
 
 
-def active_coefficients(
-    basis: Eigenbasis, ranks: Indices, predictor: Predictor, fixed: Floats
-) -> Floats:
+def _coefficients(file: Reader, old: Any) -> Floats:
     """Format 2 has only the unpenalized ones. The rest are what gives its local coefficients."""
-    active, design = basis.active(ranks), predictor.design
-    found = np.zeros(active[-1][2].stop)
-    found[: len(fixed)] = fixed
-    rest = predictor.beta - basis.expand(found, ranks, design.length)  # type: ignore[operator]
-    by_rows: dict[tuple[int, int], list[Any]] = {}
-    for piece, rank, span in active[len(basis.fixed) :]:
-        by_rows.setdefault((piece.rows.start, piece.rows.stop), []).append((piece, rank, span))
-    for rows, own in by_rows.items():
-        index, local = (
-            np.concatenate([np.arange(s.start, s.stop) for *_, s in own]),
-            rest[slice(*rows)],
-        )
-        if own[0][0].columns is not None:
-            columns = np.hstack([piece.leading(rank) for piece, rank, _ in own])
-            norms = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    fixed, rest = file.array(old["posterior"]["fixed"], None), file.array(old["mean"]["beta"], None)
+    rest, edge = rest.copy(), 0
+    for piece in old["fixed"]:
+        rows = slice(*piece["rows"])
+        columns = None if piece["columns"] is None else file.raw(piece["columns"])
+        own = fixed[edge : (edge := edge + len(rest[rows] if columns is None else columns.T))]
+        rest[rows] -= own if columns is None else columns @ own
+    found, pairs = [fixed], zip(old["penalized"], old["posterior"]["ranks"], strict=True)
+    for rows, sharing in groupby(pairs, lambda pair: pair[0]["rows"]):
+        local = rest[slice(*rows)]
+        parts = [file.raw(p["columns"])[:, :k] for p, k in sharing if p["columns"] is not None]
+        if parts:
+            norms = np.maximum(np.linalg.norm(columns := np.hstack(parts), axis=0), 1e-300)
             local = np.linalg.lstsq(columns / norms, local, rcond=None)[0] / norms
-        found[index] = local
-    return found
+        found.append(local)
+    return np.concatenate(found)

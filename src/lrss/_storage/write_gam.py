@@ -8,13 +8,15 @@ import numpy as np
 from .._data.frames import as_label
 from .._data.labels import as_labels
 from .._gam.model.design import Predictor
+from .._gam.model.posterior import Covariance, Precision
 from .._gam.model.state import State
+from .._gam.model.triangle import as_triangle
 from .._gam.terms.base import Bound
 from .._gam.terms.blocks import Block
 from .._gam.terms.margins import Margin, Patches, Plate, Splines
-from .._gam.terms.pieces import Piece
 from .archive import Path, write
 from .labels import write_label, write_labels
+from .read_gam import as_classes, read_classifier, read_gam
 from .write_shared import (
     Node,
     write_arguments,
@@ -26,17 +28,22 @@ from .write_shared import (
 )
 
 
-def save_gam(arguments: dict[str, Any], state: State, path: Path) -> None:
-    write(_gam(arguments, state), path)
+def save_gam(arguments: dict[str, Any], state: State, path: Path, errors: Any) -> None:
+    write(write_gam(arguments, state, errors), path, read_gam)
 
 
-def save_classifier(
-    arguments: dict[str, Any], classes: Any, inner: dict[str, Any], state: State, path: Path
-) -> None:
+def save_classifier(arguments: dict[str, Any], classes: Any, inner: Node, path: Path) -> None:
+    """`inner` is what `write_gam` gave for its model."""
     known = as_labels(classes, "classes_")
-    labels = write_labels([known.levels[k] for k in known.codes])
-    own = {"arguments": _arguments(arguments), "classes": labels, "dtype": classes.dtype.str}
-    write(_gam(inner, state) | {"classifier": own}, path)
+    labels = tuple(known.levels[k] for k in known.codes)
+    dtype = "T" if classes.dtype.kind == "T" else classes.dtype.str
+    if not (as_classes(labels, dtype) == classes).all():
+        raise ValueError(
+            f"classes_ holds {classes[0]!r}, which a file cannot hold as it is; convert y to text "
+            "or numbers before the fit, or use pickle."
+        )
+    own = {"arguments": _arguments(arguments), "classes": write_labels(labels), "dtype": dtype}
+    write(inner | {"classifier": own}, path, lambda file: (read_gam(file), read_classifier(file)))
 
 
 def _arguments(arguments: dict[str, Any]) -> Node:
@@ -45,18 +52,15 @@ def _arguments(arguments: dict[str, Any]) -> Node:
     return others | {"offset": write_label(as_label(arguments["offset"]))}
 
 
-def _gam(arguments: dict[str, Any], state: State) -> Node:
-    schema, variance, (basis, ranks, mu, coefficients) = (
-        state.schema,
-        state.variance,
-        state.smoothing,
-    )
+def write_gam(arguments: dict[str, Any], state: State, errors: Any) -> Node:
+    if not isinstance(errors, bool | np.bool_):
+        raise ValueError(f"errors is {errors!r}; use True or False.")
+    schema = state.schema
     variables = [
         v._asdict() | {"axis": v.axis and write_axis(v.axis), "levels": write_labels(v.levels)}
         for v in schema.variables
     ]
     family = {field.name: getattr(state.family, field.name) for field in fields(state.family)}
-    warps = variance.variances.warps if variance else {}
     return {
         "kind": "gam",
         "arguments": _arguments(arguments),
@@ -72,39 +76,73 @@ def _gam(arguments: dict[str, Any], state: State) -> Node:
             name: np.array(each).item() for name, each in family.items() if each is not None
         },
         "mean": _predictor(state.predictor, state.terms),
-        "places": state.places,
-        "fixed": [_piece(piece) for piece in basis.fixed],
-        "penalized": [_piece(piece) for piece in basis.penalized],
-        "smoothing": {"ranks": ranks.tolist(), "mu": mu, "coefficients": coefficients},
-        "totals": np.array(state.totals, np.float64),
-        "inference": _inference(state),
-        "variance": variance
-        and _predictor(variance.variances.predictor, variance.terms) | {"df": variance.df},
-        "warps": [[key, np.array(each)] for key, each in warps.items()],
+        "totals": {name: np.array(each).item() for name, each in state.totals._asdict().items()},
         "advice": [[message, category.__name__] for message, category in state.advice],
+        "errors": _errors(state) if errors and state.errors else None,
     }
 
 
-def _inference(state: State) -> Node:
+def _errors(state: State) -> Node:
     """`tests` has each term's own, and then its test together with its nugget."""
-    inference, terms = state.inference, range(len(state.terms))
-    (dfs, *figures), covariance = inference.estimates(), inference.covariance()
+    inference, variance, terms = state.inference, state.variance, range(len(state.terms))
+    dfs, *figures = inference.estimates()
     tests = [[inference.test((k,)), inference.test(state.parts(k))] for k in terms]
+    precision, warps = inference.precision(), variance.variances.warps if variance else {}
     return {
+        "places": state.places,
+        "pieces": _pieces(state, precision),
         "dfs": np.array(dfs, np.float64),
         "figures": np.array([*figures, inference.aic()], np.float64),
         "tests": np.array(tests, np.float64).reshape(-1, 2, 2),
         "concurvities": inference.concurvities(),
-        "deviations": inference.deviations(),
-        **{name: getattr(covariance, name) for name in ("dense", "spill", "within", "held")},
+        "groups": [[k - 1 for k in group] for group in state.predictor.design.grouped],
+        "information": precision and _information(precision),
+        "covariance": None if precision else _covariance(inference.covariance()),
+        "variance": variance
+        and _predictor(variance.variances.predictor, variance.terms)
+        | {"df": variance.df, "warps": [[key, np.array(each)] for key, each in warps.items()]},
     }
 
 
+def _information(precision: Precision) -> Node:
+    starts, columns, values = as_triangle(precision.gram.design, precision.gram.matrix)
+    columns = columns.astype(np.uint16 if len(starts) <= 2**16 else np.int32)
+    return {"starts": starts, "columns": columns, "values": values, "mu": precision.mu}
+
+
+def _covariance(covariance: Covariance) -> Node:
+    return {name: getattr(covariance, name) for name in ("dense", "slopes", "within", "held")}
+
+
+def _pieces(state: State, precision: Precision | None) -> list[Node]:
+    """In the order of the terms."""
+    (columns, mu, b), spans, nodes = state.smoothing, state.predictor.design.spans, []
+    slots = [None] * len(columns.fixed) + [*columns.slots]
+    for (piece, rank, span), slot in zip(columns.entries, slots, strict=True):
+        kept = "term", "columns", "sizes", "level", "copies", "free", "constraints", "whole"
+        node, first = {name: getattr(piece, name) for name in kept}, spans[piece.term + 1].start
+        node |= {
+            "rows": [piece.rows.start - first, piece.rows.stop - first],
+            "rank": rank,
+            "plate": piece.plate and {"duals": piece.plate.duals, "planes": piece.plate.planes},
+            "coefficients": b[span],
+            "ridge": precision and precision.ridge[span],
+        }
+        if slot:
+            node |= {"mu": mu[slot], "deviations": state.inference.deviations()[slot]}
+        nodes.append(node)
+    return sorted(nodes, key=lambda node: node["term"])
+
+
 def _predictor(predictor: Predictor, terms: list[Bound]) -> Node:
+    design, beta = predictor.design, predictor.beta
+    assert beta is not None
+    each = zip(terms, design.blocks[1:], design.spans[1:], strict=True)
     return {
-        "terms": [_term(*pair) for pair in zip(terms, predictor.design.blocks[1:], strict=True)],
-        "groups": predictor.design.grouped,
-        "beta": predictor.beta,
+        "terms": [
+            _term(bound, block) | {"coefficients": beta[span]} for bound, block, span in each
+        ],
+        "intercept": float(beta[0]),
         "shift": float(predictor.shift),
     }
 
@@ -136,11 +174,3 @@ def _margin(margin: Margin) -> Node:
     if isinstance(margin, Patches):
         return node | {"cells": list(margin.tensor.cells)}
     return node | {"basis": write_basis(margin.basis)}
-
-
-def _piece(piece: Piece) -> Node:
-    kept = "term", "columns", "sizes", "level", "copies", "free", "constraints", "whole"
-    node = {name: getattr(piece, name) for name in kept}
-    if piece.is_implicit:
-        node["columns"] = {"duals": piece.columns.duals, "planes": piece.columns.planes}
-    return node | {"rows": [piece.rows.start, piece.rows.stop]}

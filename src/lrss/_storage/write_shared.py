@@ -15,13 +15,14 @@ from ..kernels import _contract as contract
 from ..kernels._kernel import BuiltIn, Kernel
 from .archive import Path, write
 from .labels import write_label, write_labels
+from .read_shared import read_eigensystem
 from .stated import STATED
 
 Node = dict[str, Any]
 
 
 def save_eigensystem(system: GridSystem, path: Path) -> None:
-    write(write_eigensystem(system), path)
+    write(write_eigensystem(system), path, lambda file: read_eigensystem(file, file.header))
 
 
 def write_eigensystem(system: GridSystem) -> Node:

@@ -18,6 +18,7 @@ from .._spline.routes.part import Part
 from .._spline.state import State
 from .archive import Path, write
 from .labels import write_labels
+from .read_spline import read_groups, read_model
 from .write_shared import (
     Node,
     write_arguments,
@@ -39,7 +40,7 @@ def save_model(arguments: dict[str, Any], state: State, path: Path) -> None:
         "noise_advice": state.noise_advice,
         "parts": [write_part(part) for part in state.parts],
     }
-    write(header, path)
+    write(header, path, read_model)
 
 
 def write_part(part: Part) -> Node:
@@ -118,4 +119,4 @@ def save_groups(arguments: dict[str, Any], groups: Groups, path: Path) -> None:
         "bundle": groups.bundle and write_bundle(groups.bundle),
         "parts": [[index, write_part(part)] for index, part in groups.parts.items()],
     }
-    write(header, path)
+    write(header, path, read_groups)

@@ -10,7 +10,7 @@ from helpers import close, rms
 from matplotlib import pyplot
 
 from lrss import GAM, kernels, noise
-from lrss._gam.solve import factors, sparse_levels
+from lrss._gam.model import gram
 from lrss.terms import Interaction, Random, Smooth
 
 pytestmark = pytest.mark.filterwarnings("ignore::lrss.NoiseWarning")
@@ -35,7 +35,7 @@ def noisy(eta, seed=1, sd=0.5):
 
 
 def force_sparse(monkeypatch, sparse):
-    monkeypatch.setattr(sparse_levels, "_OVERHEAD", -np.inf if sparse else np.inf)
+    monkeypatch.setattr(gram, "_SPARSE_OVERHEAD", -np.inf if sparse else np.inf)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])
@@ -60,7 +60,7 @@ def test_a_sparse_cross_table_gives_the_dense_one_s_answers(family, monkeypatch)
 @pytest.mark.parametrize("approximate", [False, True])
 def test_several_nuggets_against_the_dense_solver(approximate, sparse, monkeypatch):
     force_sparse(monkeypatch, sparse)
-    monkeypatch.setattr(factors.Gram, "is_cheap_exactly", not approximate)
+    monkeypatch.setattr(gram.Gram, "is_cheap_exactly", not approximate)
     table, _, eta = tied(700, [70, 80, 20])
     model = GAM().fit(table, y := noisy(eta))
     terms = [part(x) for x in table.values() for part in (dense_gam.smooth, dense_gam.random)]

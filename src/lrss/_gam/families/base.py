@@ -36,22 +36,22 @@ class Dispersion(NamedTuple):
     """How Q enters V."""
 
     scale: float | None  # None if it is profiled out
-    spare: float = 0.0  # the rows less the unpenalized columns
+    residual_df: float = 0.0  # the rows less the unpenalized columns
     floor: float = 0.0  # of Q: what rounding alone leaves
     ridge: float = 0.0  # on the unpenalized columns, where their estimates may be infinite
     quietest: float = 0.0  # the Q below which a profiled scale falls no further
 
     def of(self, squares: float) -> float:
         """The scale, at this Q."""
-        return self.scale or max(squares, self.quietest) / self.spare
+        return self.scale or max(squares, self.quietest) / self.residual_df
 
     def cost(self, squares: Any) -> Any:
         if self.scale:
             return squares / self.scale
         if not self.quietest:
-            return self.spare * np.log(squares)
+            return self.residual_df * np.log(squares)
         held = np.maximum(squares, self.quietest)
-        return self.spare * (np.log(held) + squares / held - 1)
+        return self.residual_df * (np.log(held) + squares / held - 1)
 
 
 class Evidence(NamedTuple):

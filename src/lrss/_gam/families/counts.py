@@ -39,7 +39,9 @@ class Counts(Family):
         if not self.estimates_scale:
             return base
         return base._replace(
-            scale=None, spare=base.spare / self.excess, floor=_LEAST * census.survey.weight
+            scale=None,
+            residual_df=base.residual_df / self.excess,
+            floor=_LEAST * census.survey.weight,
         )
 
     @property

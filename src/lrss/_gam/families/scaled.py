@@ -27,7 +27,7 @@ class Scaled(Family):
         if self.scale:
             return base
         spare = max(self.effective_rows(census) - p, 1e-3)
-        return base._replace(scale=None, spare=spare, floor=_FLOOR * census.survey.weight)
+        return base._replace(scale=None, residual_df=spare, floor=_FLOOR * census.survey.weight)
 
     def rescaled(self, evidence: Evidence) -> tuple[Self, float]:
         """Solves Q = scale * spare(scale) by the secant method, in logarithms."""
@@ -35,7 +35,7 @@ class Scaled(Family):
             return self, 0.0
         found, tried = self, list[tuple[float, float]]()
         for _ in range(20):
-            spare = found.dispersion(evidence.census, evidence.null_size).spare
+            spare = found.dispersion(evidence.census, evidence.null_size).residual_df
             tried.append((log(found.current), log(evidence.squares / spare / found.current)))
             (then, before), (here, gap) = tried[max(len(tried) - 2, 0)], tried[-1]
             if abs(gap) < 1e-9:

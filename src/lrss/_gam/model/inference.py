@@ -4,8 +4,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from ..._blas import serial_blas
 from ..._types import Floats
-from ..solve.factors import Posterior
+from .posterior import Covariance, Precision
 
 
 class Test(NamedTuple):
@@ -25,8 +26,12 @@ class Inference(ABC):
     def estimates(self) -> Estimates: ...
 
     @abstractmethod
-    def covariance(self) -> Posterior:
+    def covariance(self) -> Covariance:
         """Of the active coefficients, at unit scale."""
+
+    @abstractmethod
+    def precision(self) -> Precision | None:
+        """The inverse of that. None for a model from a file that held only the covariance."""
 
     @abstractmethod
     def aic(self) -> float: ...
@@ -45,15 +50,26 @@ class Inference(ABC):
 
 @dataclass(frozen=True)
 class Stored(Inference):
-    """What an older format lacks is NaN."""
+    """From a file. What an older format lacks is NaN, and "precision" is a function."""
 
     answers: dict[Any, Any]
 
     def estimates(self) -> Estimates:
         return self.answers["estimates"]
 
-    def covariance(self) -> Posterior:
+    def covariance(self) -> Covariance:
+        if "covariance" not in self.answers:
+            with serial_blas:
+                self.answers["covariance"] = self.answers["precision"]().covariance()
         return self.answers["covariance"]
+
+    def precision(self) -> Precision | None:
+        return self.answers["precision"]() if "precision" in self.answers else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A covariance that can be made again is left out."""
+        again = "covariance" if "precision" in self.answers else None
+        return {"answers": {key: each for key, each in self.answers.items() if key != again}}
 
     def aic(self) -> float:
         return self.answers["aic"]

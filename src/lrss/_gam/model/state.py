@@ -3,31 +3,35 @@
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-from ..._types import Floats, Indices
+from ..._errors import NoErrors
+from ..._types import Floats
 from ..families.base import Family
 from ..rows.schema import Schema
 from ..settings import Settings
-from ..solve.eigenbasis import Eigenbasis
 from ..terms.base import Bound
 from .design import Predictor
 from .inference import Inference
+from .mixed import Truncation
 from .variances import VarianceFit
 
 Advice = list[tuple[str, Any]]  # (message, the class of the warning)
 
 
 class Smoothing(NamedTuple):
-    """The fit in its eigenbasis."""
+    """The fit in its own columns."""
 
-    basis: Eigenbasis
-    ranks: Indices
+    columns: Truncation
     mu: Floats  # for each lambda
     coefficients: Floats  # active
 
-    def lambdas(self, term: int) -> list[int]:
-        """A term's places in `mu`."""
-        pairs = zip(self.basis.penalized, self.basis.slots, strict=True)
-        return [j for piece, s in pairs if piece.term == term for j in range(s.start, s.stop)]
+
+class Errors(NamedTuple):
+    """All that a model holds beyond what `predict` needs."""
+
+    smoothing: Smoothing
+    inference: Inference
+    places: list[Floats]  # for each term, a few of the fitted rows' values, for rugs and maps
+    variance: VarianceFit | None
 
 
 class Totals(NamedTuple):
@@ -45,14 +49,36 @@ class State(NamedTuple):
     response: Hashable  # y's name
     had_offset: bool  # one that was passed as values
     terms: list[Bound]  # the nuggets come last
-    places: list[Floats]  # for each term, a few of the fitted rows' values, for rugs and maps
     family: Family
     predictor: Predictor
-    smoothing: Smoothing
     totals: Totals
-    inference: Inference
-    variance: VarianceFit | None
     advice: Advice
+    errors: Errors | None
+
+    @property
+    def _errors(self) -> Errors:
+        if self.errors is None:
+            raise NoErrors(
+                "The model was saved with errors=False, which keeps only what predict needs; fit "
+                "it again, or load a file that was saved with its errors."
+            )
+        return self.errors
+
+    @property
+    def smoothing(self) -> Smoothing:
+        return self._errors.smoothing
+
+    @property
+    def inference(self) -> Inference:
+        return self._errors.inference
+
+    @property
+    def places(self) -> list[Floats]:
+        return self._errors.places
+
+    @property
+    def variance(self) -> VarianceFit | None:
+        return self._errors.variance
 
     @property
     def stated(self) -> list[Bound]:

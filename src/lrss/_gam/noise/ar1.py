@@ -14,16 +14,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.engine.reml import Solution
 from ..._threads import fold_tasks
-from ..._types import Floats, Indices
+from ..._types import Floats
 from ..families.serial import GAP, SAME_GAP, Serial, correlations, link_weights, with_weights
-from ..model.design import Design, Predictor, Rows, Sums
+from ..model.mixed import Truncation
 from ..rows.source import Batch, InMemory
 from ..solve.eigenbasis import Eigenbasis, Hints
 from ..solve.iteration import KEPT_DIGITS, Outcome, Route, Start
 from ..solve.passes import Pass
-from ..solve.reml import Problem, Solution
+from ..solve.problem import Problem
 from ..solve.selection import Choice, Fit, Selector, Task
+from ..solve.sums import FitDesign, FitPredictor, FitRows, Sums
 from ..terms.base import Bound
 
 _SCAN = (3.0, 2.0, 1.3, 0.7, 0.0, -0.7)  # in atanh(rho), from smooth curves to rough ones
@@ -44,7 +46,7 @@ def tied_variables(batch: Batch, terms: list[Bound]) -> frozenset[int]:
 
 
 def _tridiagonal_sums(
-    at: Predictor, batch: Batch, own: Floats, between: Floats, n_threads: int | None
+    at: FitPredictor, batch: Batch, own: Floats, between: Floats, n_threads: int | None
 ) -> Sums:
     """For a precision with this diagonal, and `between` each row and the next."""
     design, step, n = at.design, at.design.summing_step(), batch.rows
@@ -53,7 +55,7 @@ def _tridiagonal_sums(
         sums, deviance, stop = design.empty_sums(), 0.0, min((index + 1) * step, n)
         for first in range(index * step, stop, design.height):
             last = min(first + design.height, stop)
-            rows = Rows(design, batch.take(slice(first, last + 1)).packed())  # with the next row
+            rows = FitRows(design, batch.take(slice(first, last + 1)).packed())  # with the next row
             diagonal = np.zeros(rows.batch.rows)
             diagonal[: last - first] = own[first:last]
             links = between[first : first + rows.batch.rows - 1].astype(np.float64)
@@ -73,7 +75,7 @@ def _tridiagonal_sums(
 class _Whitened:
     """The sums at any rho."""
 
-    def __init__(self, source: InMemory, at: Predictor) -> None:
+    def __init__(self, source: InMemory, at: FitPredictor) -> None:
         self.at, self.n_threads, batch = at, source.n_threads, source.whole()
         gaps = batch.numbers[GAP]
         regular = abs(gaps - 1) < SAME_GAP
@@ -120,10 +122,10 @@ class SerialFit(Route):
 
     lends_basis = False
 
-    def __init__(self, task: Task, family: Serial, design: Design, start: Start | None) -> None:
+    def __init__(self, task: Task, family: Serial, design: FitDesign, start: Start | None) -> None:
         assert isinstance(task.source, InMemory)
         whitened, hints = (
-            _Whitened(task.source, Predictor(design, None, task.shift)),
+            _Whitened(task.source, FitPredictor(design, None, task.shift)),
             start and start.hints,
         )
         if family.rho < 0 and not whitened.negative:
@@ -151,10 +153,10 @@ class SerialFit(Route):
 class _Search(NamedTuple):
     task: Task
     family: Serial
-    design: Design
+    design: FitDesign
     basis: Eigenbasis
     whitened: _Whitened
-    anchor: tuple[Indices, Floats] | None
+    anchor: tuple[Truncation, Floats] | None
 
     def selector(self, rho: float, measure: bool = True) -> tuple[Selector, float]:
         (sums, log_det), basis = self.whitened.sums(rho), self.basis
@@ -188,7 +190,7 @@ class _Search(NamedTuple):
         for step in _NEARBY:
             point = min(np.arctanh(family.rho) + step * min(error, 0.5), _LIMIT)
             selector, log_det = self.selector(tanh(point), measure=False)
-            found.append((selector.problem(fit.ranks)[0], log_det - family.log_det))
+            found.append((selector.problem(fit.ranks), log_det - family.log_det))
         return tuple(found)
 
     @property

@@ -11,13 +11,13 @@ from ..families.base import Family
 from ..families.gaussian import Gaussian
 from ..families.student import typical_square
 from ..families.tally import binned_residuals, squares_in
-from ..model.design import Predictor
 from ..rows.source import Batch, Source
 from ..solve.iteration import Start
 from ..solve.layout import Cells
 from ..solve.refinement import judge
 from ..solve.resolution import Resolved, roughly
 from ..solve.selection import Task
+from ..solve.sums import FitPredictor
 
 _CLIP = 2.0  # robust deviations at which a residual is cut: Huber's convex loss, with one minimum
 _ROUGH = 1.0  # the tol of these fits
@@ -62,7 +62,7 @@ def _descend(family: Family, start: Resolved, task: Task, scale: float) -> Resol
     return roughly(task, replace(family, current=family.scale or scale), start.cells, start.start)
 
 
-def _deviances(rivals: list[tuple[Predictor, Family]], batch: Batch) -> Floats:
+def _deviances(rivals: list[tuple[FitPredictor, Family]], batch: Batch) -> Floats:
     return np.array(
         [family.working(batch, at.fitted_link(batch))[2].sum() for at, family in rivals]
     )
@@ -80,7 +80,7 @@ def clipped_fit(task: Task, cells: Cells, scale: float) -> tuple[Resolved, float
     """Gaussian fits to y cut back towards the last fit, until the residuals' median settles."""
     census, found = task.layout.census, None
     floor = float(census.survey.rounding()[0]) / census.rows
-    at = Predictor(task.layout.design(cells), None, task.shift)
+    at = FitPredictor(task.layout.design(cells), None, task.shift)
     for _ in range(_MOST_ROUNDS):
         before = scale
         scale = max(typical_square(squares_in(residual_bins(task.source, at, scale))), floor)
@@ -94,14 +94,14 @@ def clipped_fit(task: Task, cells: Cells, scale: float) -> tuple[Resolved, float
     return found, scale
 
 
-def residual_bins(source: Source, at: Predictor, scale: float) -> Floats:
+def residual_bins(source: Source, at: FitPredictor, scale: float) -> Floats:
     return source.fold(partial(_bins, at, scale), iadd, at.design.step)
 
 
-def _bins(at: Predictor, scale: float, batch: Batch) -> Floats:
+def _bins(at: FitPredictor, scale: float, batch: Batch) -> Floats:
     return binned_residuals(batch, at.fitted_link(batch), scale)
 
 
-def _cut(at: Predictor, scale: float, batch: Batch) -> tuple[object, object, object]:
+def _cut(at: FitPredictor, scale: float, batch: Batch) -> tuple[object, object, object]:
     eta, limit = at.fitted_link(batch), _CLIP * np.sqrt(scale / batch.weights)
     return eta + np.clip(batch.y - eta, -limit, limit), batch.w, batch.offset

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..._types import Floats
 from ..families.base import Family
-from ..model.design import Predictor
 from ..rows.source import Batch
 from ..solve.iteration import Start
 from ..solve.layout import Cells
 from ..solve.resolution import Resolved, resolve, roughly
 from ..solve.selection import Task
+from ..solve.sums import FitPredictor
 from .robust import clipped_fit, residual_bins
 from .uneven import VarianceFit, VarianceModel
 
@@ -43,5 +43,5 @@ def fit_with_spread(task: Task, family: Family, cells: Cells) -> tuple[Resolved,
     return found, model.result(True)
 
 
-def _moved(at: Predictor, place: float, batch: Batch) -> Floats:
+def _moved(at: FitPredictor, place: float, batch: Batch) -> Floats:
     return at.fitted_link(batch) + place / np.sqrt(batch.w)

@@ -12,16 +12,17 @@ import numpy as np
 from ..._types import Floats
 from ..families.base import Evidence, Family
 from ..families.gamma import Gamma
-from ..model.design import Matrix, Predictor
+from ..model.design import Matrix
 from ..model.variances import Ranks, VarianceFit, Variances
 from ..rows.reading import CUBIC
 from ..rows.source import Batch
-from ..solve.covariance import for_leverages
 from ..solve.identification import Collinear
 from ..solve.layout import Layout
-from ..solve.reml import Singular
+from ..solve.leverages import for_leverages
+from ..solve.problem import Singular
 from ..solve.resolution import Resolved, resolve, roughly
 from ..solve.selection import Fit, Task
+from ..solve.sums import FitPredictor
 from ..terms.base import Bound
 from ..terms.linear import BoundLinear, Linear
 from ..terms.random import BoundRandom, Random
@@ -118,7 +119,7 @@ class VarianceModel:
         found = fit.predictor()
         assert found.beta is not None
         centre = float(fit.sums.ones @ found.beta) / self._layout.census.rows
-        self.variances = Variances(found.for_new_rows()._replace(shift=-centre), self._warps)
+        self.variances = Variances(found.ungrouped()._replace(shift=-centre), self._warps)
         if (
             before is not None and before.task.layout is self._layout
         ):  # the weights of the rows are the same but for their leverages
@@ -183,7 +184,7 @@ def alternate(first: Resolved, stated: list[Bound] | None) -> tuple[Resolved, Va
 
 
 class _Mean(NamedTuple):
-    at: Predictor
+    at: FitPredictor
     covariance: Matrix
     family: Family
     floor: tuple[float, Variances | None]  # a factor, and what it multiplies

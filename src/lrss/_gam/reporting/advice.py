@@ -72,7 +72,7 @@ def of_separation(fit: Fit, family: Family, places: list[np.ndarray]) -> Advice:
         return []
     at, terms = fit.solution, set()
     errors = np.sqrt(at.factor.covariance.diagonal() * at.scale)
-    for piece, _, span in fit.basis.active(fit.ranks)[1 : len(fit.basis.fixed)]:
+    for piece, _, span in fit.columns.entries[1 : len(fit.basis.fixed)]:
         own = places[piece.term]  # a line's coefficient is for its whole range
         spread = (own.std(axis=0) / np.ptp(own, axis=0)).prod() if len(own) else 1.0
         if ((errors[span] * spread > _UNBOUNDED) & (abs(at.coefficients[span]) * spread > 3)).any():

@@ -6,9 +6,10 @@ fitted. Their curves are freed to a few df, or one that happens to be straight c
 
 import numpy as np
 
+from ..._core.engine.reml import Solution
 from ..._types import Floats
-from ..solve.reml import Solution, solved
-from .significance import Tested, pinned
+from ..solve.problem import solution_at, solved
+from .significance import Tested
 
 _FREED = 8  # functions of each curve
 
@@ -17,22 +18,24 @@ def concurvities(best: Solution, tested: Tested) -> Floats:
     """A curve's others leave out its nugget, which has no figure, and its own kin: the shared curve
     and those for each level of the same column overlap by design."""
     rho, terms, gram = best.rho.copy(), tested.terms, best.problem.gram
-    for j, piece in enumerate(tested.basis.penalized):
+    for j, piece in enumerate(tested.columns.penalized):
         if not terms[piece.term].shrunk and piece.copies == 1 and piece.supported:
             rho[j] = min(rho[j], np.log(piece.sizes[min(_FREED, piece.supported) - 1]))
-    nuggets = [j for j, p in enumerate(tested.basis.penalized) if terms[p.term].parent is not None]
-    rho[nuggets] = tested.bounds.upper[nuggets]
-    loose, found = solved(best.problem, rho, tested.bounds), np.full(len(terms), np.nan)
+    nuggets = [
+        j for j, p in enumerate(tested.columns.penalized) if terms[p.term].parent is not None
+    ]
+    rho[nuggets] = best.problem.upper[nuggets]
+    loose, found = solved(best.problem, rho), np.full(len(terms), np.nan)
     for k in (k for k, bound in enumerate(terms) if bound.parent is None):
-        columns, b = tested.columns((k,)), np.zeros(len(best.mu))
+        columns, b = tested.columns.columns_of((k,)), np.zeros(len(best.ridge))
         b[columns] = best.coefficients[columns] / max(
             abs(best.coefficients[columns]).max(initial=0), 1e-300
         )
-        b[0] = -gram.product(b[:, None])[0, 0] / gram.top[0, 0]
-        pull = gram.product(b[:, None])[:, 0]
+        b[0] = -gram.times(b)[0] / gram.top[0, 0]
+        pull = gram.times(b)
         curve = terms[k].variables if terms[k].kernels else None
         kin = {j for j, each in enumerate(terms) if each.kernels and each.variables == curve}
-        columns = tested.columns(tuple(sorted({k, *kin})))
+        columns = tested.columns.columns_of(tuple(sorted({k, *kin})))
         total, pull[columns] = pull @ b, 0
         found[k] = _explained(loose, columns, pull) / total if total > 0 else 0.0
     return found.clip(0, 1)
@@ -42,9 +45,9 @@ def _explained(at: Solution, columns: np.ndarray, pull: Floats) -> float:
     """pull' (H without these columns)^-1 pull"""
     covariance = at.factor.covariance
     if columns.max(initial=0) >= len(covariance):
-        others = pinned(at, columns)
-        return float(pull @ others.solve(pull)) if np.isfinite(others.value) else np.inf
-    solved_, block = at.solve(pull), covariance[np.ix_(columns, columns)]
+        others = solution_at(at.problem.pinning(columns), at.rho)
+        return float(pull @ others.factor.solve(pull)) if np.isfinite(others.value) else np.inf
+    solved_, block = at.factor.solve(pull), covariance[np.ix_(columns, columns)]
     norms = np.sqrt(block.diagonal())
     own = solved_[columns] / norms
     return float(

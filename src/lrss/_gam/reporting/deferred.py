@@ -1,22 +1,20 @@
-"""What needs more than the fit itself: the covariance, df, tests, and the AIC.
-
-A fit leaves its sums, from which each is worked out when it is first asked for. A saved file holds
-the answers instead.
-"""
+"""A fit's errors and tests, each worked out from its last sums when it is first asked for."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from math import exp
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..._blas import serial_blas
+from ..._core.engine.reml import Solution
+from ..._threads import solving_with
 from ..._types import Floats
 from ..families.base import Family
 from ..model.inference import Estimates, Inference, Test
-from ..solve.eigenbasis import free_size
-from ..solve.factors import Posterior
-from ..solve.reml import Bounds, Problem, Solution, solved
+from ..model.posterior import Covariance, Precision, covariance_of
+from ..solve.problem import Problem, solved
 from .concurvity import concurvities
 from .information import spent_on_lambdas
 from .significance import Tested, test_of
@@ -35,6 +33,7 @@ class Deferred(Inference):
     rows: int
     deviance: float
     information: float  # the AIC, less twice the mean's df
+    n_threads: int | None
     _answers: dict[Any, Any] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -42,40 +41,49 @@ class Deferred(Inference):
 
     def _once(self, key: Any, compute: Callable[[], T]) -> T:
         if key not in self._answers:
-            with serial_blas, np.errstate(all="ignore"):
+            with serial_blas, solving_with(self.n_threads), np.errstate(all="ignore"):
                 self._answers[key] = compute()
         return self._answers[key]
 
     def _exact(self) -> Solution:
-        problem, (lower, upper) = self.expected._replace(exact=True), self.tested.bounds
+        lower, upper = self.tested.problem.lower, self.tested.problem.upper
         # The upper ends suit the observed curvature, which can be far below the expected.
-        bounds = Bounds(lower, np.where(lower < upper, np.inf, upper))
-        return self._once("exact", lambda: solved(problem, self.tested.rho, bounds))
+        upper = np.where(lower < upper, np.inf, upper)
+        problem = self.expected._replace(exact=True, lower=lower, upper=upper)
+        return self._once("exact", lambda: solved(problem, self.tested.rho))
 
     def _best(self) -> Solution:
-        tested = self.tested
-        return self._once("best", lambda: solved(tested.problem, tested.rho, tested.bounds))
+        return self._once("best", lambda: solved(self.tested.problem, self.tested.rho))
 
     def estimates(self) -> Estimates:
         return self._once("estimates", self._estimates)
 
     def _estimates(self) -> Estimates:
-        basis, by_lambda, dfs = self.tested.basis, self._exact().dfs, [0.0] * len(self.tested.terms)
+        basis, by_lambda, dfs = (
+            self.tested.columns,
+            self._exact().dfs,
+            [0.0] * len(self.tested.terms),
+        )
         for piece in basis.fixed[1:]:
             dfs[piece.term] += piece.width
         for piece, slot in zip(basis.penalized, basis.slots, strict=True):
-            dfs[piece.term] += free_size(piece) + float(by_lambda[slot].sum())
+            dfs[piece.term] += piece.free_size + float(by_lambda[slot].sum())
         df = 1 + sum(dfs)
         scale = self.family.final_scale(self.deviance, max(self.rows - df, 1e-12))
         # The lambdas are ratios to the scale that they were chosen at.
         held = self._exact().scale * self._exact().is_too_quiet
         return Estimates(dfs, df, scale, max(self.family.posterior_scale(scale), held))
 
-    def covariance(self) -> Posterior:
-        return self._once("covariance", lambda: self._exact().factor.posterior())  # type: ignore[attr-defined]
+    def covariance(self) -> Covariance:
+        factor: Any = self._exact().factor
+        return self._once("covariance", lambda: covariance_of(factor, self.tested.columns))
+
+    def precision(self) -> Precision:
+        at = self._exact()
+        return Precision(self.expected.gram, at.ridge, exp(at.rho[-1]) if len(at.rho) else 0.0)
 
     def aic(self) -> float:
-        spent = self._once("spent", lambda: spent_on_lambdas(self._best(), self.tested))
+        spent = self._once("spent", lambda: spent_on_lambdas(self._best()))
         return self.information + 2 * (self.estimates().df + spent)
 
     def test(self, terms: tuple[int, ...]) -> Test:

@@ -7,8 +7,7 @@ sampling error. The df are the trace of that with X'WX, up to those of the unbia
 
 import numpy as np
 
-from ..solve.reml import Solution
-from .significance import Tested
+from ..._core.engine.reml import Solution
 
 _VAGUE = 0.1  # a prior's precision for rho, where V is flat
 # The df that a term costs when it is shrunk to nothing. The model then ties with the one without
@@ -16,21 +15,26 @@ _VAGUE = 0.1  # a prior's precision for rho, where V is flat
 _IDLE = 0.05
 
 
-def spent_on_lambdas(at: Solution, tested: Tested) -> float:
-    free, joint = tested.bounds.lower < tested.bounds.upper, at.problem.joint
+def spent_on_lambdas(at: Solution) -> float:
+    free, joint = at.problem.lower < at.problem.upper, at.problem.joint
     if not free.any():
         return 0.0
-    (_, hessian, curvatures, shifts, _), moves = at.derivatives, at.moves
+    hessian, curvatures, shifts = at.hessian, at.curvatures, at.shifts
+    moves = at.factor.solve(at.pulls[:, None] * (at.problem.owners[:, None] == np.arange(joint)))
     shares, owners = at.shares.clip(0, 1), at.problem.owners
+    if plate := at.problem.columns.penalized[-1].plate:  # of whose shares only the sum is known
+        guide = at.problem.columns.penalized[-1].sizes
+        guide = guide / (guide + np.exp(at.rho[-1]))
+        shares[-plate.mesh.size :] = np.append(guide * at.dfs[-1] / guide.sum(), np.zeros(3))
     squared, of_root = (
         np.bincount(owners, part, len(free) + 1)[:-1]
         for part in (shares**2, shares * (1 - shares) ** 2 / 4)
     )
-    information = at.information(np.diag(squared[:joint]))
-    squared[:joint] = information.diagonal()
+    known = joint - bool(plate)
+    squared[:known] = at.information.diagonal()[:known]
     which = np.flatnonzero(free[:joint])
     values, vectors = np.linalg.eigh(hessian[which][:, which] / 2)
-    of_fit = (shifts - moves.T @ (at.mu[:, None] * moves) / at.scale)[which][:, which]
+    of_fit = (shifts - moves.T @ (at.ridge[:, None] * moves) / at.scale)[which][:, which]
     along = np.einsum("ij,ik,kj->j", vectors, of_fit, vectors)
     spent = along[values > 0] @ (1 / values[values > 0])
     spent += of_root[which] @ vectors**2 @ (1 / (values.clip(0) + _VAGUE))

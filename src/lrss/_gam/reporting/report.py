@@ -1,6 +1,5 @@
 """From the solver's last fit to what a model keeps of it."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from ..._types import Floats
 from ..families.base import Family
 from ..model.design import Design, Predictor
+from ..model.mixed import Truncation
 from ..model.state import Smoothing, Totals
 from ..model.variances import VarianceFit
 from ..rows.census import Census
@@ -17,6 +17,7 @@ from ..solve.iteration import KEPT_DIGITS
 from ..solve.passes import Pass, deviance_at
 from ..solve.resolution import Resolved
 from ..solve.selection import Fit, Selector
+from ..solve.sums import FitDesign, FitPredictor
 from ..terms.blocks import Block
 from .deferred import Deferred
 from .significance import Tested
@@ -42,7 +43,7 @@ def null_link(census: Census, family: Family) -> float:
     )
 
 
-def report(resolved: Resolved, variance: VarianceFit | None) -> Report:
+def report(resolved: Resolved, variance: VarianceFit | None, threads: int | None) -> Report:
     (fit, family, _, nearby), task = resolved.outcome, resolved.task
     census, at = task.layout.census, fit.solution
     shaped = shapes.constrained(fit, family)
@@ -54,7 +55,7 @@ def report(resolved: Resolved, variance: VarianceFit | None) -> Report:
         sums = Pass(family.row(expected=True)).over(task.source, fit.predictor())
         expected = Selector(task, family, fit.design, fit.basis, sums, fit.anchor).problem(
             fit.ranks
-        )[0]
+        )
         loss = sums.deviance
     cancelled = not family.iterated and loss < KEPT_DIGITS * at.squares
     if shaped is not None or cancelled or (family.iterated and not family.reweighted):
@@ -64,17 +65,18 @@ def report(resolved: Resolved, variance: VarianceFit | None) -> Report:
         loss = 0.0
     least = family.least_loss()
     deviance, null_deviance = (max(each - least, 0.0) for each in (loss, _null_loss(fit, family)))
-    basis, bounds = replace(fit.basis, made={}), fit.selector.problem(fit.ranks)[1]
+    kept = predictor.for_new_rows()
+    columns = Truncation(kept.design, fit.basis.fixed, fit.basis.penalized, fit.ranks)
     costs = shaped.rises if shaped else {}
     tested = Tested(
-        task.layout.terms, basis, at.problem._replace(tilt=None), at.rho, bounds, nearby, costs
+        task.layout.terms, columns, at.problem._replace(tilt=None), at.rho, nearby, costs
     )
     information = family.information(census, loss) + 2 * (variance.df if variance else 0.0)
     return Report(
-        predictor.for_new_rows(),
-        Smoothing(basis, fit.ranks, np.exp(at.rho), b),
+        kept,
+        Smoothing(columns, np.exp(at.rho), b),
         Totals(census.rows, census.survey.weight, deviance, null_deviance, _criterion(fit, family)),
-        Deferred(tested, expected, family.light(), census.rows, deviance, information),
+        Deferred(tested, expected, family.light(), census.rows, deviance, information, threads),
     )
 
 
@@ -84,14 +86,14 @@ def _null_loss(fit: Fit, family: Family) -> float:
     if not family.iterated and not fit.solution.problem.anchor.any():
         return max(sums.deviance - sums.score[0] ** 2 / sums.gram.table[0, 0], 0.0)
     shift = task.shift + (0.0 if family.reweighted else fit.solution.coefficients[0])
-    own = family.loss(task.source, Predictor(Design([Block()]), None, shift), True)
+    own = family.loss(task.source, FitPredictor(FitDesign([Block()]), None, shift), True)
     return _intercept_alone(task.source, family, shift) if own is None else own
 
 
 def _intercept_alone(source: Source, family: Family, shift: float) -> float:
-    design, least, step = Design([Block()]), np.inf, 0.0
+    design, least, step = FitDesign([Block()]), np.inf, 0.0
     for _ in range(_MOST_STEPS):
-        sums = Pass(family.row()).over(source, Predictor(design, None, shift + step))
+        sums = Pass(family.row()).over(source, FitPredictor(design, None, shift + step))
         if not sums.deviance <= least:
             step /= 2
             continue
@@ -108,6 +110,7 @@ def _criterion(fit: Fit, family: Family) -> float:
     """V for each residual degree of freedom; for Gaussian noise, `SmoothingSpline`'s GML."""
     census, at, p = fit.selector.layout.census, fit.solution, fit.basis.fixed_size
     value = at.value + family.constant(census, fit.basis.null_size)
+    value += sum(piece.plate.log_det for piece in fit.basis.penalized if piece.plate)
     if not family.iterated:
         value -= np.linalg.slogdet(at.problem.gram.top[:p, :p])[1]
     return float(value / (census.rows - fit.basis.null_size))

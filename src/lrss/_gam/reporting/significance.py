@@ -11,35 +11,29 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from ..._core.engine.reml import Solution
 from ..._lapack import checked
 from ..._types import Floats, Indices
 from ..model.inference import Test
-from ..solve.eigenbasis import Eigenbasis, free_size
-from ..solve.reml import Bounds, Problem, Solution, minimize, solution_at, solved
+from ..model.mixed import Truncation
+from ..solve.problem import Problem, exactly, minimize, solution_at, solved
 from ..terms.base import Bound
 
 _PRECISION = 0.01  # in V, of a fit without the term
 _CERTAIN = 1000.0  # a statistic whose p-value rounds to zero
 _MOST_REFITTED = 800  # columns of the top, beyond which a curve's test holds the other lambdas
-_PINNED = 1e12  # times a column's sum of squares: a penalty that holds it at zero
+_OVERWHELMING = 400.0  # a statistic beyond doubt, whatever the other lambdas could make up
 
 
 class Tested(NamedTuple):
     """The quadratic model of the deviance at the fit, with no rows."""
 
     terms: list[Bound]
-    basis: Eigenbasis
+    columns: Truncation
     problem: Problem
     rho: Floats
-    bounds: Bounds
     nearby: tuple[tuple[Problem, float], ...]  # at other values of the noise's parameter
     shape_costs: dict[int, float]  # in Q
-
-    def columns(self, terms: tuple[int, ...]) -> Indices:
-        """Their places in an active vector."""
-        active = self.basis.active(self.problem.ranks)
-        spans = [np.arange(s.start, s.stop) for piece, _, s in active if piece.term in terms]
-        return np.concatenate([np.zeros(0, np.intp), *spans])
 
 
 def test_of(
@@ -51,11 +45,10 @@ def test_of(
     spare: float | None,
 ) -> Test:
     """`spare` is the residual df, or None if the scale is known."""
-    from scipy.special import chdtrc, fdtrc
-    from scipy.stats import binom
+    from scipy.special import betaln, chdtrc, fdtrc
 
     columns, owners, dispersion = (
-        tested.columns(terms),
+        tested.columns.columns_of(terms),
         best.problem.owners,
         best.problem.dispersion,
     )
@@ -71,31 +64,35 @@ def test_of(
         return Test(statistic, float(chance))
     full = best.value + dispersion.cost(best.squares + shaped) - dispersion.cost(best.squares)
     moves = len(best.problem.gram.top) <= _MOST_REFITTED or tested.terms[terms[-1]].shrunk
-    statistic = max(_null_value(best, tested, lambdas, columns[unpenalized], moves) - full, 0.0)
-    own = [piece for piece in tested.basis.fixed + tested.basis.penalized if piece.term in terms]
-    free = sum(piece.width if piece.sizes is None else free_size(piece) for piece in own)
+    on_mesh = any(piece.plate for piece in tested.columns.penalized if piece.term in terms)
+    dropped = columns if on_mesh else columns[unpenalized]  # a plate's planes have no columns
+    statistic = max(_null_value(best, tested, lambdas, dropped, moves) - full, 0.0)
+    own = [
+        piece for piece in tested.columns.fixed + tested.columns.penalized if piece.term in terms
+    ]
+    free = sum(piece.width if piece.sizes is None else piece.free_size for piece in own)
     extra = np.arange(len(lambdas) + 1)
+    chances = np.exp(-betaln(extra + 1, extra[::-1] + 1) - len(lambdas) * np.log(2)) / len(extra)
     tails = np.where(
         free + extra > 0, chdtrc(np.maximum(free + extra, 1), statistic), statistic < _PRECISION
     )
-    return Test(statistic, float(min(binom.pmf(extra, len(lambdas), 0.5) @ tails, 1.0)))
+    return Test(statistic, float(min(chances @ tails, 1.0)))
 
 
 def _null_value(
     best: Solution, tested: Tested, lambdas: Indices, free: Indices, moves: bool
 ) -> float:
     """V with these lambdas infinite, and with Q that of a fit that lacks the `free` columns too."""
-    (lower, upper), rho, least = tested.bounds, best.rho, np.inf
-    lower = lower.copy()
-    lower[lambdas] = upper[lambdas]
+    rho, least = best.rho, np.inf
     for problem, constant in ((best.problem, 0.0), *tested.nearby):
-        null = solved(problem._replace(exact=best.problem.exact), rho, Bounds(lower, upper))
+        lower = best.problem.lower.copy()
+        lower[lambdas] = best.problem.upper[lambdas]
+        held = problem._replace(exact=best.problem.exact, lower=lower, upper=best.problem.upper)
+        null = solved(held, rho)
         if moves:
-            null = minimize(
-                null, Bounds(lower, upper), max(_PRECISION, (null.value - best.value) / _CERTAIN)
-            )
+            null = minimize(null, max(_PRECISION, (null.value - best.value) / _CERTAIN))
         if null.problem.exact and not best.problem.exact:
-            constant += best.value - best.exactly.value
+            constant += best.value - exactly(best).value
         cost, rho = problem.dispersion.cost, null.rho
         value = (
             null.value
@@ -118,16 +115,5 @@ def rise_without(at: Solution, columns: Indices) -> float:
         root, failed = lapack.dpotrf(covariance[np.ix_(columns, columns)])
         # If that fails, some combination is known to rounding.
         return np.inf if failed else float(b @ checked(lapack.dpotrs(root, b)))
-    without = pinned(at, columns)
+    without = solution_at(at.problem.pinning(columns), at.rho)
     return max(without.squares - at.squares, 0.0) if np.isfinite(without.value) else np.inf
-
-
-def pinned(at: Solution, columns: Indices) -> Solution:
-    """With these columns held at zero."""
-    problem, count = at.problem, len(at.rho)
-    owners = problem.owners + (problem.owners == count)
-    owners[columns] = count
-    largest = max(problem.gram.top.max(), *(group.own.max() for group in problem.gram.groups), 0)
-    return solution_at(
-        problem._replace(owners=owners), np.append(at.rho, np.log(_PINNED * largest))
-    )

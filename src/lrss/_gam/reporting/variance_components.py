@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ..._core.engine.reml import Solution
 from ..._inference.bands import normal_multiplier
 from ..._types import Floats
-from ..solve.reml import Solution, solution_at
+from ..solve.problem import solution_at
 from .significance import Tested
 
 _LEVEL = 0.95
@@ -14,15 +15,15 @@ _HALVINGS = 10
 
 def deviations_of(best: Solution, tested: Tested, scale: float) -> Floats:
     """[lambda, (estimate, lower, upper)]; NaN for lambdas that are not of random levels."""
-    found, pieces = np.full((len(best.rho), 3), np.nan), enumerate(tested.basis.penalized)
+    found, pieces = np.full((len(best.rho), 3), np.nan), enumerate(tested.columns.penalized)
     which = [j for j, piece in pieces if tested.terms[piece.term].shrunk]
     if not which:
         return found
     joint, dispersion = best.problem.joint, best.problem.dispersion
-    free = np.flatnonzero((tested.bounds.lower < tested.bounds.upper)[:joint])
-    values, vectors = np.linalg.eigh(best.derivatives.hessian[free][:, free])
+    free = np.flatnonzero((best.problem.lower < best.problem.upper)[:joint])
+    values, vectors = np.linalg.eigh(best.hessian[free][:, free])
     # log sd = (log scale - rho) / 2, and a profiled scale follows Q.
-    of_scale = 0.0 if dispersion.scale or best.is_too_quiet else 1 / dispersion.spare
+    of_scale = 0.0 if dispersion.scale or best.is_too_quiet else 1 / dispersion.residual_df
     z = normal_multiplier(_LEVEL)
     for j in which:
         slopes = (best.penalties[free] / best.scale * of_scale - (free == j)) / 2
@@ -31,7 +32,7 @@ def deviations_of(best: Solution, tested: Tested, scale: float) -> Floats:
         if error < _WELL_KNOWN:
             ends = -z * error, z * error
         else:
-            lowest, highest = tested.bounds
+            lowest, highest = best.problem.lower, best.problem.upper
             ends = _profiled(best, j, highest[j], z**2), _profiled(best, j, lowest[j], z**2)
         found[j] = deviation * np.exp([0, *ends]) if deviation else 0.0
     return found

@@ -55,7 +55,10 @@ class TermQueries:
             self.state.predictor.design.blocks[index + 1],
         )
         self.parts = self.state.parts(index)[: 1 if trend else None]
-        self.lambdas = self.state.smoothing.lambdas(index)
+
+    @property
+    def lambdas(self) -> list[int]:
+        return self.state.smoothing.columns.lambdas_of(self.index)
 
     @property
     def trend(self) -> "TermQueries":
@@ -94,12 +97,12 @@ class TermQueries:
         averaged, own = remainders(state, self.index, batch, order, [wide.mu, state.smoothing.mu])
         found += averaged - own
         if of_whole:
-            (j,) = state.smoothing.lambdas(self.parts[1])
+            (j,) = state.smoothing.columns.lambdas_of(self.parts[1])
             codes, mu = (
                 state.predictor.design.blocks[self.parts[1] + 1].codes(batch),
                 state.smoothing.mu[j],
             )
-            found *= (mu / (mu + state.smoothing.basis.penalized[j].sizes[codes])) ** 2
+            found *= (mu / (mu + state.smoothing.columns.penalized[j].sizes[codes])) ** 2
         return kept * np.maximum(found, 0)
 
     def band_variances(self, batch: Batch, order: int = 0) -> Floats:
@@ -119,7 +122,8 @@ class TermQueries:
             raise ValueError(
                 f"derivative is for a curve in one column, and this is {self.bound.term!r}; use 0."
             )
-        table, labels, schema = Table(X), self.bound.labels, self.state.schema
+        labels, schema = self.bound.labels, self.state.schema
+        table = Table(X, fitted=schema.names)
         if (
             table.names is None
             and not table.bare
@@ -278,18 +282,13 @@ class TermQueries:
     @property
     def nugget(self) -> float:
         smoothing = self.state.smoothing
-        mus = [smoothing.mu[smoothing.lambdas(k)[0]] for k in self.parts[1:]]
+        mus = [smoothing.mu[smoothing.columns.lambdas_of(k)[0]] for k in self.parts[1:]]
         return float((self.queries.factor / mus[0]) ** 0.5) if mus else 0.0
 
     @property
     def rank(self) -> int:
         """Not counting the level that stands for all those unseen."""
-        basis, ranks, *_ = self.state.smoothing
-        own = [
-            int(rank) * p.copies
-            for p, rank in zip(basis.penalized, ranks, strict=True)
-            if p.term == self.index
-        ]
+        own = self.state.smoothing.columns.counts[self.lambdas].astype(int).tolist()
         return sum(own) - sum(own) // self.block.n_levels * self.bound.shrunk
 
     def to_ppoly(self) -> Any:

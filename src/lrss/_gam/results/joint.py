@@ -78,7 +78,8 @@ def difference(
     from scipy.sparse import csr_array
 
     level, kind = as_level(level), as_choice(kind, "kind", ("confidence", "simultaneous"))
-    tables = [Table(each, name) for each, name in zip(computed(X, X0), ("X", "X0"), strict=True)]
+    given, names = zip(computed(X, X0), ("X", "X0"), strict=True), queries.state.schema.names
+    tables = [Table(each, name, names) for each, name in given]
     requests = [queries.request(table, None, chosen) for table in tables]
     counts = [request.batch.rows for request in requests]
     if counts[0] != counts[1] and 1 not in counts:

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..._lazy import lazy
 from ..._types import Floats
+from ..model.posterior import Covariance
 from ..model.state import State
 from ..rows.source import Batch
-from ..solve.factors import Posterior
 from ..terms.blocks import Block
 from ..terms.margins import Splines
 from .requests import Selection
@@ -33,9 +33,8 @@ class Loadings:
     """At unit scale."""
 
     def __init__(self, state: State, parts: Parts) -> None:
-        self._state, self.parts, (basis, ranks, *_) = state, parts, state.smoothing
+        self._state, self.parts, top = state, parts, state.smoothing.columns.top
         self._covariance, width = state.inference.covariance(), state.predictor.design.width
-        top = basis.turn(ranks, width)
         self._size, self._turn = top.size, top.expand(np.eye(top.size))
         roots = [np.zeros((width, 0))]
         for piece, root in left_out(state):
@@ -57,22 +56,22 @@ class Loadings:
         return Loadings(self._state, Parts(*((weights @ part).tocsr() for part in self.parts)))
 
     @lazy
-    def _last(self) -> tuple[Any, Posterior, Floats]:
-        """The last group's loadings, their covariance, and its spill."""
+    def _last(self) -> tuple[Any, Covariance, Floats]:
+        """The last group's loadings, their covariance, and its slopes."""
         count = len(self._covariance.dense)
         last, covariance = self._covariance.used_by(self.parts.levels[:, count - self._size :])
-        return last, covariance, covariance.spill.reshape(-1, count)
+        return last, covariance, covariance.slopes.reshape(-1, count)
 
     def variances(self) -> Floats:
         (top, levels, apart), dense = self.parts, self._covariance.dense
-        last, covariance, spill = self._last
+        last, covariance, slopes = self._last
         found = np.asarray(apart.multiply(apart).sum(axis=1)).ravel()
-        if len(spill):
+        if len(slopes):
             found += covariance.noise_variances(last)
         for first in range(0, len(found), _ROWS):
             part = slice(first, first + _ROWS)
             others = levels[part][:, : len(dense) - self._size].toarray()
-            rows = np.hstack([top[part] @ self._turn, others]) - last[part] @ spill
+            rows = np.hstack([top[part] @ self._turn, others]) - last[part] @ slopes
             found[part] += np.einsum("ij,ij->i", rows @ dense, rows) + (
                 (top[part] @ self._left_out) ** 2
             ).sum(axis=1)
@@ -90,13 +89,13 @@ class Loadings:
 
     def draws(self, generator: np.random.Generator, count: int) -> Floats:
         """[draw, row]"""
-        (top, levels, apart), (last, covariance, spill) = self.parts, self._last
+        (top, levels, apart), (last, covariance, slopes) = self.parts, self._last
         dense = self._root @ generator.standard_normal((len(self._root), count))
         local = self._turn @ dense[: self._size]
         local += self._left_out @ generator.standard_normal((self._left_out.shape[1], count))
         found = top @ local + levels[:, : len(dense) - self._size] @ dense[self._size :]
-        if len(spill):
-            found += last @ (covariance.noise(generator, count) - spill @ dense)
+        if len(slopes):
+            found += last @ (covariance.noise(generator, count) - slopes @ dense)
         return (found + apart @ generator.standard_normal((apart.shape[1], count))).T
 
 
@@ -108,7 +107,7 @@ class _Builder:
     def parts(self, terms: Collection[int], intercept: bool) -> Parts:
         from scipy.sparse import csr_array, hstack
 
-        design, n, (basis, ranks, *_) = self.design, self.batch.rows, self.state.smoothing
+        design, n, basis = self.design, self.batch.rows, self.state.smoothing.columns
         top, levels, apart = (
             {0: Block().sparse(self.batch) * intercept},
             [csr_array((n, 0))],
@@ -121,11 +120,11 @@ class _Builder:
                 top[k + 1] = (
                     rows.multiply(self._is_seen(k)[:, None]) if self.state.terms[k].shrunk else rows
                 )
-        for piece, rank, span in basis.active(ranks):
+        for piece, rank, span in basis.entries:
             if piece.term + 1 in design.places:
                 count, block = span.stop - span.start, design.blocks[piece.term + 1]
                 if piece.term not in terms:
-                    levels.append(csr_array((n, block.size if block.plate else count)))
+                    levels.append(csr_array((n, count)))
                     continue
                 if block.plate:
                     levels.append(block.sparse(self.batch))
@@ -148,7 +147,7 @@ class _Builder:
         if not design.groups or design.groups[-1].inner:
             return found
         # A group's terms follow each other in an active vector, but its levels do in the posterior.
-        index = np.concatenate([basis.level_index(group, ranks).ravel() for group in design.groups])
+        index = np.concatenate([basis.places(group).ravel() for group in design.groups])
         return found._replace(levels=found.levels[:, index - index.min()])
 
     def _is_seen(self, k: int) -> Any:
@@ -182,9 +181,9 @@ class _Builder:
 
     def _apart(self, k: int) -> Iterator[Any]:
         """Unseen levels, the functions that a stack leaves out, and what no block spans."""
-        state, (basis, ranks, mu, _) = self.state, self.state.smoothing
+        state, (basis, mu, _) = self.state, self.state.smoothing
         unseen, identities = ~self._is_seen(k), self._identities(k)
-        for piece, rank, slot in zip(basis.penalized, ranks, basis.slots, strict=True):
+        for piece, rank, slot in zip(basis.penalized, basis.ranks, basis.slots, strict=True):
             if piece.term == k and unseen.any():
                 values = self._turned(k, None if piece.columns is None else piece.leading(rank))
                 yield _shared_by(

@@ -1,12 +1,17 @@
-"""The fit as a mixed model, in dense matrices."""
+"""The fit as a mixed model, in dense matrices: its columns, and their coefficients' posterior."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..._blas import serial_blas
 from ..._types import Floats
+from ..model.posterior import whole_covariance
+from ..model.state import State
 from ..rows.source import Batch
-from ..solve.identification import Free
+from ..terms.pieces import Free, Piece
 from .predictions import Queries
 from .requests import Request
 
@@ -15,53 +20,79 @@ _MOST_ENTRIES = 2**29  # that are returned: 4 GiB
 
 def design_matrices(queries: Queries, X: Any) -> tuple[Floats, list[Floats]]:
     """A nugget's matrix follows its curve's."""
-    state, design = queries.state, queries.state.predictor.design
+    state, columns = queries.state, queries.state.smoothing.columns
     request = Request(state, X, queries.whole.variables)
-    active = state.smoothing.basis.active(state.smoothing.ranks)
-    if request.batch.rows * active[-1][2].stop > _MOST_ENTRIES:
+    if request.batch.rows * columns.size > _MOST_ENTRIES:
         raise ValueError(
-            f"design_matrices would hold {request.batch.rows:,} by {active[-1][2].stop:,} "
+            f"design_matrices would hold {request.batch.rows:,} by {columns.size:,} "
             f"numbers, over the limit of {_MOST_ENTRIES:,}; pass fewer rows at a time."
         )
-    fixed, random = [], {}
-    for piece, rank, span in active:
+    active = request.answer(partial(_active_rows, state), (columns.size,))
+    return _arranged(state, active, "transposed")
+
+
+def posterior(queries: Queries) -> tuple[Floats, Floats]:
+    state, (columns, _, mean) = queries.state, queries.state.smoothing
+    if columns.size**2 > _MOST_ENTRIES:
+        raise ValueError(
+            f"posterior would hold {columns.size:,} squared numbers, over the limit of "
+            f"{_MOST_ENTRIES:,}; use sample or standard_error, which need no such matrix."
+        )
+
+    def arranged(rows: Floats) -> Floats:
+        fixed, random = _arranged(state, rows, "inverse")
+        return np.hstack([fixed, *random])
+
+    queries.warn_if_sigma_is_unknown()
+    with serial_blas:
+        mean = arranged(mean[None])[0]
+        mean[0] += state.predictor.shift
+        covariance = arranged(arranged(whole_covariance(columns, state.inference.covariance())).T)
+    return mean, (covariance + covariance.T) * (queries.factor / 2)
+
+
+def _active_rows(state: State, batch: Batch) -> Floats:
+    design, parts = state.predictor.design, []
+    for piece, rank, _ in state.smoothing.columns.entries:
         block, first = design.blocks[piece.term + 1], design.spans[piece.term + 1].start
         rows = slice(piece.rows.start - first, piece.rows.stop - first)
+        each = [piece.project(block.matrix(part)[:, rows].T, rank).T for part in batch.parts(2048)]
+        parts.append(np.vstack(each))
+    return np.hstack(parts)
 
-        def columns(
-            batch: Batch,
-            block: Any = block,
-            piece: Any = piece,
-            rank: int = rank,
-            rows: slice = rows,
-        ) -> Floats:
-            return np.vstack(
-                [piece.turn(block.matrix(part)[:, rows].T, rank).T for part in batch.parts(2048)]
-            )
 
-        matrix = request.answer(columns, (span.stop - span.start,))
+def _arranged(state: State, active: Floats, of_plate: str) -> tuple[Floats, list[Floats]]:
+    """From rows over the active columns: those over the unpenalized ones, and over each lambda's.
+
+    `of_plate` is the method of `Ridged` that suits the rows, which are values or coefficients.
+    """
+    fixed, random = [], {}
+    for piece, _, span in state.smoothing.columns.entries:
+        rows = active[:, span]
         if piece.sizes is None:
-            fixed.append(matrix)
+            fixed.append(rows)
             continue
         bound = state.terms[piece.term]
-        key = (
-            piece.term if bound.parent is None else bound.parent,
-            bound.parent is not None,
-            span.start,
-        )
-        by_level = matrix.reshape(len(matrix), block.n_levels if bound.shrunk else piece.copies, -1)
-        if piece.is_implicit:
-            fixed.append(matrix[:, : piece.free])
-            random[key, 0] = matrix[:, piece.free :]
+        key = piece.term if bound.parent is None else bound.parent, bound.parent is not None
+        if piece.plate:
+            rows = getattr(piece.plate, of_plate)(rows.T).T
+            fixed.append(rows[:, : piece.plate.free])
+            random[key, span.start, 0] = rows[:, piece.plate.free :]
             continue
+        count = state.predictor.design.blocks[piece.term + 1].n_levels
+        by_level = rows.reshape(len(rows), count if bound.shrunk else piece.copies, -1)
+        fixed += _free_columns(piece, by_level)
         if piece.lambdas == 1:  # a last level of random ones stands for all those unseen
-            random[key, 0] = by_level[:, : by_level.shape[1] - bound.shrunk].reshape(
-                len(matrix), -1
-            )
-            continue
-        random |= {(key, k): by_level[:, k, piece.free :] for k in range(piece.copies)}
-        if piece.free:
-            identity = np.broadcast_to(np.eye(piece.free), (piece.copies, piece.free, piece.free))
-            within = Free(identity, piece.constraints).as_piece(piece).columns
-            fixed.append(by_level[:, :, : piece.free].reshape(len(matrix), -1) @ within)
+            seen = by_level[:, : by_level.shape[1] - bound.shrunk]
+            random[key, span.start, 0] = seen.reshape(len(rows), -1)
+        else:
+            random |= {(key, span.start, k): by_level[:, k, piece.free :] for k in range(count)}
     return np.hstack(fixed), [random[key] for key in sorted(random)]
+
+
+def _free_columns(piece: Piece, by_level: Floats) -> Iterator[Floats]:
+    """A stack's unpenalized columns, in coordinates that meet its constraints."""
+    if piece.free:
+        identity = np.broadcast_to(np.eye(piece.free), (piece.copies, piece.free, piece.free))
+        within = Free(identity, piece.constraints).as_piece(piece).columns
+        yield by_level[:, :, : piece.free].reshape(len(by_level), -1) @ within

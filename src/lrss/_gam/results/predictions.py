@@ -13,13 +13,16 @@ from ..._data.rows import as_new_weights, check_new_weight
 from ..._errors import warn
 from ..._inference.bands import normal_multiplier
 from ..._lazy import lazy
+from ..._threads import solving_with
 from ..._types import Floats
 from ..model.design import Matrix
+from ..model.posterior import local_covariance
 from ..model.state import State
 from ..rows.reading import Given
 from ..rows.schema import counted_rows
 from ..rows.source import Batch
-from ..solve.covariance import local_covariance
+from .few_rows import are_few, variances_of_few
+from .records import RecordPredictor
 from .requests import Request, Selection, with_offset
 from .truncation import add_left_out, remainder
 from .unknown_lambda import Widening, widening
@@ -33,18 +36,23 @@ UNKNOWN_SIGMA = (
 class Queries:
     def __init__(self, state: State) -> None:
         self.state, self.whole = state, Selection(state)
-        of_noise = state.variance.terms if state.variance else []
-        self.noise_used = {key for bound in of_noise for key in bound.uses}
         self._widenings: dict[int, Widening | None] = {}
+
+    @property
+    def noise_used(self) -> set[int]:
+        variance = self.state.variance
+        return {key for bound in (variance.terms if variance else []) for key in bound.uses}
+
+    @lazy
+    def _by_records(self) -> RecordPredictor:
+        return RecordPredictor(self.state)
 
     @lazy
     def covariance(self) -> Matrix:
         """Local, at unit scale, with the columns that the ranks leave out."""
-        state, (basis, ranks, *_) = self.state, self.state.smoothing
-        with serial_blas:
-            found = local_covariance(
-                basis, ranks, state.predictor.design, state.inference.covariance()
-            )
+        state = self.state
+        with serial_blas, solving_with(state.settings.n_threads):
+            found = local_covariance(state.smoothing.columns, state.inference.covariance())
             add_left_out(state, found)
         return found
 
@@ -85,8 +93,11 @@ class Queries:
     ) -> Request:
         return Request(self.state, X, chosen.variables | (more or set()), offset, chosen.offset)
 
-    def link_variances(self, chosen: Selection, batch: Batch) -> Floats:
-        total = chosen.predictor.design.each(batch, lambda rows: rows.quadratic(self.covariance))
+    def link_variances(self, chosen: Selection, batch: Batch, few: bool = False) -> Floats:
+        if few:
+            total = variances_of_few(self.state, chosen.terms, batch)
+        else:
+            total = chosen.predictor.design.each(batch, lambda r: r.quadratic(self.covariance))
         return total + sum(remainder(self.state, k, batch, 0) for k in chosen.terms)
 
     def precisions(self, batch: Batch) -> Any:
@@ -95,14 +106,19 @@ class Queries:
         return np.ones(batch.rows) if variance is None else 1 / variance.variances(batch)
 
     def predict(self, X: Any, offset: Any, link: bool, chosen: Selection) -> Any:
+        plain = offset is None and chosen is self.whole
+        if plain and (eta := self._by_records.link(X)) is not None:
+            return eta if link else self.state.family.link.mean(eta)
         request = self.request(X, offset, chosen)
         eta = request.means(chosen.predictor.link)
         return request.shaped(eta if link else self.state.family.link.mean(eta))
 
     def _errors(self, request: Request, chosen: Selection) -> Floats:
         self.warn_if_sigma_is_unknown()
-        self.covariance  # noqa: B018 - once, before the threads start
-        return request.errors(partial(self.link_variances, chosen), self.factor)
+        few = are_few(self.state, request.batch.rows)
+        if not few:
+            self.covariance  # noqa: B018 - once, before the threads start
+        return request.errors(partial(self.link_variances, chosen, few=few), self.factor)
 
     def standard_error(self, X: Any, offset: Any, link: bool, chosen: Selection) -> Any:
         request, family = self.request(X, offset, chosen), self.state.family
@@ -158,15 +174,18 @@ class Queries:
 
     def rows(self, X: Any, y: Any, w: Any, offset: Any, more: set[int] | None = None) -> Batch:
         """Rows with a response, checked and dropped as in `fit`."""
-        state, given = self.state, Given.of(X, y, w, offset)
+        state, given = self.state, Given.of(X, y, w, offset, self.state.schema.names)
         if state.had_offset and offset is None:
             warn(
                 "The model was fitted with an offset, and none is given here, so it is taken as "
                 "zero; pass offset=, or name its column with GAM(offset=...)."
             )
         wanted = self.whole.variables | (more or set())
-        batch = with_offset(state, given.table, state.schema.offset, given.offset, wanted)[0]
-        batch = batch._replace(y=given.response(state.outcomes), w=given.w)
+        response = given.response(state.outcomes)
+        gaps = [np.isnan(each) for each in (response, given.w, given.offset) if each is not None]
+        ignored = np.any(gaps, axis=0) | (given.w is not None and given.w == 0)
+        read = with_offset(state, given.table, state.schema.offset, given.offset, wanted, ignored)
+        batch = read[0]._replace(y=response, w=given.w)
         titles = {key: state.schema.title(key) for key in range(len(state.schema.variables))}
         kept = counted_rows(batch, titles, state.settings.omit)
         batch = state.schema.pooled(batch if kept is None else batch.take(kept)).packed()

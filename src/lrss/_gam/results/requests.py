@@ -52,7 +52,7 @@ def _listed(state: State, exclude: Any) -> Iterable[Hashable]:
 
 
 def with_offset(
-    state: State, table: Table, key: int | None, given: Any, wanted: set[int]
+    state: State, table: Table, key: int | None, given: Any, wanted: set[int], ignored: Any = False
 ) -> tuple[Batch, Any]:
     """As `Schema.read`, with the offset that is given, or else the model's own: variable `key`."""
     if (
@@ -65,9 +65,9 @@ def with_offset(
             f"offset is given as the column {state.schema.label(key)!r} and as values; drop one."
         )
     if key is not None and given is None:
-        batch, levels = state.schema.read(table, sorted(wanted | {key}))
+        batch, levels = state.schema.read(table, sorted(wanted | {key}), ignored)
         return batch._replace(offset=batch.numbers[key]), levels
-    batch, levels = state.schema.read(table, sorted(wanted))
+    batch, levels = state.schema.read(table, sorted(wanted), ignored)
     return batch._replace(offset=as_column(given, "offset", batch.rows)), levels
 
 
@@ -81,7 +81,7 @@ class Request:
         self, state: State, X: Any, wanted: set[int], offset: Any = None, column: int | None = None
     ) -> None:
         X, offset = computed(X, offset)
-        table = X if isinstance(X, Table) else Table(X)
+        table = X if isinstance(X, Table) else Table(X, fitted=state.schema.names)
         batch, self.unseen = with_offset(state, table, column, offset, wanted)
         self.identified = batch
         self.batch, self._threads = state.schema.pooled(batch), state.settings.n_threads

@@ -54,7 +54,7 @@ def term_rows(queries: Queries) -> list[TermRow]:
         if names == [""]:
             rows.append(row._replace(**parts[0]))
             continue
-        free = sum(piece.width for piece in state.smoothing.basis.fixed if piece.term == k)
+        free = sum(piece.width for piece in state.smoothing.columns.fixed if piece.term == k)
         stiff = (
             len(bound.kernels) == 1
             and not (names or bound.options.fix_lambda)
@@ -69,7 +69,7 @@ def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
     """For the intercept, and for each term that has any."""
     from scipy.special import stdtr
 
-    state, (basis, ranks, _, b) = queries.state, queries.state.smoothing
+    state, (basis, _, b) = queries.state, queries.state.smoothing
     errors = np.sqrt(state.inference.covariance().dense.diagonal() * queries.factor)
     spare = max(state.totals.rows - state.inference.estimates().df, 1e-3)
     spare = spare if state.family.estimates_scale else 1e9
@@ -86,7 +86,7 @@ def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
         )
 
     found = [[row("intercept", b[0] + state.predictor.shift, errors[0])]]
-    for piece, _, span in basis.active(ranks)[1 : len(basis.fixed)]:
+    for piece, _, span in basis.entries[1 : len(basis.fixed)]:
         listed = state.terms[piece.term].coefficients(
             state.schema, state.predictor.design.blocks[piece.term + 1]
         )

@@ -22,10 +22,10 @@ from ..terms.pieces import Piece
 def left_out(state: State, mu: Floats | None = None) -> Iterator[tuple[Piece, Floats]]:
     """For each piece that is cut short: a root of the variance of the functions beyond its rank,
     which are all but independent of the fit. It is [level of a stack, local column, function]."""
-    basis, ranks, own, _ = state.smoothing
+    basis, own, _ = state.smoothing
     mu = own if mu is None else mu
-    for piece, rank, slot in zip(basis.penalized, ranks, basis.slots, strict=True):
-        if piece.columns is None or piece.is_implicit or state.terms[piece.term].options.rank:
+    for piece, rank, slot in zip(basis.penalized, basis.ranks, basis.slots, strict=True):
+        if piece.columns is None or state.terms[piece.term].options.rank:
             continue
         variances = np.atleast_2d(piece.sizes)[:, rank:] + mu[slot, None]
         root = piece.columns[..., piece.free + rank :] / np.sqrt(variances)[:, None]
@@ -68,7 +68,7 @@ def remainders(state: State, term: int, batch: Batch, order: int, mus: list[Floa
         rest = np.full(batch.rows, REMAINDER * margin.tensor.widths.prod())
     else:
         rest = margin.prior_left_out(held.points(margin.variables), order)
-    lambdas = state.smoothing.lambdas(term)
+    lambdas = state.smoothing.columns.lambdas_of(term)
     which = -1 if block.levels is None or bound.shrunk else batch.codes[block.levels]
     found = [rest / mu[lambdas][which] for mu in mus]
     if block.factor is None:

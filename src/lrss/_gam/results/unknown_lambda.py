@@ -12,8 +12,7 @@ import numpy as np
 from ..._types import Floats
 from ..model.design import Design, Matrix
 from ..model.state import State
-from ..solve.spectra import FAINTEST
-from ..terms.pieces import Piece
+from ..terms.pieces import FAINTEST, Piece
 from .truncation import add_to_levels, left_out
 
 _WELL_KNOWN = 100.0  # df for each lambda, from which its error widens a band by under 1%
@@ -30,15 +29,15 @@ class Widening(NamedTuple):
 
 
 def widening(state: State, term: int) -> Widening | None:
-    (basis, ranks, mu, b), whole = state.smoothing, state.predictor.design
-    lambdas, estimates = state.smoothing.lambdas(term), state.inference.estimates()
+    (basis, mu, b), whole = state.smoothing, state.predictor.design
+    lambdas, estimates = state.smoothing.columns.lambdas_of(term), state.inference.estimates()
     if not lambdas or state.terms[term].options.fix_lambda or not estimates.factor:
         return None
     if estimates.dfs[term] > _WELL_KNOWN * len(lambdas) or whole.blocks[term + 1].plate:
         return None
     block, first, mus = whole.blocks[term + 1], whole.spans[term + 1].start, mu.copy()
     design = Design([block], [[0]] if term + 1 in whole.places else [])
-    added, active = design.zeros(), basis.active(ranks)
+    added, active = design.zeros(), basis.entries
     own = [(piece, span) for piece, _, span in active if piece.term == term]
     for (piece, rank, span), slot in zip(active[len(basis.fixed) :], basis.slots, strict=True):
         if piece.term != term:
@@ -57,12 +56,12 @@ def widening(state: State, term: int) -> Widening | None:
             for other, part in own:
                 rows, place = (
                     slice(other.rows.start - first, other.rows.stop - first),
-                    np.searchsorted(index, part.start),
+                    int(np.searchsorted(index, part.start)),
                 )
                 turn[rows, place : place + part.stop - part.start] = other.leading(
                     part.stop - part.start
                 )
-            place = np.searchsorted(index, span.start)
+            place = int(np.searchsorted(index, span.start))
             inner, coefficients = slice(place, place + rank), b[None, span]
             target = added.table[None, : block.size, : block.size]
         sizes = piece.sizes if piece.columns is None else piece.sizes[..., :rank]

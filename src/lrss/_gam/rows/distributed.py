@@ -20,7 +20,11 @@ class DaskReader(Reader):
     """Only the columns that are `used` are read, if those are known."""
 
     def __init__(self, used: set[Hashable] | None, X: Any, y: Any, w: Any, offset: Any) -> None:
-        X, y, w, offset = collected((X, y, w, offset))
+        if isinstance(X, dict):
+            *given, y, w, offset = collected((*X.values(), y, w, offset))
+            X = dict(zip(X, given, strict=True))
+        else:
+            X, y, w, offset = collected((X, y, w, offset))
         names = tuple(X) if isinstance(X, dict) else column_names(X)
         kept = [
             name

@@ -9,6 +9,7 @@ import numpy as np
 from ..._data.arrays import as_numbers
 from ..._data.axis import Axis
 from ..._data.deferred import computed
+from ..._data.frames import Names
 from ..._data.labels import Labels, in_order
 from ..._data.notation import Unclear, notation_of, values_in
 from ..._data.rows import Y_IS_NONE, as_column
@@ -37,7 +38,7 @@ class Given(NamedTuple):
     offset: Any
 
     @classmethod
-    def of(cls, X: Any, y: Any, w: Any, offset: Any) -> "Given":
+    def of(cls, X: Any, y: Any, w: Any, offset: Any, fitted: Names = None) -> "Given":
         if y is None:
             raise ValueError(Y_IS_NONE)
         if isinstance(X, dict) and not hasattr(X, "nnz"):
@@ -45,7 +46,7 @@ class Given(NamedTuple):
             X = dict(zip(X, columns, strict=True))
         else:
             X, y, w, offset = computed(X, y, w, offset)
-        table = Table(X)
+        table = Table(X, fitted=fitted)
         response = Table(y, "y")
         if len(response.labels) > 1:
             raise ValueError(
@@ -122,8 +123,8 @@ class _Seen(NamedTuple):
 class Columns:
     """The readings that a fit wants of the table. Each is a variable, and is made just once."""
 
-    def __init__(self, reader: Reader) -> None:
-        self.reader, self.table = reader, reader.head.table
+    def __init__(self, reader: Reader, average_unseen: bool) -> None:
+        self.reader, self.table, self.average_unseen = reader, reader.head.table, average_unseen
         self.doubts: list[str] = []
         self._wanted: list[tuple[tuple[int, ...], Kernel | str, object]] = []
         self._seen: dict[tuple[tuple[int, ...], Any], _Seen] = {}

@@ -1,7 +1,7 @@
 """From a table to the variables that the terms use, in `fit` and ever after."""
 
 from collections.abc import Hashable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,12 +55,13 @@ class Schema(NamedTuple):
         return batch._replace(codes={k: np.minimum(c, counts[k]) for k, c in batch.codes.items()})
 
     def read(
-        self, table: Table, wanted: Iterable[int]
+        self, table: Table, wanted: Iterable[int], ignored: Any = False
     ) -> tuple[Batch, dict[int, tuple[Hashable, ...]]]:
         """These variables of new rows. What is missing is NaN, or the code -1.
 
         Also gives the rows' own levels of each open variable. An unseen level's code is its place
-        among those, plus the count of fitted ones.
+        among those, plus the count of fitted ones. Any other unseen level is refused, except in a
+        row that is `ignored` or lacks a value: the fit may have omitted that very row.
         """
         wanted = list(wanted)
         columns = sorted(self.columns(wanted))
@@ -71,7 +72,26 @@ class Schema(NamedTuple):
             k: table.categories(*map(places.__getitem__, self.variables[k].columns)).levels
             for k in opened
         }
-        return self.encode(table, wanted, places), own
+        batch = self.encode(table, wanted, places)
+        for key, codes in batch.codes.items():
+            if codes.min(initial=0) == _UNSEEN:
+                gaps = [np.isnan(x) for x in batch.numbers.values()]
+                gaps += [each == -1 for each in batch.codes.values()]
+                if (unseen := (codes == _UNSEEN) & ~(np.any(gaps, axis=0) | ignored)).any():
+                    raise self._unseen(table, places, key, int(unseen.argmax()))
+        return batch, own
+
+    def _unseen(self, table: Table, places: dict[int, int], key: int, row: int) -> ValueError:
+        variable = self.variables[key]
+        labels, title = (
+            table.categories(places[variable.column]),
+            table.title(places[variable.column]),
+        )
+        return ValueError(
+            f"{title} has the level {labels.levels[labels.codes[row]]!r}, which fit did not see; "
+            f"use one of {listed(variable.levels)}. For new levels, fit a Random term, or a "
+            'Categorical with unseen="average".'
+        )
 
     def encode(
         self, table: Table, wanted: Iterable[int], places: dict[int, int] | None = None
@@ -96,6 +116,11 @@ class Schema(NamedTuple):
             return {columns[0]: 0}
         if table.names is not None and self.names is not None:
             return {j: find_column(table, self.labels[j]) for j in columns}
+        if table.records and len(columns) > 0 and not table.has_positions:
+            raise ValueError(
+                "X is records with names, but the model was fitted to columns without any; pass "
+                "an array with the columns in their fitted order, or fit it to named columns."
+            )
         if width != len(self.labels) and columns:
             raise ValueError(
                 f"X has {width} features, but GAM is expecting {len(self.labels)} features as "
@@ -111,7 +136,7 @@ def find_column(table: Table, label: Hashable) -> int:
         return table.labels.index(label)
     if count:
         raise ValueError(f"X has {count} columns named {label!r}; rename or drop all but one.")
-    if table.names is None and type(label) is int and 0 <= label < len(table.labels):
+    if table.has_positions and type(label) is int and 0 <= label < len(table.labels):
         return label
     raise ValueError(f"X has no column {label!r}; use one of {listed(table.labels)}.")
 
@@ -127,16 +152,9 @@ def _codes(table: Table, indices: tuple[int, ...], variable: Variable, fitting: 
             f"{title} has times {'with' if labels.zoned else 'without'} a zone, unlike those that "
             "were fitted, so the ones without are taken as UTC; pass them as they were fitted."
         )
-    unseen = codes == _UNSEEN
-    if not unseen.any():
-        return codes
-    if variable.open:
+    if variable.open and (unseen := codes == _UNSEEN).any():
         return np.where(unseen, len(variable.levels) + labels.codes, codes)
-    raise ValueError(
-        f"{title} has the level {labels.levels[labels.codes[np.argmax(unseen)]]!r}, which fit did "
-        f"not see; use one of {listed(variable.levels)}, or fit a Random term, which allows for "
-        "new levels."
-    )
+    return codes
 
 
 def _is_time(level: Hashable) -> bool:

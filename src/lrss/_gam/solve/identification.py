@@ -5,15 +5,16 @@ those columns spans. Its coefficients are then held orthogonal to what is shared
 means and lines sum to zero.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ..._types import Floats
-from ..model.design import Design, Sums
-from ..terms.pieces import Piece
+from ..terms.base import Bound
+from ..terms.pieces import Free, Piece
 from .layout import Layout
+from .sums import FitDesign, Sums
 
 _COLLINEAR = 1e-10  # the share of a column that the others leave, at which it loses six digits
 _NEGLIGIBLE = 1e-6  # of a unit vector's entries, once rounding has passed through two solves
@@ -23,47 +24,34 @@ class Collinear(ValueError):
     """`term` depends on the `partners`, or on itself and the intercept if there are none."""
 
     def __init__(self, layout: Layout, term: int, partners: list[int]) -> None:
-        others = " and ".join(repr(layout.terms[k].term) for k in partners)
-        self.term = term
-        self.cause = f"{layout.terms[term].term!r} is collinear with "
-        self.cause += others or "itself or the intercept"
+        self.term, self.partners = term, partners
+        cause = self.cause(layout.terms[term], [layout.terms[k] for k in partners])
         super().__init__(
-            f"{self.cause}, so their effects cannot be told apart; drop one of them."
+            f"{cause}, so their effects cannot be told apart; drop one of them."
             if partners
-            else f"{self.cause}: its columns, or a level of its `by`, have too few distinct "
+            else f"{cause}: its columns, or a level of its `by`, have too few distinct "
             "values, or sample_weight is too uneven. Drop the term, merge such levels, or even out "
             "the weights."
         )
+
+    @staticmethod
+    def cause(bound: Bound, partners: list[Bound]) -> str:
+        others = " and ".join(repr(other.term) for other in partners)
+        return f"{bound.term!r} is collinear with {others or 'itself or the intercept'}"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ValueError, self.args
 
 
-class Free(NamedTuple):
-    """A term's unpenalized functions, whose coefficients are orthogonal to the constraints."""
-
-    columns: Floats  # [level, local, function]
-    constraints: Floats  # [level, function, constraint]
-
-    def as_piece(self, like: Piece) -> Piece:
-        """Dense, in coordinates that meet the constraints."""
-        (count, size, width), held = self.columns.shape, self.constraints.shape[2]
-        columns = np.einsum("ab,aij->aibj", np.eye(count), self.columns).reshape(count * size, -1)
-        if held:
-            basis = np.linalg.svd(self.constraints.reshape(count * width, held))[0]
-            columns = columns @ basis[:, held:]
-        return Piece(like.term, like.rows, columns)
-
-
 def identified(
-    layout: Layout, design: Design, sums: Sums, raw: list[Piece]
+    layout: Layout, design: FitDesign, sums: Sums, raw: list[Piece]
 ) -> tuple[list[Piece], dict[int, Free]]:
     """From each term's unpenalized piece: those of the top, and those of grouped terms."""
     schema, terms = layout.schema, layout.terms
     fixed, grouped = [Piece(-1, design.spans[0], None)], dict[int, Free]()
     for piece in sorted(raw, key=lambda p: (p.term + 1 in design.places, len(terms[p.term].uses))):
         bound = terms[piece.term]
-        if piece.columns is None or not piece.width:
+        if not bound.kernels or not piece.width:
             fixed += [piece] * bool(piece.width)
             continue
         own = schema.columns(bound.uses)
@@ -78,7 +66,12 @@ def identified(
 
 
 def _held_apart(
-    layout: Layout, design: Design, sums: Sums, piece: Piece, partners: list[Piece], has_means: bool
+    layout: Layout,
+    design: FitDesign,
+    sums: Sums,
+    piece: Piece,
+    partners: list[Piece],
+    has_means: bool,
 ) -> Free:
     """`has_means` says that another term of the same group has a mean for each level."""
     count, width, raw = piece.copies, piece.width, piece.columns
@@ -103,7 +96,12 @@ def _held_apart(
 
 
 def _shared(
-    layout: Layout, design: Design, sums: Sums, piece: Piece, columns: Floats, partners: list[Piece]
+    layout: Layout,
+    design: FitDesign,
+    sums: Sums,
+    piece: Piece,
+    columns: Floats,
+    partners: list[Piece],
 ) -> Floats:
     """An orthonormal basis of the coefficients whose functions the partners span."""
     count, _, width = columns.shape
@@ -138,7 +136,7 @@ def _size(pieces: list[Piece]) -> int:
 
 
 def _projected(pieces: list[Piece], local: Floats) -> Floats:
-    return np.concatenate([piece.turn(local[piece.rows], piece.width) for piece in pieces])
+    return np.concatenate([piece.project(local[piece.rows], piece.width) for piece in pieces])
 
 
 def _gram(pieces: list[Piece], table: Floats) -> Floats:

@@ -14,17 +14,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import Floats, Indices
+from ..._types import Floats
 from ..families.base import Family, RowFamily
-from ..model.design import Design, Matrix, Predictor, Sums
+from ..model.design import Matrix
+from ..model.mixed import Truncation
 from ..rows.source import Batch
 from ..terms.base import HIGHEST_RANK
-from .covariance import for_leverages
 from .eigenbasis import Eigenbasis, Hints
+from .leverages import for_leverages
 from .parameters import Notes, Watcher, updated
 from .passes import Pass, deviance_at
-from .reml import Problem
+from .problem import Problem, penalty_at, solution_at
 from .selection import Choice, Fit, Selector, Task
+from .sums import FitDesign, FitPredictor, Sums
 
 KEPT_DIGITS = 1e-6  # Q over the deviance that it is taken from, below which a pass is repeated
 _MOST_PASSES = 80
@@ -77,9 +79,9 @@ class Route(ABC):
 
 
 class LeastSquares(Route):
-    def __init__(self, task: Task, family: Family, design: Design, start: Start | None) -> None:
+    def __init__(self, task: Task, family: Family, design: FitDesign, start: Start | None) -> None:
         self.task, self.family, self._hints = task, family, start.hints if start else {}
-        sums = Pass(ones=True).over(task.source, Predictor(design, None, task.shift))
+        sums = Pass(ones=True).over(task.source, FitPredictor(design, None, task.shift))
         basis = Eigenbasis.of(task.layout, design, sums, self._hints, start and start.basis)
         self._selector = Selector(task, family, design, basis, sums)
 
@@ -134,13 +136,13 @@ class _Accepted(NamedTuple):
 
 
 class Iteration(Route):
-    def __init__(self, task: Task, family: Family, design: Design, start: Start | None) -> None:
+    def __init__(self, task: Task, family: Family, design: FitDesign, start: Start | None) -> None:
         self.task, self.family, self.design = task, family, design
         change = partial(
             _working_rows, family.light(), start.link if start else family.light().start, task.shift
         )
         first = Pass(ones=True, change=change).over(
-            task.source, Predictor(design, None, task.shift)
+            task.source, FitPredictor(design, None, task.shift)
         )
         self._first, self._passes, self._exact = first, 0, False
         self.lends_basis = self._chosen = start is not None
@@ -159,7 +161,7 @@ class Iteration(Route):
         self._exact, self._choice, self._next = selector.exact, self.fit.choice, self.fit.anchor[1]
         # A step must beat zero coefficients. The model's value there is enough to catch a wild one.
         self._last = (
-            self.fit.ranks,
+            self.fit.columns,
             0 * self._next,
             sums.deviance if self.family.reweighted else np.inf,
         )
@@ -244,7 +246,7 @@ class Iteration(Route):
         self._travelled += max(self._move, lean / np.sqrt(at.df))
         self._chosen = True
 
-    def _selector(self, sums: Sums, anchor: tuple[Indices, Floats] | None) -> Selector:
+    def _selector(self, sums: Sums, anchor: tuple[Truncation, Floats] | None) -> Selector:
         return Selector(
             self.task, self.family, self.design, self.basis, sums, anchor, self._tilt, self._exact
         )
@@ -279,11 +281,9 @@ class Iteration(Route):
             self._choice,
         )
         fit, b, row = self.fit, self._next, self.family.row()
-        mu = np.append(np.exp(choice.rho), fit.selector.dispersion.ridge)[
-            fit.solution.problem.owners
-        ]
+        mu = solution_at(fit.solution.problem, choice.rho)
         old, old_deviance = (
-            self.basis.padded(self._last[1], self._last[0], fit.ranks),
+            self.basis.cut(self.design, choice.ranks).padded(self._last[1], self._last[0]),
             self._last[2],
         )
         halvings, watcher = 0, Watcher(family.light(), self._leverages(tol))
@@ -295,7 +295,10 @@ class Iteration(Route):
             sums = Pass(row, observer=watcher.observe if watcher.is_needed else None).over(
                 source, fit.predictor(b)
             )
-            value, old_penalty = (sums.deviance + mu @ b**2) / (1 + 1e-10), mu @ old**2
+            value, old_penalty = (
+                (sums.deviance + penalty_at(mu, b)) / (1 + 1e-10),
+                penalty_at(mu, old),
+            )
             if not value <= old_deviance + old_penalty and halvings < _MOST_SHORTENINGS:
                 if not known:  # the family's parameters may have changed since
                     old_deviance, known = deviance_at(source, fit.predictor(old), row), True
@@ -310,17 +313,17 @@ class Iteration(Route):
             if family.reweighted:
                 mus = self.basis.nugget_mus(layout, choice.rho)
                 self.basis = self.basis.measured(layout, self.design, sums, mus)
-            stepping = self._selector(sums, (fit.ranks, b))
+            stepping = self._selector(sums, (fit.columns, b))
             here = stepping.held(choice)
-            at, self._last, self._last_row = here.solution, (fit.ranks, b, sums.deviance), row
-            gain = abs(float(at.step @ (at.problem.score - at.mu * b)))
+            at, self._last, self._last_row = here.solution, (fit.columns, b, sums.deviance), row
+            gain = abs(float(at.step @ (at.problem.score - at.pulls + at.ridge * at.step)))
             size = sums.gram.table[0, 0] if family.reweighted else at.scale * layout.census.rows
             if gain < _NEAR * size or gain < 1e-6 * at.scale or self._passes >= _MOST_PASSES:
                 break
             old, old_deviance, known, halvings = b, sums.deviance, True, 0
-            b, mu = at.coefficients, at.mu
+            b, mu = at.coefficients, at
         if not family.reweighted:  # lambdas go by the expected curvature, which stays
-            expected = self._selector(sums._replace(gram=self._first.gram), (fit.ranks, b))
+            expected = self._selector(sums._replace(gram=self._first.gram), (fit.columns, b))
             here = expected.after(fit.selector).held(choice)
         return here, stepping, gain / at.scale
 

@@ -9,17 +9,16 @@ import numpy as np
 from ..._bases.mesh import Mesh
 from ..._errors import TooLittleData
 from ..._types import Floats
-from ..model.design import Design
+from ..model.design import MOST_COLUMNS, MOST_ENTRIES
 from ..rows.census import Census
 from ..rows.schema import Schema
 from ..terms.base import Bound
 from ..terms.blocks import Block
 from ..terms.margins import Plate
 from ..terms.nugget import BoundNugget
+from .sums import FitDesign
 from .ties import with_ties
 
-MOST_COLUMNS = 8192  # local ones outside the largest group, whose table takes 512 MiB
-MOST_ENTRIES = 2**27  # in that table with the rows of that group: 1 GiB
 _ROOMY_ENTRIES = 2**26  # above which a fit starts on fewer cells
 _ROOMY_COLUMNS = 4096  # likewise
 _BESIDE_PLATE = 2500  # other columns, up to which a band is quicker than dense functions
@@ -117,14 +116,14 @@ class Layout:
             "the one large Random."
         )
 
-    def design(self, cells: Cells) -> Design:
+    def design(self, cells: Cells) -> FitDesign:
         # There may be room for every curve to have a knot at each of its few values.
         curves = sum(self._levels(k) for k, each in enumerate(cells) if each)
         roomy = 100 * curves + 2 * sum(map(sum, cells)) < MOST_COLUMNS / 4
         nuggets, padded = self.nuggets, self._padded(cells)
         blocks = [self._block(k, c, roomy and k not in nuggets) for k, c in enumerate(padded)]
         groups = self._groups(self._sizes(cells))
-        design = Design([Block(), *blocks], [[k + 1 for k in group] for group in groups])
+        design = FitDesign([Block(), *blocks], [[k + 1 for k in group] for group in groups])
         return with_ties(design, self.census)
 
     def _padded(self, cells: Cells) -> Cells:

@@ -14,13 +14,13 @@ from ..._bases.chain import Chain, sweep
 from ..._data.neighbours import agreement, spatial_order, spread_positions
 from ..._types import Floats
 from ..families.base import Family
-from ..model.design import Predictor, Rows
 from ..rows.source import Batch
 from ..terms.blocks import Block
 from ..terms.margins import Plate, Splines
 from ..terms.nugget import BoundNugget
 from . import meshing, missed_df
 from .selection import Fit
+from .sums import FitPredictor, FitRows
 
 _VISIBLE = 0.35  # df over a margin's functions, up to which the profiles in `ranks` see a minimum
 _CHARGE = 0.85  # of its determinant that a rival pays; under 1, so that close calls are looked into
@@ -131,7 +131,7 @@ def finer_cells(fit: Fit, near: dict[int, _Seen]) -> Iterator[Finer]:
             yield doubled._replace(cells=len(breaks) - 1, breaks=breaks)
         if searched:
             if curve.piece not in scores:
-                turned = piece.turn(residual[piece.rows], piece.width)
+                turned = piece.project(residual[piece.rows], piece.width)
                 scores[curve.piece] = turned.reshape(piece.copies, -1)[:, piece.free :]
             own = scores[curve.piece][curve.level * (piece.copies > 1)]
             beyond = lost.sum() + max(aim.tol / _USUAL_TOL, 1) * (2 + _SLOPE * df)
@@ -140,7 +140,7 @@ def finer_cells(fit: Fit, near: dict[int, _Seen]) -> Iterator[Finer]:
 
 
 def _look(
-    at: Predictor,
+    at: FitPredictor,
     family: Family,
     mus: dict[int, list[float]],
     nuggets: dict[int, BoundNugget],
@@ -156,7 +156,7 @@ def _look(
     kept, compact = [np.empty((2, 0))], at.compact
     places = {k: compact.design.in_runs.index(design.in_compact(k + 1)) for k in binned}
     for part in batch.parts(design.height):
-        rows = Rows(compact.design, part := design.coded(part))
+        rows = FitRows(compact.design, part := design.coded(part))
         rows.runs.note_bins(list(places.values()))
         weights, scores, lagged = family.residuals(part, compact.of_rows(rows))
         for k, seen in binned.items():

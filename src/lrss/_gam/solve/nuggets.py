@@ -12,15 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._bases.chain import Chain, sweep
+from ..._core.engine.reml import Solution
 from ..._types import Floats
 from ..families.base import Dispersion
-from ..model.design import Design, Predictor
 from ..rows.source import Batch
 from ..terms.base import Bound
 from ..terms.nugget import BoundNugget
 from .layout import Layout
-from .reml import Solution, solution_at
+from .problem import exactly, solution_at
 from .selection import Fit
+from .sums import FitDesign, FitPredictor
 
 DECISIVE = 10.0  # in V: with no true nugget, chance gains so much about once in a thousand fits
 # Gains on the coarse grid that a finer one does not raise to that. No true gain is negative, so a
@@ -94,8 +95,10 @@ def compare(fit: Fit, nugget: BoundNugget, seen: Floats | None) -> Comparison | 
     layout, at, k, points = fit.selector.layout, fit.solution, nugget.trend, nugget.values.points
     block, beta = fit.design.blocks[k + 1], fit.predictor().beta
     assert beta is not None
-    alone = Design([block])
-    own = Predictor(alone, np.pad(beta[fit.design.spans[k + 1]], (0, alone.width - block.size)), 0)
+    alone = FitDesign([block])
+    own = FitPredictor(
+        alone, np.pad(beta[fit.design.spans[k + 1]], (0, alone.width - block.size)), 0
+    )
     effects = own.link(Batch({nugget.variables[0]: points}, {}, points))
     parts = [j for j, p in enumerate(fit.basis.penalized) if p.term in (k, layout.nuggets.get(k))]
     dispersion, blank, is_new = at.problem.dispersion, 0.0, seen is not None
@@ -131,7 +134,9 @@ def _without_blanks(at: Solution, counts: Floats, seen: Floats) -> tuple[Dispers
     (weight, score, squares), repeats = seen[:, k], counts[k] - 1
     within = squares - score**2 / max(weight, 1e-300)
     if dispersion.scale is None and within < _BLANK * at.scale * repeats:
-        return dispersion._replace(spare=max(dispersion.spare - repeats, 1)), max(within, 0.0)
+        return dispersion._replace(residual_df=max(dispersion.residual_df - repeats, 1)), max(
+            within, 0.0
+        )
     return dispersion, 0.0
 
 
@@ -224,11 +229,11 @@ def is_clear(fit: Fit, k: int) -> bool:
 def is_kept(fit: Fit, k: int) -> bool:
     """Whether V rises decisively without it, though the other terms' coefficients move."""
     at, j = fit.solution, _place(fit, k)
-    if _rise(fit, j, 1 / at.factor.variances[fit.basis.spans(fit.ranks)[j]]) > _LIKELY:
+    if _rise(fit, j, 1 / at.factor.variances[fit.columns.spans[j]]) > _LIKELY:
         return True
-    rho = np.where(np.arange(len(at.rho)) == j, fit.selector.problem(fit.ranks)[1].upper, at.rho)
+    rho = np.where(np.arange(len(at.rho)) == j, at.problem.upper, at.rho)
     without = solution_at(at.problem, rho, at)
-    at = at.exactly if without.problem.exact and not at.problem.exact else at
+    at = exactly(at) if without.problem.exact else at
     return bool(without.value - at.value > DECISIVE)
 
 
@@ -239,5 +244,5 @@ def _place(fit: Fit, k: int) -> int:
 def _rise(fit: Fit, j: int, precisions: Floats) -> float:
     """In V without piece j, if its coefficients were independent, with these precisions."""
     at, cost = fit.solution, fit.solution.problem.dispersion.cost
-    b, freed = at.coefficients[fit.basis.spans(fit.ranks)[j]], np.log(precisions) - at.rho[j]
+    b, freed = at.coefficients[fit.columns.spans[j]], np.log(precisions) - at.rho[j]
     return float(cost(at.squares + b**2 @ precisions) - cost(at.squares) - freed.sum())

@@ -10,8 +10,9 @@ import numpy as np
 
 from ..._types import Floats
 from ..families.base import NUDGE, Evidence, Family
-from ..model.design import Matrix, Rows
+from ..model.design import Matrix
 from .selection import Fit
+from .sums import FitRows
 
 _LINK_NUDGE = 1e-6
 
@@ -35,7 +36,7 @@ class Watcher(NamedTuple):
     def is_needed(self) -> bool:
         return self.covariance is not None or self.family.observes or self.family.estimates_shape
 
-    def observe(self, rows: Rows, kept: Floats) -> tuple[Any, ...]:
+    def observe(self, rows: FitRows, kept: Floats) -> tuple[Any, ...]:
         family, batch, (curvatures, _, eta) = self.family, rows.batch, kept
         tilt: Any = 0.0
         pull: Any = 0.0
@@ -64,9 +65,11 @@ def updated(
     at, before = fit.solution, fit.sums.deviance
     first, second = notes.slopes[0], (notes.slopes[1] - 2 * before) / NUDGE**2
     if family.estimates_shape:
-        pull = fit.basis.project(notes.pull, fit.ranks)
+        pull = fit.columns.whole.project(notes.pull)
         first -= 2 * pull @ at.step
-        of_log_det += 0.0 if at.problem.tilt is None else float(at.problem.tilt @ at.solve(pull))
+        of_log_det += (
+            0.0 if at.problem.tilt is None else float(at.problem.tilt @ at.factor.solve(pull))
+        )
     fall = (at.squares - at.penalty) / max(before, 1e-300)
     evidence = Evidence(
         fit.selector.layout.census,

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 from ..._types import Floats
 from ..families.base import RowFamily
-from ..model.design import Design, Predictor, Rows, Sums, added
 from ..rows.source import Batch, Source
+from . import work
+from .sums import FitDesign, FitPredictor, FitRows, Sums, added
 
 GAUSSIAN: RowFamily = (0, False, 0.0, 0.0, 0.0)
 
-Observer = Callable[[Rows, Floats], tuple[Any, ...]]  # of what `Rows.accumulate` keeps
+Observer = Callable[[FitRows, Floats], tuple[Any, ...]]  # of what `FitRows.accumulate` keeps
 
 
 class Pass(NamedTuple):
@@ -23,25 +24,26 @@ class Pass(NamedTuple):
     change: Callable[[Batch], Batch] | None = None
     observer: Observer | None = None
 
-    def over(self, source: Source, at: Predictor) -> Sums:
+    def over(self, source: Source, at: FitPredictor) -> Sums:
+        work.count("passes")
         design, compact = at.design, at.design.compact
         step = compact.summing_step() if self.gram else compact.step
         sums = source.fold(partial(_sums_of, self, design, at.compact), Sums.plus, step)
         return design.lifted(compact.completed(sums) if self.gram else sums)
 
 
-def _sums_of(wanted: Pass, design: Design, at: Predictor, batch: Batch) -> Sums:
+def _sums_of(wanted: Pass, design: FitDesign, at: FitPredictor, batch: Batch) -> Sums:
     """`at` is on the design's compact form."""
     family, gram, ones, change, observer = wanted
     sums, deviance, free, notes = at.design.empty_sums(gram), 0.0, False, tuple[Any, ...]()
     for part in batch.parts(design.height):
-        rows = Rows(at.design, design.coded(change(part) if change else part))
+        rows = FitRows(at.design, design.coded(change(part) if change else part))
         # Without weights, B'1 is the intercept's row of the table.
         free = ones and gram and family == GAUSSIAN and rows.batch.w is None and at.design is design
         found, kept = rows.accumulate(family, at, sums, ones and not free, observer is not None)
         deviance += found
         if observer:
-            seen = rows if at.design is design else Rows(design, rows.batch)
+            seen = rows if at.design is design else FitRows(design, rows.batch)
             notes = added(notes, observer(seen, kept))
     if free:
         sums.ones[:] = sums.gram.table[:, 0]
@@ -49,5 +51,5 @@ def _sums_of(wanted: Pass, design: Design, at: Predictor, batch: Batch) -> Sums:
     return sums._replace(deviance=deviance, notes=notes)
 
 
-def deviance_at(source: Source, at: Predictor, family: RowFamily) -> float:
+def deviance_at(source: Source, at: FitPredictor, family: RowFamily) -> float:
     return Pass(family, gram=False).over(source, at).deviance

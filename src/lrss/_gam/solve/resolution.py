@@ -5,11 +5,11 @@ from itertools import count
 from typing import NamedTuple
 
 from ..families.base import Family
-from ..model.design import Design
 from .iteration import Iteration, LeastSquares, Outcome, Route, Start
 from .layout import Cells
 from .refinement import Verdict, judge
 from .selection import Fit, Task
+from .sums import FitDesign
 
 _START_ROWS = 2**14  # on which a first fit is made, where there are many times more
 _SEPARATED = 8.0  # a coefficient on the link scale that may be one of a level with no events
@@ -36,7 +36,7 @@ class Resolved(NamedTuple):
         return Start.of(self.fit)
 
 
-def route_for(task: Task, family: Family, design: Design, start: Start | None) -> Route:
+def route_for(task: Task, family: Family, design: FitDesign, start: Start | None) -> Route:
     route = task.route or (Iteration if family.iterated else LeastSquares)
     return route(task, family, design, start)
 

@@ -5,17 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._core.engine.reml import Solution
 from ..._types import Floats, Indices
 from ..families.base import Dispersion, Family
-from ..model.design import Design, Predictor, Sums
+from ..model.gram import Gram
+from ..model.mixed import Truncation
 from ..rows.source import Source
 from ..terms.base import HIGHEST_RANK, Bound
-from ..terms.pieces import Piece
+from ..terms.pieces import FAINTEST, Piece
 from .eigenbasis import Eigenbasis, Hint, Hints
-from .factors import Entangled, Gram
 from .layout import Layout
-from .reml import Bounds, Problem, Solution, minimize, solved
-from .spectra import FAINTEST, SCAN, Aim, Spectrum, needed, rho_range
+from .problem import Problem, drift, exactly, minimize, solved
+from .spectra import SCAN, Aim, Spectrum, needed, rho_range
+from .sums import FitDesign, FitPredictor, Sums
 
 _HEADROOM = 1.15  # on the rank needed, for the errors and df; as much again when it is raised
 _LEAST_RANK, _FIRST_RANK = 8, 24
@@ -51,7 +53,7 @@ class Fit(NamedTuple):
     tails: list[Floats]  # what each column of each piece adds to the fit, over what tol allows
 
     @property
-    def design(self) -> Design:
+    def design(self) -> FitDesign:
         return self.selector.design
 
     @property
@@ -64,15 +66,19 @@ class Fit(NamedTuple):
 
     @property
     def ranks(self) -> Indices:
-        return self.solution.problem.ranks
+        return self.columns.ranks
+
+    @property
+    def columns(self) -> Truncation:
+        return self.solution.problem.columns
 
     @property
     def choice(self) -> Choice:
         return Choice(self.ranks, self.solution.rho)
 
     @property
-    def anchor(self) -> tuple[Indices, Floats]:
-        return self.ranks, self.solution.coefficients
+    def anchor(self) -> tuple[Truncation, Floats]:
+        return self.columns, self.solution.coefficients
 
     @property
     def df(self) -> float:
@@ -85,29 +91,30 @@ class Fit(NamedTuple):
         found = zip(basis.keys(self.selector.layout), ranks.tolist(), basis.slots, strict=True)
         return {key: Hint(rank, rho[slot].squeeze()) for key, rank, slot in found}
 
-    def predictor(self, coefficients: Floats | None = None) -> Predictor:
+    def predictor(self, coefficients: Floats | None = None) -> FitPredictor:
         active = self.solution.coefficients if coefficients is None else coefficients
-        beta = self.basis.expand(active, self.ranks, self.design.length)
-        return Predictor(self.design, beta, self.selector.task.shift)
+        return FitPredictor(
+            self.design, self.columns.whole.expand(active), self.selector.task.shift
+        )
 
     def moved(self) -> float:
         """The RMS step of the linear predictor from the anchor, in its standard errors."""
         at = self.solution
-        squared = at.step @ (at.problem.score - at.mu * at.coefficients)
+        squared = at.step @ (at.problem.score - at.pulls)
         return float(np.sqrt(abs(squared) / self.selector.aim.scale(at, self.df) / self.df))
 
 
 class Selector:
-    """For one eigenbasis, and sums that were taken at `anchor`: (ranks, coefficients) or None."""
+    """For one eigenbasis, and sums that were taken at `anchor`: (columns, coefficients) or None."""
 
     def __init__(
         self,
         task: Task,
         family: Family,
-        design: Design,
+        design: FitDesign,
         basis: Eigenbasis,
         sums: Sums,
-        anchor: tuple[Indices, Floats] | None = None,
+        anchor: tuple[Truncation, Floats] | None = None,
         tilt: Floats | None = None,
         exact: bool = False,
     ) -> None:
@@ -125,20 +132,14 @@ class Selector:
         self.reach = family.link.reach
         held = any(piece.free and piece.copies > 1 for piece in basis.penalized)
         self.exact = exact or held or task.tol < _LEAST_TOL
-        self._last: tuple[Problem, Bounds] | None = None
-        self._known: Problem | None = None  # the latest with this matrix, whatever its scores
+        self._last: Problem | None = None
+        self.gram: Gram | None = None  # the latest of this matrix
 
     def after(self, other: "Selector") -> "Selector":
         """It takes over the other's turned matrix, if that is the same."""
         if other.sums.gram is self.sums.gram and other.basis is self.basis:
-            self._known = other._known  # noqa: SLF001
+            self.gram = other.gram
         return self
-
-    def _gram(self, ranks: Indices) -> Gram:
-        if self._known and np.array_equal(self._known.ranks, ranks):
-            return self._known.gram
-        packed, self._known = self._known and self._known.gram.packed, None  # to free its memory
-        return self.basis.gram(self.design, self.sums.gram, ranks, packed)
 
     def start(self, hints: Hints) -> Choice:
         """From a fit on other cells, or else at a few df each."""
@@ -165,49 +166,48 @@ class Selector:
             if spectrum.piece.lambdas > 1:
                 rho[slot] = spectrum.best_by_level(at, 0.0)
                 needs[j] = needed(spectrum.tail(at, self.aim, rho[slot, None]))
-            elif spectrum.piece.copies == 1 and not spectrum.piece.is_implicit:
+            elif spectrum.piece.copies == 1 and not spectrum.piece.plate:
                 points, rises, _ = spectrum.profile(at, int(self.most[j]))
                 rho[j] = points[rises.argmin()]
                 needs[j] = needed(spectrum.tail(at, self.aim, rho[j]))
         return Choice(self._raised(first.ranks, needs), rho)
 
-    def problem(self, ranks: Indices) -> tuple[Problem, Bounds]:
-        if self._last is None or not np.array_equal(self._last[0].ranks, ranks):
-            basis, self._last = self.basis, None
-            score = basis.project(self.sums.score, ranks)
-            problem = Problem(
-                self._gram(ranks),
-                score,
-                0 * score
-                if self.anchor is None
-                else basis.padded(self.anchor[1], self.anchor[0], ranks),
+    def problem(self, ranks: Indices) -> Problem:
+        columns = self.basis.cut(self.design, ranks)
+        if self._last is None or self._last.columns is not columns:
+            if self.gram is None or self.gram.columns is not columns:
+                self.gram = Gram(columns, self.sums.gram, self.gram)
+            anchor, change, (lower, upper) = self.anchor, columns.whole, self._bounds_of(ranks)
+            self._last = Problem(
+                self.gram,
+                change.project(self.sums.score),
+                columns.padded(anchor[1], anchor[0]) if anchor else np.zeros(columns.size),
                 self.sums.deviance,
-                ranks,
-                basis.owners(ranks),
-                sum(piece.lambdas == 1 for piece in basis.penalized),
                 self.dispersion,
-                tilt=None if self.tilt is None else basis.project(self.tilt, ranks),
+                (columns.owners == columns.lambdas) * self.dispersion.ridge,
+                lower,
+                upper,
+                self.gram.is_cheap_exactly,
+                None if self.tilt is None else change.project(self.tilt),
             )
-            ranges = [
-                np.reshape(rho_range(*pair), (2, -1))
-                for pair in zip(basis.penalized, ranks, strict=True)
-            ]
-            for (lower, _), bound in zip(ranges, self._bounds, strict=True):
-                lower -= _QUIET * (bound.parent is not None)
-            ends = np.where(
-                np.isnan(self.stated), np.hstack([np.zeros((2, 0)), *ranges]), self.stated
-            )
-            self._known, self._last = problem, (problem, Bounds(*ends))
-        problem, bounds = self._last
-        return problem._replace(exact=self.exact or problem.gram.is_cheap_exactly), bounds
+        return self._last._replace(exact=True) if self.exact else self._last
+
+    def _bounds_of(self, ranks: Indices) -> Floats:
+        ends = np.empty((2, len(self.stated)))
+        pieces = zip(
+            self.basis.penalized, ranks.tolist(), self.basis.slots, self._bounds, strict=True
+        )
+        for piece, rank, slot, bound in pieces:
+            lower, ends[1, slot] = rho_range(piece, rank)
+            ends[0, slot] = lower - _QUIET * (bound.parent is not None)
+        return np.where(np.isnan(self.stated), ends, self.stated)
 
     def held(self, choice: Choice, near: Solution | None = None) -> Fit:
         """The fit at this choice, with no search."""
         return Fit(self, self._solved(choice, near), np.zeros_like(choice.ranks), [])
 
     def _solved(self, choice: Choice, near: Solution | None = None) -> Solution:
-        problem, bounds = self.problem(choice.ranks)
-        return self._noted(solved(problem, choice.rho, bounds, near))
+        return self._noted(solved(self.problem(choice.ranks), choice.rho, near))
 
     def _noted(self, found: Solution) -> Solution:
         """Groups that have proved too entangled stay so."""
@@ -216,12 +216,11 @@ class Selector:
 
     def descend(self, start: Choice | Solution, precision: float | None = None) -> Solution:
         at = start if isinstance(start, Solution) else self._solved(start)
-        bounds = self.problem(at.problem.ranks)[1]
-        return self._noted(minimize(at, bounds, precision or self.precision, self._enough(at)))
+        return self._noted(minimize(at, precision or self.precision, self._enough(at)))
 
     def _enough(self, at: Solution) -> float:
         """A Q at which y is as good as interpolated. Further steps would only follow rounding."""
-        return self.aim.negligible * (len(at.mu) > _SMALL and not self.dispersion.quietest)
+        return self.aim.negligible * (len(at.ridge) > _SMALL and not self.dispersion.quietest)
 
     def roughly(self, start: Choice | Solution, precision: float = _ROUGHLY) -> Fit:
         """The nearest minimum, at ranks that suffice there. Ranks only rise."""
@@ -243,28 +242,22 @@ class Selector:
             higher = self._raised(fit.ranks, fit.needs)
             if not np.array_equal(higher, fit.ranks):
                 best = self.descend(Choice(higher, best.rho))
-            elif len(best.mu) > _SMALL and self.aim.is_met_by_any(best):
+            elif len(best.ridge) > _SMALL and self.aim.is_met_by_any(best):
                 break
             elif found := self._better_rival(best, spectra, tried):
                 best = found
-            elif not self._is_faithful(fit):
+            elif drift(best, fit.df) > self.aim.tol / 2:
                 self.exact = True
                 best = self.descend(fit.choice)
             else:
                 break
-        if len(best.mu) <= _SMALL and any(bound.shrunk for bound in self._bounds):
+        if len(best.ridge) <= _SMALL and any(bound.shrunk for bound in self._bounds):
             best = self.descend(best, self.precision / 1e3)  # their deviations are reported
         return (
             fit._replace(solution=best)
-            if fit.ranks is best.problem.ranks
+            if fit.ranks is best.problem.columns.ranks
             else self._judged(best, self.spectra(best))
         )
-
-    def _is_faithful(self, fit: Fit) -> bool:
-        try:
-            return fit.solution.drift(fit.df) <= self.aim.tol / 2
-        except Entangled:
-            return False
 
     def _is_free(self, j: int) -> bool:
         return bool(np.isnan(self.stated[self.basis.slots[j].start]))
@@ -283,33 +276,33 @@ class Selector:
 
     def residual_scores(self, at: Solution) -> Floats:
         """B' times the residuals' scores, in the top and in any stack."""
-        step = self.basis.expand(at.step, at.problem.ranks, self.design.length)
-        stacked = any(piece.copies > 1 for piece in self.basis.penalized)
-        if stacked:
-            return self.sums.score - self.design.product(self.sums.gram, step)
-        design, table, out = self.design, self.sums.gram.table, self.sums.score.copy()
-        top = out[: design.width]
-        top -= step[: design.width] @ table[: design.width]
-        for group, rows in zip(design.groups, at.problem.gram.packed, strict=True):
-            own = step[group.span]
-            top -= rows.transposed(own[:, None])[:, 0] if rows else own @ table[group.span]
+        design, step = self.design, at.problem.columns.whole.expand(at.step)
+        if any(piece.copies > 1 for piece in self.basis.penalized):
+            return self.sums.score - design.product(self.sums.gram, step)
+        out = self.sums.score.copy()
+        out[: design.width] -= step @ self.sums.gram.table
         return out
 
     def spectra(self, at: Solution) -> list[Spectrum]:
         basis, residual, spectra = self.basis, self.residual_scores(at), []
-        active = basis.active(at.problem.ranks)[len(basis.fixed) :]
+        active = zip(
+            basis.penalized,
+            at.problem.columns.ranks.tolist(),
+            at.problem.columns.spans,
+            strict=True,
+        )
         for (piece, rank, span), slot in zip(active, basis.slots, strict=True):
             rho = at.rho[slot, None] if piece.lambdas > 1 else float(at.rho[slot.start])
             count, b = max(piece.supported, rank), at.coefficients[span]
             sizes = piece.sizes[..., :count]
-            if piece.is_implicit:  # its columns are not independent, so it has no profile
+            if piece.plate:  # its columns are not independent, so it has no profile
                 spectra.append(Spectrum(piece, rank, rho, sizes, np.zeros(rank)))
                 continue
             if piece.copies > 1:
-                scores = piece.turn(residual[piece.rows], count).reshape(piece.copies, -1)
+                scores = piece.project(residual[piece.rows], count).reshape(piece.copies, -1)
                 scores, b = scores[:, piece.free :], b.reshape(piece.copies, -1)[:, piece.free :]
             else:
-                scores = piece.turn(residual[piece.rows], count).copy()
+                scores = piece.project(residual[piece.rows], count).copy()
             scores[..., :rank] = b * (sizes[..., :rank] + np.exp(rho))
             spectra.append(Spectrum(piece, rank, rho, sizes, scores))
         return spectra
@@ -318,7 +311,7 @@ class Selector:
         self, best: Solution, spectra: list[Spectrum], tried: set[object]
     ) -> Solution | None:
         """The minimum near some piece's other lambda, if it is the lower."""
-        ranks = best.problem.ranks
+        ranks = best.problem.columns.ranks
         rivals = sorted(self._rivals(best, spectra), key=lambda rival: rival[0])
         winners = {j: rho for rise, j, rho in rivals[::-1] if rise < 0}  # first, all at once
         for moves in [winners] * (len(winners) > 1) + [{j: rho} for _, j, rho in rivals]:
@@ -334,7 +327,7 @@ class Selector:
             slot = start != best.rho
             trial = self.descend(Choice(self._raised(ranks, needs), start), _ROUGHLY / 4)
             is_back = trial.value > best.value and all(abs(trial.rho - best.rho)[slot] < SCAN)
-            now = best.exactly if trial.problem.exact and not best.problem.exact else best
+            now = exactly(best) if trial.problem.exact else best
             if is_back or trial.value > now.value + _ROUGHLY:
                 continue
             trial = self.descend(trial)
@@ -346,9 +339,9 @@ class Selector:
     def _rivals(self, at: Solution, spectra: list[Spectrum]) -> list[tuple[float, int, Any]]:
         """(the rise in V, the piece, rho) at the other minima of each profile."""
         found: list[tuple[float, int, Any]] = []
-        covariance, spans = at.factor.covariance, self.basis.spans(at.problem.ranks)
+        covariance, spans = at.factor.covariance, at.problem.columns.spans
         for j, (spectrum, span) in enumerate(zip(spectra, spans, strict=True)):
-            if not self._is_free(j) or spectrum.piece.is_implicit:
+            if not self._is_free(j) or spectrum.piece.plate:
                 continue
             if spectrum.piece.lambdas > 1:
                 rho = spectrum.best_by_level(at, _RIVAL / 10)

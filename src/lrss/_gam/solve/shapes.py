@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.engine.reml import Solution
 from ..._types import Floats
 from ..families.base import Family
 from ..terms.margins import Splines
 from .passes import Pass
-from .reml import Solution
+from .problem import exactly, penalty_at
 from .selection import Fit, Selector
 
 # The derivative whose sign is held, and that sign.
@@ -36,14 +37,14 @@ def constrained(fit: Fit, family: Family) -> Shaped | None:
     old, least = b, np.inf
     for _ in range(_MOST_STEPS if family.iterated else 0):
         sums = Pass(family.row()).over(task.source, fit.predictor(b))
-        value = sums.deviance + at.mu @ b**2
+        value = sums.deviance + penalty_at(at, b)
         if value > least:
             b = (b + old) / 2
             continue
         old = b
         if least - value < 1e-3 * task.tol**2 * at.scale:
             break
-        selector = Selector(task, family, fit.design, fit.basis, sums, (fit.ranks, b))
+        selector = Selector(task, family, fit.design, fit.basis, sums, (fit.columns, b))
         least, b = value, _projected(selector.held(fit.choice).solution, rows)[0]
     return Shaped(old, rises)
 
@@ -57,7 +58,7 @@ def _constraints(fit: Fit) -> dict[int, Floats]:
             assert isinstance(margin, Splines)
             local = np.zeros((fit.design.width, margin.size - order))
             local[piece.rows] = sign * margin.splines.derivative_coefficients(order).T
-            found.setdefault(piece.term, []).append(fit.basis.project(local, fit.ranks).T)
+            found.setdefault(piece.term, []).append(fit.columns.top.project(local).T)
     return {k: np.vstack(parts) for k, parts in found.items()}
 
 
@@ -66,8 +67,8 @@ def _projected(at: Solution, rows: Floats) -> tuple[Floats, float]:
     from scipy.linalg import solve_triangular
     from scipy.optimize import nnls
 
-    at = at if at.factor.exact else at.exactly
-    b, root = at.coefficients, at.factor.root  # type: ignore[attr-defined]
+    at = exactly(at)
+    b, root = at.coefficients, np.tril(at.factor.root).T  # type: ignore[attr-defined]
     rows = np.pad(rows, ((0, 0), (0, len(root) - rows.shape[1])))
     normals = solve_triangular(root, rows.T, trans="T")
     lengths = np.linalg.norm(normals, axis=0)
@@ -75,7 +76,7 @@ def _projected(at: Solution, rows: Floats) -> tuple[Floats, float]:
     size = float(np.linalg.norm(target)) or 1.0
     forces = nnls(normals / lengths, target / size, maxiter=50 * len(rows))[0] * size / lengths
     push = np.pad(forces @ rows, (0, len(b) - len(root)))
-    step = at.solve(push)
+    step = at.factor.solve(push)
     return b + step, float(push @ step)
 
 

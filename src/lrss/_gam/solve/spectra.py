@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._core.engine.reml import Solution
 from ..._types import Floats
-from ..terms.pieces import Piece
-from .reml import Solution
+from ..terms.pieces import FAINTEST, Piece
 
 MARGIN = 0.6  # how far within tol the columns left out must be, as the cells and lambda err too
 SCAN = 0.75  # the step in rho of a profile
-FAINTEST = 1e-140  # a smaller size counts as none, as its variance could not be squared
 
 _BEYOND = 16.0  # how far rho goes past a piece's sizes: its df is within 1e-7 of the limit there
 _UNRESOLVED = 4.0  # the same below a plate's; further down, rounding rules its empty cells
@@ -39,7 +38,7 @@ class Aim(NamedTuple):
     def scale(self, at: Solution, df: float) -> float:
         """That of the standard errors in which `tol` is taken, for so many df."""
         dispersion = at.problem.dispersion
-        rounding = _NOISELESS * dispersion.floor / max(dispersion.spare, 1)
+        rounding = _NOISELESS * dispersion.floor / max(dispersion.residual_df, 1)
         return max(at.scale, rounding, _CLOSE_ENOUGH**2 * self.spread / max(df, 1))
 
     @property
@@ -66,7 +65,7 @@ def rho_range(piece: Piece, rank: int) -> tuple[Any, Any]:
     most = sizes.max(axis, initial=0, where=sizes > FAINTEST)
     least = sizes.min(axis, initial=np.inf, where=sizes > FAINTEST)
     ends = np.log(np.where(most > 0, [least, most], 1.0))
-    below = _UNRESOLVED if piece.is_implicit else _BEYOND
+    below = _UNRESOLVED if piece.plate else _BEYOND
     return ends[0] - below * (most > 0), ends[1] + _BEYOND * (most > 0)
 
 
@@ -113,7 +112,7 @@ class Spectrum(NamedTuple):
         slopes = np.cumsum((forces - shares)[::-1])[::-1]
         # The fit's move for each unit of rho, in its standard errors.
         move = np.sqrt(forces @ (shares * (1 - shares)) * at.scale / scale / max(shares.sum(), 1))
-        bend = max(at.derivatives.curvatures[j], _FLATTEST * min(shares.sum(), 1), 1e-12)
+        bend = max(at.curvatures[j], _FLATTEST * min(shares.sum(), 1), 1e-12)
         drifts = np.minimum(abs(slopes) / bend, _LONGEST_DRIFT)
         return int(np.flatnonzero(drifts * move > MARGIN * aim.tol).max(initial=-1)) + 1
 

@@ -13,10 +13,11 @@ import numpy as np
 from ..._data.labels import Codes
 from ..._data.ties import MOST_TALLIED, Values
 from ..._types import Floats, Indices
-from ..model.design import Design, Matrix, Sums
+from ..model.design import Matrix
 from ..rows.census import Census
 from ..rows.source import Batch, Source
 from ..terms.blocks import Block
+from .sums import FitDesign, Sums
 
 _FEWEST_ROWS = 2**13  # below which a pass is too short to repay M'HM
 _ENTRIES_A_ROW = 8  # of the table, likewise
@@ -44,10 +45,10 @@ class _Code(NamedTuple):
         return np.indices(tuple(self.counts.values()))[list(self.counts).index(key)].ravel()
 
 
-class TiedDesign(Design):
+class TiedDesign(FitDesign):
     """`tied` has the variable of each block that is to be summed by its values."""
 
-    def __init__(self, plain: Design, census: Census, tied: dict[int, int]) -> None:
+    def __init__(self, plain: FitDesign, census: Census, tied: dict[int, int]) -> None:
         super().__init__(plain.blocks, plain.grouped)
         blocks, hosts = self.blocks, _nugget_groups(plain)
         numbers = {key for key in tied.values() if key not in census.counts}
@@ -59,7 +60,7 @@ class TiedDesign(Design):
         # The codes come first, and the first of them spans the intercept.
         kept = [k for k in range(bool(self._codes), len(blocks)) if k not in tied]
         self._kept = {k: len(self._codes) + j for j, k in enumerate(kept)}
-        self._compact = Design(
+        self._compact = FitDesign(
             [Block(levels=~j, n_levels=code.size) for j, code in enumerate(self._codes)]
             + [blocks[k] for k in kept],
             [[self._kept[k] for k in members] for members in self.grouped],
@@ -75,7 +76,7 @@ class TiedDesign(Design):
                 self._maps[k] = owners[key], rows[self._codes[owners[key]].digit(key)]
 
     @property
-    def compact(self) -> Design:
+    def compact(self) -> FitDesign:
         return self._compact
 
     def in_compact(self, k: int) -> int:
@@ -101,7 +102,9 @@ class TiedDesign(Design):
                 half[:, self.spans[k]] = gram.table[:, compact.spans[self._kept[k]]]
             for k, (index, rows) in self._maps.items():
                 half[:, self.spans[k]] = _times(compact, gram, index, rows)
-            gram = gram._replace(table=self._raised(half))
+            top = (table := self._raised(half))[: self.width]
+            top[:] = (top + top.T) / 2  # to the bit, as a file holds one triangle
+            gram = gram._replace(table=table)
         score, ones = self._raised(sums.score), self._raised(sums.ones)
         return sums._replace(gram=gram, score=score, ones=ones)
 
@@ -126,7 +129,7 @@ def for_many_passes(source: Source, census: Census) -> Source:
     )
 
 
-def with_ties(design: Design, census: Census) -> Design:
+def with_ties(design: FitDesign, census: Census) -> FitDesign:
     """The same design, with shorter passes over the census's rows if its columns allow."""
     if census.rows < _FEWEST_ROWS or design.length * design.width > _ENTRIES_A_ROW * census.rows:
         return design
@@ -157,7 +160,7 @@ def _is_no_larger_by_value(block: Block, key: int, census: Census) -> bool:
     return bool(distinct and exact and len(spread.points) <= block.size + 1)
 
 
-def _nugget_groups(design: Design) -> dict[int, int]:
+def _nugget_groups(design: FitDesign) -> dict[int, int]:
     """By its variable, each block that is a group by itself, with a level for each value."""
     alone = [
         (members[0], design.blocks[members[0]]) for members in design.grouped if not members[1:]
@@ -188,7 +191,7 @@ def _packed(counts: dict[int, int], most: float) -> list[_Code]:
     return codes
 
 
-def _times(design: Design, matrix: Matrix, k: int, columns: Floats) -> Floats:
+def _times(design: FitDesign, matrix: Matrix, k: int, columns: Floats) -> Floats:
     """The matrix times columns that are zero outside block k, which may be a group by itself."""
     span = design.spans[k]
     if k not in design.places:

@@ -34,6 +34,15 @@ def as_rank(value: Any) -> int | None:
 
 @dataclass(frozen=True, init=False, repr=False)
 class Term(Stated):
+    """What every term of a `GAM` is, for type annotations.
+
+    Examples
+    --------
+    >>> from lrss.terms import Linear, Smooth, Term
+    >>> terms: list[Term] = [Smooth("age"), Linear("dose")]
+    """
+
+    __module__ = "lrss.terms"
     columns: tuple[Hashable, ...]
 
 
@@ -132,9 +141,13 @@ class Bound(ABC):
         """The variable for each of whose levels the block has a copy."""
         return next((k for k in self._outside_margins if schema.variables[k].axis is None), None)
 
+    def allows_unseen(self, schema: Schema) -> bool:
+        """Whether it has one more level, which stands for all that the fit did not see."""
+        return self.shrunk
+
     def n_levels(self, schema: Schema) -> int:
         key = self.grouping(schema)
-        return 1 if key is None else len(schema.variables[key].levels) + self.shrunk
+        return 1 if key is None else len(schema.variables[key].levels) + self.allows_unseen(schema)
 
     def is_sparse(self, schema: Schema) -> bool:
         """Whether its levels may be eliminated, each with its own small block."""

@@ -11,7 +11,7 @@ import numpy as np
 from ... import _core
 from ..._types import Floats
 from ..rows.source import Batch
-from .margins import Margin, Plate, Representers
+from .margins import Margin, Plate, Representers, Run
 
 # As the struct Group in _core/runs.pyx, for a block that is in none.
 NO_GROUP = (-1, 0, 0, 0, 0, 0, 0, 0)
@@ -91,6 +91,12 @@ class Block(NamedTuple):
     def plate(self) -> Plate | None:
         """Its margin, if that is one."""
         return next((margin for margin in self.margins if isinstance(margin, Plate)), None)
+
+    def splines(self) -> list[tuple[int, Run]]:
+        """Each variable of a block that is not dense, with its B-splines; the outer one first."""
+        keys = [key for margin in self.margins for key in margin.variables]
+        named = Batch({key: key for key in keys}, {}, None)  # so that a run's x is its variable
+        return [(run.x, run) for margin in self.margins for run in margin.specs(named)]  # type: ignore[misc, union-attr]
 
     def spec(
         self, batch: Batch, start: int, order: int = 0, group: tuple[int, ...] = NO_GROUP

@@ -3,7 +3,9 @@
 from collections.abc import Hashable, Sequence
 from typing import Self
 
-from ..rows.reading import LEVELS, Columns
+import numpy as np
+
+from ..rows.reading import LEVELS, OPEN_LEVELS, Columns
 from ..rows.schema import Schema
 from ..stated import as_column_label
 from .base import Bound, Coefficient, Term
@@ -18,7 +20,7 @@ class Categorical(Term):
     ----------
     column : label or int
         A column of any labels. Levels are in their declared order, or else sorted. One that
-        `fit` did not see is an error in `predict`.
+        `fit` did not see is an error in `predict`, unless the model has `unseen="average"`.
 
     Examples
     --------
@@ -38,12 +40,21 @@ class BoundCategorical(Bound):
 
     @classmethod
     def of(cls, term: Categorical, columns: Columns, terms: Sequence[Term]) -> Self:
-        return cls(term, (columns.add(term.columns, LEVELS, term),))
+        how = OPEN_LEVELS if columns.average_unseen else LEVELS
+        return cls(term, (columns.add(term.columns, how, term),))
 
     def suits(self, schema: Schema) -> bool:
         return len(self.uses) == 1 and not self.kernels and self.grouping(schema) is not None
 
+    def allows_unseen(self, schema: Schema) -> bool:
+        return schema.variables[self.variables[0]].open
+
     def pieces(self, own: Own) -> list[Piece]:
+        """Only the level that stands for unseen ones has no rows. It gets the rows' mean."""
+        if not (counts := own.ones.ravel())[-1]:
+            columns = np.eye(len(counts), len(counts) - 2, -1)
+            columns[-1] = counts[1:-1] / counts.sum()
+            return [Piece(own.term, own.span, columns)]
         return [Piece(own.term, slice(own.span.start + 1, own.span.stop), None)]
 
     def coefficients(self, schema: Schema, block: Block) -> list[Coefficient]:

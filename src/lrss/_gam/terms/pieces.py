@@ -18,6 +18,7 @@ from .blocks import Block
 from .ridged import Ridged
 
 ROUNDING = 1e-13  # of a column's sum of squares without cancellation: a size that is only noise
+FAINTEST = 1e-140  # a smaller size counts as none, as its variance could not be squared
 _RESOLVED = 1e-9  # of the largest eigenvalue; smaller ones are found again among themselves
 _STRETCH, _SLOW = 64, 12  # cells in a stretch, and how many of its functions are slow
 _LONG = 500  # columns, from which an eigensystem takes long enough to need Ctrl-C
@@ -39,11 +40,13 @@ class Piece(NamedTuple):
 
     Its columns are [local, function] if the levels share them and their lambda, and otherwise
     [level, local, function]. The first `free` of those go unpenalized, within `constraints`.
+
+    A plate keeps its local columns, whose penalty is a band. Its sizes are only a guide.
     """
 
     term: int  # -1 for the intercept
     rows: slice  # among the local columns
-    columns: Any  # None for the identity; `Ridged` for a plate, whose sizes are only a guide
+    columns: Any  # None for the identity
     sizes: Any = None  # descending; zero where the data do not reach. None if unpenalized.
     level: int | None = None  # of the term's `by`
     depths: Any = None  # for an interaction, how far into each margin's functions a column lies
@@ -53,10 +56,7 @@ class Piece(NamedTuple):
     whole: bool = False  # no column may be left out
     beside: int = 0  # how many unpenalized functions its curve has
     centred: bool = False  # its first function is the constant, and the others get mean zero
-
-    @property
-    def is_implicit(self) -> bool:
-        return isinstance(self.columns, Ridged)
+    plate: Ridged | None = None
 
     @property
     def width(self) -> int:
@@ -75,6 +75,13 @@ class Piece(NamedTuple):
     def lambdas(self) -> int:
         return self.copies if self.columns is not None and self.columns.ndim == 3 else 1
 
+    @property
+    def free_size(self) -> int:
+        """The unpenalized degrees of freedom within a penalized piece."""
+        if self.plate:
+            return self.plate.free
+        return self.free and self.copies * self.free - self.constraints.shape[2]
+
     def count(self, rank: int) -> int:
         """Of its active columns."""
         return self.copies * (self.free + rank)
@@ -82,33 +89,39 @@ class Piece(NamedTuple):
     def leading(self, rank: int) -> Floats:
         return self.columns[..., : self.free + rank]
 
-    def turn(self, local: Floats, rank: int) -> Floats:
+    def project(self, local: Floats, rank: int) -> Floats:
         """The active columns' transpose times its own rows of a vector or a matrix."""
         if self.columns is None:
             return local
-        if self.is_implicit:
-            return self.columns.transposed(local.reshape(len(local), -1)).reshape(
-                -1, *local.shape[1:]
-            )
         if self.copies == 1:
             return self.leading(rank).T @ local
         stacked = local.reshape(self.copies, self.columns.shape[-2], -1)
-        turned = self.leading(rank).swapaxes(-1, -2) @ stacked
-        return turned.reshape(self.count(rank), *local.shape[1:])
+        found = self.leading(rank).swapaxes(-1, -2) @ stacked
+        return found.reshape(self.count(rank), *local.shape[1:])
 
-    def unturn(self, active: Floats) -> Floats:
-        """The active columns times a vector or a matrix."""
+    def expand(self, active: Floats) -> Floats:
+        """The active columns times a matrix."""
         if self.columns is None:
             return active
-        if self.is_implicit:
-            return self.columns.times(active.reshape(len(active), -1)).reshape(
-                -1, *active.shape[1:]
-            )
         count = len(active) // self.copies
-        if self.copies == 1:
-            return self.columns[:, :count] @ active
         local = self.columns[..., :count] @ active.reshape(self.copies, count, -1)
-        return local.reshape(self.rows.stop - self.rows.start, *active.shape[1:])
+        return local.reshape(self.rows.stop - self.rows.start, -1)
+
+
+class Free(NamedTuple):
+    """A term's unpenalized functions, whose coefficients are orthogonal to the constraints."""
+
+    columns: Floats  # [level, local, function]
+    constraints: Floats  # [level, function, constraint]
+
+    def as_piece(self, like: Piece) -> Piece:
+        """Dense, in coordinates that meet the constraints."""
+        (count, size, width), held = self.columns.shape, self.constraints.shape[2]
+        columns = np.einsum("ab,aij->aibj", np.eye(count), self.columns).reshape(count * size, -1)
+        if held:
+            basis = np.linalg.svd(self.constraints.reshape(count * width, held))[0]
+            columns = columns @ basis[:, held:]
+        return Piece(like.term, like.rows, columns)
 
 
 def level_effects(own: Own) -> list[Piece]:
@@ -147,7 +160,7 @@ def diagonalized(gram: Floats, columns: Floats) -> tuple[Floats, Floats]:
                 break
         sizes[sizes < ROUNDING * (gram.diagonal() @ turned**2)] = 0
         order = np.argsort(-sizes, kind="stable")
-        return turned[:, order], sizes[order]
+        return turned.take(order, axis=1), sizes[order]
 
     return interruptible(turn, columns.shape[1] > _LONG)
 
@@ -176,9 +189,9 @@ def by_stretches(splines: BSplines, gram: Floats, free: Floats) -> tuple[Floats,
     sizes = np.concatenate([part[2] for part in parts])
     places, turned, edge = (
         np.argsort(np.argsort(-sizes, kind="stable")),
-        np.zeros((len(sizes), size)),
+        np.zeros((size, len(sizes))),
         0,
     )
     for rows, columns, own in parts:
-        turned[places[edge : (edge := edge + len(own))], rows] = columns.T
-    return turned.T, -np.sort(-sizes)
+        turned[rows, places[edge : (edge := edge + len(own))]] = columns
+    return turned, -np.sort(-sizes)

@@ -1,4 +1,4 @@
-"""A plate's columns, turned so that its penalty is a ridge, without a matrix of them.
+"""A plate's planes, and the columns in which its penalty is a ridge, without a matrix of them.
 
 With L L' the penalty without three pins, and N the planes, the columns are [N Z, (I - N M') L^-T]:
 the planes that go unpenalized, and then the other functions, each less its plane M'f.
@@ -22,12 +22,9 @@ _SLOWEST = (
 class Ridged:
     """`duals` is M, with M'N = I, and `planes` is Z. Its methods take columns."""
 
-    ndim = 2
-
     def __init__(self, mesh: Mesh, duals: Floats, planes: Floats) -> None:
         self.mesh, self.duals, self.planes = mesh, duals, planes
         self.free = planes.shape[1]
-        self.shape = mesh.size, self.free + mesh.size - 3
         self._live = np.delete(np.arange(mesh.size), mesh.pins)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
@@ -44,10 +41,7 @@ class Ridged:
 
     def beside(self, free: Floats) -> "Ridged":
         """With these planes, in local coefficients."""
-        ridged = Ridged(self.mesh, self.duals, self.duals.T @ free)
-        if "_root" in vars(self):
-            vars(ridged)["_root"] = self._root
-        return ridged
+        return Ridged(self.mesh, self.duals, self.duals.T @ free)
 
     @lazy
     def _root(self) -> Root:
@@ -68,15 +62,6 @@ class Ridged:
         at_pins = self.mesh.null[self.mesh.pins] @ self._all_planes
         return 2 * float(np.linalg.slogdet(at_pins)[1]) - self._root.log_det
 
-    def _padded(self, active: Floats) -> Floats:
-        out = np.zeros((self.mesh.size, active.shape[1]))
-        out[self._live] = active[self.free :]
-        return out
-
-    def times(self, active: Floats) -> Floats:
-        local = self._root.solve(self._padded(active), True)
-        return local + self.mesh.null @ (self.planes @ active[: self.free] - self.duals.T @ local)
-
     def transposed(self, local: Floats) -> Floats:
         along = self.mesh.null.T @ local
         rest = self._root.solve(local - self.duals @ along)[self._live]
@@ -87,11 +72,6 @@ class Ridged:
         null, pins = self.mesh.null, self.mesh.pins
         rest = self._root.times(local - null @ np.linalg.solve(null[pins], local[pins]), True)
         return np.vstack([self.coordinates[:, : self.free].T @ local, rest[self._live]])
-
-    def inverse_transposed(self, active: Floats) -> Floats:
-        null, pins, out = self.mesh.null, self.mesh.pins, self._root.times(self._padded(active))
-        out[pins] -= np.linalg.solve(null[pins].T, null.T @ out)
-        return out + self.coordinates[:, : self.free] @ active[: self.free]
 
 
 def weyl_sizes(mesh: Mesh, gram: Stencil) -> Floats:

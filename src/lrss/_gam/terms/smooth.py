@@ -225,9 +225,10 @@ class BoundSmooth(Bound):
         if plate := own.block.plate:
             gram = Stencil(own.grams[0], plate.mesh.inner)
             ridged = Ridged.of(plate.mesh, gram, own.ones[0] if centred else None)
+            sizes = weyl_sizes(plate.mesh, gram)
             return [
                 Piece(own.term, own.span, free, centred=centred),
-                Piece(own.term, own.span, ridged, weyl_sizes(plate.mesh, gram), whole=True),
+                Piece(own.term, own.span, None, sizes, whole=True, plate=ridged),
             ]
         # A stated rank or df is defined by the exact eigenfunctions.
         long = isinstance(margin, Splines) and size > _MANY_CELLS and not margin.splines.periodic

@@ -1,0 +1,151 @@
+"""The change of basis C, from the local columns B of the rows to the active columns B C."""
+
+import numpy as np
+
+from libc.stdlib cimport free
+from libc.string cimport memcpy, memset
+
+from lrss._core.engine.blas cimport address, gemm, scratch
+
+
+cdef class ChangeOfBasis:
+    """C[width, size], from parts (first row, rows, rank, copies, matrix or None).
+
+    Each part takes the next active columns. A matrix is in C's order, and its first `rank` columns
+    count. If it has three dimensions, each copy has its own.
+    """
+
+    def __init__(self, parts, int width):
+        cdef Part* part
+        self.width, self.count, self.arrays = width, len(parts), parts
+        self.memory = np.empty(self.count * sizeof(Part) // 8 + 1)
+        self.parts = part = <Part*>address(self.memory)
+        for row, rows, rank, copies, matrix in parts:
+            part[0] = Part(row, rows, self.size, rank, copies, NULL, 0, 0)
+            if matrix is not None:
+                assert matrix.flags.c_contiguous
+                part.matrix, part.stride = address(matrix.reshape(-1)), matrix.shape[matrix.ndim - 1]
+                part.step = part.rows * part.stride * (matrix.ndim == 3)
+                self.work += <double>part.copies * part.rows * part.rank
+            self.size += part.copies * part.rank
+            part += 1
+
+    cdef void to_active(self, const double* local, int k, double* active) noexcept nogil:
+        """active[size, k] = C' local"""
+        cdef int j
+        cdef Py_ssize_t copy, row, start
+        cdef Part p
+        for j in range(self.count):
+            p = self.parts[j]
+            for copy in range(p.copies):
+                row, start = p.row + copy * p.rows, p.start + copy * p.rank
+                if p.matrix == NULL:
+                    memcpy(active + start * k, local + row * k, 8 * <size_t>p.rank * k)
+                else:
+                    gemm(True, False, p.rank, k, p.rows, 1, p.matrix + copy * p.step, p.stride,
+                         local + row * k, k, 0, active + start * k, k)
+
+    cdef void add_local(self, const double* active, int k, double* local) noexcept nogil:
+        """local[width, k] += C active"""
+        cdef int j
+        cdef Py_ssize_t i, copy, row, start
+        cdef Part p
+        for j in range(self.count):
+            p = self.parts[j]
+            for copy in range(p.copies):
+                row, start = p.row + copy * p.rows, p.start + copy * p.rank
+                if p.matrix == NULL:
+                    for i in range(<Py_ssize_t>p.rank * k):
+                        local[row * k + i] += active[start * k + i]
+                else:
+                    gemm(False, False, p.rows, k, p.rank, 1, p.matrix + copy * p.step, p.stride,
+                         active + start * k, k, 1, local + row * k, k)
+
+    cdef void rows_to_active(
+        self, const double* local, int stride, int k, double* active,
+    ) noexcept nogil:
+        """active[k, size] = local C"""
+        cdef int j
+        cdef Py_ssize_t i, copy, row, start
+        cdef Part p
+        for j in range(self.count):
+            p = self.parts[j]
+            for copy in range(p.copies):
+                row, start = p.row + copy * p.rows, p.start + copy * p.rank
+                if p.matrix == NULL:
+                    for i in range(k):
+                        memcpy(active + i * self.size + start, local + i * stride + row, 8 * p.rank)
+                else:
+                    gemm(False, False, k, p.rank, p.rows, 1, local + row, stride,
+                         p.matrix + copy * p.step, p.stride, 0, active + start, self.size)
+
+    cdef void add_local_rows(
+        self, const double* active, int k, double* local, int stride,
+    ) noexcept nogil:
+        """local[k, width] += active C'"""
+        cdef int j, column
+        cdef Py_ssize_t i, copy, row, start
+        cdef Part p
+        for j in range(self.count):
+            p = self.parts[j]
+            for copy in range(p.copies):
+                row, start = p.row + copy * p.rows, p.start + copy * p.rank
+                if p.matrix == NULL:
+                    for i in range(k):
+                        for column in range(p.rank):
+                            local[i * stride + row + column] += active[
+                                i * self.size + start + column]
+                else:
+                    gemm(False, True, k, p.rows, p.rank, 1, active + start, self.size,
+                         p.matrix + copy * p.step, p.stride, 1, local + row, stride)
+
+    cdef int square_to_active(self, const double* local, double* active) except -1 nogil:
+        """active = C' local C"""
+        cdef double* half = scratch(<Py_ssize_t>self.size * self.width, False)
+        self.to_active(local, self.width, half)
+        self.rows_to_active(half, self.width, self.size, active)
+        free(half)
+        return 0
+
+    cdef int square_to_local(self, const double* active, double* local) except -1 nogil:
+        """local = C active C'"""
+        cdef double* half = scratch(<Py_ssize_t>self.size * self.width, True)
+        self.add_local_rows(active, self.size, half, self.width)
+        memset(local, 0, 8 * <size_t>self.width * self.width)
+        self.add_local(half, self.width, local)
+        free(half)
+        return 0
+
+    def project(self, local):
+        """C' times a vector, or columns."""
+        local = np.ascontiguousarray(local)
+        out = np.empty((self.size, *local.shape[1:]))
+        cdef const double* source = address(local.reshape(-1))
+        cdef double* target = <double*>address(out.reshape(-1))
+        cdef int k = out.size // self.size
+        with nogil:
+            self.to_active(source, k, target)
+        return out
+
+    def expand(self, active):
+        """C times a vector, or columns."""
+        active = np.ascontiguousarray(active)
+        out = np.zeros((self.width, *active.shape[1:]))
+        cdef const double* source = address(active.reshape(-1))
+        cdef double* target = <double*>address(out.reshape(-1))
+        cdef int k = out.size // self.width
+        with nogil:
+            self.add_local(source, k, target)
+        return out
+
+    def project_rows(self, const double[:, ::1] local, double[:, ::1] out):
+        """out = local C"""
+        with nogil:
+            if local.shape[0]:
+                self.rows_to_active(&local[0, 0], local.shape[1], local.shape[0], &out[0, 0])
+
+    def expand_rows(self, const double[:, ::1] active, double[:, ::1] out):
+        """out += active C'"""
+        with nogil:
+            if active.shape[0]:
+                self.add_local_rows(&active[0, 0], active.shape[0], &out[0, 0], out.shape[1])

@@ -1,0 +1,10 @@
+from typing import Any
+
+from ..._types import Floats
+
+class Cross:
+    height: int
+    width: int
+    table: Any
+    def __init__(self, table: Floats) -> None: ...
+    def rows(self, which: Any) -> Floats: ...

@@ -1,0 +1,11 @@
+from ..._types import Floats
+
+class Own:
+    count: int
+    depth: int
+    log_det: float
+    root: Floats
+    def __init__(self, blocks: Floats) -> None: ...
+
+class Band(Own):
+    def __init__(self, gram: Floats, penalty: Floats, inner: int) -> None: ...

@@ -1,0 +1,78 @@
+"""The manual's own reader of exports, and a check of a model's copies against the model."""
+
+import io
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+
+import lrss
+from lrss._gam.results.export import as_text
+from lrss._gam.results.requests import Request
+
+_PAGE = (Path(__file__).parents[1] / "docs" / "serving.md").read_text(encoding="utf-8")
+(_CODE,) = (b for b in re.findall(r"```python\n(.*?)```", _PAGE, re.DOTALL) if "def predict" in b)
+exec(_CODE, _NAMES := {})
+
+
+def by_reader(model, columns):
+    """Through JSON, both for the model and for the rows."""
+    exported = json.loads(json.dumps(model.export(), allow_nan=False))
+    plain = {str(name): _as_json(np.asarray(values)) for name, values in columns.items()}
+    rows = [dict(zip(plain, row, strict=True)) for row in zip(*plain.values(), strict=True)]
+    return np.array([_NAMES["predict"](exported, row) for row in rows])
+
+
+def _as_json(values):
+    return (values.astype(str) if values.dtype.kind == "M" else values).tolist()
+
+
+def reloaded(model, *errors):
+    model.save(file := io.BytesIO(), *errors)
+    return lrss.load(io.BytesIO(file.getvalue()))
+
+
+def check_copies(model, X):
+    """At a few of the fitted rows, as the model has read them."""
+    state = model._state
+    try:
+        whole, small = reloaded(model)._state, reloaded(model, False)._state
+    except ValueError as error:
+        assert "your own code" in str(error)
+        return
+    request = Request(state, X, model._queries.whole.variables)
+    rows = request.batch.take(np.flatnonzero(~request.missing)[:5]).packed()
+    wanted = state.predictor.link(rows)
+    room = 1e-9 * (abs(state.predictor.beta).max() + abs(wanted).max())
+    assert np.array_equal(whole.predictor.link(rows), wanted)
+    np.testing.assert_allclose(small.predictor.link(rows), wanted, rtol=0, atol=room)
+    covariances = (each.inference.covariance().dense for each in (whole, state))
+    np.testing.assert_array_equal(*covariances)
+    if any(block.is_dense for block in state.predictor.design.blocks):
+        return
+    exported = json.loads(json.dumps(model.export(), allow_nan=False)) | {"link": "identity"}
+    for node in _numbers_in(exported):  # the rows are already counted from each column's zero
+        node.update(kind="numbers", zero=0)
+    for k, value in enumerate(wanted):
+        np.testing.assert_allclose(
+            _NAMES["predict"](exported, _row(state, rows, k)), value, 0, room
+        )
+
+
+def _numbers_in(exported):
+    nodes = [exported["offset"]]
+    for term in exported["terms"]:
+        nodes += [*term["splines"], term.get("times"), term.get("nugget")]
+    return filter(None, nodes)
+
+
+def _row(state, rows, k):
+    schema, row = state.schema, {}
+    for key, codes in rows.codes.items():
+        variable = schema.variables[key]
+        level = (*variable.levels, None)[codes[k]]
+        parts = level if variable.more else [level]
+        for j, column in enumerate(variable.columns):
+            row[as_text(schema.labels[column])] = as_text(parts and parts[j])
+    return row | {as_text(schema.label(key)): float(x[k]) for key, x in rows.numbers.items()}
