@@ -50,12 +50,12 @@ add_custom_command(OUTPUT _runtime.c VERBATIM
 add_custom_target(translate__runtime DEPENDS _runtime.c)
 add_extension(_runtime lrss/_core)
 
-foreach(NAME bundles cpu linalg ordered search smoother spectral)
+foreach(NAME bundles cpu linalg ordered search series smoother spectral splines)
   translate(${NAME} "${CORE}")
   add_extension(${NAME} lrss/_core)
 endforeach()
 
-foreach(NAME basis cholesky cross factor newton own reml shares)
+foreach(NAME basis cholesky cross eigen factor newton own reml shares spectrum)
   translate(${NAME} "${CORE}/engine")
   add_extension(${NAME} lrss/_core/engine)
 endforeach()

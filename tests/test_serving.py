@@ -44,7 +44,7 @@ def test_a_small_file_and_an_export_predict_the_same(name):
             ask()
     close(reloaded(small)(columns), model(columns), 1e-12)
     if name == "gam-surfaces":
-        with pytest.raises(ValueError, match=r"Smooth\('b\"\\n', 'who', rank=6\) has a kernel"):
+        with pytest.raises(ValueError, match=r"Smooth\('b\"\\n', 'who', rank=6\) has functions"):
             model.export()
     else:
         beyond = columns | {"$a$": columns["$a$"] * 1.5 - 0.2}
@@ -148,6 +148,19 @@ def test_records_with_more_or_fewer_fields():
     close(GAM().fit(FRAME.to_dict("records"), Y)(FRAME), PLANE(FRAME), 1e-12)
 
 
+def test_structs_periods_and_no_rows():
+    rows = FRAME[["g", "z", "x"]][:3].to_dict("records")
+    for structs in (pa.array(rows), pl.Series(rows)):
+        close(PLANE(structs), PLANE(rows), 1e-12)
+    assert PLANE([]).shape == (0,)
+    assert GAM().fit(FRAME.itertuples(), Y).terms_ == PLANE.terms_
+    assert np.ndim(GAM().fit(FRAME.x, Y)(FRAME.iloc[0])) == 0
+    months = pd.DataFrame({"m": pd.period_range("2020-01", periods=3, freq="M").repeat(200)})
+    model = GAM([Random("m")]).fit(months, Y + months.index // 200)
+    assert model(months.iloc[0]) == model(months)[0]
+    assert by_reader(model, {"m": ["2020-01-01T01:00:00+01:00"]})[0] == pytest.approx(model(months)[0])
+
+
 def test_a_spline_matches_records_too():
     model = SmoothingSpline(kernels.ThinPlate(), rank=9).fit(FRAME[["x", "z"]], Y)
     wanted, rows = model(FRAME[["x", "z"]][:2]), FRAME[["g", "z", "x"]][:2]
@@ -204,10 +217,11 @@ def test_arrows_ordered_levels_keep_their_order():
 
 
 @pytest.mark.parametrize("wrap", [lambda frame: frame, nw.from_native], ids=["polars", "narwhals"])
-@pytest.mark.parametrize("step", ["group_by", "sort", "unique"])
+@pytest.mark.parametrize("step", ["group_by", "sort", "unique", "rank"])
 def test_a_lazy_frame_without_an_order_is_evaluated_once_or_refused(step, wrap):
     lazy = pl.LazyFrame({"x": FRAME.x, "y": Y, "id": np.arange(600), "tie": np.arange(600) % 2})
-    lazy = {"group_by": lazy.group_by("id").mean(), "sort": lazy.sort("tie").head(400)}.get(
+    drawn = lazy.filter(pl.col("tie").rank("random") <= 500)
+    lazy = {"rank": drawn, "group_by": lazy.group_by("id").mean(), "sort": lazy.sort("tie").head(400)}.get(
         step, lazy.unique("id")
     )
     with pytest.raises(ValueError, match="would not pair"):

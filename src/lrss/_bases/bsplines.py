@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from .. import _core
 from .._lapack import checked
 from .._lazy import lazy
-from .._piecewise import Partition, gauss_rule, substitution
+from .._piecewise import Partition, substitution
 from .._types import Floats
 from ..kernels._polynomial import bernoulli
 
@@ -39,19 +39,14 @@ class BSplines:
         The first and last entries continue the end cells as polynomials of degree m - 1.
         """
         if order not in self._tables:
-            width, m = 2 * self.m, self.m
-            inner = _polynomials(self.partition.breaks, width)
-            keep = np.diag(np.arange(width) < m).astype(np.float64)
-            beyond = substitution(width, -1.0, 1.0) @ keep @ substitution(width, 1.0, 1.0)
-            ends = (
-                (inner[:1], inner[-1:])
-                if self.periodic
-                else (keep @ inner[:1], beyond @ inner[-1:])
-            )
-            local = np.concatenate([ends[0], inner, ends[1]])
-            widths = np.pad(self.partition.widths, 1, "edge")[:, None, None]
+            width, cells = 2 * self.m, self.partition.cells
+            local = np.empty((cells + 2, width, width))
+            local[1:-1] = _core.splines.polynomials(self.partition.breaks, width)
+            below, above = (np.eye(width),) * 2 if self.periodic else _continuations(self.m)
+            local[0], local[-1] = below @ local[1], above @ local[-2]
             for _ in range(min(order, width)):
-                local = np.diag(np.arange(1.0, width), 1) @ local / widths
+                widths = self.partition.widths[np.arange(-1, cells + 1).clip(0, cells - 1)]
+                local = np.diag(np.arange(1.0, width), 1) @ local / widths[:, None, None]
             padded = np.zeros((len(local), width, -(-width // 4) * 4))
             padded[:, :, :width] = local
             self._tables[order] = padded.reshape(len(local), width, -1, 4).swapaxes(1, 2).copy()
@@ -67,18 +62,10 @@ class BSplines:
 
     def _derivative_gram(self) -> Floats:
         """Of the splines of order m, in which the m-th derivative is written."""
-        m, cells = self.m, self.partition.cells
-        nodes, shares = gauss_rule(m)
-        values = np.vander(nodes, increasing=True) @ _polynomials(self.partition.breaks, m)
-        local = (
-            values.swapaxes(1, 2)
-            @ (values * shares[:, None])
-            * self.partition.widths[:, None, None]
-        )
-        gram, first = np.zeros((cells + m - 1, cells + m - 1)), np.arange(cells)
-        for i in range(m):
-            for j in range(m):
-                gram[first + i, first + j] += local[:, i, j]
+        band = _core.splines.gram_band(self.partition.breaks, self.m)
+        gram = np.diag(band[:, 0])
+        for k in range(1, self.m):
+            gram += np.diag(band[:-k, k], k) + np.diag(band[:-k, k], -k)
         return gram
 
     def by_stretches(self, length: int) -> tuple[list[tuple[slice, Floats]], Floats]:
@@ -110,14 +97,14 @@ class BSplines:
     @lazy
     def penalized(self) -> Floats:
         """The coefficients of functions whose m-th derivatives are orthonormal."""
-        m, root = self.m, checked(lapack.dpotrf(self._derivative_gram()))
-        derivatives = checked(lapack.dtrtri(root))
+        band = _core.splines.gram_band(self.partition.breaks, self.m)
+        derivatives = _core.splines.inverse_root(band)
         if self.periodic:  # the m-th derivative has mean zero too: reflect the constant away
-            normal = root.sum(axis=1)
+            normal = self._areas(self.m) @ derivatives
             normal[0] += np.linalg.norm(normal)
             reflected = np.outer(derivatives @ normal, normal * (2 / (normal @ normal)))
             derivatives = (derivatives - reflected)[:, 1:]
-        return self._integrated(derivatives, m)
+        return self._integrated(derivatives, self.m)
 
     @lazy
     def spanned(self) -> Floats:
@@ -125,11 +112,11 @@ class BSplines:
 
         It is that of f less the unpenalized function that matches it at 0, as in `prior_variance`.
         """
-        count = self.null.shape[1]  # the first coefficients alone give f and its derivatives at 0
-        at_zero = np.array([self.table(j)[1, 0, 0, :count] for j in range(count)])
-        matching = np.linalg.solve(at_zero @ self.null[:count], at_zero @ self.penalized[:count])
-        pinned = self.penalized - self.null @ matching
-        return np.pad(pinned @ pinned.T, (0, _core.runs.PADDING))
+        count = self.null.shape[1]  # these first coefficients give f and its derivatives at 0
+        matching = np.linalg.solve(self.null[:count], self.penalized[:count])
+        pinned = np.zeros((self.size + _core.runs.PADDING, self.penalized.shape[1]))
+        pinned[: self.size] = self.penalized - self.null @ matching
+        return pinned @ pinned.T
 
     def prior_variance(self, u: Floats, order: int) -> Floats:
         """Of a derivative below m."""
@@ -142,11 +129,8 @@ class BSplines:
 
     def _integrated(self, coefficients: Floats, times: int) -> Floats:
         """Antiderivatives of mean zero, from splines of order 2m - times."""
-        for order in range(2 * self.m - times, 2 * self.m):
-            rising = np.zeros((len(coefficients) + 1, coefficients.shape[1]))
-            np.cumsum(coefficients * self._areas(order)[:, None], axis=0, out=rising[1:])
-            coefficients = rising - self._areas(order + 1) @ rising
-        return coefficients
+        last, breaks = 2 * self.m, self.partition.breaks
+        return _core.splines.integrated(breaks, np.ascontiguousarray(coefficients), last - times, last)
 
     def _areas(self, order: int) -> Floats:
         knots = _clamped(self.partition.breaks, order)
@@ -160,6 +144,13 @@ class BSplines:
         return matrix / abs(matrix).max(axis=1, keepdims=True)
 
 
+@lru_cache
+def _continuations(m: int) -> tuple[Floats, Floats]:
+    """Cut a cell's polynomial to degree m - 1, about its left end and about its right."""
+    keep = np.diag(np.arange(2 * m) < m).astype(np.float64)
+    return keep, substitution(2 * m, -1.0, 1.0) @ keep @ substitution(2 * m, 1.0, 1.0)
+
+
 def integrated_noise(distance: Floats, times: int) -> Floats:
     """The variance of white noise, integrated so many times over a distance."""
     return distance ** (2 * times - 1) / ((2 * times - 1) * factorial(times - 1) ** 2)
@@ -169,19 +160,3 @@ def _clamped(breaks: Floats, order: int) -> Floats:
     return np.concatenate([np.zeros(order - 1), breaks, np.ones(order - 1)])
 
 
-def _polynomials(breaks: Floats, order: int) -> Floats:
-    """[cell, power of t, spline], by the recurrence of Cox and de Boor."""
-    knots, cells = _clamped(breaks, order), len(breaks) - 1
-    left, width = breaks[:-1, None], np.diff(breaks)[:, None]
-    values = np.zeros((cells, order, 1))
-    values[:, 0] = 1
-    for k in range(1, order):
-        starts = np.arange(cells)[:, None] + (order - k + np.arange(k))
-        span = knots[starts + k] - knots[starts]
-        rising = values * ((left - knots[starts]) / span)[:, None]
-        rising[:, 1:] += values[:, :-1] * (width / span)[:, None]
-        higher = np.zeros((cells, order, k + 1))
-        higher[:, :, :-1] = values - rising
-        higher[:, :, 1:] += rising
-        values = higher
-    return values

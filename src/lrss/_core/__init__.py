@@ -3,7 +3,7 @@
 import os
 from typing import TYPE_CHECKING
 
-from . import bundles, cpu, linalg, ordered, search, smoother, spectral
+from . import bundles, cpu, linalg, ordered, search, series, smoother, spectral, splines
 
 USES_AVX2 = cpu.has_avx2() and os.environ.get("LRSS_PORTABLE") != "1"
 
@@ -28,7 +28,9 @@ __all__ = [
     "runs",
     "scan",
     "search",
+    "series",
     "smoother",
     "sparse",
     "spectral",
+    "splines",
 ]

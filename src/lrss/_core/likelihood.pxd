@@ -1,108 +1,107 @@
-# Each family's loss on one row. A loss returns the deviance d, and sets the score -d' / 2 and the
-# curvature d'' / 2, both in eta. The codes are those of the classes in lrss._gam.families.
+# Each family's loss, on four rows at a time. With d the deviance as a function of eta, a loss gives
+# d, the score -d' / 2, the curvature d'' / 2, and that curvature's expectation. The codes are those
+# of the classes in lrss._gam.families.
 
 from libc.float cimport DBL_MIN
-from libc.math cimport exp, fabs, log, log1p, sqrt
+
+from lrss._core.simd cimport (
+    if_less, load_some, log_given, splat, store_some, vabs, vec4, vexp, vlog, vlog1p, vmax, vmin,
+    vsqrt,
+)
 
 
 cdef enum:
     GAUSSIAN, BINOMIAL, POISSON, GAMMA, NEGATIVE_BINOMIAL, STUDENT, TWEEDIE, BETA, QUANTILE
 
-cdef struct Family:
+cdef struct Loss:
     int code
-    bint expected  # the curvature's expectation, in place of the observed one
     double a, b, c  # the family's own numbers
 
-cdef struct Slope:
-    double curvature, score
+cdef struct Terms:
+    vec4 deviance, score, curvature, expected
+
+cdef struct Columns:  # the same, for a block of rows
+    double* deviance
+    double* score
+    double* curvature
+    double* expected
 
 cdef struct Gammas:
-    double log, first, second  # log Gamma, and its derivatives
+    vec4 log, first, second  # log Gamma, and its derivatives
 
 
-cdef inline double bounded(double eta) noexcept nogil:
-    """So that squares of exp(eta) stay finite."""
-    return min(max(eta, -300.0), 300.0)
+cdef inline Loss as_loss(given):
+    return Loss(given[0], given[1], given[2], given[3])
 
 
-cdef inline double times_log_ratio(double y, double mean) noexcept nogil:
-    """y log(y / mean), which tends to zero with y, though the ratio may underflow first."""
-    return y * log(max(y / mean, DBL_MIN)) if y > 0 else 0
+cdef inline vec4 within(vec4 eta, double limit) noexcept nogil:
+    """Keeps a NaN."""
+    return vmin(splat(limit), vmax(splat(-limit), eta))
 
 
-cdef inline double binomial(double y, double w, double eta, Slope* out) noexcept nogil:
-    if eta > 0:  # by symmetry, so that the smaller probability keeps its digits
-        y = 1 - y
-    cdef double odds = exp(-fabs(eta))
-    cdef double rest = 1 / (1 + odds)
-    cdef double mean = odds * rest
-    cdef double half = y * fabs(eta) + (log(1 + odds) if odds > 1e-5 else odds - 0.5 * odds * odds)
-    out[0] = Slope(w * mean * rest, w * (mean - y if eta > 0 else y - mean))
-    if y * (1 - y) > 0:
-        half += y * log(y) + (1 - y) * log1p(-y)
-    return 2 * w * half
+cdef inline vec4 log_of(vec4 y) noexcept nogil:
+    """Finite at zero, where y log y vanishes."""
+    return vlog(vmax(y, splat(DBL_MIN)))
 
 
-cdef inline double poisson(double y, double w, double eta, Slope* out) noexcept nogil:
-    cdef double mean = exp(bounded(eta))
-    out[0] = Slope(w * mean, w * (y - mean))
-    return 2 * w * (times_log_ratio(y, mean) - (y - mean))
+cdef inline Terms binomial(vec4 y, vec4 w, vec4 eta, bint mixed) noexcept nogil:
+    """By symmetry, so that the smaller probability keeps its digits."""
+    cdef vec4 zero = splat(0), size = vabs(eta)
+    cdef vec4 odds = vexp(-vmin(splat(700), size))
+    cdef vec4 rest = 1 / (1 + odds), rare = if_less(zero, eta, 1 - y, y)
+    cdef vec4 mean = odds * rest, half = rare * size + vlog1p(odds)
+    if mixed:
+        half = half + y * log_of(y) + (1 - y) * log_of(1 - y)
+    return Terms(2 * w * half, w * if_less(zero, eta, mean - rare, rare - mean), w * mean * rest,
+                 w * mean * rest)
 
 
-cdef inline double gamma(
-    const Family* family, double y, double w, double eta, Slope* out,
-) noexcept nogil:
-    cdef double ratio = y * exp(-bounded(eta))
-    out[0] = Slope(w if family.expected else w * ratio, w * (ratio - 1))
-    return 2 * w * (ratio - 1 - (log(ratio) if ratio > DBL_MIN else log(y) - bounded(eta)))
+cdef inline Terms poisson(vec4 y, vec4 w, vec4 eta) noexcept nogil:
+    cdef vec4 mean = vexp(within(eta, 300))  # so that its square is finite
+    return Terms(2 * w * (y * log_of(y / mean) - (y - mean)), w * (y - mean), w * mean, w * mean)
 
 
-cdef inline double negative_binomial(
-    const Family* family, double y, double w, double eta, Slope* out,
-) noexcept nogil:
-    """a is theta."""
-    cdef double theta = family.a, mean = exp(bounded(eta))
-    cdef double inverse = 1 / (theta + mean)
-    cdef double rest = theta * inverse, change = (y - mean) * inverse, ratio = (y + theta) * inverse
-    out[0] = Slope(w * mean * rest * (1 if family.expected else ratio), w * (y - mean) * rest)
-    change = log1p(change) if fabs(change) < 0.01 else log(ratio)
-    return 2 * w * (times_log_ratio(y, mean) - (y + theta) * change)
+cdef inline Terms gamma(vec4 y, vec4 w, vec4 eta) noexcept nogil:
+    cdef vec4 ratio = y * vexp(-within(eta, 300))
+    return Terms(2 * w * (ratio - 1 - log_of(ratio)), w * (ratio - 1), w * ratio, w)
 
 
-cdef inline double student(
-    const Family* family, double y, double w, double eta, Slope* out,
-) noexcept nogil:
-    """a is nu, and b sigma^2. All is over (nu + 1) / (nu + 3), so that w is expected."""
-    cdef double ratio = w * (y - eta) * (y - eta) / family.b
-    cdef double above = w * (family.a + 3) / (family.a + ratio)  # of a parabola above the deviance
+cdef inline Terms negative_binomial(double theta, vec4 y, vec4 w, vec4 eta) noexcept nogil:
+    cdef vec4 mean = vexp(within(eta, 300))
+    cdef vec4 inverse = 1 / (theta + mean)
+    cdef vec4 rest = theta * inverse, ratio = (y + theta) * inverse
+    cdef vec4 half = y * log_of(y / mean) - (y + theta) * log_given(ratio, (y - mean) * inverse)
+    return Terms(2 * w * half, w * (y - mean) * rest, w * mean * rest * ratio, w * mean * rest)
+
+
+cdef inline Terms student(double nu, double variance, vec4 y, vec4 w, vec4 eta) noexcept nogil:
+    """All is over (nu + 1) / (nu + 3), so that w is expected."""
+    cdef vec4 ratio = w * (y - eta) * (y - eta) * (1 / variance)
+    cdef vec4 above = w * (nu + 3) / (nu + ratio)  # of a parabola above the deviance
     # The observed curvature falls below zero in the tails, so a share of that bounds the steps.
-    cdef double share = max((family.a - ratio) / (family.a + ratio), 0.3)
-    out[0] = Slope(w if family.expected else above * share, above * (y - eta))
-    return family.b * (family.a + 3) * log1p(ratio / family.a)
+    cdef vec4 share = vmax((nu - ratio) / (nu + ratio), splat(0.3))
+    return Terms(variance * (nu + 3) * vlog1p(ratio * (1 / nu)), above * (y - eta), above * share, w)
 
 
-cdef inline double tweedie(
-    const Family* family, double y, double w, double eta, Slope* out,
-) noexcept nogil:
-    """a is the power p."""
-    cdef double up = 2 - family.a, down = family.a - 1
-    cdef double high = exp(up * bounded(eta)), low = 0, own = 0
-    if y > 0:
-        low, own = y * exp(-down * bounded(eta)), exp(up * log(y))
-    out[0] = Slope(w * (high if family.expected else up * high + down * low), w * (low - high))
-    return 2 * w * ((low - own) / down + (high - own) / up)
+cdef inline Terms tweedie(double power, vec4 y, vec4 w, vec4 eta) noexcept nogil:
+    cdef double up = 2 - power, down = power - 1
+    cdef vec4 high = vexp(up * within(eta, 300)), low = y * vexp(-down * within(eta, 300))
+    cdef vec4 own = if_less(splat(0), y, vexp(within(up * log_of(y), 700)), splat(0))
+    return Terms(2 * w * ((low - own) * (1 / down) + (high - own) * (1 / up)), w * (low - high),
+                 w * (up * high + down * low), w * high)
 
 
-cdef inline Gammas gammas(double x) noexcept nogil:
-    """By the recurrence up to 7, and Stirling's series from there: good to about 1e-11."""
-    cdef double product = 1, first = 0, second = 0, r, s, logged
-    while x < 7:
+cdef inline Gammas gammas(vec4 x) noexcept nogil:
+    """By seven steps of the recurrence, and Stirling's series from there: good to about 1e-11."""
+    cdef vec4 product = splat(1), first = splat(0), second = splat(0), r, s, logged
+    cdef int _
+    for _ in range(7):
         r = 1 / x
         product, first, second, x = product * x, first - r, second + r * r, x + 1
-    r, logged = 1 / x, log(x)
+    r, logged = 1 / x, vlog(x)
     s = r * r
     return Gammas(
-        (x - 0.5) * logged - x + 0.9189385332046727 - (log(product) if first else 0)
+        (x - 0.5) * logged - x + 0.9189385332046727 - vlog(product)
         + r * (1.0 / 12 - s * (1.0 / 360 - s * (1.0 / 1260 - s * (1.0 / 1680 - s / 1188)))),
         first + logged - r / 2
         - s * (1.0 / 12 - s * (1.0 / 120 - s * (1.0 / 252 - s * (1.0 / 240 - s / 132)))),
@@ -111,59 +110,71 @@ cdef inline Gammas gammas(double x) noexcept nogil:
     )
 
 
-cdef inline double beta(
-    const Family* family, double y, double w, double eta, Slope* out,
-) noexcept nogil:
-    """a is the precision, and b a constant that keeps the loss above zero."""
-    cdef double odds = exp(min(max(eta, -40.0), 40.0))
-    cdef double rest = 1 / (1 + odds)
-    cdef double ones = family.a * odds * rest, zeros = family.a * rest
+cdef inline Terms beta(double precision, double bound, vec4 y, vec4 w, vec4 eta) noexcept nogil:
+    """`bound` is a constant that keeps the loss above zero."""
+    cdef vec4 odds = vexp(within(eta, 300))
+    cdef vec4 rest = 1 / (1 + odds)
+    cdef vec4 ones = precision * odds * rest, zeros = precision * rest
     cdef Gammas up = gammas(ones), down = gammas(zeros)
-    cdef double of_y = log(y), of_rest = log(1 - y), slope = ones * rest
-    cdef double score = w * slope * (of_y - of_rest - up.first + down.first)
-    cdef double curvature = w * slope * slope * (up.second + down.second)
-    out[0] = Slope(curvature if family.expected else curvature - score * (2 * rest - 1), score)
-    return 2 * w * (up.log + down.log - ones * of_y - zeros * of_rest + family.b)
+    cdef vec4 of_y = log_of(y), of_rest = vlog1p(-y), slope = ones * rest
+    cdef vec4 score = w * slope * (of_y - of_rest - up.first + down.first)
+    cdef vec4 expected = w * slope * slope * (up.second + down.second)
+    return Terms(2 * w * (up.log + down.log - ones * of_y - zeros * of_rest + bound), score,
+                 expected - score * (2 * rest - 1), expected)
 
 
-cdef inline double quantile(
-    const Family* family, double y, double w, double eta, Slope* out,
-) noexcept nogil:
+cdef inline Terms quantile(const Loss* loss, vec4 y, vec4 w, vec4 eta) noexcept nogil:
     """The pinball loss at the level a, smoothed over a width b, and divided by the density c."""
-    cdef double root = sqrt(w)
-    cdef double z = (y - eta) * root
-    cdef double odds = exp(-min(fabs(z) / family.b, 100.0))
-    cdef double rest = 1 / (1 + odds)
+    cdef vec4 root = vsqrt(w), zero = splat(0)
+    cdef vec4 z = (y - eta) * root
+    cdef vec4 odds = vexp(-vmin(splat(100), vabs(z) * (1 / loss.b)))
+    cdef vec4 rest = 1 / (1 + odds)
+    cdef vec4 pinball = z * (loss.a - if_less(z, zero, splat(1), zero))
     # Far from zero the loss is straight, so a share of the expected curvature bounds the steps.
-    cdef double bend = 0.2 + 0.9 * odds * rest * rest / (family.b * family.c)
-    out[0] = Slope(w if family.expected else w * bend,
-                   root * (family.a - (odds * rest if z > 0 else rest)) / family.c)
-    return 2 * (z * (family.a - (z < 0)) + family.b * log(1 + odds)) / family.c
+    return Terms(2 * (pinball + loss.b * vlog1p(odds)) * (1 / loss.c),
+                 root * (loss.a - if_less(zero, z, odds * rest, rest)) * (1 / loss.c),
+                 w * (0.2 + 0.9 * odds * rest * rest / splat(loss.b * loss.c)), w)
 
 
-cdef inline double working(
-    const Family* family, double y, double w, double eta, double* curvature, double* score,
+cdef inline Terms terms_of(const Loss* loss, vec4 y, vec4 w, vec4 eta) noexcept nogil:
+    if loss.code == BINOMIAL:
+        return binomial(y, w, eta, not loss.a)
+    if loss.code == POISSON:
+        return poisson(y, w, eta)
+    if loss.code == GAMMA:
+        return gamma(y, w, eta)
+    if loss.code == NEGATIVE_BINOMIAL:
+        return negative_binomial(loss.a, y, w, eta)
+    if loss.code == STUDENT:
+        return student(loss.a, loss.b, y, w, eta)
+    if loss.code == TWEEDIE:
+        return tweedie(loss.a, y, w, eta)
+    if loss.code == BETA:
+        return beta(loss.a, loss.b, y, w, eta)
+    if loss.code == QUANTILE:
+        return quantile(loss, y, w, eta)
+    return Terms(w * (y - eta) * (y - eta), w * (y - eta), w, w)
+
+
+cdef inline void evaluate_rows(
+    Loss loss, Py_ssize_t n, const double* y, const double* w, const double* eta, double shift,
+    Columns out,
 ) noexcept nogil:
-    cdef Slope out
-    cdef double deviance
-    if family.code == BINOMIAL:
-        deviance = binomial(y, w, eta, &out)
-    elif family.code == POISSON:
-        deviance = poisson(y, w, eta, &out)
-    elif family.code == GAMMA:
-        deviance = gamma(family, y, w, eta, &out)
-    elif family.code == NEGATIVE_BINOMIAL:
-        deviance = negative_binomial(family, y, w, eta, &out)
-    elif family.code == STUDENT:
-        deviance = student(family, y, w, eta, &out)
-    elif family.code == TWEEDIE:
-        deviance = tweedie(family, y, w, eta, &out)
-    elif family.code == BETA:
-        deviance = beta(family, y, w, eta, &out)
-    elif family.code == QUANTILE:
-        deviance = quantile(family, y, w, eta, &out)
-    else:
-        out = Slope(w, w * (y - eta))
-        deviance = out.score * (y - eta)
-    curvature[0], score[0] = out.curvature, out.score
-    return deviance
+    """At eta + shift. The weights may be NULL, for ones."""
+    cdef Py_ssize_t block, i
+    cdef vec4 values, weights = splat(1), at
+    cdef Terms found
+    for block in range((n + 3) // 4):
+        i = 4 * block
+        values, at = load_some(y + i, n - i), load_some(eta + i, n - i)
+        if w != NULL:
+            weights = load_some(w + i, n - i)
+        if loss.code == GAUSSIAN:  # y less its shift first, which keeps a large mean's digits
+            values = values - shift
+        else:
+            at = at + shift
+        found = terms_of(&loss, values, weights, at)
+        store_some(out.deviance + i, found.deviance, n - i)
+        store_some(out.score + i, found.score, n - i)
+        store_some(out.curvature + i, found.curvature, n - i)
+        store_some(out.expected + i, found.expected, n - i)

@@ -9,35 +9,28 @@ from .._types import Floats
 PADDING: int
 BINS: int
 
-_Family = tuple[int, bool, float, float, float]
 _Matrix = tuple[Floats, Floats, Floats]
 
-def evaluate(
-    family: _Family,
-    y: Floats,
-    w: Floats | None,
-    eta: Floats,
-    curvatures: Floats,
-    scores: Floats,
-    deviances: Floats,
-) -> None: ...
+def evaluate(loss: Any, y: Floats, w: Floats | None, eta: Floats) -> Floats: ...
 
 class Runs:
     count: int
     def __init__(self, specs: Sequence[Any], n: int, columns: int) -> None: ...
     def accumulate(
         self,
-        family: _Family,
+        wanted: Any,
         y: Floats,
         w: Floats | None,
         offset: Floats | None,
         shift: float,
         beta: Floats | None,
+        start: Floats | None,
+        leverages: Floats | None,
         gram: _Matrix | None,
-        score: Floats | None,
-        ones: Floats | None,
+        vectors: Floats,
+        totals: Floats,
         kept: Floats | None,
-    ) -> float: ...
+    ) -> None: ...
     def add_gram(self, weights: Floats, lag: int, gram: _Matrix) -> None: ...
     def multiply(self, beta: Floats, out: Floats) -> None: ...
     def transposed(self, v: Floats, out: Floats) -> None: ...

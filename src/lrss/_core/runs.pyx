@@ -4,20 +4,23 @@ A run is four consecutive columns, from a place that depends on the row. Rows ar
 runs a block at a time, and B never exists. Vectors over B's columns have PADDING spare entries,
 to which the end of a run may add zeros; after them come the groups' levels, and padding again.
 
-B'WB has three parts, laid out by lrss._gam.solve.design: the `table`, of every column with those
+B'WB has three parts, laid out by lrss._gam.model.design: the `table`, of every column with those
 before the groups; `own`, within each level of a group; and `links`, between groups.
 """
 
 import numpy as np
 
-from lrss._core.likelihood cimport Family, working
+from lrss._core.engine.blas cimport address
+from lrss._core.likelihood cimport Columns, Loss, as_loss, evaluate_rows
+from lrss._core.losses cimport HEIGHT, Given, Wanted, Work, as_wanted, make_working, weigh
 from lrss._core.partition cimport BLOCK, Cells, locate, unpack
-from lrss._core.simd cimport add_to, lane, load, make4, prefetch, splat, store, total, vec4
+from lrss._core.simd cimport (
+    add_to, lane, load, make4, prefetch, splat, store, total, transpose, vec4,
+)
 
 cdef enum:
     PADDED = 4
     FINE = 16  # bins in a cell
-    HEIGHT = 2048  # rows in a block: a pair of runs then reuses its part of the table many times
     STENCIL = 28  # entries for each spline of a plate, as lrss._bases.band lays them out
     ALONE = 24  # sums for each place of a run: with its own four values, the weight and the score
     AHEAD = 2  # rows whose place in a table is found early, so that no load waits for a store's
@@ -65,10 +68,6 @@ cdef struct Block:  # B's columns (start + code * size + ...) are factor * outer
     int* bins  # of the inner margin, for every row; NULL unless they are wanted
 
 
-cdef inline const double* address(const double[::1] array):
-    return NULL if array is None or array.shape[0] == 0 else &array[0]
-
-
 cdef inline Column column(const double[:] array):
     if array is None or array.shape[0] == 0:
         return Column(NULL, 0)
@@ -93,18 +92,9 @@ cdef inline double factor_at(const Block* block, Py_ssize_t row) noexcept nogil:
 
 
 cdef inline const int* int_address(const int[::1] array):
-    return NULL if array is None or array.shape[0] == 0 else &array[0]
-
-
-cdef inline double dot(const double* a, const double* b, int n) noexcept nogil:
-    cdef int i
-    cdef vec4 sums = splat(0)
-    cdef double rest = 0
-    for i in range(0, n - 3, 4):
-        sums = sums + load(a + i) * load(b + i)
-    for i in range(n - n % 4, n):
-        rest += a[i] * b[i]
-    return total(sums) + rest
+    if array is None or array.shape[0] == 0:
+        return NULL
+    return &array[0]
 
 
 cdef Margin margin(spec):
@@ -174,6 +164,22 @@ cdef inline void add_run(
     else:
         for i in range(n):
             add_to(out + places[i], load(values + 4 * i) * (1.0 if v == NULL else v[i]))
+
+
+cdef inline void add_dots(
+    const int* places, const double* values, const double* beta, int n, double* out,
+) noexcept nogil:
+    """out_i += the run times beta, for four rows at a time."""
+    cdef int i, j
+    cdef vec4 terms[4]
+    for i in range(0, n - 3, 4):
+        for j in range(4):
+            terms[j] = load(values + 4 * (i + j)) * load(beta + places[i + j])
+        transpose(terms[0], terms[1], terms[2], terms[3], terms)
+        add_to(out + i, (terms[0] + terms[1]) + (terms[2] + terms[3]))
+    for i in range(n - n % 4, n):
+        terms[0] = load(values + 4 * i) * load(beta + places[i])
+        out[i] += total(terms[0])
 
 
 cdef inline double* target_of(const Pair* pair, int i) noexcept nogil:
@@ -287,18 +293,20 @@ cdef aligned_rows(int rows, int columns):
     return memory[skipped : skipped + rows * columns].reshape(rows, columns)
 
 
-def evaluate(
-    family, const double[::1] y, const double[::1] w, const double[::1] eta,
-    double[::1] curvatures, double[::1] scores, double[::1] deviances,
-):
-    """Each row's share of the likelihood, at a given linear predictor."""
-    cdef Family model = Family(family[0], family[1], family[2], family[3], family[4])
-    cdef bint weighted = w is not None
-    cdef Py_ssize_t i
-    with nogil:
-        for i in range(y.shape[0]):
-            deviances[i] = working(&model, y[i], w[i] if weighted else 1, eta[i],
-                                   &curvatures[i], &scores[i])
+cdef inline const double* moved(const double* start, Py_ssize_t rows) noexcept nogil:
+    return start if start == NULL else start + rows
+
+
+def evaluate(loss, const double[::1] y, const double[::1] w, const double[::1] eta):
+    """Each row's deviance, score, curvature and expected curvature, at a linear predictor."""
+    cdef double[:, ::1] out = np.empty((4, y.shape[0]))
+    cdef Loss own = as_loss(loss)
+    cdef const double* weights = address(w)
+    if y.shape[0]:
+        with nogil:
+            evaluate_rows(own, y.shape[0], &y[0], weights, &eta[0], 0,
+                          Columns(&out[0, 0], &out[1, 0], &out[2, 0], &out[3, 0]))
+    return np.asarray(out)
 
 
 cdef class Runs:
@@ -434,16 +442,19 @@ cdef class Runs:
                           * outer[(j // 4) * 4 * BLOCK + 4 * i + j % 4])
 
     cdef void add_product(self, const double* beta, int n, double* out) noexcept nogil:
-        cdef int i, run, count = self.count, height = self.height
-        cdef vec4 terms
-        cdef const int* places = &self.places[0, 0]
-        cdef const double* values = &self.values[0, 0]
-        for i in range(n):
-            terms = splat(0)
-            for run in range(count):
-                terms = terms + (load(values + 4 * (run * height + i))
-                                 * load(beta + places[run * height + i]))
-            out[i] += total(terms)
+        cdef int i, run
+        cdef const int* places
+        cdef const double* values
+        for run in range(self.count):
+            places, values = &self.places[run, 0], &self.values[run, 0]
+            if self.is_indicator(run):
+                for i in range(n):
+                    out[i] += beta[places[i]]
+            elif self.widths[run] == 1:
+                for i in range(n):
+                    out[i] += beta[places[i]] * values[4 * i]
+            else:
+                add_dots(places, values, beta, n, out)
 
     cdef void add_transposed(self, const double* v, int n, double* out) noexcept nogil:
         """v may be NULL, for ones."""
@@ -493,72 +504,64 @@ cdef class Runs:
             add_to(sums + place, load(found + 20))
 
     def accumulate(
-        self, family, const double[::1] y, const double[::1] w, const double[::1] offset,
-        double shift, const double[::1] beta, gram, double[::1] score, double[::1] ones,
-        double[:, ::1] kept,
+        self, wanted, const double[::1] y, const double[::1] w, const double[::1] offset,
+        double shift, const double[::1] beta, const double[::1] start, const double[::1] leverages,
+        gram, double[:, ::1] vectors, double[::1] totals, double[:, ::1] kept,
     ):
-        """Add the sums at eta = shift + offset + B beta, and return the deviance.
+        """Add the sums at eta = shift + offset + B beta, or those of a step from `start`.
 
         `gram` is (table, own, links). With U the square top of the table, or a level's part of
-        `own`, B'WB there is U + U'. `ones` gets B'1, and `kept` each row's curvature, score and
-        eta. All but `family` and `y` may be None.
+        `own`, B'WB there is U + U'. `vectors` gets B' times the scores, the tilts, the pulls and
+        ones; `kept` gets each row's own of the first three, its weight and its eta.
         """
-        cdef Family model = Family(family[0], family[1], family[2], family[3], family[4])
-        cdef double eta[HEIGHT]
-        cdef double residuals[HEIGHT]
-        cdef double curvatures[HEIGHT]
-        cdef double scores[HEIGHT]
-        cdef const double* weights = address(w)
-        cdef const double* offsets = address(offset)
+        cdef Wanted asked = as_wanted(wanted)
+        cdef Work* work = <Work*>address(memory := aligned_rows(1, sizeof(Work) // 8)[0])
+        cdef Given all_rows = Given(
+            0, address(y), address(w), address(offset), address(leverages), shift)
+        cdef Given rows
         cdef const double* coefficients = address(beta)
-        cdef double* sums = <double*>address(score)
-        cdef double* counts = <double*>address(ones)
+        cdef const double* starts = address(start)
         cdef Matrix parts = Matrix(NULL, NULL, NULL) if gram is None else matrix(gram)
-        cdef bint keeps = kept is not None
-        cdef double deviance = 0, part
+        cdef bint keeps = kept is not None, counts = wanted.ones, apart = parts.table != NULL
         cdef Py_ssize_t block, first
         cdef int i, n
-        cdef bint apart = parts.table != NULL and sums != NULL
         cdef double[:, ::1] alone = aligned_rows(self.columns if apart else 1, ALONE)
         alone[:, :] = 0
         with nogil:
             for block in range((self.n + HEIGHT - 1) // HEIGHT):
                 first = block * HEIGHT
                 n = min(HEIGHT, self.n - first)
+                rows = Given(n, all_rows.y + first, moved(all_rows.w, first),
+                             moved(all_rows.offset, first), moved(all_rows.leverages, first), shift)
                 self.expand(first, n)
                 for i in range(n):
-                    eta[i] = 0 if offsets == NULL else offsets[first + i]
+                    work.eta[i] = 0 if rows.offset == NULL else rows.offset[i]
                 if coefficients != NULL:
-                    self.add_product(coefficients, n, eta)
-                part = 0
-                if model.code == 0:  # y less its shift first, which keeps a large mean's digits
-                    for i in range(n):
-                        curvatures[i] = 1 if weights == NULL else weights[first + i]
-                        residuals[i] = (y[first + i] - shift) - eta[i]
-                        scores[i] = curvatures[i] * residuals[i]
-                    part = dot(scores, residuals, n)
+                    self.add_product(coefficients, n, work.eta)
+                if starts == NULL:
+                    weigh(&asked, rows, work, &totals[0])
                 else:
-                    for i in range(n):
-                        part += working(
-                            &model, y[first + i], 1 if weights == NULL else weights[first + i],
-                            eta[i] + shift, curvatures + i, scores + i)
-                deviance += part
+                    make_working(&asked, rows, starts + first, work, &totals[0])
                 if apart:
-                    self.add_apart(curvatures, scores, n, &alone[0, 0], sums)
-                elif sums != NULL:
-                    self.add_transposed(scores, n, sums)
-                if counts != NULL:
-                    self.add_transposed(NULL, n, counts)
-                if parts.table != NULL:
+                    self.add_apart(work.weights, work.scores, n, &alone[0, 0], &vectors[0, 0])
                     self.place_within(first, n)
-                    self.add_products(curvatures, n, 0, parts, apart)
+                    self.add_products(work.weights, n, 0, parts, True)
+                else:
+                    self.add_transposed(work.scores, n, &vectors[0, 0])
+                if rows.leverages != NULL:
+                    self.add_transposed(work.tilts, n, &vectors[1, 0])
+                if asked.shape:
+                    self.add_transposed(work.pulls, n, &vectors[2, 0])
+                if counts:
+                    self.add_transposed(NULL, n, &vectors[3, 0])
                 for i in range(n if keeps else 0):
-                    kept[0, first + i] = curvatures[i]
-                    kept[1, first + i] = scores[i]
-                    kept[2, first + i] = eta[i] + shift
+                    kept[0, first + i], kept[3, first + i] = work.scores[i], work.weights[i]
+                    kept[1, first + i] = work.tilts[i] if rows.leverages != NULL else 0
+                    kept[2, first + i] = work.pulls[i] if asked.shape else 0
+                    kept[4, first + i] = work.eta[i] + shift
             if apart:
-                self.gather(&alone[0, 0], parts.table, sums)
-        return deviance
+                self.gather(&alone[0, 0], parts.table, &vectors[0, 0])
+        del memory
 
     def add_gram(self, const double[::1] weights, int lag, gram):
         """As `accumulate`, for weight_i on row i or, if lag is 1, between rows i and i + 1.

@@ -77,6 +77,44 @@ LRSS_INLINE vec4 exponent(vec4 a) {
     return as_vec((as_bits(a) >> 52) | 0x4330000000000000ull) - (4503599627370496.0 + 1023.0);
 }
 
+/* Lane by lane: a < b ? yes : no. */
+LRSS_INLINE vec4 if_less(vec4 a, vec4 b, vec4 yes, vec4 no) {
+    bits4 mask = (bits4)(a < b);
+    return as_vec((as_bits(yes) & mask) | (as_bits(no) & ~mask));
+}
+LRSS_INLINE vec4 vabs(vec4 a) { return as_vec(as_bits(a) & 0x7fffffffffffffffull); }
+
+/* For |a| <= 700: 2^k exp(r), with Taylor's series for |r| <= log(2) / 2. */
+LRSS_INLINE vec4 vexp(vec4 a) {
+    vec4 shifted = a * 1.4426950408889634 + 6755399441055744.0;  /* k is now in the low bits */
+    vec4 k = shifted - 6755399441055744.0;
+    vec4 r = (a - k * 0.6931471803691238) - k * 1.9082149292705877e-10, s = r * r, t = s * s;
+    vec4 low = (1.0 / 2 + r * (1.0 / 6)) + s * (1.0 / 24 + r * (1.0 / 120));
+    vec4 middle = (1.0 / 720 + r * (1.0 / 5040)) + s * (1.0 / 40320 + r * (1.0 / 362880));
+    vec4 high = (1.0 / 3628800 + r * (1.0 / 39916800))
+        + s * (1.0 / 479001600 + r * (1.0 / 6227020800.0));
+    vec4 series = 1.0 + (r + s * (low + t * (middle + t * high)));
+    return series * as_vec((as_bits(shifted) + 1023) << 52);
+}
+
+/* log((1 + z) / (1 - z)), for |z| <= 0.1716. */
+LRSS_INLINE vec4 twice_atanh(vec4 z) {
+    vec4 s = z * z, t = s * s, u = t * t;
+    vec4 low = (2.0 / 3 + s * (2.0 / 5)) + t * (2.0 / 7 + s * (2.0 / 9));
+    vec4 high = (2.0 / 11 + s * (2.0 / 13)) + t * (2.0 / 15 + s * (2.0 / 17)) + u * (2.0 / 19);
+    return z * (2.0 + s * (low + u * high));
+}
+
+/* For positive normal a. `less_one` is a - 1, with any digits that a itself has lost. */
+LRSS_INLINE vec4 log_given(vec4 a, vec4 less_one) {
+    vec4 k = exponent(a * 1.4142135623730951), m = mantissa(a);
+    m = if_less(exponent(a), k, m * 0.5, m);
+    vec4 above = if_less(vabs(k), splat(0.5), less_one, m - 1.0);
+    return k * 0.6931471805599453 + twice_atanh(above / (m + 1.0));
+}
+LRSS_INLINE vec4 vlog(vec4 a) { return log_given(a, a - 1.0); }
+LRSS_INLINE vec4 vlog1p(vec4 a) { return log_given(a + 1.0, a); }
+
 /* The first `count` of four values; the last of them fills the other lanes. */
 LRSS_INLINE vec4 load_some(const double *p, ptrdiff_t count) {
     if (count >= 4) return load(p);

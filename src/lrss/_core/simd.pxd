@@ -28,6 +28,12 @@ cdef extern from "simd.h" nogil:
     void transpose(vec4 a, vec4 b, vec4 c, vec4 d, vec4* out)
     vec4 mantissa(vec4 a)
     vec4 exponent(vec4 a)
+    vec4 if_less(vec4 a, vec4 b, vec4 yes, vec4 no)
+    vec4 vabs(vec4 a)
+    vec4 vexp(vec4 a)
+    vec4 vlog(vec4 a)
+    vec4 vlog1p(vec4 a)
+    vec4 log_given(vec4 a, vec4 less_one)
 
 
 cdef inline double total(vec4 v) noexcept nogil:

@@ -13,7 +13,7 @@ from lrss._core.engine.basis cimport ChangeOfBasis
 from lrss._core.engine.blas cimport address, scratch
 from lrss._core.engine.cross cimport Cross
 from lrss._core.engine.own cimport Own
-from lrss._core.engine.shares cimport parts_for, share
+from lrss._core.engine.shares cimport parts_for, in_threads
 from lrss._core.simd cimport add_to, as_bits, bits_lane, lane, load, splat, store, total, vec4
 
 cdef enum:
@@ -161,7 +161,7 @@ cdef class SparseCross(Cross):
         cdef Sweep sweep = Sweep(self.packed, own.factor, NULL, scratch(parts * size + n * n, True))
         cdef double* half = sweep.out + parts * size
         try:
-            share(run, over_rows, &sweep, parts, self.work)
+            in_threads(run, over_rows, &sweep, parts, self.work)
             for i in range(size if parts > 1 else 0):
                 sweep.out[i] += sweep.out[size + i]
             self.basis.square_to_active(sweep.out, half)
@@ -180,7 +180,7 @@ cdef class SparseCross(Cross):
         cdef Sweep sweep = Sweep(self.packed, own.factor, local, out)
         try:
             self.basis.square_to_local(covariance, local)
-            share(run, over_rows, &sweep, parts_for(self.work), self.work)
+            in_threads(run, over_rows, &sweep, parts_for(self.work), self.work)
         finally:
             free(local)
         return 0

@@ -90,8 +90,8 @@ def _is_unordered(value: Any) -> bool:
         return False
     if any(_UNORDERED_TASK.search(name) for name in names):
         return True
-    first = np.ravel(value.to_delayed())[0] if not is_frame else value.to_delayed()[0]
-    return dask.delayed(tokenize)(first).compute() != dask.delayed(tokenize)(first).compute()
+    parts = [dask.delayed(tokenize)(part) for part in (value.to_delayed() if is_frame else value.to_delayed().ravel())]
+    return dask.compute(*parts) != dask.compute(*parts)
 
 
 def partitions_together(frames: list[Any]) -> list[Any]:
@@ -107,7 +107,8 @@ def partitions_together(frames: list[Any]) -> list[Any]:
             "or repartition them alike."
         )
     options = {"meta": (None, object), "enforce_metadata": False, "align_dataframes": False}
-    boxes = dask.dataframe.map_partitions(_boxed, *frames, **options).to_delayed()
+    with dask.config.set({"dataframe.convert-string": False}):  # or a box may be made text
+        boxes = dask.dataframe.map_partitions(_boxed, *frames, **options).to_delayed()
     return [dask.delayed(_unboxed)(box) for box in boxes]
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._errors import warn
 from .deferred import PLAIN, is_lazy
-from .records import records_of, restored
+from .records import drained, records_of, restored
 
 Names: TypeAlias = tuple[Hashable, ...] | None
 
@@ -193,8 +193,8 @@ def matched(value: Any, wanted: Names, name: str) -> Any:
     if wanted is None:
         return value
     if isinstance(value, Mapping):
-        return _in_order(value, wanted, name, all(np.ndim(each) == 0 for each in value.values()))
-    if records := records_of(value):
+        return _in_order(value, wanted, name, all(np.ndim(value.get(k)) == 0 for k in wanted))
+    if records := records_of(value := drained(value)):
         names = tuple(records.columns)
         names = restored(names, wanted) if records.ordered else names
         columns = dict(zip(names, records.columns.values(), strict=True))
@@ -207,7 +207,10 @@ def matched(value: Any, wanted: Names, name: str) -> Any:
         is_row = name == "x" and index is not None and not is_lazy(value)
         labels = tuple(index) if is_row and len(index) < 1000 else ()  # type: ignore[arg-type]
         if all(label in labels for label in wanted) and (wanted[1:] or isinstance(wanted[0], str)):
-            return value.iloc[[labels.index(label) for label in wanted]]
+            row = value.iloc[[labels.index(label) for label in wanted]]
+            return row if wanted[1:] else row.iloc[0]
+        if wanted[1:] and any(isinstance(label, str) and label in labels for label in wanted):
+            return _in_order(dict(value), wanted, name, True)
         return value
     positions = positions_by_name(found, wanted, name)
     if positions is None:

@@ -88,9 +88,10 @@ def _meaning(level: Any) -> Hashable:
 def _spelt(text: str) -> Any:
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
-    for read in (dt.datetime.fromisoformat,) if ISO_DATE.fullmatch(text) else (int, float):
+    is_date = ISO_DATE.fullmatch(text)
+    for read in (dt.datetime.fromisoformat,) if is_date else (int, float):
         try:
-            return read(text)
+            return read(text + "-01" * (bool(is_date) and len(text) == len("2020-01")))
         except ValueError:
             continue
     return text
@@ -143,7 +144,9 @@ def combined(parts: list[Labels]) -> Labels:
 
 
 def _label(item: Any) -> Hashable:
-    return None if is_missing(item) else frames.as_label(item)
+    if is_missing(item):
+        return None
+    return frames.as_label(item.to_timestamp() if type(item).__name__ == "Period" else item)
 
 
 def _coded(array: NDArray[Any], name: str) -> tuple[NDArray[Any], Sequence[Any]]:

@@ -10,10 +10,16 @@ _IN_ORDER = re.compile(
     r"(SELECT|FROM|WITH_COLUMNS|FILTER|SLICE|RENAME|ROW[ _]INDEX|UNNEST|EXPLODE|simple π|DF \[|\[|"
     r"\w+ SCAN|PROJECT |SELECTION|ESTIMATED ROWS|(END )?(UNION|HCONCAT)$|PLAN \d|UNPIVOT)"
 )
-# Expressions that may give another order each time.
-_UNORDERED = re.compile(
-    r"\.(shuffle|sample|unique|mode|value_counts|top_k|bottom_k|python_udf|map)"
+# The functions in them that are known to give the same at each evaluation.
+_STEADY = re.compile(
+    r"(str|dt|name|struct|cat)\.\w+|(is|fill|cum|rolling|ewm|arc|forward|backward)_?\w*|alias|cast|"
+    r"strict_cast|not|abs|negate|sign|round\w*|floor|ceil|clip|log\w*|exp|sqrt|cbrt|pow|"
+    r"(sin|cos|tan)h?|radians|degrees|when|then|otherwise|replace\w*|coalesce|cut|shift|diff|over|"
+    r"interpolate|mean|median|sum|std|var|min|max|count|len|first|last|to_physical|\w+_horizontal"
 )
+_CALLED = re.compile(r"\.([a-z_]\w*(?:\.\w+)?)\(")
+# The steps of a DuckDB plan that keep an order. Any other word in capitals counts against it.
+_DUCK_IN_ORDER = re.compile(r"\w*SCAN|READ_\w+|PROJECTION|FILTER|CAST|DOUBLE|NULL|INTEGER|BIGINT")
 _QUOTED = re.compile(r'"[^"]*"')
 
 
@@ -36,17 +42,26 @@ def collected_together(plans: list[Any], alone: bool) -> list[Any]:
             return [plan.collect() for plan in plans]
         if alone and (frames := _in_one_evaluation(polars, plans)):
             return frames
-    elif not plans:
-        return []
+    elif all(map(_is_plain_scan, plans)):
+        return [plan.fetch_arrow_table() for plan in plans]
     raise ValueError(
         "A lazy frame may give its rows in another order each time that it is evaluated, so the "
-        "arguments' rows would not pair; collect() it once, and take X and y from that."
+        "arguments' rows would not pair; collect() it once (in DuckDB, pl() or df()), and take X "
+        "and y from that."
     )
 
 
 def _keeps_order(plan: str) -> bool:
     lines = [line.strip() for line in _QUOTED.sub('""', plan).splitlines() if line.strip()]
-    return all(_IN_ORDER.match(line) and not _UNORDERED.search(line) for line in lines)
+    called = (name for line in lines for name in _CALLED.findall(line))
+    return all(map(_IN_ORDER.match, lines)) and all(map(_STEADY.fullmatch, called))
+
+
+def _is_plain_scan(plan: Any) -> bool:
+    if "duckdb" not in type(plan).__module__:
+        return False
+    words = re.findall(r"\b[A-Z][A-Z_]{3,}\b|random|uuid", plan.explain())
+    return all(map(_DUCK_IN_ORDER.fullmatch, words))
 
 
 def _in_one_evaluation(polars: Any, plans: list[Any]) -> list[Any] | None:

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._errors import warn
+
 
 class Records(NamedTuple):
     columns: dict[Hashable, list[Any]]  # a field that a row lacks is None
@@ -33,8 +35,12 @@ def as_record(item: Any) -> Mapping[Hashable, Any] | None:
 
 def records_of(value: Any) -> Records | None:
     """None unless it is a row with names, or several. A lone dict or Series is the caller's."""
-    if isinstance(value, Mapping) or hasattr(value, "columns"):
+    plain = type(value) is np.ndarray and value.dtype.kind != "O"
+    if plain or isinstance(value, Mapping) or hasattr(value, "columns"):
         return None
+    if str(getattr(value, "type", getattr(value, "dtype", ""))).lower().startswith("struct"):
+        value = value.to_pylist() if hasattr(value, "to_pylist") else value.to_list()
+        value = [row or {} for row in value]
     if not hasattr(value, "iloc") and (record := as_record(value)) is not None:
         return Records({name: [each] for name, each in record.items()}, True, True)
     is_vector = getattr(value, "dtype", None) == np.dtype(object) and np.ndim(value) == 1
@@ -65,4 +71,11 @@ def restored(names: tuple[Hashable, ...], fitted: tuple[Hashable, ...]) -> tuple
     skipped = len(names) == len(fitted) + 1 and names[0] == "Index"
     pairs = zip(names[skipped:], fitted, strict=False)
     same = all(ours == theirs or re.fullmatch(r"_\d+", str(ours)) for ours, theirs in pairs)
-    return (*names[:skipped], *fitted) if same and len(names) - skipped == len(fitted) else names
+    if not same or len(names) - skipped != len(fitted):
+        return names
+    if len(lost := [name for name in fitted if name not in names]) > 1:
+        warn(
+            f"X's tuples have lost the names {lost}, so those are paired by position; to be safe, "
+            'pass the frame, or its to_dict("records").'
+        )
+    return *names[:skipped], *fitted

@@ -25,6 +25,8 @@ class Table:
         """`fitted` are the names that a model knows, which tell one row from a column."""
         refuse_sparse(value, name)
         value, self.name = _without_nested(drained(value), fitted), name
+        if fitted and isinstance(value, list | tuple) and not value:
+            value = {label: [] for label in fitted}
         records = records_of(value)
         if records is None and _is_a_row(value, fitted):
             records = Records({k: [v] for k, v in value.items()}, True, False)
@@ -63,6 +65,11 @@ class Table:
             columns = computed(*_aligned(list(value.values()), self.name))
             lengths = [len(column) for column in columns if not _is_scalar(column)]
             self.single = not lengths
+            for column in (c for c in columns if hasattr(type(c), "columns")):
+                if len(names := frames.column_names(column) or ()) != 1 or not hasattr(column, "iloc"):
+                    raise ValueError(
+                        f"{self.name} holds a frame, of the columns {list(names)}; give a Series."
+                    )
             return [[c] * max(lengths, default=1) if _is_scalar(c) else c for c in columns]
         (value,) = computed(value)
         frame = frames.wrapped(value)

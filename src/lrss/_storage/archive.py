@@ -108,6 +108,8 @@ def _require_binary(file: Any, method: str) -> None:
 @contextmanager
 def opened(path: Path) -> Iterator["Reader"]:
     """Turns whatever a damaged file causes, in the body too, into one clear ValueError."""
+    if isinstance(path, bytes) and path.startswith(b"PK\x03"):
+        raise ValueError("path is a file's content; pass io.BytesIO(content).")
     if isinstance(path, str | bytes | os.PathLike):
         name, file = repr(os.fspath(path)), open(path, "rb")  # noqa: SIM115
     else:

@@ -24,7 +24,8 @@ cdef class ChangeOfBasis:
             part[0] = Part(row, rows, self.size, rank, copies, NULL, 0, 0)
             if matrix is not None:
                 assert matrix.flags.c_contiguous
-                part.matrix, part.stride = address(matrix.reshape(-1)), matrix.shape[matrix.ndim - 1]
+                part.matrix = address(matrix.reshape(-1))
+                part.stride = matrix.shape[matrix.ndim - 1]
                 part.step = part.rows * part.stride * (matrix.ndim == 3)
                 self.work += <double>part.copies * part.rows * part.rank
             self.size += part.copies * part.rank

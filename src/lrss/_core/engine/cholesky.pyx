@@ -5,7 +5,7 @@ from scipy.linalg.cython_blas cimport dsyrk, dtrmm, dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf, dtrtri
 
 from lrss._core.engine.blas cimport gemm
-from lrss._core.engine.shares cimport share
+from lrss._core.engine.shares cimport in_threads
 
 cdef enum:
     PANEL = 64  # columns: enough for BLAS's full speed, and few beside the whole
@@ -27,8 +27,8 @@ cdef int factorize(double* matrix, int n, object run) except -1 nogil:
         if info:
             return False
         rest = n - job.first - size
-        share(run, solve_panel, &job, (rest + WIDE - 1) // WIDE, 0.5 * rest * WIDE * WIDE)
-        share(run, update_panel, &job, (rest + WIDE - 1) // WIDE, 0.5 * rest * rest * WIDE)
+        in_threads(run, solve_panel, &job, (rest + WIDE - 1) // WIDE, 0.5 * rest * WIDE * WIDE)
+        in_threads(run, update_panel, &job, (rest + WIDE - 1) // WIDE, 0.5 * rest * rest * WIDE)
         job.first += size
     return True
 
@@ -56,7 +56,7 @@ cdef int update_panel(void* context, int part, int parts) except -1 nogil:
     return 0
 
 
-cdef int invert(
+cdef int fill_inverse(
     const double* lower, int n, double* inverse_root, double* inverse, object run,
 ) except -1 nogil:
     """Fills L^-1, and all of (L L')^-1."""
@@ -69,9 +69,9 @@ cdef int invert(
         for i in range(first, first + size):
             memcpy(inverse_root + i * n + first, lower + i * n + first, 8 * (i - first + 1))
         dtrtri("U", "N", &size, inverse_root + first * (n + 1), &n, &info)
-    share(run, invert_panel, &job, parts, job.n**3 / 6.0)
+    in_threads(run, invert_panel, &job, parts, job.n**3 / 6.0)
     job = Square(inverse_root, inverse, n, 0)
-    return share(run, multiply_panel, &job, parts, job.n**3 / 6.0)
+    return in_threads(run, multiply_panel, &job, parts, job.n**3 / 6.0)
 
 
 cdef int invert_panel(void* context, int part, int parts) except -1 nogil:

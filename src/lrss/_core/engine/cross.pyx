@@ -5,7 +5,7 @@ from libc.string cimport memcpy
 
 from lrss._core.engine.blas cimport add_squares, address, dot, gemm, scratch, times_flipped_lower
 from lrss._core.engine.own cimport Own
-from lrss._core.engine.shares cimport parts_for, share
+from lrss._core.engine.shares cimport parts_for, in_threads
 
 cdef enum:
     CHUNK = 65536  # entries in hand at a time, which stay in the cache
@@ -45,7 +45,7 @@ cdef class Cross:
         cdef int parts = min(parts_for(work), own.count)
         cdef Sweep sweep = Sweep(<void*>self, <void*>own, NULL, scratch(parts * size, True))
         try:
-            share(run, over_levels, &sweep, parts, work)
+            in_threads(run, over_levels, &sweep, parts, work)
             for part in range(parts):
                 for i in range(size):
                     schur[i] -= sweep.out[part * size + i]
@@ -60,7 +60,7 @@ cdef class Cross:
         """out += the diagonal of D^-1 X V X' D^-1, where V = inverse_root' inverse_root."""
         cdef double work = 0.5 * self.height * self.width * self.width
         cdef Sweep sweep = Sweep(<void*>self, <void*>own, inverse_root, out)
-        return share(run, over_levels, &sweep, min(parts_for(work), own.count), work)
+        return in_threads(run, over_levels, &sweep, min(parts_for(work), own.count), work)
 
 
 cdef int over_levels(void* context, int part, int parts) except -1 nogil:

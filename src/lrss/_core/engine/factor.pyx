@@ -17,9 +17,9 @@ from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
 from lrss._core.engine.blas cimport address, dot, gemm, scratch, solve_lower
-from lrss._core.engine.cholesky cimport factorize, invert
+from lrss._core.engine.cholesky cimport factorize, fill_inverse
 from lrss._core.engine.cross cimport Cross
-from lrss._core.engine.own cimport Own, survives
+from lrss._core.engine.own cimport survives
 
 cdef enum:
     MOST_GRADIENTS = 50  # steps; groups that need more are too entangled, as nested factors are
@@ -221,7 +221,7 @@ cdef class Exact(Factor):
         cdef double* inverse_root = scratch(n * n + self.height, False)
         cdef double* own = inverse_root + n * n
         try:
-            invert(self.lower, n, inverse_root, self.covariance_, self.run)
+            fill_inverse(self.lower, n, inverse_root, self.covariance_, self.run)
             for i in range(n):
                 self.variances_[i] = self.covariance_[i * (n + 1)]
             if self.height and self.own.penalty == NULL:
@@ -296,7 +296,8 @@ cdef class Approximate(Factor):
         self.size, self.length, self.run, self.count = len(dense), length, run, len(groups)
         self.top = Exact(dense, None, length, run)
         self.pairs, self.links = [Exact(dense, group, length, run) for group in groups], links
-        self.memory, self.arrays = np.empty(2 * self.count), (np.empty(dense.shape), np.zeros(length))
+        self.memory = np.empty(2 * self.count)
+        self.arrays = np.empty(dense.shape), np.zeros(length)
         self.parts = <void**>address(self.memory)
         for j in range(self.count):
             self.parts[2 * j], self.parts[2 * j + 1] = <void*>self.pairs[j], <void*>links[j]

@@ -88,10 +88,10 @@ cdef void each_level(
     const double* lower, int count, int d, bint flip, double* x, int k,
 ) noexcept nogil:
     """x = T x or, flipped, T'x, for each level's lower triangle T."""
-    cdef Py_ssize_t level, step, i, j, column
+    cdef Py_ssize_t _, step, i, j, column
     cdef double share
     cdef double* row
-    for level in range(count):
+    for _ in range(count):
         for step in range(d):  # a row is replaced after all that need it
             i = step if flip else d - 1 - step
             row, share = x + i * k, lower[i * d + i]

@@ -17,7 +17,7 @@ from libc.string cimport memcpy, memset
 
 from lrss._core.engine.blas cimport address, dot, scratch
 from lrss._core.engine.factor cimport Factor
-from lrss._core.engine.shares cimport share
+from lrss._core.engine.shares cimport in_threads
 
 cdef double SOLVED = 1e-4  # in V: the error that an iterative solve may leave
 cdef double NUDGE = 1e-3  # in rho, of the difference that gives a band's df
@@ -104,7 +104,7 @@ cdef class Solution:
         cdef int rung = 0
         while True:
             self.factor.own.rung = self.nudged.own.rung = rung
-            share(self.factor.run, decompose_one, <void*>self, 2, self.factor.own.depth**2.0)
+            in_threads(self.factor.run, decompose_one, <void*>self, 2, self.factor.own.depth**2.0)
             if self.factor.own.rung == self.nudged.own.rung:
                 return self.factor.log_det + self.nudged.log_det < INFINITY
             rung = max(self.factor.own.rung, self.nudged.own.rung)

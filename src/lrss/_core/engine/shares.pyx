@@ -23,7 +23,7 @@ cdef int parts_for(double work) noexcept nogil:
     return 4 if work > 32 * WORTH_A_THREAD else 2 if work > WORTH_A_THREAD else 1
 
 
-cdef int share(object run, Task task, void* context, int parts, double work) except -1 nogil:
+cdef int in_threads(object run, Task task, void* context, int parts, double work) except -1 nogil:
     """`work` is the multiplications in all the parts."""
     cdef int part
     if work > WORTH_A_THREAD:

@@ -21,7 +21,8 @@ from ..rows.source import Batch, Source
 from .intervals import prediction_limits
 from .links import Link
 
-RowFamily = tuple[int, bool, float, float, float]  # as the struct Family in the core
+Loss = tuple[int, float, float, float]  # as the struct in _core/likelihood.pxd
+GAUSSIAN: Loss = 0, 0.0, 0.0, 0.0
 NUDGE = 0.004  # of a shape's central differences, whose error is then under 1e-5
 
 # Keeps coefficients finite under separation. It is a prior deviation of 10,000 on the link scale.
@@ -54,6 +55,23 @@ class Dispersion(NamedTuple):
         return self.residual_df * (np.log(held) + squares / held - 1)
 
 
+class Totals(NamedTuple):
+    """The sums of a pass that need no columns. `_core/losses.pxd` fills them."""
+
+    deviance: float = 0.0
+    pearson: float = 0.0  # the squared scores, each over its expected curvature
+    damped_squares: float = 0.0  # the same, with each weighted by its own precision
+    damped_rows: float = 0.0  # the sum of those weights
+    squared_scores: float = 0.0
+    information: float = 0.0  # the expected curvatures
+    shape_slope: float = 0.0  # the deviance's derivatives in the family's shape
+    shape_bend: float = 0.0
+    shape_log_det: float = 0.0  # that of log|H|
+    null_deviance: float = 0.0  # of a model with the shift alone
+    null_score: float = 0.0
+    null_curvature: float = 0.0
+
+
 class Evidence(NamedTuple):
     """What a pass and the step after it show of a family's parameters."""
 
@@ -63,9 +81,9 @@ class Evidence(NamedTuple):
     squares: float  # Q
     penalty: float
     fall: float  # the deviance after the step, over that in the pass
-    notes: Any  # the sum of what `observe` gave
+    totals: Totals  # with the shape's derivatives taken along the best coefficients
+    seen: Any  # the sum of what `observe` gave
     chosen: bool  # the pass was at lambdas that REML chose
-    slopes: Floats  # in the shape: Q's first and second derivatives, and log|H|'s first
 
 
 @dataclass(frozen=True)
@@ -95,18 +113,16 @@ class Family(ABC):
         """Those that the compiled loss takes."""
         return 0.0, 0.0, 0.0
 
-    def row(self, expected: bool = False) -> RowFamily:
-        return self.code, expected, *self.numbers
+    def row(self) -> Loss:
+        return self.code, *self.numbers
 
-    def working(self, batch: Batch, eta: Floats, expected: bool = False) -> Floats:
-        """Each row's curvature, score and deviance."""
-        out = np.empty((3, batch.rows))
-        _core.runs.evaluate(self.row(expected), batch.y, batch.w, eta, out[0], out[1], out[2])
-        return out
+    def working(self, batch: Batch, eta: Floats) -> Floats:
+        """Each row's deviance, score, curvature and expected curvature."""
+        return _core.runs.evaluate(self.row(), batch.y, batch.w, eta)
 
     def residuals(self, batch: Batch, eta: Floats) -> tuple[Floats, Floats, Floats | None]:
         """Each row's expected curvature and score, and any curvature between it and the next."""
-        curvatures, scores, _ = self.working(batch, eta, expected=True)
+        _, scores, _, curvatures = self.working(batch, eta)
         return curvatures, scores, None
 
     def start(self, batch: Batch) -> Floats:
@@ -177,12 +193,21 @@ class Family(ABC):
         return self.normalizer(census) if self.estimates_shape else 0.0
 
     @property
-    def observes(self) -> bool:
-        return False
+    def nudged(self) -> Any:
+        """For differences in the shape: the losses below and above, their units, and the step."""
+        if not self.estimates_shape:
+            return None
+        down, up = self.moved(-NUDGE), self.moved(NUDGE)
+        units = (self.unit_of_loss / each.unit_of_loss for each in (down, up))
+        return down.row(), up.row(), *units, NUDGE
 
-    def observe(self, batch: Batch, curvatures: Floats, scores: Floats, eta: Floats) -> Any:
-        """Sums over these rows, which `rescaled` gets as notes."""
-        return 0.0
+    @property
+    def spread_of_squares(self) -> tuple[float, float] | None:
+        """(a, b), if a pass is to add up the squared scores. Over its expected value, one of those
+        has about the variance a + b / (its row's expected curvature)."""
+        return None
+
+    observe: ClassVar[Any] = None  # or a method, which adds up more of (rows, their predictor)
 
     def rescaled(self, evidence: Evidence) -> tuple[Self, float]:
         """With a better scale, and about how far that moves a fit, in its standard errors."""
@@ -192,7 +217,7 @@ class Family(ABC):
         """As `rescaled`, after a step of Newton's method in the shape."""
         if not self.estimates_shape:
             return self.rescaled(evidence)
-        first, second, of_log_det = evidence.slopes
+        first, second, of_log_det = evidence.totals.shape_slope, evidence.totals.shape_bend, evidence.totals.shape_log_det
 
         def at(step: float) -> tuple[Self, float]:
             found, p = self.moved(step), evidence.null_size
@@ -207,10 +232,6 @@ class Family(ABC):
         found: Self = at(-slope / bend)[0]
         same = found.numbers == self.numbers  # at the end of its range
         return found, 0.0 if same else abs(slope) / (2 * bend) ** 0.5 / 4
-
-    def halfway_to(self, other: "Family") -> Self:
-        """In the shape."""
-        return self
 
     # ---- The fitted model
 

@@ -68,7 +68,7 @@ class Beta(WithTheta):
         rows = Batch({}, {}, self.link.mean(logits).clip(1e-300, 1 - 1e-16), totals)
         eta = self.start(rows)
         for _ in range(50):
-            curvatures, scores, losses = self.working(rows, eta, expected=True)
+            losses, scores, _, curvatures = self.working(rows, eta)
             eta += (steps := (scores / curvatures).clip(-1, 1))
             if abs(steps).max() < 1e-6:
                 break

@@ -18,6 +18,11 @@ class Binomial(Counts):
     name, link, code, takes_labels = "binomial", LOGIT, 1, True
     support = "two labels, or proportions from 0 to 1 with their trials as sample_weight"
 
+    @property
+    def numbers(self) -> tuple[float, float, float]:
+        """Whether y is only 0 and 1, which spares two logarithms."""
+        return float(not self.may_disperse), 0.0, 0.0
+
     def admits(self, y: float) -> bool:
         return 0 <= y <= 1
 

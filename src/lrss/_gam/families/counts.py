@@ -4,11 +4,7 @@ from dataclasses import dataclass, replace
 from math import log
 from typing import Any, ClassVar, Self
 
-import numpy as np
-
-from ..._types import Floats
 from ..rows.census import Census
-from ..rows.source import Batch
 from .base import Dispersion, Evidence, Family
 
 _OFF = 1.5  # the factor by which the scale must differ from one
@@ -45,25 +41,19 @@ class Counts(Family):
         )
 
     @property
-    def observes(self) -> bool:
-        return self.scale is None and (self.quasi or self.may_disperse)
-
-    def observe(self, batch: Batch, curvatures: Floats, scores: Floats, eta: Floats) -> Any:
-        """A squared residual has the variance 2 + 1 / curvature, so the test weights it by that."""
-        squares, worth = scores * scores, 1 / (curvatures + 0.5)
-        pearson = squares @ (1 / np.maximum(curvatures, 1e-300))
-        return np.array([pearson, squares @ worth, curvatures @ worth])
+    def spread_of_squares(self) -> tuple[float, float] | None:
+        return (2.0, 1.0) if self.scale is None and (self.quasi or self.may_disperse) else None
 
     def rescaled(self, evidence: Evidence) -> tuple[Self, float]:
-        if not self.observes:
+        if not self.spread_of_squares:
             return self, 0.0
         if not evidence.chosen:
             return self, _TO_SETTLE
-        census, (pearson, weighted, worth) = evidence.census, evidence.notes
+        census, (_, pearson, weighted, worth, *_) = evidence.census, evidence.totals
         spare = max(census.rows - evidence.df, 1e-3)
         worth *= spare / census.rows
         ratio = max(weighted * evidence.fall, 1e-300) / max(worth, 1e-300)
-        margin = _DECISIVELY * (2 / max(worth, 1e-300)) ** 0.5
+        margin = _DECISIVELY * (1 / max(worth, 1e-300)) ** 0.5
         dispersed = bool(abs(log(ratio)) > log(_OFF) + margin and spare > _FEWEST_SPARE)
         dispersed |= self.changes >= _MOST_CHANGES
         changes = self.changes + (dispersed != self.dispersed)

@@ -36,6 +36,3 @@ class WithTheta(Family):
 
     def moved(self, step: float) -> Self:
         return replace(self, theta=min(max(self.theta * exp(step), THETA_RANGE[0]), THETA_RANGE[1]))
-
-    def halfway_to(self, other: Family) -> Self:
-        return replace(self, theta=(self.theta * other.parameters["theta"]) ** 0.5)

@@ -67,11 +67,7 @@ class Student(Additive):
     def information(self, census: Census, loss: float) -> float:
         return super().information(census, loss * self.efficiency) + 2 * self.estimates_nu
 
-    @property
-    def observes(self) -> bool:
-        return True
-
-    def observe(self, batch: Batch, curvatures: Floats, scores: Floats, eta: Floats) -> Any:
+    def observe(self, batch: Batch, eta: Floats) -> Any:
         return binned_residuals(batch, eta, self.current)
 
     def rescaled(self, evidence: Evidence) -> tuple[Self, float]:
@@ -82,7 +78,7 @@ class Student(Additive):
         """
         from scipy.optimize import brentq, minimize_scalar
 
-        squares, penalty, p = squares_in(evidence.notes), evidence.penalty, evidence.null_size
+        squares, penalty, p = squares_in(evidence.seen), evidence.penalty, evidence.null_size
         floor = float(evidence.census.survey.rounding()[0])
         counts, means = squares
         n, cut = float(counts.sum()), _FAR**2 * typical_square(squares)

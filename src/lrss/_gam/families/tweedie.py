@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ... import _core
 from ..._data import ties
 from ..._data.arrays import is_real
 from ..._types import Floats
 from ..rows.census import Census
 from ..rows.source import Batch, Source
 from ..stated import Stated
-from .base import Family
 from .links import LOG
 from .poisson import poisson_draws
 from .scaled import Scaled
@@ -20,9 +20,7 @@ from .scaled import Scaled
 _LOWEST, _HIGHEST = 1.01, 1.99  # of an estimated power; nearer 1 the density breaks into spikes
 _EXACT = 512  # distinct rows, up to which the series is summed for each
 _BIN = 1 / 64  # in log y and log w, within which more rows than that are pooled
-_GRID = 96  # points at which the series is then summed, and between which it is a cubic
 _TERMS = np.arange(-14.0, 22.0)  # of a series, about its largest and at least 7 deviations out
-_NORMAL = 1e5  # expected parts, from which the saddlepoint density is right to 1e-6
 _TABLE = 512  # rows, above which prediction limits are interpolated
 
 
@@ -87,19 +85,6 @@ def _parts(centre: Floats, spread: Floats) -> tuple[Floats, Floats]:
     return first + step * (_TERMS - _TERMS[0]), step
 
 
-def _log_saturated(log_rate: Floats, power: float) -> Floats:
-    """log(y f(y)) at the mean y, where exp(log_rate) parts are expected (Dunn and Smyth)."""
-    from scipy.special import gammaln
-
-    shape, rate = (2 - power) / (power - 1), np.exp(np.minimum(log_rate, log(_NORMAL)))
-    j, step = _parts(rate, np.sqrt(rate * (power - 1)) / 2)
-    each = (1 + shape) * np.minimum(log_rate, log(_NORMAL)) + shape * log(shape)
-    terms = j * each[:, None] - gammaln(j + 1) - gammaln(j * shape)
-    top = terms.max(axis=1)
-    found = top + np.log((np.exp(terms - top[:, None]) * step).sum(axis=1)) - rate * (1 + shape)
-    return found + np.maximum(log_rate - log(_NORMAL), 0) / 2
-
-
 @dataclass(frozen=True)
 class TweedieFamily(Scaled):
     power: float = 1.5
@@ -146,23 +131,17 @@ class TweedieFamily(Scaled):
     def unit_of_loss(self) -> float:
         return self.typical ** (2 - self.power)
 
-    def halfway_to(self, other: Family) -> Self:
-        return replace(self, power=(self.power + other.parameters["power"]) / 2)
-
-    def normalizer(self, census: Census) -> float:
-        from scipy.interpolate import CubicSpline
-
+    def _saturated(self) -> tuple[float, float]:
+        """The sum of log(y f(y)) where the mean is y, and its slope in -log(scale)."""
         (log_y, log_w), counts = self.tally
         rates = (2 - self.power) * log_y + log_w - log(self.current * (2 - self.power))
-        if len(counts) <= _EXACT or np.ptp(rates) < 1e-6:
-            return float(2 * counts @ (log_y - _log_saturated(rates, self.power)))
-        grid = np.linspace(rates.min(), rates.max(), _GRID * (1 + 7 * (self.power < 1.2)))
-        found = CubicSpline(grid, _log_saturated(grid, self.power))(rates)
-        return float(2 * counts @ (log_y - found))
+        return _core.series.sum_saturated(rates, counts, self.power)
+
+    def normalizer(self, census: Census) -> float:
+        return float(2 * (self.tally.counts @ self.tally.logs[0] - self._saturated()[0]))
 
     def effective_rows(self, census: Census) -> float:
-        down, up = (replace(self, current=self.current * exp(k * 1e-3)) for k in (-1, 1))
-        return (up.normalizer(census) - down.normalizer(census)) / 2e-3
+        return 2 * self._saturated()[1]
 
     def constant(self, census: Census, p: int) -> float:
         return 0.0

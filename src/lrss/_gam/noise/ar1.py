@@ -21,9 +21,9 @@ from ..families.serial import GAP, SAME_GAP, Serial, correlations, link_weights,
 from ..model.mixed import Truncation
 from ..rows.source import Batch, InMemory
 from ..solve.eigenbasis import Eigenbasis, Hints
-from ..solve.iteration import KEPT_DIGITS, Outcome, Route, Start
 from ..solve.passes import Pass
 from ..solve.problem import Problem
+from ..solve.routes import KEPT_DIGITS, Outcome, Route, Start
 from ..solve.selection import Choice, Fit, Selector, Task
 from ..solve.sums import FitDesign, FitPredictor, FitRows, Sums
 from ..terms.base import Bound
@@ -64,12 +64,13 @@ def _tridiagonal_sums(
             )
             for lag, weights in enumerate((diagonal, links)):
                 if weights.any():
-                    rows.add_gram(weights, lag, sums)
+                    rows.add_gram(weights, lag, sums.gram)
             rows.add_transposed(scores, sums.score)
             deviance += squares
         return sums._replace(deviance=deviance)
 
-    return design.completed(fold_tasks(task, max(1, -(-n // step)), n_threads, Sums.plus))
+    total = fold_tasks(task, max(1, -(-n // step)), n_threads, Sums.plus)
+    return total._replace(gram=design.completed(total.gram))
 
 
 class _Whitened:

@@ -9,8 +9,8 @@ from ..._inference import noise_warning
 from ..._types import Floats
 from ..families.gaussian import Gaussian
 from ..rows.source import InMemory
-from ..solve.iteration import Start
 from ..solve.resolution import Resolved, roughly
+from ..solve.routes import Start
 from ..solve.selection import Fit, Task
 
 _REFITTED = 4096  # rows; only a gross difference counts, and each column needs its own order

@@ -12,10 +12,10 @@ from ..families.gaussian import Gaussian
 from ..families.student import typical_square
 from ..families.tally import binned_residuals, squares_in
 from ..rows.source import Batch, Source
-from ..solve.iteration import Start
 from ..solve.layout import Cells
 from ..solve.refinement import judge
 from ..solve.resolution import Resolved, roughly
+from ..solve.routes import Start
 from ..solve.selection import Task
 from ..solve.sums import FitPredictor
 
@@ -64,7 +64,7 @@ def _descend(family: Family, start: Resolved, task: Task, scale: float) -> Resol
 
 def _deviances(rivals: list[tuple[FitPredictor, Family]], batch: Batch) -> Floats:
     return np.array(
-        [family.working(batch, at.fitted_link(batch))[2].sum() for at, family in rivals]
+        [family.working(batch, at.fitted_link(batch))[0].sum() for at, family in rivals]
     )
 
 

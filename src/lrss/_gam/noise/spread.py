@@ -10,9 +10,9 @@ import numpy as np
 from ..._types import Floats
 from ..families.base import Family
 from ..rows.source import Batch
-from ..solve.iteration import Start
 from ..solve.layout import Cells
 from ..solve.resolution import Resolved, resolve, roughly
+from ..solve.routes import Start
 from ..solve.selection import Task
 from ..solve.sums import FitPredictor
 from .robust import clipped_fit, residual_bins

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..._types import Floats
 from ..families.base import Evidence, Family
 from ..families.gamma import Gamma
 from ..model.design import Matrix
@@ -46,14 +45,11 @@ class _Squares(Gamma):
     """Squared residuals, which have the scale 2 unless the noise has heavy tails."""
 
     @property
-    def observes(self) -> bool:
-        return True
-
-    def observe(self, batch: Batch, curvatures: Floats, scores: Floats, eta: Floats) -> Any:
-        return scores @ (scores / batch.w)
+    def spread_of_squares(self) -> tuple[float, float]:
+        return 2.0, 0.0
 
     def rescaled(self, evidence: Evidence) -> tuple[Self, float]:
-        pearson = evidence.notes / max(evidence.census.rows - evidence.df, 1)
+        pearson = evidence.totals.pearson / max(evidence.census.rows - evidence.df, 1)
         scale = min(pearson, 4 * self.current) if evidence.chosen and pearson > 2 * _HEAVY else 2.0
         return replace(self, scale=scale, current=scale), abs(np.log(scale / self.current))
 

@@ -13,16 +13,17 @@ from ..model.variances import VarianceFit
 from ..rows.census import Census
 from ..rows.source import Source
 from ..solve import shapes
-from ..solve.iteration import KEPT_DIGITS
 from ..solve.passes import Pass, deviance_at
 from ..solve.resolution import Resolved
+from ..solve.routes import KEPT_DIGITS
 from ..solve.selection import Fit, Selector
-from ..solve.sums import FitDesign, FitPredictor
+from ..solve.sums import FitDesign, FitPredictor, Sums
 from ..terms.blocks import Block
 from .deferred import Deferred
 from .significance import Tested
 
 _MOST_STEPS = 50
+_NEAR = 3e-3  # of the deviance: a gain, beyond which what is left is of the order gain^1.5
 
 
 class Report(NamedTuple):
@@ -44,27 +45,27 @@ def null_link(census: Census, family: Family) -> float:
 
 
 def report(resolved: Resolved, variance: VarianceFit | None, threads: int | None) -> Report:
-    (fit, family, _, nearby), task = resolved.outcome, resolved.task
+    (fit, family, _, nearby, checked), task = resolved.outcome, resolved.task
     census, at = task.layout.census, fit.solution
     shaped = shapes.constrained(fit, family)
-    b = at.coefficients if shaped is None else shaped.coefficients
+    b = fit.coefficients if shaped is None else shaped.coefficients
     predictor = fit.predictor(b)
     predictor = predictor._replace(beta=shapes.enforced(fit, predictor.beta))  # type: ignore[arg-type]
     expected, loss = at.problem, max(at.squares - at.problem.dispersion.floor - at.penalty, 0.0)
-    if not family.canonical:  # covariances take the expected curvature
-        sums = Pass(family.row(expected=True)).over(task.source, fit.predictor())
-        expected = Selector(task, family, fit.design, fit.basis, sums, fit.anchor).problem(
-            fit.ranks
-        )
-        loss = sums.deviance
-    cancelled = not family.iterated and loss < KEPT_DIGITS * at.squares
-    if shaped is not None or cancelled or (family.iterated and not family.reweighted):
+    if family.iterated:
+        wanted = Pass(family.row(), gram=not family.canonical, expected=True, null=True)
+        checked = checked or wanted.over(task.source, fit.predictor())
+        loss = checked.deviance
+    if checked and not family.canonical:  # covariances take the expected curvature
+        selector = Selector(task, family, fit.design, fit.basis, checked, fit.anchor)
+        expected = selector.problem(fit.ranks)
+    if shaped is not None or (not family.iterated and loss < KEPT_DIGITS * at.squares):
         own = family.loss(task.source, predictor, False)
         loss = deviance_at(task.source, predictor, family.row()) if own is None else own
     if census.survey.y_min == census.survey.y_max and not census.offset and not family.iterated:
         loss = 0.0
     least = family.least_loss()
-    deviance, null_deviance = (max(each - least, 0.0) for each in (loss, _null_loss(fit, family)))
+    deviance, null_deviance = (max(each - least, 0.0) for each in (loss, _null_loss(fit, family, checked)))
     kept = predictor.for_new_rows()
     columns = Truncation(kept.design, fit.basis.fixed, fit.basis.penalized, fit.ranks)
     costs = shaped.rises if shaped else {}
@@ -80,11 +81,15 @@ def report(resolved: Resolved, variance: VarianceFit | None, threads: int | None
     )
 
 
-def _null_loss(fit: Fit, family: Family) -> float:
+def _null_loss(fit: Fit, family: Family, checked: Sums | None) -> float:
     """For Gaussian noise, the sums of the fit hold it already, unless they were taken again."""
     task, sums = fit.selector.task, fit.sums
     if not family.iterated and not fit.solution.problem.anchor.any():
         return max(sums.deviance - sums.score[0] ** 2 / sums.gram.table[0, 0], 0.0)
+    if checked:  # without an offset, the shift is most families' own estimate
+        *_, deviance, score, curvature = checked.totals
+        if 0 <= (gain := score**2 / (curvature or 1e-300)) <= _NEAR * deviance:
+            return deviance - gain
     shift = task.shift + (0.0 if family.reweighted else fit.solution.coefficients[0])
     own = family.loss(task.source, FitPredictor(FitDesign([Block()]), None, shift), True)
     return _intercept_alone(task.source, family, shift) if own is None else own
@@ -100,7 +105,7 @@ def _intercept_alone(source: Source, family: Family, shift: float) -> float:
         shift, least = shift + step, sums.deviance
         step = sums.score[0] / max(abs(sums.gram.table[0, 0]), 1e-300)
         gain = step * sums.score[0]
-        if not family.iterated or gain <= 3e-3 * least:  # the rest is of the order gain^1.5
+        if not family.iterated or gain <= _NEAR * least:
             return max(least - gain, 0.0)
         step = float(np.clip(step, -2, 2)) if family.reweighted else step
     return least

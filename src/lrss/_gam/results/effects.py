@@ -123,7 +123,7 @@ class TermQueries:
                 f"derivative is for a curve in one column, and this is {self.bound.term!r}; use 0."
             )
         labels, schema = self.bound.labels, self.state.schema
-        table = Table(X, fitted=schema.names)
+        table = Table(X, fitted=schema.known)
         if (
             table.names is None
             and not table.bare

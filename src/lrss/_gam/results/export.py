@@ -12,6 +12,8 @@ from ..terms.blocks import Block
 
 Node = dict[str, Any]
 
+_KINDS = {bool: "booleans", dt.date: "dates"}  # of labels that have several spellings
+
 
 def export(state: State) -> Node:
     schema, (design, beta, shift) = state.schema, state.predictor
@@ -21,8 +23,9 @@ def export(state: State) -> Node:
     ]:
         raise ValueError(
             f"export needs piecewise polynomials and tables, and {' and '.join(map(repr, dense))} "
-            "has a kernel whose functions are neither; use a Polynomial or Periodic kernel, or an "
-            "Interaction for two columns, or ship the model with save."
+            "has functions that are neither, as a surface on few rows or of few df does too; use a "
+            "Polynomial or Periodic kernel, or an Interaction for two columns, or ship the model "
+            "with save."
         )
     _require_distinct(
         [as_text(schema.labels[j]) for j in schema.columns(range(len(schema.variables)))], "X"
@@ -47,7 +50,9 @@ def as_text(label: Any) -> str:
     """A name or a level. JSON would round a large number, and has no dates."""
     if isinstance(label, bool):
         return str(label).lower()
-    if isinstance(label, float | Decimal) and abs(float(label)) < 2**63 and label == int(label):
+    if isinstance(label, dt.timedelta):
+        label = label.total_seconds()
+    if isinstance(label, float | Decimal) and float(label).is_integer():
         return str(int(label))
     if isinstance(label, dt.datetime) and label.tzinfo:
         label = label.astimezone(dt.UTC).replace(tzinfo=None)
@@ -104,4 +109,8 @@ def _levels(schema: Schema, key: int) -> Node:
     labels: list[tuple[Hashable, ...]] = [tuple(map(as_text, row)) for row in rows]
     _require_distinct(labels, schema.title(key))
     columns = [as_text(schema.labels[column]) for column in variable.columns]
-    return {"columns": columns, "labels": list(map(list, labels)), "open": variable.open}
+    kinds = [
+        next((name for kind, name in _KINDS.items() if isinstance(label, kind)), "text")
+        for label in rows[0]
+    ]
+    return {"columns": columns, "kinds": kinds, "labels": list(map(list, labels)), "open": variable.open}

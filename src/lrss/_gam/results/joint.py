@@ -78,7 +78,7 @@ def difference(
     from scipy.sparse import csr_array
 
     level, kind = as_level(level), as_choice(kind, "kind", ("confidence", "simultaneous"))
-    given, names = zip(computed(X, X0), ("X", "X0"), strict=True), queries.state.schema.names
+    given, names = zip(computed(X, X0), ("X", "X0"), strict=True), queries.state.schema.known
     tables = [Table(each, name, names) for each, name in given]
     requests = [queries.request(table, None, chosen) for table in tables]
     counts = [request.batch.rows for request in requests]

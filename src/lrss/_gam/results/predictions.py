@@ -174,7 +174,7 @@ class Queries:
 
     def rows(self, X: Any, y: Any, w: Any, offset: Any, more: set[int] | None = None) -> Batch:
         """Rows with a response, checked and dropped as in `fit`."""
-        state, given = self.state, Given.of(X, y, w, offset, self.state.schema.names)
+        state, given = self.state, Given.of(X, y, w, offset, self.state.schema.known)
         if state.had_offset and offset is None:
             warn(
                 "The model was fitted with an offset, and none is given here, so it is taken as "

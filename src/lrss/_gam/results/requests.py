@@ -81,7 +81,7 @@ class Request:
         self, state: State, X: Any, wanted: set[int], offset: Any = None, column: int | None = None
     ) -> None:
         X, offset = computed(X, offset)
-        table = X if isinstance(X, Table) else Table(X, fitted=state.schema.names)
+        table = X if isinstance(X, Table) else Table(X, fitted=state.schema.known)
         batch, self.unseen = with_offset(state, table, column, offset, wanted)
         self.identified = batch
         self.batch, self._threads = state.schema.pooled(batch), state.settings.n_threads

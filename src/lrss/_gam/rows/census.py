@@ -122,6 +122,7 @@ class Census(NamedTuple):
     weighted_y: float  # the sum of w y
     spreads: dict[tuple[int, ...], Spread]  # by the variables that each is of
     counts: dict[int, Floats]  # of each variable's levels
+    lookups: dict[int, ties.Values]  # those made so far
 
     @classmethod
     def of(
@@ -143,12 +144,20 @@ class Census(NamedTuple):
                     key: np.bincount(batch.codes[key], minlength=size).astype(np.float64)
                     for key, size in levels.items()
                 },
+                {},
             )
+
+    def values(self, key: int) -> ties.Values:
+        """A variable's distinct values, of which its spread must have all."""
+        points = self.spreads[key,].points
+        if key not in self.lookups or self.lookups[key].points is not points:
+            self.lookups[key] = ties.Values(points)
+        return self.lookups[key]
 
     def recounted(self, source: Source) -> "Census":
         """With the same columns, and the y and weights of other rows."""
         other = source.fold(partial(Census.of, {}, {}), Census.merged)
-        return other._replace(spreads=self.spreads, counts=self.counts)
+        return other._replace(spreads=self.spreads, counts=self.counts, lookups=self.lookups)
 
     @property
     def rows(self) -> int:
@@ -162,6 +171,7 @@ class Census(NamedTuple):
             self.weighted_y + other.weighted_y,
             {keys: spread.merged(other.spreads[keys]) for keys, spread in self.spreads.items()},
             {key: counts + other.counts[key] for key, counts in self.counts.items()},
+            {},
         )
 
     @property

@@ -39,6 +39,11 @@ class Schema(NamedTuple):
     variables: tuple[Variable, ...]
     offset: int | None = None  # the variable that is added to the linear predictor
 
+    @property
+    def known(self) -> Names:
+        """The names by which a row is told from a column. One bare column may have had one."""
+        return self.names or (self.labels if isinstance(self.labels[0], str) else None)
+
     def label(self, variable: int) -> Hashable:
         labels = tuple(self.labels[column] for column in self.variables[variable].columns)
         return labels if labels[1:] else labels[0]
@@ -89,8 +94,8 @@ class Schema(NamedTuple):
         )
         return ValueError(
             f"{title} has the level {labels.levels[labels.codes[row]]!r}, which fit did not see; "
-            f"use one of {listed(variable.levels)}. For new levels, fit a Random term, or a "
-            'Categorical with unseen="average".'
+            f"use one of {listed(variable.levels)}. Only a Random term allows new levels, "
+            'and a Categorical under unseen="average"; a curve for each level cannot.'
         )
 
     def encode(

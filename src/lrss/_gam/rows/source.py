@@ -10,14 +10,13 @@ from ..._data.neighbours import spread_positions
 from ..._data.rows import contiguous
 from ..._data.ties import Values
 from ..._threads import fold_tasks
-from ..._types import Floats
 
 T = TypeVar("T")
 
 TASK = 2**17  # rows. Fixed, so that results do not depend on the threads.
 _SPLIT = 4  # a task of a quarter of its most rows still repays a second thread
-_MOST_TALLIED = 2**20  # rows, up to which a few more bytes for each are no burden
-PART = 2**14  # rows converted at a time, which stay in the cache
+_MOST_TALLIED = 2**19  # rows, up to which a few more bytes for each are no burden
+PART = 2**15  # rows converted at a time, which stay in the cache
 
 
 class Batch(NamedTuple):
@@ -67,6 +66,9 @@ class Batch(NamedTuple):
         return Batch(self.numbers, self.codes, y, w, offset)
 
     def parts(self, height: int = PART) -> Iterator["Batch"]:
+        if 0 < self.rows <= height:
+            yield self.packed()
+            return
         for start in range(0, self.rows, height):
             yield self.take(slice(start, start + height)).packed()
 
@@ -95,9 +97,12 @@ class Source:
         """About so many of the rows, if that saves reading the others."""
         return None
 
-    def tallied(self, distinct: dict[int, Floats]) -> "Source":
+    def tallied(self, distinct: dict[int, Values]) -> "Source":
         """The same rows. It may note each one's place among these values of some variables."""
         return self
+
+    def note(self, coded: Callable[[Batch], Batch]) -> None:
+        """It may keep the codes that this adds to its rows, for the passes to come."""
 
 
 def warp(warps: dict[int, Callable[[Any], Any]], batch: Batch) -> Batch:
@@ -110,7 +115,7 @@ class InMemory(Source):
 
     def __init__(self, batch: Batch, kept: NDArray[np.bool_] | None, n_threads: int | None) -> None:
         self._batch, self._kept, self.n_threads = batch, kept, n_threads
-        if batch.rows <= PART:
+        if batch.rows <= PART // 2:
             self._batch, self._kept = self.whole().packed(), None
 
     def whole(self) -> Batch:
@@ -119,6 +124,8 @@ class InMemory(Source):
     def fold(self, task: Callable[[Batch], T], merge: Callable[[T, T], T], step: int = TASK) -> T:
         rows = self._batch.rows
         count = 1 if rows <= step // _SPLIT else 2 * -(-rows // (2 * step))  # even, for the threads
+        if count == 1:
+            return task(self.whole().floated())
         size = -(-rows // count)
         return fold_tasks(
             lambda i: task(self._take(slice(i * size, (i + 1) * size)).floated()),
@@ -140,14 +147,17 @@ class InMemory(Source):
         some = self._take(np.sort(spread_positions(self._batch.rows, size)))
         return InMemory(some.packed(), None, self.n_threads)
 
-    def tallied(self, distinct: dict[int, Floats]) -> "Source":
-        if not distinct or self._batch.rows > _MOST_TALLIED:
+    def tallied(self, distinct: dict[int, Values]) -> "Source":
+        """Rows that are not too many are converted once, too."""
+        if self._batch.rows > _MOST_TALLIED:
             return self
-        batch, values = self._batch, {key: Values(points) for key, points in distinct.items()}
-        numbers = {key: as_floats(batch.numbers[key]) for key in distinct}
-        codes = {key: values[key].codes(x) for key, x in numbers.items()}
-        batch = batch._replace(numbers=batch.numbers | numbers, codes=batch.codes | codes)
-        return InMemory(batch, self._kept, self.n_threads)
+        batch = self.whole().packed()
+        codes = {key: values.codes(batch.numbers[key]) for key, values in distinct.items()}
+        return InMemory(batch._replace(codes=batch.codes | codes), None, self.n_threads)
+
+    def note(self, coded: Callable[[Batch], Batch]) -> None:
+        if self._batch.rows <= _MOST_TALLIED and self._kept is None:
+            self._batch = coded(self._batch.packed())
 
     def _take(self, which: Any) -> Batch:
         batch = self._batch.take(which)

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ... import _core
 from ..._lazy import lazy
 from ..._types import Floats, Indices
+from ..model.design import Matrix
 from ..model.mixed import Truncation, in_order
 from ..rows.source import Batch
 from ..terms.pieces import Own, Piece, sizes_of
@@ -169,10 +171,8 @@ def _grams(layout: Layout, design: FitDesign, sums: Sums, k: int, mu: float | No
         return design.by_level(sums.gram, k + 1)
     weights = design.by_level(sums.gram, nugget + 1).ravel()
     mu, block = mu or float(np.median(weights[weights > 0])), design.blocks[k + 1]
-    points, alone = design.blocks[nugget + 1].values.points, FitDesign([block])
-    rows, own = (
-        FitRows(alone, Batch({layout.terms[k].variables[0]: points}, {}, points)),
-        alone.empty_sums(),
-    )
-    rows.add_gram((weights * mu / (weights + mu))[:-1], 0, own)
-    return alone.by_level(alone.completed(own).gram, 0)
+    points, own = design.blocks[nugget + 1].values.points, np.zeros((block.size + _core.runs.PADDING,) * 2)
+    lessened = (weights * mu / (weights + mu))[:-1]
+    rows = FitRows(FitDesign([block]), Batch({layout.terms[k].variables[0]: points}, {}, points))
+    rows.add_gram(lessened, 0, Matrix(own, *np.zeros((2, 0))))
+    return (own + own.T)[None, : block.size, : block.size]

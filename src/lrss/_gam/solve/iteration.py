@@ -1,179 +1,105 @@
-"""Fitting at one resolution: one pass for Gaussian noise, and a few for other families.
+"""Fitting at one resolution, for a deviance that is not quadratic.
 
-For those, each pass gives a quadratic model of the deviance, and the gradient of log|H| in the
-coefficients. REML is minimized on that model, so the fixed point is Laplace's REML. A step that
-raises the penalized deviance, or the criterion, is halved.
+A pass gives a quadratic model of the deviance, and the gradient of log|H| in the coefficients.
+REML is minimized on that model, and the next pass is made where it leads. The fixed point is
+Laplace's REML. Two things keep the steps in hand: one that raises the penalized deviance is
+shortened, and each lambda's step is rescaled by the secant of its last two.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
-from math import log
+from math import exp, log
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._types import Floats
-from ..families.base import Family, RowFamily
+from ..families.base import Evidence, Family, Loss
 from ..model.design import Matrix
 from ..model.mixed import Truncation
 from ..rows.source import Batch
 from ..terms.base import HIGHEST_RANK
 from .eigenbasis import Eigenbasis, Hints
 from .leverages import for_leverages
-from .parameters import Notes, Watcher, updated
 from .passes import Pass, deviance_at
-from .problem import Problem, penalty_at, solution_at
+from .problem import penalty_at
+from .routes import Outcome, Route, Start
 from .selection import Choice, Fit, Selector, Task
 from .sums import FitDesign, FitPredictor, Sums
 
-KEPT_DIGITS = 1e-6  # Q over the deviance that it is taken from, below which a pass is repeated
 _MOST_PASSES = 80
-_PATIENCE = 6  # passes, after which steps that do not shrink may be going round in a cycle
-_MOST_HALVINGS = 5
 _MOST_SHORTENINGS = 8  # of one step, each harsher than the last, before it is given up
+_MOST_SEARCHES = 4  # for other minima, which could else take turns for ever
 _WILD = 5.0  # times a link's reach: a working residual that is cut back
 _WILD_EVENT = 100.0  # the same for counts, where it adds at most 1% to the information
-_VANISHED = 1e-5  # a curvature, at unit weight
-_MOST_SEARCHES = 4  # for other minima, which could else take turns for ever
+_VANISHED = 1e-4  # times the curvature at y's mean: one that a first step does not go below
 _NEAR = 1e-2  # a mean squared step on the link scale, within which the quadratic model holds
 _ROUGHLY = 2.0  # standard errors of a last step, after which cells and nuggets can be judged
 _BEYOND_RANK = 1.0  # the same for a fit that no rank brings within tol, and that is to say so
 _WELL_INFORMED = 0.1  # a variance on the link scale, up to which a step needs no pass to check it
 _MANY_ROWS = 2**13  # from which the leverages change too little to be taken at every pass
+_BOLDEST = 3.0  # times its own step, that a lambda may be sent
 
 
-class Start(NamedTuple):
-    """An earlier fit to go on from, on any cells."""
+class _Point(NamedTuple):
+    """Coefficients at which a pass was made, and the deviance that it found under this loss."""
 
-    link: Callable[[Batch], Floats]
-    hints: Hints
-    basis: Eigenbasis | None = None  # if its pieces suit the coming weights
-
-    @classmethod
-    def of(cls, fit: Fit) -> "Start":
-        return cls(fit.predictor().fitted_link, fit.hints)
+    columns: Truncation
+    coefficients: Floats
+    deviance: float | None = None
+    loss: Loss | None = None
 
 
-class Outcome(NamedTuple):
-    fit: Fit
-    family: Family
-    converged: bool = True
-    # The problem at other values of the noise's parameter, each with what that adds to V.
-    nearby: tuple[tuple[Problem, float], ...] = ()
+class _Secant:
+    """The quadratic model ignores how its weights will change, so its steps in a lambda may swing
+    or crawl. Two steps show which, and so how far the next should go."""
 
+    def __init__(self, count: int) -> None:
+        self.gains, self._last = np.ones(count), np.zeros(count)
 
-class Route(ABC):
-    """A fit on one design. Its constructor takes (task, family, design, start)."""
-
-    lends_basis = True  # to the next design
-
-    @abstractmethod
-    def roughly(self) -> Outcome:
-        """Near enough to judge the cells by."""
-
-    @abstractmethod
-    def finish(self) -> Outcome:
-        """Within tol. It follows `roughly`."""
-
-
-class LeastSquares(Route):
-    def __init__(self, task: Task, family: Family, design: FitDesign, start: Start | None) -> None:
-        self.task, self.family, self._hints = task, family, start.hints if start else {}
-        sums = Pass(ones=True).over(task.source, FitPredictor(design, None, task.shift))
-        basis = Eigenbasis.of(task.layout, design, sums, self._hints, start and start.basis)
-        self._selector = Selector(task, family, design, basis, sums)
-
-    def roughly(self) -> Outcome:
-        return self._with_digits(Selector.roughly, self._selector.leap(self._hints))
-
-    def finish(self) -> Outcome:
-        return self._with_digits(Selector.select, self._fit.solution)
-
-    def _with_digits(self, search: Callable[..., Fit], start: object) -> Outcome:
-        fit = search(self._selector, start)
-        for _ in range(2):  # nearly all of y is explained, so sum the residuals instead
-            if fit.solution.squares > KEPT_DIGITS * fit.sums.deviance:
-                break
-            again = Pass(gram=False).over(self.task.source, fit.predictor())
-            sums = fit.sums._replace(score=again.score, deviance=again.deviance)
-            self._selector = Selector(
-                self.task, self.family, fit.design, fit.basis, sums, fit.anchor
-            ).after(fit.selector)
-            fit = search(self._selector, fit.choice)
-        self._fit = fit
-        return Outcome(fit, self.family)
-
-
-def _working_rows(
-    family: Family, link: Callable[[Batch], Floats], shift: float, batch: Batch
-) -> Batch:
-    """The weighted least-squares problem of one step from a linear predictor, by Fisher scoring.
-
-    Rows whose weight has all but vanished keep a little, or the step could fly off among them.
-    """
-    eta = link(batch)
-    curvatures, scores, _ = family.working(batch, eta, expected=True)
-    least = np.minimum(_VANISHED * batch.weights, 100 * _VANISHED * curvatures.mean())
-    if family.reweighted and (faint := curvatures < least).any():
-        middle = shift + (0.0 if batch.offset is None else batch.offset)
-        eta = np.where(faint, eta.clip(middle + log(_VANISHED), middle - log(_VANISHED)), eta)
-        curvatures = np.maximum(curvatures, least)
-    # One wild y must not carry the step far beyond where it holds.
-    wild = _WILD_EVENT if family.discrete else _WILD * family.link.reach
-    curvatures = np.maximum(curvatures, abs(scores) / wild)
-    curvatures = np.maximum(curvatures, 1e-100)
-    return batch._replace(y=eta + scores / curvatures, w=curvatures)
-
-
-class _Accepted(NamedTuple):
-    """A point where the coefficients had settled, to retreat towards."""
-
-    fit: Fit
-    family: Family
-    slack: float
+    def scaled(self, step: Floats) -> Floats:
+        ratios = np.divide(step, self._last, out=np.zeros_like(step), where=self._last != 0)
+        gains = self.gains / (1 - ratios.clip(-1, 0.5))
+        crawls = (ratios > 0.3) & (ratios < 1) & (abs(step) < 0.5)
+        self.gains, self._last = np.minimum(gains, np.where(crawls, _BOLDEST, 1)), step
+        return self.gains * step
 
 
 class Iteration(Route):
     def __init__(self, task: Task, family: Family, design: FitDesign, start: Start | None) -> None:
         self.task, self.family, self.design = task, family, design
-        change = partial(
-            _working_rows, family.light(), start.link if start else family.light().start, task.shift
-        )
-        first = Pass(ones=True, change=change).over(
-            task.source, FitPredictor(design, None, task.shift)
-        )
-        self._first, self._passes, self._exact = first, 0, False
+        self._first = self._working_pass(start)
+        self._passes, self._exact = 0, False
+        self._tilted: Sums | None = None  # the last pass that took the leverages
         self.lends_basis = self._chosen = start is not None
-        self._tilt: Floats | None = None
-        self._of_log_det, self._travelled, self._move = 0.0, np.inf, 1.0 if start else np.inf
+        self._travelled, self._move = np.inf, 1.0 if start else np.inf
         # Working responses taken at y itself are too rough to choose lambda from.
-        self._rebase(first, start.hints if start else {}, start and start.basis, self._chosen)
+        self._rebase(self._first, start.hints if start else {}, start and start.basis)
 
-    def _rebase(self, sums: Sums, hints: Hints, lent: Eigenbasis | None, choose: bool) -> None:
+    def _working_pass(self, start: Start | None) -> Sums:
+        """One step of Fisher scoring from an earlier fit, or from y."""
+        family, shift = self.family.light(), np.array([self.task.shift])
+        typical = family.working(Batch({}, {}, family.link.mean(shift)), shift)[3, 0]
+        wild = _WILD_EVENT if family.discrete else _WILD * family.link.reach
+        link = start.link if start else family.start
+        wanted = Pass(family.row(), ones=True, start=link, working=(_VANISHED * typical, wild))
+        return wanted.over(self.task.source, FitPredictor(self.design, None, self.task.shift))
+
+    def _rebase(self, sums: Sums, hints: Hints, lent: Eigenbasis | None) -> None:
         """From a quadratic model that is written about zero coefficients."""
         self.basis = Eigenbasis.of(self.task.layout, self.design, sums, hints, lent)
         selector = self._selector(sums, None)
-        self.fit = (
-            selector.roughly(selector.leap(hints)) if choose else selector.held(selector.start({}))
-        )
-        self._exact, self._choice, self._next = selector.exact, self.fit.choice, self.fit.anchor[1]
-        # A step must beat zero coefficients. The model's value there is enough to catch a wild one.
-        self._last = (
-            self.fit.columns,
-            0 * self._next,
-            sums.deviance if self.family.reweighted else np.inf,
-        )
-        self._last_row: RowFamily | None = None  # the loss that this deviance is exact for
-        self._accepted: _Accepted | None = None
+        if self._chosen:
+            self.fit = selector.roughly(selector.leap(hints))
+        else:
+            self.fit = selector.held(selector.start({}))
+        self._exact, self._next = selector.exact, self.fit
+        self._last = _Point(self.fit.columns, np.zeros(self.fit.columns.size))
 
     def roughly(self) -> Outcome:
         error = self.fit.df * self.fit.solution.scale / self._first.gram.table[0, 0]
         error = max(error, self.fit.df / self.task.layout.census.rows)  # or a mean leverage
         if self.lends_basis and self.family.reweighted and error < _WELL_INFORMED:
             return Outcome(self.fit, self.family)  # one step from a fit on other cells is enough
-        return self._run(final=False)
+        return self._run(np.inf)
 
     def finish(self) -> Outcome:
         if not self.lends_basis and self.family.reweighted:  # the eigenbasis must suit the weights
@@ -181,75 +107,139 @@ class Iteration(Route):
             assert beta is not None
             pull = self.design.product(sums.gram, beta)
             deviance = sums.deviance + float(beta @ (2 * sums.score + pull))
-            sums = sums._replace(score=sums.score + pull, deviance=deviance)
             hints = {key: hint._replace(rank=0) for key, hint in self.fit.hints.items()}
-            self._rebase(sums, hints, None, True)
+            self._rebase(sums._replace(score=sums.score + pull, deviance=deviance), hints, None)
         self.lends_basis = True
-        return self._run(final=True)
+        return self._run(max(self.task.tol, 1e-6))
 
-    def _run(self, final: bool) -> Outcome:
-        tol = max(self.task.tol, 1e-6) if final else np.inf
-        halvings, searches, in_doubt, stuck = 0, 0, False, False
-        self._share, self._swing = 1.0, 0 * self._choice.rho
+    def _run(self, tol: float) -> Outcome:
+        """With an infinite tol, only roughly, and unchecked."""
+        secant, searches = _Secant(len(self.fit.solution.rho)), 0
         while self._passes < _MOST_PASSES:
-            here, stepping, slack = self._settle(tol, stuck)
-            if in_doubt and halvings < _MOST_HALVINGS and self._is_worse(here, slack):
-                halvings += 1
-                self._retreat()
-                continue
-            self._accepted, selector = _Accepted(here, self.family, slack), here.selector
+            here, stepping = self._settle(tol)
+            selector = here.selector
             precision = min(max(selector.precision, min(self._move, 10) ** 2 / 10), 1.0)
             fit = selector.roughly(here.solution if self._chosen else selector.leap({}), precision)
             # The steps shrink by about this ratio, so their sum from here is known.
-            ratio = min(max(self._share * fit.moved() / self._move, 0.2), 0.9)
-            enough = tol / 5 * (1 - ratio) / ratio if final else _ROUGHLY
+            ratio = min(max(fit.moved() / self._move, 0.2), 0.8)
+            enough = tol / 3 * (1 - ratio) / ratio if tol < np.inf else _ROUGHLY
             if (fit.needs[fit.ranks == HIGHEST_RANK] > HIGHEST_RANK).any():
                 enough = max(enough, _BEYOND_RANK)
-            if final and self._share * fit.moved() < enough:
+            if tol < np.inf and fit.moved() * secant.gains.min(initial=1) < enough:
                 search = selector.select if searches < _MOST_SEARCHES else selector.roughly
                 fit, searches = search(fit.solution), searches + 1
-            before = self._move
-            self._advance(fit, stepping)
-            in_doubt = self._move > min(0.5, 0.9 * before)  # short steps that shrink need no guard
-            stuck = stuck or (self._passes > _PATIENCE and self._move > 0.9 * before)
-            if self._move < enough or halvings >= _MOST_HALVINGS:
+            self._advance(here, fit, stepping, secant if tol < np.inf else None)
+            if self._move < enough and tol == np.inf:
                 return Outcome(self.fit, self.family)
-            halvings = 0
-        judged = self.fit.selector.roughly(
-            self.fit.solution, np.inf
-        )  # a retreat leaves it unjudged
-        return Outcome(judged, self.family, False)
+            if self._move < enough and (checked := self._check(max(tol, enough))):
+                return Outcome(self.fit, self.family, checked=checked)
+        return self._given_up()
 
-    def _advance(self, fit: Fit, stepping: Selector) -> None:
-        """Takes a selection as the next point, or goes part of the way if the lambdas swing."""
-        old, before, swing = self.family, self._choice.rho, fit.solution.dfs - self.fit.solution.dfs
-        if swing @ self._swing < 0 and fit.moved() * self._share > 0.7 * self._move:
-            self._share /= 2
-        self.fit, self._exact, self._swing = fit, fit.selector.exact, swing
-        notes = Notes(*fit.sums.notes or (0.0, 0.0, 0.0, np.zeros(3)))
-        self.family, drift = updated(old, fit, notes, self._of_log_det, self._chosen)
-        choice = Choice(fit.ranks, before + self._share * (fit.solution.rho - before))
-        at = (
-            fit
-            if stepping is fit.selector and self._share == 1
-            else stepping.held(choice, fit.solution)
+    def _settle(self, tol: float) -> tuple[Fit, Selector]:
+        """Newton's method in the coefficients at the next lambdas, until its step is short.
+
+        Gives the fit to choose lambdas from, and the selector of its steps.
+        """
+        family, layout, choice = self.family, self.task.layout, self._next.choice
+        wanted = Pass(
+            family.row(),
+            spread=family.spread_of_squares,
+            shape=family.nudged,
+            covariance=self._leverages(tol),
+            observe=family.light().observe,
         )
-        self._choice = choice._replace(
-            rho=choice.rho + log(self.family.unit_of_loss / old.unit_of_loss)
-        )
+        while True:
+            sums = self._downhill(wanted)._replace(ones=self._first.ones)
+            self._tilted = self._tilted if wanted.covariance is None else sums
+            if family.reweighted:
+                mus = self.basis.nugget_mus(layout, choice.rho)
+                self.basis = self.basis.measured(layout, self.design, sums, mus)
+            stepping = self._selector(sums, self._last[:2])
+            self._next = here = stepping.held(choice, self._next.solution)
+            scale, gain = here.solution.scale, here.gain()
+            size = sums.gram.table[0, 0] if family.reweighted else scale * layout.census.rows
+            if gain < max(_NEAR * abs(size), 1e-6 * scale) or self._passes >= _MOST_PASSES:
+                break
+        if not family.reweighted:  # lambdas go by the expected curvature, which stays
+            expected = self._selector(sums._replace(gram=self._first.gram), self._last[:2])
+            here = expected.after(self.fit.selector).held(choice)
+        return here, stepping
+
+    def _downhill(self, wanted: Pass) -> Sums:
+        """A pass at the next coefficients, or as far towards them as lowers the penalized deviance."""
+        fit, last, source = self._next, self._last, self.task.source
+        b, old = fit.solution.coefficients, fit.columns.padded(last.coefficients, last.columns)
+        before, known, penalty = last.deviance, last.loss == wanted.loss, penalty_at(fit.solution, old, fit.shift)
+        for shortened in range(1, _MOST_SHORTENINGS + 2):
+            self._passes += 1
+            null = before is None and wanted.covariance is None  # the last point is the null model
+            sums = wanted._replace(null=null).over(source, fit.predictor(b))
+            before, known = (sums.totals.null_deviance, True) if null else (before, known)
+            value = (sums.deviance + penalty_at(fit.solution, b, fit.shift)) / (1 + 1e-10)
+            if before is None:
+                before = self._first.deviance  # its quadratic model is enough to catch a wild step
+            if not (known or value <= before + penalty):  # the family's parameters have changed
+                before, known = deviance_at(source, fit.predictor(old), wanted.loss), True
+            if value <= before + penalty or shortened > _MOST_SHORTENINGS:
+                break
+            b = old + (b - old) / 2**shortened if shortened < _MOST_SHORTENINGS else old
+        self._last = _Point(fit.columns, b, sums.deviance, wanted.loss)
+        return sums
+
+    def _advance(self, here: Fit, fit: Fit, stepping: Selector, secant: _Secant | None) -> None:
+        """From the lambdas that the model would choose, to those of the next pass."""
+        old, rho = self.family, here.solution.rho
+        self.fit, self._exact = fit, fit.selector.exact
+        self.family, drift = old.updated(self._evidence(fit))
+        step = fit.solution.rho - rho
+        scaled = secant.scaled(step) if secant else step
+        if stepping is not fit.selector or abs(scaled - step).max(initial=0) > 1e-2 * self.task.tol:
+            fit = stepping.held(Choice(fit.ranks, rho + scaled), fit.solution)
+        self._next = fit.in_units(log(self.family.unit_of_loss / old.unit_of_loss))
         # A scale that is already negligible moves no fit.
-        drift *= fit.solution.scale / fit.selector.aim.scale(fit.solution, fit.df)
-        self._next, self._move = at.solution.coefficients, max(at.moved(), drift, 1e-300)
+        at = fit.solution
+        drift *= at.scale / fit.selector.aim.scale(at, fit.df)
+        self._move, self._chosen = max(fit.moved(), drift, 1e-300), True
         # A far tail can move much while the fit as a whole moves little; log|H| shows that.
-        tilt = at.solution.problem.tilt
-        lean = 0.0 if tilt is None else abs(float(tilt @ at.solution.step))
-        self._travelled += max(self._move, lean / np.sqrt(at.df))
-        self._chosen = True
+        lean = 0.0 if at.problem.tilt is None else abs(float(at.problem.tilt @ at.step))
+        self._travelled += max(self._move, lean / np.sqrt(fit.df))
+
+    def _evidence(self, fit: Fit) -> Evidence:
+        at, sums, totals = fit.solution, fit.sums, fit.sums.totals
+        if self.family.estimates_shape:  # the best coefficients move with the shape
+            pull, of_log_det = fit.columns.whole.project(sums.pull), 0.0
+            if self._tilted:
+                moved = at.problem.tilt @ at.factor.solve(pull)
+                of_log_det = self._tilted.totals.shape_log_det + float(moved)
+            slope = totals.shape_slope - 2 * float(pull @ at.step)
+            totals = totals._replace(shape_slope=slope, shape_log_det=of_log_det)
+        fall = min(max((at.squares - at.penalty) / max(sums.deviance, 1e-300), 0.1), 10)
+        sizes = self.task.layout.census, fit.basis.null_size, fit.df
+        return Evidence(*sizes, at.squares, at.penalty, fall, totals, sums.seen, self._chosen)
+
+    def _check(self, allowed: float) -> Sums | None:
+        """The pass at the fit's own coefficients, unless its gradient shows them to be further
+        from the optimum than is allowed, or they fit worse than the intercept alone."""
+        fit, at, family = self.fit, self.fit.solution, self.family
+        self._passes += 1
+        wanted = Pass(family.row(), gram=not family.canonical, expected=True, null=True)
+        sums = wanted.over(self.task.source, fit.predictor())
+        gradient = fit.columns.whole.project(sums.score) - at.pulls * exp(self._next.shift)
+        squared = gradient @ at.factor.solve(gradient) / fit.df
+        scale, null = fit.selector.aim.scale(at, fit.df), sums.totals.null_deviance
+        near = squared <= allowed**2 * scale and sums.deviance <= null + fit.df * scale * allowed
+        return sums if near else None
+
+    def _given_up(self) -> Outcome:
+        """At the last point that a pass accepted, whose deviance is known to be no wild one."""
+        selector = self.fit.selector
+        judged = selector.roughly(self.fit.solution, np.inf)
+        b = judged.columns.padded(self._last.coefficients, self._last.columns)
+        return Outcome(judged._replace(held=b), self.family, False)
 
     def _selector(self, sums: Sums, anchor: tuple[Truncation, Floats] | None) -> Selector:
-        return Selector(
-            self.task, self.family, self.design, self.basis, sums, anchor, self._tilt, self._exact
-        )
+        tilt = self._tilted.tilt if self._tilted else None
+        return Selector(self.task, self.family, self.design, self.basis, sums, anchor, tilt, self._exact)
 
     def _leverages(self, tol: float) -> Matrix | None:
         """The covariance for them, if this pass is to take them.
@@ -258,102 +248,8 @@ class Iteration(Route):
         scale, and changes only as the fit does.
         """
         often = self.task.layout.census.rows < _MANY_ROWS or tol < 0.03
-        if tol == np.inf or not (often or self._travelled > _ROUGHLY):
+        if tol == np.inf or not self.family.reweighted or not (often or self._travelled > _ROUGHLY):
             return None
-        self._travelled = 0.0
-        if not self.family.reweighted:
-            return None
-        covariance = for_leverages(self.fit)
+        self._travelled, covariance = 0.0, for_leverages(self.fit)
         largest = max(covariance.table.diagonal().max(), covariance.own.max(initial=0))
         return covariance if largest * self.fit.solution.scale > tol**2 else None
-
-    def _settle(self, tol: float, strictly: bool) -> tuple[Fit, Selector, float]:
-        """Newton's method in the coefficients at this lambda, until its step is short.
-
-        Gives the fit to choose lambdas from, the selector of its steps, and the fall in penalized
-        deviance that the last one promises. `strictly` spends a pass to know the deviance at the
-        last point under the family's new parameters, without which a step uphill can pass.
-        """
-        family, source, layout, choice = (
-            self.family,
-            self.task.source,
-            self.task.layout,
-            self._choice,
-        )
-        fit, b, row = self.fit, self._next, self.family.row()
-        mu = solution_at(fit.solution.problem, choice.rho)
-        old, old_deviance = (
-            self.basis.cut(self.design, choice.ranks).padded(self._last[1], self._last[0]),
-            self._last[2],
-        )
-        halvings, watcher = 0, Watcher(family.light(), self._leverages(tol))
-        known = self._last_row == row
-        if strictly and not known:
-            old_deviance, known = deviance_at(source, fit.predictor(old), row), True
-        while True:
-            self._passes += 1
-            sums = Pass(row, observer=watcher.observe if watcher.is_needed else None).over(
-                source, fit.predictor(b)
-            )
-            value, old_penalty = (
-                (sums.deviance + penalty_at(mu, b)) / (1 + 1e-10),
-                penalty_at(mu, old),
-            )
-            if not value <= old_deviance + old_penalty and halvings < _MOST_SHORTENINGS:
-                if not known:  # the family's parameters may have changed since
-                    old_deviance, known = deviance_at(source, fit.predictor(old), row), True
-                if not value <= old_deviance + old_penalty:
-                    halvings += 1
-                    b = old + (b - old) / 2**halvings * (halvings < _MOST_SHORTENINGS)
-                    continue
-            sums = sums._replace(ones=self._first.ones)
-            if watcher.covariance is not None:
-                notes = Notes(*sums.notes)
-                self._tilt, self._of_log_det = notes.tilt, notes.slopes[2]
-            if family.reweighted:
-                mus = self.basis.nugget_mus(layout, choice.rho)
-                self.basis = self.basis.measured(layout, self.design, sums, mus)
-            stepping = self._selector(sums, (fit.columns, b))
-            here = stepping.held(choice)
-            at, self._last, self._last_row = here.solution, (fit.columns, b, sums.deviance), row
-            gain = abs(float(at.step @ (at.problem.score - at.pulls + at.ridge * at.step)))
-            size = sums.gram.table[0, 0] if family.reweighted else at.scale * layout.census.rows
-            if gain < _NEAR * size or gain < 1e-6 * at.scale or self._passes >= _MOST_PASSES:
-                break
-            old, old_deviance, known, halvings = b, sums.deviance, True, 0
-            b, mu = at.coefficients, at
-        if not family.reweighted:  # lambdas go by the expected curvature, which stays
-            expected = self._selector(sums._replace(gram=self._first.gram), (fit.columns, b))
-            here = expected.after(fit.selector).held(choice)
-        return here, stepping, gain / at.scale
-
-    def _is_worse(self, here: Fit, slack: float) -> bool:
-        accepted, family = self._accepted, self.family
-        assert accepted
-        same = np.array_equal(here.ranks, accepted.fit.ranks)
-        if (
-            not (same and family.reweighted)
-            or here.solution.problem.exact != accepted.fit.solution.problem.exact
-        ):
-            return False
-        census, p = self.task.layout.census, self.basis.null_size
-        earlier = (
-            accepted.family
-            if family.estimates_shape
-            else replace(accepted.family, current=family.current)
-        )
-        now, then = (
-            each.value(fit.solution.squares, census, p) + fit.solution.log_det
-            for fit, each in ((here, family), (accepted.fit, earlier))
-        )
-        # Each value is extrapolated over its last step, which leaves an error of second order.
-        return bool(
-            now > then + 2 * (slack + accepted.slack) + 1e-11 * abs(then) + here.selector.precision
-        )
-
-    def _retreat(self) -> None:
-        assert self._accepted
-        fit, family, _ = self._accepted
-        self._choice = Choice(self.fit.ranks, (self._choice.rho + fit.solution.rho) / 2)
-        self.fit = fit.selector.held(self._choice)
-        self._next, self.family = self.fit.anchor[1], self.family.halfway_to(family)

@@ -18,7 +18,7 @@ from ..rows.source import Batch
 from ..terms.blocks import Block
 from ..terms.margins import Plate, Splines
 from ..terms.nugget import BoundNugget
-from . import meshing, missed_df
+from . import meshing, missed_df, work
 from .selection import Fit
 from .sums import FitPredictor, FitRows
 
@@ -85,6 +85,7 @@ def residuals_of(
         mus.setdefault(k, []).append(float(np.exp(fit.solution.rho[curve.slot])))
     if not (mus or nuggets):
         return Residuals({}, {})
+    work.count("passes")
     task = partial(_look, fit.predictor(), family.light(), mus, nuggets)
     step = fit.design.step // 2
     # Neighbours in half of a track's rows are mostly on the same track, and so agree too readily.

@@ -5,9 +5,10 @@ from itertools import count
 from typing import NamedTuple
 
 from ..families.base import Family
-from .iteration import Iteration, LeastSquares, Outcome, Route, Start
+from .iteration import Iteration
 from .layout import Cells
 from .refinement import Verdict, judge
+from .routes import LeastSquares, Outcome, Route, Start
 from .selection import Fit, Task
 from .sums import FitDesign
 

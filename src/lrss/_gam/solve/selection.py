@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.engine.reml import Solution
+from ..._core.engine.spectrum import needed
 from ..._types import Floats, Indices
 from ..families.base import Dispersion, Family
 from ..model.gram import Gram
@@ -16,7 +17,7 @@ from ..terms.pieces import FAINTEST, Piece
 from .eigenbasis import Eigenbasis, Hint, Hints
 from .layout import Layout
 from .problem import Problem, drift, exactly, minimize, solved
-from .spectra import SCAN, Aim, Spectrum, needed, rho_range
+from .spectra import SCAN, Aim, Spectrum, rho_range
 from .sums import FitDesign, FitPredictor, Sums
 
 _HEADROOM = 1.15  # on the rank needed, for the errors and df; as much again when it is raised
@@ -51,6 +52,8 @@ class Fit(NamedTuple):
     solution: Solution
     needs: Indices
     tails: list[Floats]  # what each column of each piece adds to the fit, over what tol allows
+    held: Floats | None = None  # coefficients that stand in for the solution's
+    shift: float = 0.0  # of rho, into the units of a loss that has changed since
 
     @property
     def design(self) -> FitDesign:
@@ -74,11 +77,18 @@ class Fit(NamedTuple):
 
     @property
     def choice(self) -> Choice:
-        return Choice(self.ranks, self.solution.rho)
+        return Choice(self.ranks, self.solution.rho + self.shift)
 
     @property
     def anchor(self) -> tuple[Truncation, Floats]:
         return self.columns, self.solution.coefficients
+
+    @property
+    def coefficients(self) -> Floats:
+        return self.solution.coefficients if self.held is None else self.held
+
+    def in_units(self, shift: float) -> "Fit":
+        return self._replace(shift=shift)
 
     @property
     def df(self) -> float:
@@ -92,16 +102,19 @@ class Fit(NamedTuple):
         return {key: Hint(rank, rho[slot].squeeze()) for key, rank, slot in found}
 
     def predictor(self, coefficients: Floats | None = None) -> FitPredictor:
-        active = self.solution.coefficients if coefficients is None else coefficients
+        active = self.coefficients if coefficients is None else coefficients
         return FitPredictor(
             self.design, self.columns.whole.expand(active), self.selector.task.shift
         )
 
+    def gain(self) -> float:
+        """The squared step from the anchor, in X'WX."""
+        at = self.solution
+        return abs(float(at.step @ (at.problem.score - at.pulls)))
+
     def moved(self) -> float:
         """The RMS step of the linear predictor from the anchor, in its standard errors."""
-        at = self.solution
-        squared = at.step @ (at.problem.score - at.pulls)
-        return float(np.sqrt(abs(squared) / self.selector.aim.scale(at, self.df) / self.df))
+        return (self.gain() / self.selector.aim.scale(self.solution, self.df) / self.df) ** 0.5
 
 
 class Selector:

@@ -4,11 +4,12 @@ Its criterion and its fit are then known at every lambda, the columns left out i
 the rank that `tol` needs, and any other minimum.
 """
 
-from math import ceil
+from math import ceil, exp, log
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._core.engine import spectrum
 from ..._core.engine.reml import Solution
 from ..._types import Floats
 from ..terms.pieces import FAINTEST, Piece
@@ -19,10 +20,7 @@ SCAN = 0.75  # the step in rho of a profile
 _BEYOND = 16.0  # how far rho goes past a piece's sizes: its df is within 1e-7 of the limit there
 _UNRESOLVED = 4.0  # the same below a plate's; further down, rounding rules its empty cells
 _FLAT = 10.0  # the last part of that, in which a profile has no minimum
-_FLATTEST = 0.02  # V's curvature for each df: no rank can steady a lambda where it is flatter
 _SLOWEST, _ENTANGLED = 5, 0.1  # functions, and the share of them that a real overlap takes
-_LONGEST_DRIFT = 1.0  # in rho; further than this, the search for other minima takes over
-_LEAST_LEFT = 1e-6  # of Q, in a profile: near interpolation its terms cancel
 _MOST_SCANNED = 1024  # directions; a profile of more is taken on so many of them
 # Times tol and y's own spread: a distance so small is close enough, whatever the standard error.
 _CLOSE_ENOUGH = 1e-4
@@ -60,17 +58,15 @@ class Aim(NamedTuple):
 
 def rho_range(piece: Piece, rank: int) -> tuple[Any, Any]:
     """From where so many columns go unpenalized to where none is left, for each of its lambdas."""
-    sizes = piece.sizes[..., :rank]
-    axis = 1 if piece.lambdas > 1 else None
-    most = sizes.max(axis, initial=0, where=sizes > FAINTEST)
-    least = sizes.min(axis, initial=np.inf, where=sizes > FAINTEST)
-    ends = np.log(np.where(most > 0, [least, most], 1.0))
+    if piece.lambdas > 1:
+        sizes = piece.sizes[:, :rank]
+        most = sizes.max(1, initial=0, where=sizes > FAINTEST)
+        least = sizes.min(1, initial=np.inf, where=sizes > FAINTEST)
+        ends = np.log(np.where(most > 0, [least, most], 1.0))
+        return ends[0] - _BEYOND * (most > 0), ends[1] + _BEYOND * (most > 0)
+    least, most = spectrum.extent(piece.sizes.reshape(piece.copies, -1), rank, FAINTEST)
     below = _UNRESOLVED if piece.plate else _BEYOND
-    return ends[0] - below * (most > 0), ends[1] + _BEYOND * (most > 0)
-
-
-def needed(tail: Floats) -> int:
-    return int(np.count_nonzero(np.cumsum(tail[::-1]) > 1))
+    return (log(least) - below, log(most) + _BEYOND) if most else (0.0, 0.0)
 
 
 class Spectrum(NamedTuple):
@@ -90,31 +86,21 @@ class Spectrum(NamedTuple):
         """What each function adds to the fit, over what tol allows."""
         if not self.is_truncated:
             return np.zeros(0)
-        total = self.sizes + np.exp(self.rho if rho is None else rho)
-        shares = self.sizes / total
-        df = max(shares.sum(), 1)
-        # What noise alone would add is a floor, so that a lucky score cannot stop the rank.
-        squares = np.maximum(self.scores**2 / total, shares * at.scale) * shares
-        squares = squares.sum(axis=0) if squares.ndim > 1 else squares
+        mu, shape = np.exp(self.rho if rho is None else rho), (self.piece.copies, -1)
+        tables = self.sizes.reshape(shape), self.scores.reshape(shape)
+        squares, df = spectrum.tail(*tables, mu.reshape(-1), at.scale)
+        df = max(df, 1)
         return squares / ((MARGIN * aim.tol) ** 2 * df * aim.scale(at, df))
 
     def steadying(self, at: Solution, j: int, aim: Aim) -> int:
-        """The rank beyond which columns would not move the fit by moving lambda.
-
-        A column adds to the fit by the square of its share, but to V's slope by the share itself.
-        """
+        """The rank beyond which columns would not move the fit by moving lambda."""
         if not self.is_truncated or self.piece.copies > 1:
             return 0
-        mu = np.exp(self.rho)
-        shares = self.sizes / (self.sizes + mu)
-        scale = aim.scale(at, shares.sum())
-        forces = mu * (self.scores / (self.sizes + mu)) ** 2 / at.scale
-        slopes = np.cumsum((forces - shares)[::-1])[::-1]
-        # The fit's move for each unit of rho, in its standard errors.
-        move = np.sqrt(forces @ (shares * (1 - shares)) * at.scale / scale / max(shares.sum(), 1))
-        bend = max(at.curvatures[j], _FLATTEST * min(shares.sum(), 1), 1e-12)
-        drifts = np.minimum(abs(slopes) / bend, _LONGEST_DRIFT)
-        return int(np.flatnonzero(drifts * move > MARGIN * aim.tol).max(initial=-1)) + 1
+        df = max(at.dfs[j], 1)
+        allowed = MARGIN * aim.tol * (aim.scale(at, df) * df) ** 0.5
+        return spectrum.steadying(
+            self.sizes, self.scores, exp(self.rho), at.scale, at.curvatures[j], allowed
+        )
 
     def entanglement(self, given: Floats) -> float:
         """From 0 to 1, by how much smaller its slowest functions are, given the other terms.
@@ -132,7 +118,7 @@ class Spectrum(NamedTuple):
 
         `given` has the sizes and coefficients of the active columns, given the other terms.
         """
-        here, rank, mu = self.rho, self.rank, np.exp(self.rho)
+        here, rank, mu = self.rho, self.rank, exp(self.rho)
         lower, upper = rho_range(self.piece, min(self.sizes.shape[-1], most))
         steps = np.arange(ceil((upper - _FLAT - here) / SCAN), (lower + _FLAT - here) / SCAN, -1)
         rho = np.concatenate([[upper], here + SCAN * steps])
@@ -142,21 +128,11 @@ class Spectrum(NamedTuple):
             stride = sizes.size // _MOST_SCANNED + 1
             worth = len(sizes) / len(sizes[::stride])
             sizes, b, rest, scores = (part[::stride].ravel() for part in (sizes, b, rest, scores))
-        mus, every, rank = np.exp(rho)[:, None], np.concatenate([sizes, rest]), len(sizes)
-        inverse = 1 / (every + mus)
-        rise = worth * (mus[:, 0] - mu) * (inverse[:, :rank] @ (b * b * (sizes + mu)))
-        gain = worth * inverse[:, rank:] @ scores**2 / at.squares
-        if self.piece.depths is not None or self.piece.copies > 1:
-            # These directions overlap: each shares what the others leave.
-            gain = np.minimum(gain, 0.95) * (1 + rise / at.squares)
-        squares = np.maximum(at.squares * (1 - gain) + rise, _LEAST_LEFT * at.squares)
-        cost = at.problem.dispersion.cost
-        values = cost(squares) - worth * np.log(mus * inverse).sum(axis=1)
-        return (
-            rho,
-            values - cost(at.squares) - worth * np.log1p(sizes / mu).sum(),
-            worth * inverse @ every,
+        overlap = self.piece.depths is not None or self.piece.copies > 1
+        rises, dfs = spectrum.profile(
+            sizes, b, rest, scores, mu, np.exp(rho), worth, overlap, at.squares, at.problem.dispersion
         )
+        return rho, rises, dfs
 
     def best_by_level(self, at: Solution, least_gain: float) -> Floats:
         """Each level's own best rho on a grid, where that gains so much in V."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._bases.basis import multiply
 from ..._types import Floats
-from ..families.base import RowFamily
+from ..families.base import Totals
 from ..model.design import Design, Matrix, Predictor, Rows
 from ..rows.source import PART, Batch
 
@@ -24,14 +24,17 @@ class Sums(NamedTuple):
     score: Floats
     deviance: float
     ones: Floats
-    notes: tuple[Any, ...] = ()  # what an observer added up
+    # What a pass adds for families other than the Gaussian, or zeros if it was not asked to.
+    tilt: Any = None  # the gradient of log|H| in the coefficients
+    pull: Any = None  # the derivative of B' scores in the family's shape
+    totals: Totals = Totals()
+    seen: Any = 0.0  # what the family observed
 
     def plus(self, other: "Sums") -> "Sums":
-        """Adds in place."""
+        """Of Gaussian noise. Adds in place."""
         for ours, theirs in zip(self.arrays, other.arrays, strict=True):
             ours += theirs
-        notes = added(self.notes, other.notes)
-        return self._replace(deviance=self.deviance + other.deviance, notes=notes)
+        return self._replace(deviance=self.deviance + other.deviance)
 
     @property
     def arrays(self) -> tuple[Floats, ...]:
@@ -40,14 +43,6 @@ class Sums(NamedTuple):
     def times(self, share: float) -> "Sums":
         gram = Matrix(*(share * part for part in self.gram))
         return Sums(gram, share * self.score, share * self.deviance, share * self.ones)
-
-
-def added(ours: tuple[Any, ...], theirs: tuple[Any, ...]) -> tuple[Any, ...]:
-    return (
-        tuple(a + b for a, b in zip(ours, theirs, strict=True))
-        if ours and theirs
-        else ours or theirs
-    )
 
 
 class FitDesign(Design):
@@ -70,13 +65,16 @@ class FitDesign(Design):
         """The same function in the compact design's columns."""
         return beta
 
-    def lifted(self, sums: Sums) -> Sums:
+    def lifted(self, gram: Matrix) -> Matrix:
         """From the compact design's."""
-        return sums
+        return gram
 
-    def empty_sums(self, gram: bool = True) -> Sums:
-        matrix = self.zeros() if gram else Matrix(*np.zeros((3, 0)))
-        return Sums(matrix, np.zeros(self.length), 0.0, np.zeros(self.length))
+    def raised(self, vectors: Floats) -> Floats:
+        """The same for sums over the rows, as a vector or as columns."""
+        return vectors
+
+    def empty_sums(self) -> Sums:
+        return Sums(self.zeros(), np.zeros(self.length), 0.0, np.zeros(self.length))
 
     def summing_step(self) -> int:
         """Rows in a task that fills a table."""
@@ -97,56 +95,29 @@ class FitDesign(Design):
         diagonal = own[:, :, 3] if plate else np.einsum("lii->li", own)
         return columns.swapaxes(1, 2) @ pulls, np.einsum("li,lij->lj", diagonal, columns**2)
 
-    def completed(self, sums: Sums) -> Sums:
+    def completed(self, gram: Matrix) -> Matrix:
         """In place, from the half that the core adds up."""
-        top = sums.gram.table[: self.width]
+        top = gram.table[: self.width]
         for first in range(0, len(top), _TILE):  # by strips, which stay in the cache
             strip = slice(first, first + _TILE)
             top[strip, first:] += top[first:, strip].T.copy()
             top[first:, strip] = top[strip, first:].T.copy()
         for group in self.groups:
-            own = group.own(sums.gram.own)
+            own = group.own(gram.own)
             if group.inner:
                 own[0, :, :7] *= 2  # these entries have their mirror images beside them
             else:
                 own += own.swapaxes(1, 2).copy()
-        return sums
+        return gram
 
 
 class FitRows(Rows):
-    def add_gram(self, weights: Floats, lag: int, sums: Sums) -> None:
+    def add_gram(self, weights: Floats, lag: int, gram: Matrix) -> None:
         """For weights on the rows or, if lag is 1, between each row and the next."""
-        self.runs.add_gram(weights, lag, sums.gram)
-        self._add_dense_gram(weights, lag, sums.gram.table)
+        self.runs.add_gram(weights, lag, gram)
+        self.add_dense_gram(weights, lag, gram.table)
 
-    def accumulate(
-        self,
-        family: RowFamily,
-        at: Predictor,
-        sums: Sums | None = None,
-        ones: bool = False,
-        keep: bool = False,
-    ) -> tuple[float, Floats]:
-        """Adds to the sums. Gives the deviance and, to `keep`, the rows' curvature, score, eta."""
-        batch, dense, span = self.batch, self.dense, self.design.dense_span
-        offset = batch.offset
-        if dense is not None and at.beta is not None:
-            offset = dense @ at.beta[span] + (0 if offset is None else offset)
-        keep = keep or dense is not None
-        kept = np.empty((3, batch.rows * keep))
-        gram = sums.gram if sums and sums.gram.table.size else None
-        outputs = sums and sums.score, sums.ones if sums and ones else None, kept if keep else None
-        deviance = self.runs.accumulate(
-            family, batch.y, batch.w, offset, at.shift, at.beta, gram, *outputs
-        )
-        if sums and dense is not None:
-            sums.score[span] += kept[1] @ dense
-            sums.ones[span] += dense.sum(axis=0) * ones
-            if gram is not None:
-                self._add_dense_gram(kept[0], 0, gram.table)
-        return deviance, kept
-
-    def _add_dense_gram(self, weights: Floats, lag: int, table: Floats) -> None:
+    def add_dense_gram(self, weights: Floats, lag: int, table: Floats) -> None:
         if self.dense is None:
             return
         dense, span = self.dense, self.design.dense_span

@@ -6,18 +6,18 @@ code, for their combinations. A curve beside a large nugget needs no code of its
 """
 
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._data.labels import Codes
-from ..._data.ties import MOST_TALLIED, Values
+from ..._data.ties import MOST_TALLIED
 from ..._types import Floats, Indices
 from ..model.design import Matrix
 from ..rows.census import Census
 from ..rows.source import Batch, Source
 from ..terms.blocks import Block
-from .sums import FitDesign, Sums
+from .sums import FitDesign
 
 _FEWEST_ROWS = 2**13  # below which a pass is too short to repay M'HM
 _ENTRIES_A_ROW = 8  # of the table, likewise
@@ -32,6 +32,11 @@ class _Code(NamedTuple):
     @property
     def size(self) -> int:
         return prod(self.counts.values())
+
+    @property
+    def key(self) -> Any:
+        """Among a batch's codes. It is the same in every design."""
+        return tuple(self.counts)
 
     def of(self, digits: dict[int, Codes]) -> Codes:
         first, *rest = self.counts
@@ -52,7 +57,7 @@ class TiedDesign(FitDesign):
         super().__init__(plain.blocks, plain.grouped)
         blocks, hosts = self.blocks, _nugget_groups(plain)
         numbers = {key for key in tied.values() if key not in census.counts}
-        self._values = {key: Values(census.spreads[key,].points) for key in numbers}
+        self._values = {key: census.values(key) for key in numbers}
         counts = {key: _count(key, census) for key in tied.values() if key not in hosts}
         self._codes = _packed(counts, _COMBINED * census.rows**0.5)
         owners = {key: j for j, code in enumerate(self._codes) for key in code.counts}
@@ -61,7 +66,7 @@ class TiedDesign(FitDesign):
         kept = [k for k in range(bool(self._codes), len(blocks)) if k not in tied]
         self._kept = {k: len(self._codes) + j for j, k in enumerate(kept)}
         self._compact = FitDesign(
-            [Block(levels=~j, n_levels=code.size) for j, code in enumerate(self._codes)]
+            [Block(levels=code.key, n_levels=code.size) for code in self._codes]
             + [blocks[k] for k in kept],
             [[self._kept[k] for k in members] for members in self.grouped],
         )
@@ -83,8 +88,10 @@ class TiedDesign(FitDesign):
         return self._kept[k]
 
     def coded(self, batch: Batch) -> Batch:
+        if all(code.key in batch.codes for code in self._codes):
+            return batch
         digits = batch.codes | {k: batch.among(k, v) for k, v in self._values.items()}
-        return batch._replace(codes=digits | {~j: c.of(digits) for j, c in enumerate(self._codes)})
+        return batch._replace(codes=digits | {code.key: code.of(digits) for code in self._codes})
 
     def lowered(self, beta: Floats) -> Floats:
         spans, out = self._compact.spans, np.zeros(self._compact.length)
@@ -94,21 +101,18 @@ class TiedDesign(FitDesign):
             out[spans[index]] += rows @ beta[self.spans[k]]
         return out
 
-    def lifted(self, sums: Sums) -> Sums:
-        gram, compact = sums.gram, self._compact
-        if gram.table.size:
-            half = np.zeros((compact.length, self.width))
-            for k in self._kept.keys() - self.places.keys():
-                half[:, self.spans[k]] = gram.table[:, compact.spans[self._kept[k]]]
-            for k, (index, rows) in self._maps.items():
-                half[:, self.spans[k]] = _times(compact, gram, index, rows)
-            top = (table := self._raised(half))[: self.width]
-            top[:] = (top + top.T) / 2  # to the bit, as a file holds one triangle
-            gram = gram._replace(table=table)
-        score, ones = self._raised(sums.score), self._raised(sums.ones)
-        return sums._replace(gram=gram, score=score, ones=ones)
+    def lifted(self, gram: Matrix) -> Matrix:
+        compact = self._compact
+        half = np.zeros((compact.length, self.width))
+        for k in self._kept.keys() - self.places.keys():
+            half[:, self.spans[k]] = gram.table[:, compact.spans[self._kept[k]]]
+        for k, (index, rows) in self._maps.items():
+            half[:, self.spans[k]] = _times(compact, gram, index, rows)
+        top = (table := self.raised(half))[: self.width]
+        top[:] = (top + top.T) / 2  # to the bit, as a file holds one triangle
+        return gram._replace(table=table)
 
-    def _raised(self, compact: Floats) -> Floats:
+    def raised(self, compact: Floats) -> Floats:
         """M' times a vector or a matrix."""
         spans, out = self._compact.spans, np.zeros((self.length, *compact.shape[1:]))
         for k, index in self._kept.items():
@@ -120,12 +124,10 @@ class TiedDesign(FitDesign):
 
 def for_many_passes(source: Source, census: Census) -> Source:
     """With the tied columns' values looked up once."""
-    if census.rows < _FEWEST_ROWS:
-        return source
     spreads = {keys[0]: spread for keys, spread in census.spreads.items() if len(keys) == 1}
     few = min(MOST_TALLIED, census.rows / 2)
     return source.tallied(
-        {k: s.points for k, s in spreads.items() if s.whole and len(s.points) <= few}
+        {k: census.values(k) for k, s in spreads.items() if s.whole and len(s.points) <= few}
     )
 
 

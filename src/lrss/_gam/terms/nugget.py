@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from ..._data.ties import MOST_TALLIED, Values
+from ..._data.ties import MOST_TALLIED
 from ..rows.census import Census
 from ..rows.reading import Columns
 from ..rows.schema import Schema
@@ -36,7 +36,7 @@ class BoundNugget(Bound):
         spread, stated = census.spreads[curve.variables], curve.options.nugget
         most = min(census.rows - 1 if stated else _REPEATING * census.rows, MOST_TALLIED)
         if spread.whole and len(spread.points) <= most:
-            return cls(curve.term, curve.variables, trend=trend, values=Values(spread.points))
+            return cls(curve.term, curve.variables, trend=trend, values=census.values(curve.variables[0]))
         if stated:
             raise ValueError(
                 f"In {curve.term!r}: a nugget needs values that repeat, and at most "

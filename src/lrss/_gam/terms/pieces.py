@@ -5,13 +5,13 @@ orthonormal in the penalty and orthogonal over the weighted rows, so `sizes`, th
 squares there, say which can be left out.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ..._bases.bsplines import BSplines
-from ..._sparsity import times_columns
+from ..._core.engine import eigen
 from ..._threads import interruptible
 from ..._types import Floats
 from .blocks import Block
@@ -19,7 +19,6 @@ from .ridged import Ridged
 
 ROUNDING = 1e-13  # of a column's sum of squares without cancellation: a size that is only noise
 FAINTEST = 1e-140  # a smaller size counts as none, as its variance could not be squared
-_RESOLVED = 1e-9  # of the largest eigenvalue; smaller ones are found again among themselves
 _STRETCH, _SLOW = 64, 12  # cells in a stretch, and how many of its functions are slow
 _LONG = 500  # columns, from which an eigensystem takes long enough to need Ctrl-C
 
@@ -131,38 +130,29 @@ def level_effects(own: Own) -> list[Piece]:
 
 def sizes_of(grams: Floats, columns: Floats) -> Floats:
     """Each column's sum of squares, under one gram or a stack of them."""
-    pulls = times_columns(grams, columns) if grams.ndim == 2 else grams @ columns
-    return np.einsum("...ij,...ij->...j", pulls, columns)
+    if grams.ndim == 2:
+        return eigen.squares(_by_rows(grams), np.ascontiguousarray(columns))
+    return np.einsum("...ij,...ij->...j", grams @ columns, columns)
 
 
-def orthogonal_to(free: Floats, gram: Floats, columns: Floats) -> Floats:
-    """If `free` is singular under `gram`, the columns stay; the eigenbasis then refuses it."""
-    weighted = (gram @ free).T
-    for _ in range(2 if free.shape[1] else 0):  # twice, as most of a column may cancel
-        *_, shares, failed = lapack.dposv(weighted @ free, weighted @ columns)
-        columns = columns if failed else columns - free @ shares
-    return columns
+def _by_rows(gram: Floats) -> Floats:
+    return gram if gram.strides[1] == 8 else np.ascontiguousarray(gram)
 
 
-def diagonalized(gram: Floats, columns: Floats) -> tuple[Floats, Floats]:
-    """The columns, turned to be orthogonal under `gram`, and their sizes, descending."""
+def diagonalized(gram: Floats, columns: Floats, free: Floats | None = None) -> tuple[Floats, Floats]:
+    """The columns, turned to be orthogonal under `gram`, and their sizes, descending.
 
-    def turn() -> tuple[Floats, Floats]:
-        turned, sizes, done = columns.copy(), np.zeros(columns.shape[1]), 0
-        reached = slice(None) if gram.diagonal().all() else np.flatnonzero(gram.diagonal())
-        inner = gram[reached][:, reached]
-        for _ in range(3):  # each round resolves nine more orders of magnitude
-            rest = turned[:, done:]
-            values, vectors = np.linalg.eigh(rest[reached].T @ (inner @ rest[reached]))
-            turned[:, done:], sizes[done:] = rest @ vectors[:, ::-1], values[::-1]
-            done += int(np.count_nonzero(values > _RESOLVED * values[-1]))
-            if done >= len(sizes) - 1:
-                break
-        sizes[sizes < ROUNDING * (gram.diagonal() @ turned**2)] = 0
-        order = np.argsort(-sizes, kind="stable")
-        return turned.take(order, axis=1), sizes[order]
-
-    return interruptible(turn, columns.shape[1] > _LONG)
+    They are first made orthogonal to any `free` ones.
+    """
+    gram, turned, sizes = _by_rows(gram), np.array(columns, order="C"), np.zeros(columns.shape[1])
+    if not len(sizes):
+        return turned, sizes
+    if free is not None:
+        eigen.orthogonalize(gram, np.ascontiguousarray(free), turned)
+    if interruptible(partial(eigen.diagonalize, gram, turned, sizes, ROUNDING), len(sizes) > _LONG):
+        raise np.linalg.LinAlgError("An eigensystem did not converge.")
+    order = np.argsort(-sizes, kind="stable")
+    return turned.take(order, axis=1), sizes[order]
 
 
 def by_stretches(splines: BSplines, gram: Floats, free: Floats) -> tuple[Floats, Floats]:
@@ -171,21 +161,14 @@ def by_stretches(splines: BSplines, gram: Floats, free: Floats) -> tuple[Floats,
     A fast wiggle is as good as local. So each stretch is diagonalized alone, and only its slowest
     few functions together with those of the others (the method of Craig and Bampton).
     """
-    from scipy.sparse import dia_array
-
     stretches, linking = splines.by_stretches(_STRETCH)
     slow, fast, size = [linking], [], len(gram)
     for rows, columns in stretches:
         columns, sizes = diagonalized(gram[rows, rows], columns)
-        slow.append(np.pad(columns[:, :_SLOW], ((rows.start, size - rows.stop), (0, 0))))
+        slow.append(np.zeros((size, _SLOW)))
+        slow[-1][rows] = columns[:, :_SLOW]
         fast.append((rows, columns[:, _SLOW:], sizes[_SLOW:]))
-    offsets = np.arange(1 - 2 * splines.m, 2 * splines.m)
-    bands = [np.pad(gram.diagonal(k), (max(k, 0), max(-k, 0))) for k in map(int, offsets)]
-    banded = dia_array((np.array(bands), offsets), gram.shape).tocsr()
-    parts = [
-        (slice(None), *diagonalized(banded, orthogonal_to(free, banded, np.hstack(slow)))),
-        *fast,
-    ]
+    parts = [(slice(None), *diagonalized(gram, np.hstack(slow), free)), *fast]
     sizes = np.concatenate([part[2] for part in parts])
     places, turned, edge = (
         np.argsort(np.argsort(-sizes, kind="stable")),

@@ -18,12 +18,12 @@ from ..rows.schema import Schema, find_column
 from ..stated import as_column_label
 from .base import Bound, Options, Term, as_rank
 from .margins import MOST_CELLS, Margin, Patches, Splines, patch_cells, suits_patches
-from .pieces import Own, Piece, by_stretches, diagonalized, orthogonal_to
+from .pieces import Own, Piece, by_stretches, diagonalized
 from .ridged import Ridged, weyl_sizes
 
 SHAPES = ("increasing", "decreasing", "convex", "concave")
 _FIRST_CENTRES, _FIRST_PATCHES = 128, 400  # of a surface; only centres cost more for each row
-_MANY_CELLS = 200  # from which a whole eigensystem costs more than its stretches do
+_MANY_CELLS = 150  # from which a whole eigensystem costs more than its stretches do
 _MANY_CURVES = 24  # levels, from which eliminating them saves more than it costs
 
 
@@ -239,7 +239,7 @@ class BoundSmooth(Bound):
             if penalized is None:
                 columns, sizes = by_stretches(margin.splines, gram, free)  # type: ignore[union-attr]
             else:
-                columns, sizes = diagonalized(gram, orthogonal_to(free, gram, penalized))
+                columns, sizes = diagonalized(gram, penalized, free)
             if centred:
                 columns -= np.outer(one, ones @ columns / max(ones @ one, 1))
             rows = slice(own.span.start + level * size, own.span.start + (level + 1) * size)

@@ -1,0 +1,161 @@
+# What a pass makes of a block of rows, given their linear predictor: each row's part in the sums
+# over B, and the totals that need no B.
+
+from libc.math cimport fabs
+
+from lrss._core.likelihood cimport Columns, Loss, as_loss, evaluate_rows
+from lrss._core.simd cimport load, splat, total, vec4, vmax
+
+
+cdef enum:
+    HEIGHT = 2048  # rows in a block
+
+cdef enum:  # as lrss._gam.solve.sums.Totals
+    DEVIANCE, PEARSON, DAMPED_SQUARES, DAMPED_ROWS, SQUARED_SCORES, INFORMATION
+    SHAPE_SLOPE, SHAPE_BEND, SHAPE_LOG_DET, NULL_DEVIANCE, NULL_SCORE, NULL_CURVATURE
+
+cdef struct Wanted:  # as lrss._gam.solve.passes.Pass
+    Loss loss
+    bint expected, spread, shape, null
+    double even, uneven  # the variance of a squared residual is even + uneven / curvature
+    Loss down, up  # at a lower shape and a higher one
+    double down_unit, up_unit, nudge
+    double least, wild  # for a working problem: its least curvature, and its largest residual
+
+cdef struct Given:
+    int n
+    const double* y
+    const double* w
+    const double* offset
+    const double* leverages
+    double shift
+
+cdef struct Work:
+    double eta[HEIGHT]
+    double weights[HEIGHT]  # of the Gram matrix
+    double scores[HEIGHT]
+    double tilts[HEIGHT]
+    double pulls[HEIGHT]
+    double here[2 * HEIGHT]
+    double other[4 * HEIGHT]
+
+
+cdef inline Wanted as_wanted(given):
+    cdef Wanted made
+    made.loss, made.expected, made.null = as_loss(given.loss), given.expected, given.null
+    made.spread, made.shape = given.spread is not None, given.shape is not None
+    made.least, made.wild = given.working or (0, 0)
+    if made.spread:
+        made.even, made.uneven = given.spread
+    if made.shape:
+        down, up, made.down_unit, made.up_unit, made.nudge = given.shape
+        made.down, made.up = as_loss(down), as_loss(up)
+    return made
+
+
+cdef inline double sum_of(const double* values, int n) noexcept nogil:
+    cdef int i
+    cdef vec4 sums = splat(0)
+    cdef double rest = 0
+    for i in range(0, n - 3, 4):
+        sums = sums + load(values + i)
+    for i in range(n - n % 4, n):
+        rest += values[i]
+    return total(sums) + rest
+
+
+cdef inline void weigh(const Wanted* wanted, Given rows, Work* work, double* totals) noexcept nogil:
+    """From work.eta, which lacks the shift."""
+    cdef Columns here = Columns(
+        &work.here[0], &work.scores[0], &work.weights[0], &work.here[HEIGHT])
+    cdef Columns other = Columns(
+        &work.other[0], &work.other[HEIGHT], &work.other[2 * HEIGHT], &work.other[3 * HEIGHT])
+    cdef int i, n = rows.n
+    if wanted.expected:
+        here.curvature, here.expected = here.expected, here.curvature
+    evaluate_rows(wanted.loss, n, rows.y, rows.w, work.eta, rows.shift, here)
+    totals[<int>DEVIANCE] += sum_of(here.deviance, n)
+    if wanted.spread:
+        add_spread(wanted, n, here, totals)
+    if rows.leverages != NULL:  # the gradient of log|H| is sum_i leverage_i d(curvature_i)
+        evaluate_rows(wanted.loss, n, rows.y, rows.w, work.eta, rows.shift + 1e-6, other)
+        for i in range(n):
+            work.tilts[i] = rows.leverages[i] * (other.curvature[i] - here.curvature[i]) * 1e6
+    if wanted.shape:
+        for i in range(n):
+            work.pulls[i] = 0
+        add_shape(wanted.down, -1, wanted.down_unit, wanted.nudge, rows, work, here, other, totals)
+        add_shape(wanted.up, 1, wanted.up_unit, wanted.nudge, rows, work, here, other, totals)
+    if wanted.null:
+        for i in range(n):
+            work.tilts[i] = 0 if rows.offset == NULL else rows.offset[i]
+        evaluate_rows(wanted.loss, n, rows.y, rows.w, work.tilts, rows.shift, other)
+        totals[<int>NULL_DEVIANCE] += sum_of(other.deviance, n)
+        totals[<int>NULL_SCORE] += sum_of(other.score, n)
+        totals[<int>NULL_CURVATURE] += sum_of(other.curvature, n)
+
+
+cdef inline void add_spread(
+    const Wanted* wanted, int n, Columns rows, double* totals,
+) noexcept nogil:
+    """Pearson's statistic; and the same with each row weighted by its square's precision."""
+    cdef int i
+    cdef vec4 square, information, share
+    cdef vec4 pearson = splat(0), damped = splat(0), counted = splat(0), squares = splat(0)
+    for i in range(n, (n + 3) // 4 * 4):
+        rows.score[i] = rows.expected[i] = 0
+    for i in range(0, n, 4):
+        square, information = load(rows.score + i) * load(rows.score + i), load(rows.expected + i)
+        share = 1 / vmax(wanted.even * information + wanted.uneven, splat(1e-300))
+        pearson = pearson + square / vmax(information, splat(1e-300))
+        damped, counted = damped + square * share, counted + information * share
+        squares = squares + square
+    totals[<int>PEARSON] += total(pearson)
+    totals[<int>DAMPED_SQUARES] += total(damped)
+    totals[<int>DAMPED_ROWS] += total(counted)
+    totals[<int>SQUARED_SCORES] += total(squares)
+    totals[<int>INFORMATION] += sum_of(rows.expected, n)
+
+
+cdef inline void add_shape(
+    Loss moved, int side, double unit, double nudge, Given rows, Work* work, Columns here,
+    Columns other, double* totals,
+) noexcept nogil:
+    """One side of the central differences in a family's shape."""
+    cdef int i
+    cdef double slope = side / (2 * nudge)
+    evaluate_rows(moved, rows.n, rows.y, rows.w, work.eta, rows.shift, other)
+    for i in range(rows.n):
+        other.deviance[i] = unit * other.deviance[i] - here.deviance[i]
+        work.pulls[i] += slope * unit * other.score[i]
+    cdef double rise = sum_of(other.deviance, rows.n)
+    totals[<int>SHAPE_SLOPE] += slope * rise
+    totals[<int>SHAPE_BEND] += rise / (nudge * nudge)
+    if rows.leverages != NULL:
+        for i in range(rows.n):
+            other.curvature[i] *= rows.leverages[i]
+        totals[<int>SHAPE_LOG_DET] += slope * unit * sum_of(other.curvature, rows.n)
+
+
+cdef inline void make_working(
+    const Wanted* wanted, Given rows, const double* start, Work* work, double* totals,
+) noexcept nogil:
+    """The least squares of one step of Fisher scoring from `start`, written about work.eta.
+
+    Rows whose weight has all but vanished keep a little, or the step could fly off among them. And
+    one wild y must not carry it far beyond where it holds.
+    """
+    cdef Columns here = Columns(
+        &work.here[0], &work.scores[0], &work.here[HEIGHT], &work.weights[0])
+    cdef int i
+    cdef double weight, least, away
+    evaluate_rows(wanted.loss, rows.n, rows.y, rows.w, start, 0, here)
+    for i in range(rows.n):
+        away, least = start[i] - rows.shift - work.eta[i], wanted.least
+        least *= 1 if rows.w == NULL else rows.w[i]
+        if work.weights[i] < least:
+            away = min(max(away, -11.5), 11.5)  # the log of the share at which it has vanished
+        weight = max(max(work.weights[i], least), max(fabs(work.scores[i]) / wanted.wild, 1e-200))
+        work.weights[i], work.scores[i] = weight, work.scores[i] + weight * away
+        here.deviance[i] = work.scores[i] * (work.scores[i] / weight)
+    totals[<int>DEVIANCE] += sum_of(here.deviance, rows.n)

@@ -1,0 +1,3 @@
+from .._types import Floats
+
+def sum_saturated(log_rates: Floats, counts: Floats, power: float) -> tuple[float, float]: ...
