@@ -158,7 +158,9 @@ def test_structs_periods_and_no_rows():
     months = pd.DataFrame({"m": pd.period_range("2020-01", periods=3, freq="M").repeat(200)})
     model = GAM([Random("m")]).fit(months, Y + months.index // 200)
     assert model(months.iloc[0]) == model(months)[0]
-    assert by_reader(model, {"m": ["2020-01-01T01:00:00+01:00"]})[0] == pytest.approx(model(months)[0])
+    assert by_reader(model, {"m": ["2020-01-01T01:00:00+01:00"]})[0] == pytest.approx(
+        model(months)[0]
+    )
 
 
 def test_a_spline_matches_records_too():
@@ -221,9 +223,11 @@ def test_arrows_ordered_levels_keep_their_order():
 def test_a_lazy_frame_without_an_order_is_evaluated_once_or_refused(step, wrap):
     lazy = pl.LazyFrame({"x": FRAME.x, "y": Y, "id": np.arange(600), "tie": np.arange(600) % 2})
     drawn = lazy.filter(pl.col("tie").rank("random") <= 500)
-    lazy = {"rank": drawn, "group_by": lazy.group_by("id").mean(), "sort": lazy.sort("tie").head(400)}.get(
-        step, lazy.unique("id")
-    )
+    lazy = {
+        "rank": drawn,
+        "group_by": lazy.group_by("id").mean(),
+        "sort": lazy.sort("tie").head(400),
+    }.get(step, lazy.unique("id"))
     with pytest.raises(ValueError, match="would not pair"):
         GAM().fit(wrap(lazy).select("x"), lazy.collect()["y"])
     try:

@@ -62,6 +62,11 @@ def run_tasks(
     errors: list[BaseException] = []
     started = taken = 0
 
+    def stop(error: BaseException) -> None:
+        with turn:
+            errors.append(error)
+            turn.notify_all()
+
     def work() -> None:
         nonlocal started, taken
         try:
@@ -81,18 +86,32 @@ def run_tasks(
                         taken += 1
                     turn.notify_all()
         except BaseException as error:
-            with turn:
-                errors.append(error)
-                turn.notify_all()
+            stop(error)
 
-    helpers = [
-        threading.Thread(target=serial_blas.inherited(work), daemon=True)
-        for _ in range(workers - 1)
-    ]
-    for helper in helpers:
-        helper.start()
-    work()
-    for helper in helpers:
+    def help_with() -> None:
+        with turn:
+            busy.append(None)
+        serial_work()
+        with turn:
+            busy.pop()
+            turn.notify_all()
+
+    busy, serial_work = list[None](), serial_blas.inherited(work)
+    helpers = [threading.Thread(target=help_with, daemon=True) for _ in range(workers - 1)]
+    try:
+        for helper in helpers:
+            helper.start()
+        work()
+    except BaseException as error:
+        stop(error)
+    while True:  # even after Ctrl-C, as a compiled task may be using the caller's memory
+        try:
+            with turn:
+                turn.wait_for(lambda: not busy)
+            break
+        except BaseException as error:
+            stop(error)
+    for helper in helpers if not errors else ():
         helper.join()
     if errors:
         raise errors[0]

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from .. import _core
 from .._lapack import checked
 from .._lazy import lazy
-from .._piecewise import Partition, substitution
+from .._piecewise import FACTORIALS, Partition, substitution
 from .._types import Floats
 from ..kernels._polynomial import bernoulli
 
@@ -60,9 +60,30 @@ class BSplines:
             columns.append(self._integrated(np.ones((self.size - r, 1)), r))
         return np.hstack(columns)
 
+    def _integrals(self, local: Floats) -> Floats:
+        """The band of the integrals of products of these polynomials."""
+        moments = self.partition.widths[:, None] / np.arange(1, 2 * self.m)
+        return _core.splines.gram_band(local, moments)
+
+    def _derivative_band(self) -> Floats:
+        return self._integrals(_core.splines.polynomials(self.partition.breaks, self.m))
+
+    def explained(self, t: Floats, weights: Floats, scores: Floats, mu: float) -> float:
+        """The fall in the penalized sum of squares that these can make, of data [cell, point] at
+        the places t in each cell. It is infinite if rounding hides it."""
+        m, local = self.m, _core.splines.polynomials(self.partition.breaks, 2 * self.m)
+        powers, falling = np.vander(t, 4 * m - 1, True), FACTORIALS[m : 2 * m] / FACTORIALS[:m]
+        derivatives = local[:, m:] * falling[:, None] / self.partition.widths[:, None, None] ** m
+        band = _core.splines.gram_band(local, weights @ powers) + mu * self._integrals(derivatives)
+        by_cell = np.einsum("cp,cpk->ck", scores @ powers[:, : 2 * m], local)
+        places = np.arange(len(local))[:, None] + np.arange(2 * m)
+        right = np.bincount(places.ravel(), by_cell.ravel())
+        _, solved, failed = lapack.dpbsv(band.T, right, lower=1)
+        return np.inf if failed else float(right @ solved)
+
     def _derivative_gram(self) -> Floats:
         """Of the splines of order m, in which the m-th derivative is written."""
-        band = _core.splines.gram_band(self.partition.breaks, self.m)
+        band = self._derivative_band()
         gram = np.diag(band[:, 0])
         for k in range(1, self.m):
             gram += np.diag(band[:-k, k], k) + np.diag(band[:-k, k], -k)
@@ -97,7 +118,7 @@ class BSplines:
     @lazy
     def penalized(self) -> Floats:
         """The coefficients of functions whose m-th derivatives are orthonormal."""
-        band = _core.splines.gram_band(self.partition.breaks, self.m)
+        band = self._derivative_band()
         derivatives = _core.splines.inverse_root(band)
         if self.periodic:  # the m-th derivative has mean zero too: reflect the constant away
             normal = self._areas(self.m) @ derivatives
@@ -130,7 +151,9 @@ class BSplines:
     def _integrated(self, coefficients: Floats, times: int) -> Floats:
         """Antiderivatives of mean zero, from splines of order 2m - times."""
         last, breaks = 2 * self.m, self.partition.breaks
-        return _core.splines.integrated(breaks, np.ascontiguousarray(coefficients), last - times, last)
+        return _core.splines.integrated(
+            breaks, np.ascontiguousarray(coefficients), last - times, last
+        )
 
     def _areas(self, order: int) -> Floats:
         knots = _clamped(self.partition.breaks, order)
@@ -158,5 +181,3 @@ def integrated_noise(distance: Floats, times: int) -> Floats:
 
 def _clamped(breaks: Floats, order: int) -> Floats:
     return np.concatenate([np.zeros(order - 1), breaks, np.ones(order - 1)])
-
-

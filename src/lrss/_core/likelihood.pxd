@@ -80,7 +80,8 @@ cdef inline Terms student(double nu, double variance, vec4 y, vec4 w, vec4 eta) 
     cdef vec4 above = w * (nu + 3) / (nu + ratio)  # of a parabola above the deviance
     # The observed curvature falls below zero in the tails, so a share of that bounds the steps.
     cdef vec4 share = vmax((nu - ratio) / (nu + ratio), splat(0.3))
-    return Terms(variance * (nu + 3) * vlog1p(ratio * (1 / nu)), above * (y - eta), above * share, w)
+    return Terms(variance * (nu + 3) * vlog1p(ratio * (1 / nu)), above * (y - eta), above * share,
+                 w)
 
 
 cdef inline Terms tweedie(double power, vec4 y, vec4 w, vec4 eta) noexcept nogil:
@@ -148,7 +149,7 @@ cdef inline Terms terms_of(const Loss* loss, vec4 y, vec4 w, vec4 eta) noexcept 
     if loss.code == STUDENT:
         return student(loss.a, loss.b, y, w, eta)
     if loss.code == TWEEDIE:
-        return tweedie(loss.a, y, w, eta)
+        return tweedie(loss.a, y * loss.b, w, eta - loss.c)  # in units of a typical y
     if loss.code == BETA:
         return beta(loss.a, loss.b, y, w, eta)
     if loss.code == QUANTILE:

@@ -19,7 +19,7 @@ cdef struct Wanted:  # as lrss._gam.solve.passes.Pass
     bint expected, spread, shape, null
     double even, uneven  # the variance of a squared residual is even + uneven / curvature
     Loss down, up  # at a lower shape and a higher one
-    double down_unit, up_unit, nudge
+    double nudge
     double least, wild  # for a working problem: its least curvature, and its largest residual
 
 cdef struct Given:
@@ -48,7 +48,7 @@ cdef inline Wanted as_wanted(given):
     if made.spread:
         made.even, made.uneven = given.spread
     if made.shape:
-        down, up, made.down_unit, made.up_unit, made.nudge = given.shape
+        down, up, made.nudge = given.shape
         made.down, made.up = as_loss(down), as_loss(up)
     return made
 
@@ -84,8 +84,8 @@ cdef inline void weigh(const Wanted* wanted, Given rows, Work* work, double* tot
     if wanted.shape:
         for i in range(n):
             work.pulls[i] = 0
-        add_shape(wanted.down, -1, wanted.down_unit, wanted.nudge, rows, work, here, other, totals)
-        add_shape(wanted.up, 1, wanted.up_unit, wanted.nudge, rows, work, here, other, totals)
+        add_shape(wanted.down, -1, wanted.nudge, rows, work, here, other, totals)
+        add_shape(wanted.up, 1, wanted.nudge, rows, work, here, other, totals)
     if wanted.null:
         for i in range(n):
             work.tilts[i] = 0 if rows.offset == NULL else rows.offset[i]
@@ -118,7 +118,7 @@ cdef inline void add_spread(
 
 
 cdef inline void add_shape(
-    Loss moved, int side, double unit, double nudge, Given rows, Work* work, Columns here,
+    Loss moved, int side, double nudge, Given rows, Work* work, Columns here,
     Columns other, double* totals,
 ) noexcept nogil:
     """One side of the central differences in a family's shape."""
@@ -126,15 +126,15 @@ cdef inline void add_shape(
     cdef double slope = side / (2 * nudge)
     evaluate_rows(moved, rows.n, rows.y, rows.w, work.eta, rows.shift, other)
     for i in range(rows.n):
-        other.deviance[i] = unit * other.deviance[i] - here.deviance[i]
-        work.pulls[i] += slope * unit * other.score[i]
+        other.deviance[i] = other.deviance[i] - here.deviance[i]
+        work.pulls[i] += slope * other.score[i]
     cdef double rise = sum_of(other.deviance, rows.n)
     totals[<int>SHAPE_SLOPE] += slope * rise
     totals[<int>SHAPE_BEND] += rise / (nudge * nudge)
     if rows.leverages != NULL:
         for i in range(rows.n):
             other.curvature[i] *= rows.leverages[i]
-        totals[<int>SHAPE_LOG_DET] += slope * unit * sum_of(other.curvature, rows.n)
+        totals[<int>SHAPE_LOG_DET] += slope * sum_of(other.curvature, rows.n)
 
 
 cdef inline void make_working(

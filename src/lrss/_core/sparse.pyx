@@ -17,7 +17,7 @@ from lrss._core.engine.shares cimport parts_for, in_threads
 from lrss._core.simd cimport add_to, as_bits, bits_lane, lane, load, splat, store, total, vec4
 
 cdef enum:
-    A_PAIR = 50  # dense multiplications that take as long as the product of two runs
+    A_PAIR = 120  # dense multiplications that take as long as the product of two runs
 
 PAIR_COST = A_PAIR
 

@@ -58,20 +58,22 @@ def integrated(const double[::1] breaks, const double[:, ::1] coefficients, int 
     return np.asarray(out)
 
 
-def gram_band(const double[::1] breaks, int order):
-    """[spline, distance to a later one]: the integrals of their products."""
-    cdef double[:, :, ::1] local = polynomials(breaks, order)
+def gram_band(const double[:, :, :] local, const double[:, :] moments):
+    """[spline, distance to a later one]: the sums of their products, from their polynomials.
+
+    moments[cell, k] is the sum of t^k there, such as its integral.
+    """
+    cdef int order = local.shape[2], powers = local.shape[1]
     cdef double[:, ::1] band = np.zeros((local.shape[0] + order - 1, order))
     cdef int cell, i, j, p, q
     with nogil:
         for cell in range(local.shape[0]):
             for i in range(order):
                 for j in range(i, order):
-                    for p in range(order):
-                        for q in range(order):
-                            band[cell + i, j - i] += (local[cell, p, i] * local[cell, q, j]
-                                                      * (breaks[cell + 1] - breaks[cell])
-                                                      / (p + q + 1))
+                    for p in range(powers):
+                        for q in range(powers):
+                            band[cell + i, j - i] += (
+                                local[cell, p, i] * local[cell, q, j] * moments[cell, p + q])
     return np.asarray(band)
 
 

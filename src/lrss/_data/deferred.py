@@ -90,7 +90,10 @@ def _is_unordered(value: Any) -> bool:
         return False
     if any(_UNORDERED_TASK.search(name) for name in names):
         return True
-    parts = [dask.delayed(tokenize)(part) for part in (value.to_delayed() if is_frame else value.to_delayed().ravel())]
+    parts = [
+        dask.delayed(tokenize)(part)
+        for part in (value.to_delayed() if is_frame else value.to_delayed().ravel())
+    ]
     return dask.compute(*parts) != dask.compute(*parts)
 
 

@@ -193,7 +193,7 @@ def matched(value: Any, wanted: Names, name: str) -> Any:
     if wanted is None:
         return value
     if isinstance(value, Mapping):
-        return _in_order(value, wanted, name, all(np.ndim(value.get(k)) == 0 for k in wanted))
+        return _in_order(value, wanted, name, all(np.ndim(value.get(k, 0)) == 0 for k in wanted))
     if records := records_of(value := drained(value)):
         names = tuple(records.columns)
         names = restored(names, wanted) if records.ordered else names

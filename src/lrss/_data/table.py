@@ -66,12 +66,17 @@ class Table:
             lengths = [len(column) for column in columns if not _is_scalar(column)]
             self.single = not lengths
             for column in (c for c in columns if hasattr(type(c), "columns")):
-                if len(names := frames.column_names(column) or ()) != 1 or not hasattr(column, "iloc"):
+                if len(names := frames.column_names(column) or ()) != 1 or not hasattr(
+                    column, "iloc"
+                ):
                     raise ValueError(
                         f"{self.name} holds a frame, of the columns {list(names)}; give a Series."
                     )
             return [[c] * max(lengths, default=1) if _is_scalar(c) else c for c in columns]
         (value,) = computed(value)
+        if hasattr(value, "iloc") and value.ndim == 2:  # pandas, whose plain columns need no help
+            plain = [(each, isinstance(each.dtype, np.dtype)) for _, each in value.items()]
+            return [each.to_numpy() if is_plain else each for each, is_plain in plain]
         frame = frames.wrapped(value)
         if frame is not None:
             found = frames.columns_of(frame)

@@ -97,7 +97,9 @@ class Intake:
 
     def _chosen_terms(self) -> tuple[Term, ...]:
         columns, table, offset = self._columns, self._columns.table, self._settings.offset
-        skipped: tuple[Hashable, ...] = () if offset is None else (table.labels[find_column(table, offset)],)
+        skipped: tuple[Hashable, ...] = (
+            () if offset is None else (table.labels[find_column(table, offset)],)
+        )
         if table.records and table.records.ordered and table.labels[0] == "Index":
             skipped += ("Index",)  # as `itertuples` adds
         labels = [label for label in table.labels if label not in (*skipped, *self._left_out)]

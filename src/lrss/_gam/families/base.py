@@ -28,6 +28,8 @@ NUDGE = 0.004  # of a shape's central differences, whose error is then under 1e-
 # Keeps coefficients finite under separation. It is a prior deviation of 10,000 on the link scale.
 _RIDGE = 1e-8
 _LONGEST_STEP = 1.5  # of a shape, on its own unbounded scale
+_LEVELLING = 4.0  # steps that are taken at once, after two in a row of about one
+_LEVEL = 0.15  # what counts as about one
 
 # Not one that a simulation would use: with its x drawn from the same stream, the two would agree.
 JITTER_SEED = 0x5EED_1E55
@@ -90,6 +92,7 @@ class Evidence(NamedTuple):
 class Family(ABC):
     scale: float | None = None  # as stated
     current: float = 1.0  # the latest estimate of it
+    last_step: float = 0.0  # of the shape
     tally: Any = None  # what `prepared` took of y, which no pass needs
 
     name: ClassVar[str]
@@ -125,8 +128,8 @@ class Family(ABC):
         _, scores, _, curvatures = self.working(batch, eta)
         return curvatures, scores, None
 
-    def start(self, batch: Batch) -> Floats:
-        """A linear predictor close to y."""
+    def start(self, typical: float, batch: Batch) -> Floats:
+        """A linear predictor close to y, given that of a typical row without its offset."""
         return self.link.of_mean(batch.y)
 
     def admits(self, y: float) -> bool:
@@ -172,11 +175,11 @@ class Family(ABC):
 
     @property
     def unit_of_loss(self) -> float:
-        """If the shape changes the loss's units: their size, which the lambdas follow."""
+        """The deviance over the loss. The scale and the lambdas are reported in the deviance's."""
         return 1.0
 
     def dispersion(self, census: Census, p: int) -> Dispersion:
-        ridge = _RIDGE * self.unit_of_loss * census.survey.weight / census.rows
+        ridge = _RIDGE * census.survey.weight / census.rows
         return Dispersion(self.current, census.rows - p, 1e-300, ridge)
 
     @abstractmethod
@@ -194,12 +197,10 @@ class Family(ABC):
 
     @property
     def nudged(self) -> Any:
-        """For differences in the shape: the losses below and above, their units, and the step."""
+        """For differences in the shape: the losses below and above, and the step."""
         if not self.estimates_shape:
             return None
-        down, up = self.moved(-NUDGE), self.moved(NUDGE)
-        units = (self.unit_of_loss / each.unit_of_loss for each in (down, up))
-        return down.row(), up.row(), *units, NUDGE
+        return self.moved(-NUDGE).row(), self.moved(NUDGE).row(), NUDGE
 
     @property
     def spread_of_squares(self) -> tuple[float, float] | None:
@@ -217,19 +218,25 @@ class Family(ABC):
         """As `rescaled`, after a step of Newton's method in the shape."""
         if not self.estimates_shape:
             return self.rescaled(evidence)
-        first, second, of_log_det = evidence.totals.shape_slope, evidence.totals.shape_bend, evidence.totals.shape_log_det
+        first, second, of_log_det = (
+            evidence.totals.shape_slope,
+            evidence.totals.shape_bend,
+            evidence.totals.shape_log_det,
+        )
 
         def at(step: float) -> tuple[Self, float]:
             found, p = self.moved(step), evidence.null_size
-            ratio = found.unit_of_loss / self.unit_of_loss
-            squares = ratio * max(evidence.squares + step * (first + step * second / 2), 1e-300)
+            squares = max(evidence.squares + step * (first + step * second / 2), 1e-300)
             found = found.rescaled(evidence._replace(squares=squares))[0]
-            return found, found.value(squares, evidence.census, p) + p * log(ratio)
+            return found, found.value(squares, evidence.census, p)
 
         before, here, after = (at(k * NUDGE)[1] for k in (-1, 0, 1))
         slope = (after - before) / (2 * NUDGE) + of_log_det
         bend = max(abs(after - 2 * here + before) / NUDGE**2, abs(slope) / _LONGEST_STEP, 1e-12)
-        found: Self = at(-slope / bend)[0]
+        # Where V levels off towards an end of the range, like exp(-step), every step is one.
+        step = -slope / bend
+        levels = all(abs(each * np.sign(step) - 1) < _LEVEL for each in (step, self.last_step))
+        found: Self = replace(at(step * (_LEVELLING if levels else 1))[0], last_step=step)
         same = found.numbers == self.numbers  # at the end of its range
         return found, 0.0 if same else abs(slope) / (2 * bend) ** 0.5 / 4
 
@@ -250,11 +257,11 @@ class Family(ABC):
         return loss / self.current + self.normalizer(census) + 2 * estimated
 
     def final_scale(self, deviance: float, spare: float) -> float:
-        return self.current
+        return self.current * self.unit_of_loss
 
     def posterior_scale(self, scale: float) -> float:
         """The factor on the inverse of H."""
-        return scale
+        return scale / self.unit_of_loss
 
     @property
     def share_below(self) -> float | None:

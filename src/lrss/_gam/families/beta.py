@@ -57,7 +57,7 @@ class Beta(WithTheta):
         variance = max(np.average((shares - mean) ** 2, weights=totals), 1e-300)
         return replace(found, theta=float(np.clip(mean * (1 - mean) / variance - 1, 0.5, 1e6)))
 
-    def start(self, batch: Batch) -> Floats:
+    def start(self, typical: float, batch: Batch) -> Floats:
         return self.link.of_mean((batch.y * self.theta + 0.5) / (self.theta + 1))
 
     def normalizer(self, census: Census) -> float:
@@ -66,7 +66,7 @@ class Beta(WithTheta):
     def least_loss(self) -> float:
         logits, totals = self.tally.logits
         rows = Batch({}, {}, self.link.mean(logits).clip(1e-300, 1 - 1e-16), totals)
-        eta = self.start(rows)
+        eta = self.start(0.0, rows)
         for _ in range(50):
             losses, scores, _, curvatures = self.working(rows, eta)
             eta += (steps := (scores / curvatures).clip(-1, 1))

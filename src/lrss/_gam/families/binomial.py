@@ -32,9 +32,11 @@ class Binomial(Counts):
         saturated, mixed = source.fold(_saturated, add)
         return replace(checked, tally=float(saturated), may_disperse=bool(mixed))
 
-    def start(self, batch: Batch) -> Floats:
-        trials = batch.weights
-        return self.link.of_mean((trials * batch.y + 0.5) / (trials + 1)).clip(-30, 30)
+    def start(self, typical: float, batch: Batch) -> Floats:
+        """A row counts by its information, so that one rare event does not pull it far."""
+        mean = self.link.mean(typical)
+        worth = 4 * mean * (1 - mean) * batch.weights
+        return self.link.of_mean((worth * batch.y + mean) / (worth + 1)).clip(-30, 30)
 
     def variance(self, mean: Floats) -> Any:
         return mean * (1 - mean)

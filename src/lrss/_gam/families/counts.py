@@ -47,8 +47,6 @@ class Counts(Family):
     def rescaled(self, evidence: Evidence) -> tuple[Self, float]:
         if not self.spread_of_squares:
             return self, 0.0
-        if not evidence.chosen:
-            return self, _TO_SETTLE
         census, (_, pearson, weighted, worth, *_) = evidence.census, evidence.totals
         spare = max(census.rows - evidence.df, 1e-3)
         worth *= spare / census.rows

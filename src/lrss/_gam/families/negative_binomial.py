@@ -9,7 +9,7 @@ from ..._types import Floats
 from ..rows.census import Census
 from ..rows.source import Batch
 from .links import LOG
-from .poisson import poisson_draws
+from .poisson import poisson_draws, start_of_counts
 from .precision import WithTheta
 
 
@@ -26,8 +26,8 @@ class NegativeBinomial(WithTheta):
     def admits(self, y: float) -> bool:
         return y >= 0
 
-    def start(self, batch: Batch) -> Floats:
-        return np.log(batch.y + 0.5 / batch.weights)
+    def start(self, typical: float, batch: Batch) -> Floats:
+        return start_of_counts(typical, batch)
 
     def normalizer(self, census: Census) -> float:
         from scipy.special import betaln, xlogy

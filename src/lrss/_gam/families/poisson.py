@@ -26,8 +26,8 @@ class Poisson(Counts):
     def prepared(self, source: Source, census: Census) -> Self:
         return replace(super().prepared(source, census), tally=source.fold(values_of, Tally.merged))
 
-    def start(self, batch: Batch) -> Floats:
-        return np.log(batch.y + 0.5 / batch.weights)
+    def start(self, typical: float, batch: Batch) -> Floats:
+        return start_of_counts(typical, batch)
 
     def variance(self, mean: Floats) -> Any:
         return mean
@@ -76,3 +76,9 @@ class QuasiPoisson(Poisson):
 def poisson_draws(generator: np.random.Generator, rates: Floats) -> Floats:
     """Rates too large for NumPy's generator have no noise to speak of."""
     return np.where(rates < 1e18, generator.poisson(np.minimum(rates, 1e18)), rates)
+
+
+def start_of_counts(typical: float, batch: Batch) -> Floats:
+    """Half a count is added to each, or less where counts are rarer than that."""
+    usual = np.exp(np.clip(typical + (0.0 if batch.offset is None else batch.offset), -300, 300))
+    return np.log(batch.y + np.minimum(0.5 / batch.weights, usual))

@@ -2,45 +2,67 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from math import exp, log
+from math import exp, inf, log
 from typing import Self
 
 from ..rows.census import Census
 from .base import Dispersion, Evidence, Family
 
 _FLOOR = 1e-28  # of Q, for each unit of weight: the rounding in a deviance
+_MOST_STEPS = 100
+_SOLVED = 1e-7  # in the log of the scale
 
 
 @dataclass(frozen=True)
 class Scaled(Family):
+    residual_df: float = 0.0  # Q over the scale, where that was last estimated
+
     @property
     def estimates_scale(self) -> bool:
         return self.scale is None
+
+    @property
+    def longest_step(self) -> float:
+        """In the log of the scale, within which V has one minimum."""
+        return 5.0
 
     @abstractmethod
     def effective_rows(self, census: Census) -> float:
         """The normalizer's derivative in the log of the scale."""
 
     def dispersion(self, census: Census, p: int) -> Dispersion:
-        """Near the current scale, its part of V is that of a Gaussian with `spare` rows."""
+        """Near the current scale, its part of V is that of a Gaussian with these residual df."""
         base = super().dispersion(census, p)
         if self.scale:
             return base
-        spare = max(self.effective_rows(census) - p, 1e-3)
-        return base._replace(scale=None, residual_df=spare, floor=_FLOOR * census.survey.weight)
+        residual_df, floor = self.residual_df or base.residual_df, _FLOOR * census.survey.weight
+        return base._replace(scale=None, residual_df=residual_df, floor=floor)
+
+    def following(self, other: Family) -> Self:
+        return replace(super().following(other), residual_df=0.0)
 
     def rescaled(self, evidence: Evidence) -> tuple[Self, float]:
-        """Solves Q = scale * spare(scale) by the secant method, in logarithms."""
+        """At the minimum of V that lies downhill. Its slope in the log of the scale is the
+        effective rows less the unpenalized columns, and less Q over the scale."""
         if self.scale:
             return self, 0.0
-        found, tried = self, list[tuple[float, float]]()
-        for _ in range(20):
-            spare = found.dispersion(evidence.census, evidence.null_size).residual_df
-            tried.append((log(found.current), log(evidence.squares / spare / found.current)))
-            (then, before), (here, gap) = tried[max(len(tried) - 2, 0)], tried[-1]
-            if abs(gap) < 1e-9:
+        census, squares, p = evidence.census, evidence.squares, evidence.null_size
+
+        def gap(point: float) -> float:
+            """The log of the ratio of those two parts, which is nearly linear."""
+            rows = replace(self, current=exp(point)).effective_rows(census)
+            return log(max(rows - p, 1e-3) / squares) + point
+
+        here, lower, upper, slope = log(self.current), -inf, inf, 1.0
+        value = gap(here)
+        for _ in range(_MOST_STEPS):
+            if abs(value) < _SOLVED or upper - lower < _SOLVED:
                 break
-            slope = min(max((before - gap) / (here - then), 0.2), 5) if here != then else 1.0
-            found = replace(found, current=found.current * exp(gap / slope))
-        # The solver has profiled the scale already, so only the change in `spare` moves the fit.
-        return found, abs(tried[-1][0] - tried[0][0] - tried[0][1])
+            lower, upper = (here, upper) if value < 0 else (lower, here)
+            point = here - min(max(value / slope, -self.longest_step), self.longest_step)
+            point = point if lower < point < upper else (lower + upper) / 2
+            found = gap(point)
+            here, value, slope = point, found, max((found - value) / (point - here), 0.2)
+        better = replace(self, current=exp(here), residual_df=squares / exp(here))
+        # The solver has profiled the scale already, so only the change in its df moves the fit.
+        return better, abs(log(better.residual_df / (self.residual_df or census.rows - p)))

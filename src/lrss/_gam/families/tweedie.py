@@ -90,6 +90,7 @@ class TweedieFamily(Scaled):
     power: float = 1.5
     estimates_power: bool = True
     typical: float = 1.0  # of y
+    relative: bool = False  # the loss takes y over that, and so the power cannot change its units
 
     name, link, code, support = "tweedie", LOG, 6, "amounts of zero or more"
     zeros_advice = "a binomial model of whether y is zero, and a gamma model for the rest"
@@ -100,7 +101,8 @@ class TweedieFamily(Scaled):
 
     @property
     def numbers(self) -> tuple[float, float, float]:
-        return self.power, 0.0, 0.0
+        unit = self.typical if self.relative else 1.0
+        return self.power, 1 / unit, log(unit)
 
     @property
     def estimates_shape(self) -> bool:
@@ -115,26 +117,38 @@ class TweedieFamily(Scaled):
 
     def prepared(self, source: Source, census: Census) -> Self:
         checked, mean = super().prepared(source, census), census.weighted_y / census.survey.weight
-        current = self.scale or mean ** (2 - self.power) * census.survey.weight / census.rows
         seen = source.fold(_Seen.of, _Seen.merged)
-        return replace(checked, current=current, tally=seen, typical=mean)
+        current = census.survey.weight / census.rows
+        return replace(checked, current=current, tally=seen, typical=mean, relative=True).moved(0.0)
 
-    def start(self, batch: Batch) -> Floats:
+    def start(self, typical: float, batch: Batch) -> Floats:
         return np.log((batch.y + self.typical) / 2)
 
     def moved(self, step: float) -> Self:
-        odds = (self.power - _LOWEST) / (_HIGHEST - self.power) * exp(step)
-        odds = min(max(odds, 1e-6), 1e6)
-        return replace(self, power=(_LOWEST + _HIGHEST * odds) / (1 + odds))
+        found = self
+        if step:
+            odds = (self.power - _LOWEST) / (_HIGHEST - self.power) * exp(step)
+            odds = min(max(odds, 1e-6), 1e6)
+            found = replace(self, power=(_LOWEST + _HIGHEST * odds) / (1 + odds))
+        return replace(found, current=self.scale / found.unit_of_loss) if self.scale else found
+
+    @property
+    def longest_step(self) -> float:
+        """Near a power of one, y that lie on a lattice give the scale a minimum at each divisor."""
+        return 2 * (self.power - 1) ** 0.5 * min(5 * (self.power - 1), 1)
 
     @property
     def unit_of_loss(self) -> float:
-        return self.typical ** (2 - self.power)
+        return self.typical ** ((2 - self.power) * self.relative)
 
     def _saturated(self) -> tuple[float, float]:
         """The sum of log(y f(y)) where the mean is y, and its slope in -log(scale)."""
         (log_y, log_w), counts = self.tally
-        rates = (2 - self.power) * log_y + log_w - log(self.current * (2 - self.power))
+        rates = (
+            (2 - self.power) * log_y
+            + log_w
+            - log(self.current * self.unit_of_loss * (2 - self.power))
+        )
         return _core.series.sum_saturated(rates, counts, self.power)
 
     def normalizer(self, census: Census) -> float:
@@ -144,7 +158,7 @@ class TweedieFamily(Scaled):
         return 2 * self._saturated()[1]
 
     def constant(self, census: Census, p: int) -> float:
-        return 0.0
+        return (p if self.scale else census.rows) * log(self.unit_of_loss)
 
     def variance(self, mean: Floats) -> Any:
         return mean**self.power

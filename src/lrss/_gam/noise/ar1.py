@@ -9,7 +9,7 @@ Links of the commonest length share one phi, so their sums are taken once for ev
 """
 
 from dataclasses import replace
-from math import tanh
+from math import atanh, exp, log, tanh
 from typing import NamedTuple
 
 import numpy as np
@@ -28,12 +28,13 @@ from ..solve.selection import Choice, Fit, Selector, Task
 from ..solve.sums import FitDesign, FitPredictor, FitRows, Sums
 from ..terms.base import Bound
 
-_SCAN = (3.0, 2.0, 1.3, 0.7, 0.0, -0.7)  # in atanh(rho), from smooth curves to rough ones
+_SCAN = (3.0, 2.0, 1.3, 0.7, 0.0, -0.7)  # points, from smooth curves to rough ones
+_UNEVEN_SCAN = (*_SCAN, -1.8, -3.0)  # where gaps are uneven; at the last, rho rounds to zero
 _HOPELESS = 20  # in V, for each local column: no curve on these cells could win that back
 _ROWS_A_COLUMN = 500
 _MOST_ROUNDS = 4
 _NEARBY = (0.7, 1.5, 3.0, 6.0)  # standard errors by which rho may rise when a term is left out
-_LIMIT = 7.0  # of atanh(rho): 1 - rho is 2e-6, and the sums keep four digits
+_LIMIT = 7.0  # of a point: 1 - rho is 2e-6, and the sums keep four digits
 
 
 def tied_variables(batch: Batch, terms: list[Bound]) -> frozenset[int]:
@@ -133,7 +134,9 @@ class SerialFit(Route):
             raise ValueError(
                 "rho is negative, which needs times that are whole steps apart; use rho >= 0."
             )
-        basis = Eigenbasis.of(task.layout, design, whitened.sums(family.rho)[0], hints or {})
+        basis = Eigenbasis.of(
+            task.layout, design, whitened.sums(family.rho)[0], hints or {}, None, whitened.plain
+        )
         search = _Search(task, family, design, basis, whitened, None)
         fit, family = search.run(hints)
         if fit.solution.squares < KEPT_DIGITS * whitened.plain.deviance / (1 - abs(family.rho)):
@@ -158,6 +161,19 @@ class _Search(NamedTuple):
     basis: Eigenbasis
     whitened: _Whitened
     anchor: tuple[Truncation, Floats] | None
+
+    def rho_at(self, point: float) -> float:
+        """The search is in atanh(rho), or in the log of the rate of decay where gaps are uneven.
+
+        The two agree near one. But a gap may be a tiny part of a step, and the errors across it
+        are then correlated at any rho but one of many orders of magnitude below one.
+        """
+        return tanh(point) if self.whitened.negative else exp(-2 * exp(-2 * point))
+
+    def point_of(self, rho: float) -> float:
+        if self.whitened.negative:
+            return atanh(rho)
+        return -log(-log(rho) / 2) / 2 if rho else _UNEVEN_SCAN[-1]
 
     def selector(self, rho: float, measure: bool = True) -> tuple[Selector, float]:
         (sums, log_det), basis = self.whitened.sums(rho), self.basis
@@ -189,8 +205,8 @@ class _Search(NamedTuple):
             return ()
         error, found = (rows * (1 - family.rho**2)) ** -0.5, []
         for step in _NEARBY:
-            point = min(np.arctanh(family.rho) + step * min(error, 0.5), _LIMIT)
-            selector, log_det = self.selector(tanh(point), measure=False)
+            point = min(self.point_of(family.rho) + step * min(error, 0.5), _LIMIT)
+            selector, log_det = self.selector(self.rho_at(point), measure=False)
             found.append((selector.problem(fit.ranks), log_det - family.log_det))
         return tuple(found)
 
@@ -202,12 +218,12 @@ class _Search(NamedTuple):
     def _scan(self) -> tuple[float, Choice]:
         """A rough curve with little correlation is the rival of a smooth one with much."""
         found: list[tuple[float, float, Choice]] = []
-        for point in _SCAN if self.whitened.negative else _SCAN[:-1]:
-            selector, log_det = self.selector(tanh(point))
+        for point in _SCAN if self.whitened.negative else _UNEVEN_SCAN:
+            selector, log_det = self.selector(self.rho_at(point))
             choice = selector.leap({})
             solution = self._solution(selector, choice)
             found.append(
-                (solution.value + log_det, tanh(point), Choice(choice.ranks, solution.rho))
+                (solution.value + log_det, self.rho_at(point), Choice(choice.ranks, solution.rho))
             )
             if found[-1][0] > min(value for value, *_ in found) + _HOPELESS * self.design.width:
                 break
@@ -227,17 +243,21 @@ class _Search(NamedTuple):
 
         def value(point: float) -> float:
             nonlocal best
-            selector, log_det = self.selector(tanh(point), measure=False)
+            selector, log_det = self.selector(self.rho_at(point), measure=False)
             solution = self._solution(selector, best[2])
             if solution.value + log_det < best[0]:
-                best = solution.value + log_det, tanh(point), Choice(choice.ranks, solution.rho)
+                best = (
+                    solution.value + log_det,
+                    self.rho_at(point),
+                    Choice(choice.ranks, solution.rho),
+                )
             return solution.value + log_det
 
-        least = -_LIMIT if self.whitened.negative else 0.0
-        # atanh(rho) has a standard error of at least n^(-1/2).
+        least = -_LIMIT if self.whitened.negative else _UNEVEN_SCAN[-1]
+        # A point has a standard error of at least n^(-1/2).
         precision = max(self.task.tol * self.task.layout.census.survey.rows**-0.5, 1e-7)
         for _ in range(int(_LIMIT)):
-            centre = float(np.arctanh(best[1]))
+            centre = self.point_of(best[1])
             ends = max(centre - 1, least), min(centre + 1, _LIMIT)
             point = minimize_scalar(value, bounds=ends, options={"xatol": precision}).x
             if abs(point - centre) < 0.95:

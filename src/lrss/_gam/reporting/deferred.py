@@ -22,6 +22,8 @@ from .variance_components import deviations_of
 
 T = TypeVar("T")
 
+_NUGGETS_OVERLAP = 0.5  # of a nugget, with a trend that may grow rougher in its place
+
 
 @dataclass(frozen=True)
 class Deferred(Inference):
@@ -91,8 +93,24 @@ class Deferred(Inference):
         spare = max(self.rows - found.df, 1e-12) if self.family.estimates_scale else None
         df = sum(found.dfs[k] for k in terms)
         return self._once(
-            terms, lambda: test_of(self._best(), self.tested, terms, df, found.factor, spare)
+            terms,
+            lambda: test_of(
+                self._best(), self.tested, terms, df, found.factor, spare, self._overlap(terms)
+            ),
         )
+
+    def _overlap(self, terms: tuple[int, ...]) -> float:
+        """A nugget can take over all of its trend, and random levels or a rho much else."""
+        others = [bound for k, bound in enumerate(self.tested.terms) if k not in terms]
+        own = self.tested.terms[terms[0]]
+        if self.tested.nearby or any(
+            other.parent in terms
+            or (other.parent is None and other.shrunk)
+            or (other.parent is None and own.parent is None and other.variables == own.variables)
+            for other in others
+        ):
+            return 1.0
+        return _NUGGETS_OVERLAP if own.parent is not None else float(self.concurvities()[terms[0]])
 
     def concurvities(self) -> Floats:
         return self._once("concurvities", lambda: concurvities(self._best(), self.tested))

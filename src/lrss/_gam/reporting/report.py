@@ -65,13 +65,15 @@ def report(resolved: Resolved, variance: VarianceFit | None, threads: int | None
     if census.survey.y_min == census.survey.y_max and not census.offset and not family.iterated:
         loss = 0.0
     least = family.least_loss()
-    deviance, null_deviance = (max(each - least, 0.0) for each in (loss, _null_loss(fit, family, checked)))
+    deviance, null_deviance = (
+        max(each - least, 0.0) * family.unit_of_loss
+        for each in (loss, _null_loss(fit, family, checked))
+    )
     kept = predictor.for_new_rows()
     columns = Truncation(kept.design, fit.basis.fixed, fit.basis.penalized, fit.ranks)
+    problem = at.problem._replace(tilt=None, exact=fit.selector.needs_exact(at.problem.gram))
     costs = shaped.rises if shaped else {}
-    tested = Tested(
-        task.layout.terms, columns, at.problem._replace(tilt=None), at.rho, nearby, costs
-    )
+    tested = Tested(task.layout.terms, columns, problem, at.rho, nearby, costs)
     information = family.information(census, loss) + 2 * (variance.df if variance else 0.0)
     return Report(
         kept,

@@ -6,7 +6,7 @@ one df, and each chosen lambda half the time adds another: a variance's estimate
 often. A term with no chosen lambda gets Wald's test.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -22,7 +22,7 @@ from ..terms.base import Bound
 _PRECISION = 0.01  # in V, of a fit without the term
 _CERTAIN = 1000.0  # a statistic whose p-value rounds to zero
 _MOST_REFITTED = 800  # columns of the top, beyond which a curve's test holds the other lambdas
-_OVERWHELMING = 400.0  # a statistic beyond doubt, whatever the other lambdas could make up
+_OVERWHELMING = 200.0  # a statistic whose p-value is so small that no refit need refine it
 
 
 class Tested(NamedTuple):
@@ -43,8 +43,10 @@ def test_of(
     df: float,
     scale: float,
     spare: float | None,
+    overlap: float,
 ) -> Test:
-    """`spare` is the residual df, or None if the scale is known."""
+    """`spare` is the residual df, or None if the scale is known. `overlap` is the share of the
+    term's effect that the others could take over."""
     from scipy.special import betaln, chdtrc, fdtrc
 
     columns, owners, dispersion = (
@@ -66,7 +68,9 @@ def test_of(
     moves = len(best.problem.gram.top) <= _MOST_REFITTED or tested.terms[terms[-1]].shrunk
     on_mesh = any(piece.plate for piece in tested.columns.penalized if piece.term in terms)
     dropped = columns if on_mesh else columns[unpenalized]  # a plate's planes have no columns
-    statistic = max(_null_value(best, tested, lambdas, dropped, moves) - full, 0.0)
+    statistic = _held_rise(best, columns, unpenalized) - (full - best.value)
+    if on_mesh or not statistic * (1 - overlap) > _OVERWHELMING + 2 * len(lambdas):
+        statistic = max(_null_value(best, tested, lambdas, dropped, moves) - full, 0.0)
     own = [
         piece for piece in tested.columns.fixed + tested.columns.penalized if piece.term in terms
     ]
@@ -77,6 +81,22 @@ def test_of(
         free + extra > 0, chdtrc(np.maximum(free + extra, 1), statistic), statistic < _PRECISION
     )
     return Test(statistic, float(min(chances @ tails, 1.0)))
+
+
+def _held_rise(best: Solution, columns: Indices, unpenalized: Any) -> float:
+    """In V without these columns, at the same lambdas. Eliminated levels are each taken alone."""
+    cost, covariance = best.problem.dispersion.cost, best.factor.covariance
+    own, b = columns[~unpenalized], best.coefficients[columns]
+    if columns.max() < len(covariance):
+        log_det = np.linalg.slogdet(covariance[np.ix_(own, own)] * best.ridge[own])[1]
+        return float(
+            cost(best.squares + rise_without(best, columns)) - cost(best.squares) + log_det
+        )
+    variances = best.factor.variances
+    log_det = np.log(variances[own] * best.ridge[own]).sum()
+    return float(
+        cost(best.squares + b**2 @ (1 / variances[columns])) - cost(best.squares) + log_det
+    )
 
 
 def _null_value(

@@ -276,6 +276,7 @@ class TermQueries:
     @property
     def lam(self) -> Any:
         lams = self.state.smoothing.mu[self.lambdas] / self.state.totals.weight
+        lams *= self.state.family.unit_of_loss
         lams = np.full(len(lams), self.bound.options.lam) if self.bound.options.lam else lams
         return None if not len(lams) else float(lams[0]) if len(lams) == 1 else lams
 

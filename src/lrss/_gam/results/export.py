@@ -113,4 +113,9 @@ def _levels(schema: Schema, key: int) -> Node:
         next((name for kind, name in _KINDS.items() if isinstance(label, kind)), "text")
         for label in rows[0]
     ]
-    return {"columns": columns, "kinds": kinds, "labels": list(map(list, labels)), "open": variable.open}
+    return {
+        "columns": columns,
+        "kinds": kinds,
+        "labels": list(map(list, labels)),
+        "open": variable.open,
+    }

@@ -53,8 +53,12 @@ class Eigenbasis:
         sums: Sums,
         hints: Hints,
         earlier: "Eigenbasis | None" = None,
+        plain: Sums | None = None,
     ) -> "Eigenbasis":
-        """`earlier` lends the pieces of unchanged terms, if it had much the same weights."""
+        """`earlier` lends the pieces of unchanged terms, if it had much the same weights.
+
+        If correlated noise links the levels in `sums`, `plain` has the sums without that.
+        """
         made, nuggets, reused = {}, layout.nuggets, set()
         mus = {k: exp(hint.rho) for k in nuggets if (hint := hints.get((("nugget", k), 0)))}
         for k, bound in enumerate(layout.terms):
@@ -70,7 +74,9 @@ class Eigenbasis:
                 pieces = bound.pieces(own)
             made[k] = _Made(own._replace(grams=np.empty(0)), k in nuggets, pieces)
         pieces = [piece for each in made.values() for piece in each.pieces]
-        fixed, free = identified(layout, design, sums, [p for p in pieces if p.sizes is None])
+        fixed, free = identified(
+            layout, design, plain or sums, [p for p in pieces if p.sizes is None]
+        )
         penalized = [piece for piece in pieces if piece.sizes is not None]
         for j, piece in enumerate(penalized):
             if piece.plate:
@@ -171,7 +177,10 @@ def _grams(layout: Layout, design: FitDesign, sums: Sums, k: int, mu: float | No
         return design.by_level(sums.gram, k + 1)
     weights = design.by_level(sums.gram, nugget + 1).ravel()
     mu, block = mu or float(np.median(weights[weights > 0])), design.blocks[k + 1]
-    points, own = design.blocks[nugget + 1].values.points, np.zeros((block.size + _core.runs.PADDING,) * 2)
+    points, own = (
+        design.blocks[nugget + 1].values.points,
+        np.zeros((block.size + _core.runs.PADDING,) * 2),
+    )
     lessened = (weights * mu / (weights + mu))[:-1]
     rows = FitRows(FitDesign([block]), Batch({layout.terms[k].variables[0]: points}, {}, points))
     rows.add_gram(lessened, 0, Matrix(own, *np.zeros((2, 0))))

@@ -6,7 +6,7 @@ Laplace's REML. Two things keep the steps in hand: one that raises the penalized
 shortened, and each lambda's step is rescaled by the secant of its last two.
 """
 
-from math import exp, log
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,8 @@ from .sums import FitDesign, FitPredictor, Sums
 
 _MOST_PASSES = 80
 _MOST_SHORTENINGS = 8  # of one step, each harsher than the last, before it is given up
+_SUFFICIENT = 0.2  # of the fall that a step promised; one that gains less may swing to and fro
+_MOST_SETTLING = 3  # passes at the same lambdas; if more are needed, those are likely to be wrong
 _MOST_SEARCHES = 4  # for other minima, which could else take turns for ever
 _WILD = 5.0  # times a link's reach: a working residual that is cut back
 _WILD_EVENT = 100.0  # the same for counts, where it adds at most 1% to the information
@@ -36,6 +38,7 @@ _ROUGHLY = 2.0  # standard errors of a last step, after which cells and nuggets 
 _BEYOND_RANK = 1.0  # the same for a fit that no rank brings within tol, and that is to say so
 _WELL_INFORMED = 0.1  # a variance on the link scale, up to which a step needs no pass to check it
 _MANY_ROWS = 2**13  # from which the leverages change too little to be taken at every pass
+_LAG = 0.3  # how far stale leverages move a fit, for each unit of its variance and its last step
 _BOLDEST = 3.0  # times its own step, that a lambda may be sent
 
 
@@ -79,7 +82,7 @@ class Iteration(Route):
         family, shift = self.family.light(), np.array([self.task.shift])
         typical = family.working(Batch({}, {}, family.link.mean(shift)), shift)[3, 0]
         wild = _WILD_EVENT if family.discrete else _WILD * family.link.reach
-        link = start.link if start else family.start
+        link = start.link if start else partial(family.start, self.task.shift)
         wanted = Pass(family.row(), ones=True, start=link, working=(_VANISHED * typical, wild))
         return wanted.over(self.task.source, FitPredictor(self.design, None, self.task.shift))
 
@@ -94,9 +97,13 @@ class Iteration(Route):
         self._exact, self._next = selector.exact, self.fit
         self._last = _Point(self.fit.columns, np.zeros(self.fit.columns.size))
 
+    @property
+    def _variance(self) -> float:
+        """Of a typical row's linear predictor."""
+        return self.fit.df * self.fit.solution.scale / self._first.gram.table[0, 0]
+
     def roughly(self) -> Outcome:
-        error = self.fit.df * self.fit.solution.scale / self._first.gram.table[0, 0]
-        error = max(error, self.fit.df / self.task.layout.census.rows)  # or a mean leverage
+        error = max(self._variance, self.fit.df / self.task.layout.census.rows)  # or a leverage
         if self.lends_basis and self.family.reweighted and error < _WELL_INFORMED:
             return Outcome(self.fit, self.family)  # one step from a fit on other cells is enough
         return self._run(np.inf)
@@ -117,6 +124,10 @@ class Iteration(Route):
         secant, searches = _Secant(len(self.fit.solution.rho)), 0
         while self._passes < _MOST_PASSES:
             here, stepping = self._settle(tol)
+            if not self._chosen and self.family.reweighted:  # the first lambdas need a first scale
+                self.family = self.family.rescaled(self._evidence(here))[0]
+                stepping = self._selector(here.sums, self._last[:2]).after(stepping)
+                here = stepping.held(here.choice)
             selector = here.selector
             precision = min(max(selector.precision, min(self._move, 10) ** 2 / 10), 1.0)
             fit = selector.roughly(here.solution if self._chosen else selector.leap({}), precision)
@@ -148,7 +159,7 @@ class Iteration(Route):
             covariance=self._leverages(tol),
             observe=family.light().observe,
         )
-        while True:
+        for _ in range(_MOST_SETTLING):
             sums = self._downhill(wanted)._replace(ones=self._first.ones)
             self._tilted = self._tilted if wanted.covariance is None else sums
             if family.reweighted:
@@ -166,16 +177,22 @@ class Iteration(Route):
         return here, stepping
 
     def _downhill(self, wanted: Pass) -> Sums:
-        """A pass at the next coefficients, or as far towards them as lowers the penalized deviance."""
+        """A pass at the next coefficients, or nearer if the penalized deviance does not fall."""
         fit, last, source = self._next, self._last, self.task.source
         b, old = fit.solution.coefficients, fit.columns.padded(last.coefficients, last.columns)
-        before, known, penalty = last.deviance, last.loss == wanted.loss, penalty_at(fit.solution, old, fit.shift)
+        before, known, penalty = (
+            last.deviance,
+            last.loss == wanted.loss,
+            penalty_at(fit.solution, old),
+        )
+        promised = fit.solution.problem.deviance + penalty - fit.solution.squares
+        owed = 0.0 if before is None else _SUFFICIENT * max(promised, 0.0)
         for shortened in range(1, _MOST_SHORTENINGS + 2):
             self._passes += 1
             null = before is None and wanted.covariance is None  # the last point is the null model
             sums = wanted._replace(null=null).over(source, fit.predictor(b))
             before, known = (sums.totals.null_deviance, True) if null else (before, known)
-            value = (sums.deviance + penalty_at(fit.solution, b, fit.shift)) / (1 + 1e-10)
+            value = (sums.deviance + penalty_at(fit.solution, b) + owed) / (1 + 1e-10)
             if before is None:
                 before = self._first.deviance  # its quadratic model is enough to catch a wild step
             if not (known or value <= before + penalty):  # the family's parameters have changed
@@ -183,6 +200,7 @@ class Iteration(Route):
             if value <= before + penalty or shortened > _MOST_SHORTENINGS:
                 break
             b = old + (b - old) / 2**shortened if shortened < _MOST_SHORTENINGS else old
+            owed /= 2**shortened
         self._last = _Point(fit.columns, b, sums.deviance, wanted.loss)
         return sums
 
@@ -195,11 +213,13 @@ class Iteration(Route):
         scaled = secant.scaled(step) if secant else step
         if stepping is not fit.selector or abs(scaled - step).max(initial=0) > 1e-2 * self.task.tol:
             fit = stepping.held(Choice(fit.ranks, rho + scaled), fit.solution)
-        self._next = fit.in_units(log(self.family.unit_of_loss / old.unit_of_loss))
+        self._next = fit
         # A scale that is already negligible moves no fit.
         at = fit.solution
         drift *= at.scale / fit.selector.aim.scale(at, fit.df)
-        self._move, self._chosen = max(fit.moved(), drift, 1e-300), True
+        # The leverages are those of the fit before the last step, so they lag by a share of it.
+        lag = 0.0 if at.problem.tilt is None else _LAG * min(self._variance, 1) * min(self._move, 2)
+        self._move, self._chosen = max(fit.moved(), drift, lag, 1e-300), True
         # A far tail can move much while the fit as a whole moves little; log|H| shows that.
         lean = 0.0 if at.problem.tilt is None else abs(float(at.problem.tilt @ at.step))
         self._travelled += max(self._move, lean / np.sqrt(fit.df))
@@ -224,7 +244,7 @@ class Iteration(Route):
         self._passes += 1
         wanted = Pass(family.row(), gram=not family.canonical, expected=True, null=True)
         sums = wanted.over(self.task.source, fit.predictor())
-        gradient = fit.columns.whole.project(sums.score) - at.pulls * exp(self._next.shift)
+        gradient = fit.columns.whole.project(sums.score) - at.pulls
         squared = gradient @ at.factor.solve(gradient) / fit.df
         scale, null = fit.selector.aim.scale(at, fit.df), sums.totals.null_deviance
         near = squared <= allowed**2 * scale and sums.deviance <= null + fit.df * scale * allowed
@@ -239,7 +259,9 @@ class Iteration(Route):
 
     def _selector(self, sums: Sums, anchor: tuple[Truncation, Floats] | None) -> Selector:
         tilt = self._tilted.tilt if self._tilted else None
-        return Selector(self.task, self.family, self.design, self.basis, sums, anchor, tilt, self._exact)
+        return Selector(
+            self.task, self.family, self.design, self.basis, sums, anchor, tilt, self._exact
+        )
 
     def _leverages(self, tol: float) -> Matrix | None:
         """The covariance for them, if this pass is to take them.

@@ -29,6 +29,7 @@ _STEPS = 0.85 * np.arange(11)  # down in rho, times the order: each adds half ag
 # criterion's fit by less than the usual tol; the bins cannot measure it more finely.
 _SLOPE, _USUAL_TOL = 0.03, 0.1
 _SPARE = 20.0  # times within what is allowed that new cells aim, as df grows with them
+_MIDDLES = (np.arange(_core.runs.BINS) + 0.5) / _core.runs.BINS  # of the bins of a cell
 _SAMPLE = 8192  # rows of a batch that are looked at, for a term without bins
 
 
@@ -107,10 +108,9 @@ class Finer(NamedTuple):
 
 
 def finer_cells(fit: Fit, near: dict[int, _Seen]) -> Iterator[Finer]:
-    at, aim, scores = fit.solution, fit.selector.aim, dict[int, Floats]()
-    residual = fit.selector.residual_scores(at) if near else np.zeros(0)
+    at, aim = fit.solution, fit.selector.aim
     for k, curve in _curves(fit, set(near)):
-        piece, (margin,) = fit.basis.penalized[curve.piece], fit.design.blocks[k + 1].margins
+        (margin,) = fit.design.blocks[k + 1].margins
         rho, df = float(at.rho[curve.slot]), at.dfs[curve.slot]
         allowed, sums = (
             aim.tol**2 * (1 + df) * aim.scale(at, df) / at.scale,
@@ -131,12 +131,8 @@ def finer_cells(fit: Fit, near: dict[int, _Seen]) -> Iterator[Finer]:
             breaks = missed_df.split(margin, sums[:, 0], lost, allowed / _SPARE)
             yield doubled._replace(cells=len(breaks) - 1, breaks=breaks)
         if searched:
-            if curve.piece not in scores:
-                turned = piece.project(residual[piece.rows], piece.width)
-                scores[curve.piece] = turned.reshape(piece.copies, -1)[:, piece.free :]
-            own = scores[curve.piece][curve.level * (piece.copies > 1)]
             beyond = lost.sum() + max(aim.tol / _USUAL_TOL, 1) * (2 + _SLOPE * df)
-            if wanted := _by_exact_spline(margin, sums, fit, curve, own, max(beyond, allowed)):
+            if wanted := _by_exact_spline(margin, sums, fit, curve, max(beyond, allowed)):
                 yield doubled._replace(cells=wanted[0], rho=wanted[1])
 
 
@@ -197,7 +193,7 @@ def _in_sample(block: Block, mus: list[float], batch: Batch, kept: Floats) -> _S
 
 
 def _by_exact_spline(
-    margin: Splines, bins: Floats, fit: Fit, curve: _Curve, scores: Floats, allowed: float
+    margin: Splines, bins: Floats, fit: Fit, curve: _Curve, allowed: float
 ) -> tuple[int, float] | None:
     """What the exact spline finds in the binned residuals: a rival at a lambda too small for the
     cells or, at this lambda, more than is `allowed` beyond their span."""
@@ -207,7 +203,7 @@ def _by_exact_spline(
         return None
     weights = np.maximum(bins[filled, 0], abs(bins[filled, 1]) / fit.selector.reach)
     means = bins[filled, 1] / weights
-    u = margin.splines.partition.spread((np.arange(_core.runs.BINS) + 0.5) / _core.runs.BINS)
+    u = margin.splines.partition.spread(_MIDDLES)
     here = solution.rho[curve.slot]
     start = min(np.log(curve.sizes[int(_VISIBLE * supported)]), here - 2 * m)
     rho = np.concatenate([[here], start - m * _STEPS])
@@ -222,6 +218,13 @@ def _by_exact_spline(
         return ceil(df / _VISIBLE * 1.2), float(rho[best])
     if margin.splines.periodic:  # the chain's free ends would find more in any case
         return None
-    spanned = np.sum(scores**2 / (curve.sizes + np.exp(here)))
-    beyond = (weights @ means**2 - squares[0] - spanned) / solution.scale
+    # Both fits would take any polynomial whole, and rounding could hide it from the splines' one.
+    null = np.vander(u[filled] - u[filled] @ weights / weights.sum(), m) * np.sqrt(weights)[:, None]
+    white = means * np.sqrt(weights)
+    white -= null @ np.linalg.lstsq(null, white, rcond=None)[0]
+    data = np.zeros((2, len(bins)))
+    data[:, filled] = weights, white * np.sqrt(weights)
+    weights, scores = data.reshape(2, -1, len(_MIDDLES))
+    spanned = margin.splines.explained(_MIDDLES, weights, scores, np.exp(here))
+    beyond = (white @ white - squares[0] - spanned) / solution.scale
     return (0, float(here)) if beyond > allowed else None

@@ -101,13 +101,13 @@ def minimize(
     return found or minimize(exactly(at), precision, enough, bounds)
 
 
-def penalty_at(at: Solution, b: Floats, shift: float = 0.0) -> float:
-    """Of other coefficients, at the same rho plus a shift."""
+def penalty_at(at: Solution, b: Floats) -> float:
+    """Of other coefficients, at the same lambdas."""
     columns, total = at.problem.columns, float(at.ridge @ (b * b))
     if columns.penalized and (plate := columns.penalized[-1].plate):
         own, stencil = b[columns.spans[-1]], Stencil(*plate.mesh.penalty)
         total += exp(at.rho[-1]) * float(own @ stencil.times(own))
-    return total * exp(shift)
+    return total
 
 
 def drift(at: Solution, df: float) -> float:

@@ -77,5 +77,3 @@ class LeastSquares(Route):
             fit = search(self._selector, fit.choice)
         self._fit = fit
         return Outcome(fit, self.family)
-
-

@@ -53,7 +53,6 @@ class Fit(NamedTuple):
     needs: Indices
     tails: list[Floats]  # what each column of each piece adds to the fit, over what tol allows
     held: Floats | None = None  # coefficients that stand in for the solution's
-    shift: float = 0.0  # of rho, into the units of a loss that has changed since
 
     @property
     def design(self) -> FitDesign:
@@ -77,7 +76,7 @@ class Fit(NamedTuple):
 
     @property
     def choice(self) -> Choice:
-        return Choice(self.ranks, self.solution.rho + self.shift)
+        return Choice(self.ranks, self.solution.rho)
 
     @property
     def anchor(self) -> tuple[Truncation, Floats]:
@@ -86,9 +85,6 @@ class Fit(NamedTuple):
     @property
     def coefficients(self) -> Floats:
         return self.solution.coefficients if self.held is None else self.held
-
-    def in_units(self, shift: float) -> "Fit":
-        return self._replace(shift=shift)
 
     @property
     def df(self) -> float:
@@ -140,11 +136,12 @@ class Selector:
         self._bounds = [self.layout.terms[piece.term] for piece in basis.penalized]
         limits = list(map(_rank_limits, basis.penalized, self._bounds))
         self.least, self.most = np.array(limits, np.intp).reshape(-1, 2).T
-        stated = list(map(self._stated_rho, basis.penalized, self._bounds))
-        self.stated = np.concatenate([np.zeros(0), *stated])
+        self.stated = np.full(basis.slots[-1].stop if basis.slots else 0, np.nan)
+        for piece, bound, slot in zip(basis.penalized, self._bounds, basis.slots, strict=True):
+            if bound.options.fix_lambda:
+                self.stated[slot] = self._stated_rho(piece, bound, family.unit_of_loss)
         self.reach = family.link.reach
-        held = any(piece.free and piece.copies > 1 for piece in basis.penalized)
-        self.exact = exact or held or task.tol < _LEAST_TOL
+        self.exact = exact
         self._last: Problem | None = None
         self.gram: Gram | None = None  # the latest of this matrix
 
@@ -200,10 +197,16 @@ class Selector:
                 (columns.owners == columns.lambdas) * self.dispersion.ridge,
                 lower,
                 upper,
-                self.gram.is_cheap_exactly,
+                self.needs_exact(self.gram),
                 None if self.tilt is None else change.project(self.tilt),
             )
         return self._last._replace(exact=True) if self.exact else self._last
+
+    def needs_exact(self, gram: Gram) -> bool:
+        """Whether an approximate factor is ruled out before it is tried."""
+        held = any(piece.free and piece.copies > 1 for piece in self.basis.penalized)
+        alone = len(self.design.groups) < 2
+        return alone or held or self.task.tol < _LEAST_TOL or gram.is_cheap_exactly
 
     def _bounds_of(self, ranks: Indices) -> Floats:
         ends = np.empty((2, len(self.stated)))
@@ -224,7 +227,7 @@ class Selector:
 
     def _noted(self, found: Solution) -> Solution:
         """Groups that have proved too entangled stay so."""
-        self.exact |= found.problem.exact and not found.problem.gram.is_cheap_exactly
+        self.exact |= found.problem.exact and not self.needs_exact(found.problem.gram)
         return found
 
     def descend(self, start: Choice | Solution, precision: float | None = None) -> Solution:
@@ -381,16 +384,14 @@ class Selector:
             found += [(rises[k], j, float(rho[k])) for k in np.flatnonzero(dips & elsewhere)]
         return found
 
-    def _stated_rho(self, piece: Piece, bound: Bound) -> Floats:
-        """For each of its lambdas. NaN where REML is to choose."""
+    def _stated_rho(self, piece: Piece, bound: Bound, unit: float) -> Floats:
+        """For each of its lambdas."""
         options = bound.options
         if options.lam:
             mu = min(max(options.lam, 1e-120), 1e60) * self.layout.census.survey.weight
-            return np.full(piece.lambdas, log(mu))
-        if options.df:
-            rows = np.atleast_2d(piece.sizes)[:, : options.rank or HIGHEST_RANK]
-            return np.array([_rho_for(options.df, row[row > 0], piece, bound) for row in rows])
-        return np.full(piece.lambdas, np.nan)
+            return np.full(piece.lambdas, log(mu / unit))
+        rows = np.atleast_2d(piece.sizes)[:, : options.rank or HIGHEST_RANK]
+        return np.array([_rho_for(options.df or 0, row[row > 0], piece, bound) for row in rows])
 
 
 def _sufficient(needs: Indices) -> Indices:

@@ -130,7 +130,16 @@ class Spectrum(NamedTuple):
             sizes, b, rest, scores = (part[::stride].ravel() for part in (sizes, b, rest, scores))
         overlap = self.piece.depths is not None or self.piece.copies > 1
         rises, dfs = spectrum.profile(
-            sizes, b, rest, scores, mu, np.exp(rho), worth, overlap, at.squares, at.problem.dispersion
+            sizes,
+            b,
+            rest,
+            scores,
+            mu,
+            np.exp(rho),
+            worth,
+            overlap,
+            at.squares,
+            at.problem.dispersion,
         )
         return rho, rises, dfs
 

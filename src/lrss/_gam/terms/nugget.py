@@ -36,7 +36,9 @@ class BoundNugget(Bound):
         spread, stated = census.spreads[curve.variables], curve.options.nugget
         most = min(census.rows - 1 if stated else _REPEATING * census.rows, MOST_TALLIED)
         if spread.whole and len(spread.points) <= most:
-            return cls(curve.term, curve.variables, trend=trend, values=census.values(curve.variables[0]))
+            return cls(
+                curve.term, curve.variables, trend=trend, values=census.values(curve.variables[0])
+            )
         if stated:
             raise ValueError(
                 f"In {curve.term!r}: a nugget needs values that repeat, and at most "

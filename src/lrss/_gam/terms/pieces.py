@@ -139,7 +139,9 @@ def _by_rows(gram: Floats) -> Floats:
     return gram if gram.strides[1] == 8 else np.ascontiguousarray(gram)
 
 
-def diagonalized(gram: Floats, columns: Floats, free: Floats | None = None) -> tuple[Floats, Floats]:
+def diagonalized(
+    gram: Floats, columns: Floats, free: Floats | None = None
+) -> tuple[Floats, Floats]:
     """The columns, turned to be orthogonal under `gram`, and their sizes, descending.
 
     They are first made orthogonal to any `free` ones.
@@ -177,4 +179,5 @@ def by_stretches(splines: BSplines, gram: Floats, free: Floats) -> tuple[Floats,
     )
     for rows, columns, own in parts:
         turned[rows, places[edge : (edge := edge + len(own))]] = columns
+    eigen.orthogonalize(_by_rows(gram), np.ascontiguousarray(free), turned)
     return turned, -np.sort(-sizes)
