@@ -38,7 +38,7 @@ _ROUGHLY = 2.0  # standard errors of a last step, after which cells and nuggets 
 _BEYOND_RANK = 1.0  # the same for a fit that no rank brings within tol, and that is to say so
 _WELL_INFORMED = 0.1  # a variance on the link scale, up to which a step needs no pass to check it
 _MANY_ROWS = 2**13  # from which the leverages change too little to be taken at every pass
-_LAG = 0.3  # how far stale leverages move a fit, for each unit of its variance and its last step
+_LAG = 0.5  # how far stale leverages move a fit, for each unit of its variance and its last step
 _BOLDEST = 3.0  # times its own step, that a lambda may be sent
 
 
