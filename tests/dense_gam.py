@@ -50,6 +50,7 @@ def random(labels):
 
 def interaction(a, b):
     (line_a, (z_a,)), (line_b, (z_b,)) = smooth(a), smooth(b)
+    line_a, z_a, line_b, z_b = (m - m.mean(axis=0) for m in (line_a, z_a, line_b, z_b))
     both = dense.root((z_a @ z_a.T) * (z_b @ z_b.T))
     return line_a * line_b, [z_a * line_b, z_b * line_a, both]
 

@@ -156,6 +156,7 @@ cdef inline void make_working(
         if work.weights[i] < least:
             away = min(max(away, -11.5), 11.5)  # the log of the share at which it has vanished
         weight = max(max(work.weights[i], least), max(fabs(work.scores[i]) / wanted.wild, 1e-200))
+        totals[<int>PEARSON] += work.scores[i] * (work.scores[i] / weight)
         work.weights[i], work.scores[i] = weight, work.scores[i] + weight * away
         here.deviance[i] = work.scores[i] * (work.scores[i] / weight)
     totals[<int>DEVIANCE] += sum_of(here.deviance, rows.n)

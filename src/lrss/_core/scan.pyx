@@ -5,8 +5,8 @@ from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
 from lrss._core.simd cimport (
-    as_bits, bits4, bits_lane, lane, load, make4, multiply_halves, prefetch, splat, vec4, vmax,
-    vmin,
+    add_to, as_bits, bits4, bits_lane, lane, load, make4, multiply_halves, prefetch, splat, vec4,
+    vmax, vmin,
 )
 
 cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15
@@ -164,19 +164,22 @@ def add_by_code(
     const int[::1] codes, const double[::1] weights, const double[::1] scores,
     const double[::1] lagged, double[:, ::1] out,
 ):
-    """Sum (weight, score, score^2 / weight) in out[code].
+    """With w the weight and s the score, sum in out[code]: w, s, s^2 / w, and then the products
+    s^(k - j) w^j for k of 2 and of 4.
 
     `lagged`, which may be None, holds the weights between each row and the next.
     """
     cdef Py_ssize_t i
     cdef bint linked = lagged is not None
     cdef double* target
+    cdef double s, w
     with nogil:
         for i in range(codes.shape[0]):
             target = &out[codes[i], 0]
-            target[0] += weights[i]
-            target[1] += scores[i]
-            target[2] += scores[i] * scores[i] / max(weights[i], 1e-300)
+            s, w = scores[i], weights[i]
+            add_to(target, make4(w, s, s * s / max(w, 1e-300), s * s))
+            add_to(target + 4, make4(w, w, s * s * s, s * s * w) * make4(s, w, s, s))
+            add_to(target + 8, make4(s * s, s * w, w * w, 0) * (w * w))
             if linked and i and codes[i] == codes[i - 1]:
                 target[0] += 2 * lagged[i - 1]
 

@@ -99,7 +99,14 @@ def check_spline(queries: SplineQueries, x: Any, y: Any, w: Any) -> Check:
             else None
         )
     return Check(
-        Residuals(scores, y - residuals, columns, [Order(time, order, rho)], _are_counts(y))
+        Residuals(
+            scores,
+            y - residuals,
+            columns,
+            [Order(time, order, rho)],
+            _are_counts(y),
+            two_valued=_is_binary(y),
+        )
     )
 
 
@@ -113,7 +120,7 @@ def check_gam(queries: GamQueries, X: Any, y: Any, w: Any, offset: Any) -> Check
         eta = state.predictor.link(batch)
         mean, weights = (
             family.link.mean(eta),
-            queries.precisions(batch) * batch.weights,
+            queries.precisions(batch) * state.as_precision(batch.weights),
         )
         return Check(
             Residuals(
@@ -135,6 +142,7 @@ def check_gam(queries: GamQueries, X: Any, y: Any, w: Any, offset: Any) -> Check
                 of_gam.variance(queries, batch, mean, weights),
                 of_gam.zeros(queries, batch, mean, weights),
                 family.share_below,
+                family.additive and _is_binary(batch.y),
             )
         )
 
@@ -152,15 +160,18 @@ def _orders(
     alone = (
         len(state.schema.columns(key for b in state.terms if b.kernels for key in b.variables)) == 1
     )
+    residuals = batch.y - eta
+    if state.family.reweighted:  # those of the working problem
+        _, scores, _, weights = state.family.working(batch, eta)
+        residuals = scores / (weights := np.maximum(weights, 1e-9 * weights.mean()))
     for place, effect in enumerate(sorted(curves, key=lambda effect: -effect.df)):
         (key,), rho = effect.bound.variables, None
         rows = np.argsort(batch.numbers[key], kind="stable")
         if key in orders or not (alone or np.diff(batch.numbers[key][rows]).all()):
             continue
-        if state.family.additive and place < _MOST_REFITTED and (alone or effect.df > _ABSORBING):
-            rho = _fitted_rho(
-                batch.numbers[key], batch.y - eta + effect.means(batch), weights, rows
-            )
+        refits = state.family.share_below is None and place < _MOST_REFITTED
+        if refits and (alone or effect.df > _ABSORBING):
+            rho = _fitted_rho(batch.numbers[key], residuals + effect.means(batch), weights, rows)
         as_given = alone or (np.diff(rows) == 1).all()
         orders[key] = Order(
             names[key],
@@ -184,6 +195,10 @@ def _fitted_rho(x: Floats, y: Floats, w: Floats | None, order: Any) -> float | N
         given = Given.of(table, y[some], None if w is None else w[some], None)
         return fit_model(Reader(given), settings).family.parameters["rho"]
     return None
+
+
+def _is_binary(y: Floats) -> bool:
+    return bool(((y == 0) | (y == 1)).all() and np.ptp(y))
 
 
 def _are_counts(y: Floats) -> bool:

@@ -34,7 +34,7 @@ class GAMClassifier(Estimator, own=True):
 
     Parameters
     ----------
-    terms, tol, nan_policy, n_threads, offset, extrapolation, unseen
+    terms, tol, nan_policy, n_threads, offset, extrapolation, unseen, weighting
         As for `GAM`.
 
     Examples
@@ -61,6 +61,7 @@ class GAMClassifier(Estimator, own=True):
         offset: Hashable = None,
         extrapolation: Literal["linear", "constant"] = "linear",
         unseen: Literal["raise", "average"] = "raise",
+        weighting: Literal["sampling"] | None = None,
     ) -> None:
         self.terms = terms
         self.tol = tol
@@ -69,6 +70,7 @@ class GAMClassifier(Estimator, own=True):
         self.offset = offset
         self.extrapolation = extrapolation
         self.unseen = unseen
+        self.weighting = weighting
 
     def fit(self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model. If that fails, it stays as it was.
@@ -79,7 +81,8 @@ class GAMClassifier(Estimator, own=True):
         y : array-like of shape (n,)
             Two labels of any type.
         sample_weight : array-like of shape (n,), or float, optional
-            How many rows each stands for.
+            How many rows each stands for. Fractions, such as balanced class weights, are taken as
+            `weighting="sampling"` where that matters.
 
         Returns
         -------

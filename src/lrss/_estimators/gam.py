@@ -90,6 +90,9 @@ class GAM(Estimator, own=True):
     unseen : {"raise", "average"}
         Whether a new level of a `Categorical` is an error in `predict`, or gets the mean effect of
         the fitted rows.
+    weighting : {"sampling"}, optional
+        Takes `sample_weight` as the weights of a survey or of classes, of which only the ratios
+        matter. The errors then come from the weighted scores.
 
     Examples
     --------
@@ -121,6 +124,7 @@ class GAM(Estimator, own=True):
         offset: Hashable = None,
         extrapolation: Literal["linear", "constant"] = "linear",
         unseen: Literal["raise", "average"] = "raise",
+        weighting: Literal["sampling"] | None = None,
     ) -> None:
         self.terms = terms
         self.family = family
@@ -132,6 +136,7 @@ class GAM(Estimator, own=True):
         self.offset = offset
         self.extrapolation = extrapolation
         self.unseen = unseen
+        self.weighting = weighting
 
     @reported
     def fit(
@@ -150,7 +155,8 @@ class GAM(Estimator, own=True):
         y : array-like of shape (n,)
             For the binomial, proportions, or two labels of which the later is a success.
         sample_weight : array-like of shape (n,), or float, optional
-            Precisions; for the binomial, the numbers of trials. A row of zero weight is dropped.
+            Precisions; for the binomial, the numbers of trials; for the negative binomial and the
+            beta, how many rows each stands for. A row of zero weight is dropped.
         offset : array-like of shape (n,), or float, optional
             Added to the linear predictor.
 
@@ -246,7 +252,8 @@ class GAM(Estimator, own=True):
             A confidence interval is made on the link scale, so it stays within the mean's range.
             A prediction interval comes from the family or the noise.
         sample_weight : array-like of shape (n,), or float, optional
-            The weight of the new y. By default one for counts, and otherwise the mean weight.
+            The precision of the new y. By default one for counts, and otherwise the mean weight.
+            Weights that count or sample rows leave each y as it is.
 
         Returns
         -------
@@ -479,6 +486,9 @@ class GAM(Estimator, own=True):
         X: TableLike | None = None,
         y: ArrayLike | None = None,
         offset: ArrayLike | None = None,
+        *,
+        terms: Excluded = None,
+        share_y: bool = False,
     ) -> Figure:
         """Draw a panel for each term, with its 95% interval. It needs matplotlib.
 
@@ -489,12 +499,16 @@ class GAM(Estimator, own=True):
             column is drawn on y's own scale.
         offset : array-like of shape (n,), or float, optional
             Of those rows, if the fit had one.
+        terms : list of terms or columns, optional
+            Those to draw, in order. A column stands for every term that uses it.
+        share_y : bool
+            Whether the panels have one vertical axis, so that the effects' sizes compare.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plot(self._queries, X, y, offset)
+        return plot(self._queries, X, y, offset, terms, share_y)
 
     def save(self, path: Path, errors: bool = True) -> None:
         """Write the model, atomically and without pickle, for `lrss.load`.
@@ -545,7 +559,7 @@ class GAM(Estimator, own=True):
 
     @property
     def n_obs_(self) -> int:
-        """The number of rows that counted."""
+        """The number of rows that counted. Copies of a row count as one."""
         return int(self._fitted().totals.rows)
 
     @property

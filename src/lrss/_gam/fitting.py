@@ -1,5 +1,7 @@
 """The steps of a fit, in order: from the caller's data and settings to a `State`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._errors import NoiseWarning
@@ -49,7 +51,10 @@ def fit_model(reader: Reader, settings: Settings) -> State:
 
 def _fit(data: Data, reader: Reader, settings: Settings, family: Family, notes: Advice) -> State:
     census, notes = data.census, notes + [(doubt, UserWarning) for doubt in data.doubts]
-    family = family.prepared(data.source, census)
+    # Copies in unequal numbers are a sample's weights. Other noise takes them as precisions.
+    plain = not (settings.noise.stated or settings.scale or family.needs_spread)
+    sampled = plain and bool(settings.sampled or data.copies) and census.is_weighted
+    family = replace(family, sampled=sampled).prepared(data.source, census)
     layout = Layout.of(data.schema, census, data.terms)
     task = Task(
         layout, for_many_passes(data.source, census), null_link(census, family), settings.tol
@@ -71,6 +76,8 @@ def _fit(data: Data, reader: Reader, settings: Settings, family: Family, notes: 
     notes += advice.of_resolution(resolved, variance is None or variance.converged)
     notes += advice.of_shapes(fit, inference.tested.shape_costs)
     notes += advice.of_separation(fit, family, places)
+    notes += advice.of_weights(fit, family) + advice.of_thin_tails(fit, family)
+    notes += advice.of_ties(data.source, census) if settings.noise.robust else []
 
     had_offset = reader.head.offset is not None and bool(census.survey.lower or census.survey.upper)
     return State(
@@ -82,7 +89,7 @@ def _fit(data: Data, reader: Reader, settings: Settings, family: Family, notes: 
         terms,
         family.light(),
         predictor,
-        totals,
+        totals._replace(omitted=data.omitted, copies=data.copies),
         notes,
         Errors(smoothing, inference, places, variance),
     )

@@ -12,7 +12,7 @@ from .._errors import listed
 from .._types import Floats
 from .families.base import Family
 from .rows.census import FOR_KNOTS, Census
-from .rows.reading import AS_GIVEN, CUBIC, LEVELS, OPEN_LEVELS, Columns, Reader, Rules
+from .rows.reading import AS_GIVEN, CUBIC, LEVELS, OPEN_LEVELS, Columns, Given, Reader, Rules
 from .rows.schema import Schema, find_column
 from .rows.source import Batch, InMemory, Source
 from .settings import Settings
@@ -37,6 +37,8 @@ class Data(NamedTuple):
     time: int | None  # the variables of AR1
     group: int | None
     doubts: list[str]  # for warnings
+    omitted: int = 0
+    copies: int = 0
 
 
 class Intake:
@@ -78,6 +80,9 @@ class Intake:
                     continue
                 census = self._census(data, rules := rules._replace(finite=False))
             _check_rows(census)
+            counted, source = census.rows, self._reader.source(rules, self._settings.n_threads)
+            if self._may_merge(data.terms) and (fewer := source.without_copies()) is not source:
+                census = _census_of(data, fewer)
             if not chosen or not self._leave_out(_constants(data.terms, census)):
                 break
         schema = _with_present_levels(data.schema, census)
@@ -87,9 +92,21 @@ class Intake:
             else data.terms
         )
         schema = _opened_for(schema, terms) if chosen else schema
-        source = self._reader.source(rules._replace(schema=schema), self._settings.n_threads)
+        if schema.variables != data.schema.variables:
+            source = self._reader.source(rules._replace(schema=schema), self._settings.n_threads)
+        source = source.without_copies() if census.rows < counted else source
+        if self._settings.sampled:
+            source = source.mapped(partial(_reweighted, census.rows / census.survey.weight))
+            census = census.recounted(source)
+        given = self._reader.fold(_length, int.__add__) if self._settings.omit else counted
         data = data._replace(schema=schema, source=source, census=census, terms=terms)
+        data = data._replace(omitted=given - counted, copies=counted - census.rows)
         return data._replace(doubts=list(dict.fromkeys(self._doubts(data))))
+
+    def _may_merge(self, terms: list[Bound]) -> bool:
+        """Copies mislead only a fit that chooses some smoothing. AR1 refuses them."""
+        chooses = any((b.kernels or b.shrunk) and not b.options.fix_lambda for b in terms)
+        return chooses and not self._settings.noise.ar1
 
     def _leave_out(self, terms: list[Bound]) -> bool:
         self._left_out |= {bound.labels[0] for bound in terms}
@@ -149,19 +166,7 @@ class Intake:
         )
 
     def _census(self, data: Data, rules: Rules) -> Census:
-        variables, terms = (
-            dict(enumerate(data.schema.variables)),
-            data.terms + (data.noise_terms or []),
-        )
-        groups: dict[tuple[int, ...], int] = {
-            (key,): FOR_KNOTS for key, v in variables.items() if v.axis is not None
-        }
-        for bound in sorted(terms, key=lambda bound: bound.sample):
-            groups |= {bound.variables: bound.sample} if len(bound.variables) > 1 else {}
-        levels = {key: len(v.levels) for key, v in variables.items() if v.axis is None}
-        source = self._reader.source(rules, self._settings.n_threads)
-        with np.errstate(all="ignore"):
-            census = source.fold(partial(Census.of, groups, levels), Census.merged).settled()
+        census = _census_of(data, self._reader.source(rules, self._settings.n_threads))
         if not census.rows and not rules.finite:
             source = self._reader.source(rules._replace(finite=True), self._settings.n_threads)
             for key, (low, high) in source.fold(_ranges, _wider).items():
@@ -200,6 +205,18 @@ class Intake:
                 "AR1 takes the order of the rows for time, but no column is sorted, so that order "
                 "may mean nothing; name the column of time with lrss.noise.AR1(time=...)."
             )
+
+
+def _census_of(data: Data, source: Source) -> Census:
+    variables, terms = dict(enumerate(data.schema.variables)), data.terms + (data.noise_terms or [])
+    groups: dict[tuple[int, ...], int] = {
+        (key,): FOR_KNOTS for key, v in variables.items() if v.axis is not None
+    }
+    for bound in sorted(terms, key=lambda bound: bound.sample):
+        groups |= {bound.variables: bound.sample} if len(bound.variables) > 1 else {}
+    levels = {key: len(v.levels) for key, v in variables.items() if v.axis is None}
+    with np.errstate(all="ignore"):
+        return source.fold(partial(Census.of, groups, levels), Census.merged).settled()
 
 
 def time_of(data: Data) -> int | None:
@@ -249,6 +266,14 @@ def _wider(ours: dict[int, Floats], theirs: dict[int, Floats]) -> dict[int, Floa
     return {
         k: np.array([min(a[0], theirs[k][0]), max(a[1], theirs[k][1])]) for k, a in ours.items()
     }
+
+
+def _length(given: Given) -> int:
+    return given.table.length
+
+
+def _reweighted(factor: float, batch: Batch) -> tuple[Floats, Floats, Floats]:
+    return batch.y, np.broadcast_to(factor * batch.weights, batch.rows), batch.offset
 
 
 def _count(batch: Batch) -> int:

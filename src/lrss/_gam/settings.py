@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from .._data.arrays import as_choice, as_positive, as_threads
 from .families import as_family, family_for
 from .families.base import Family
+from .families.quantile import Quantile
 from .families.serial import Serial
 from .families.student import Student
 from .noise_kinds import Noise
@@ -25,6 +26,7 @@ class Settings(NamedTuple):
     offset: Hashable  # a column's label, or None
     flat: bool  # curves hold their end values
     average_unseen: bool
+    sampled: bool  # the weights are a sample's
 
     @classmethod
     def of(
@@ -39,6 +41,7 @@ class Settings(NamedTuple):
         offset: Any = None,
         extrapolation: Any = "linear",
         unseen: Any = "raise",
+        weighting: Any = None,
     ) -> "Settings":
         terms, family, noise = as_terms(terms), as_family(family), Noise.of(noise)
         if noise.stated and family != "gaussian":
@@ -46,6 +49,13 @@ class Settings(NamedTuple):
             raise ValueError(f'noise is for family="gaussian", and family is {shown}; drop one.')
         if scale is not None and noise.uneven:
             raise ValueError("scale contradicts uneven noise, whose size is estimated; drop one.")
+        sampled = weighting is not None and bool(as_choice(weighting, "weighting", ("sampling",)))
+        if sampled and (noise.stated or scale is not None or isinstance(family, Quantile)):
+            other = "noise" if noise.stated else "a Quantile" if scale is None else "scale"
+            raise ValueError(
+                f'weighting="sampling" contradicts {other}, which takes the weights as precisions; '
+                "drop one."
+            )
         return cls(
             terms,
             family,
@@ -57,6 +67,7 @@ class Settings(NamedTuple):
             None if offset is None else _as_offset(offset),
             as_choice(extrapolation, "extrapolation", ("linear", "constant")) == "constant",
             as_choice(unseen, "unseen", ("raise", "average")) == "average",
+            sampled,
         )
 
     def first_family(self) -> Family:
@@ -82,6 +93,7 @@ class Settings(NamedTuple):
             "offset": self.offset,
             "extrapolation": "constant" if self.flat else "linear",
             "unseen": "average" if self.average_unseen else "raise",
+            "weighting": "sampling" if self.sampled else None,
         }
 
 

@@ -16,7 +16,8 @@ _UNEVEN = 1.6  # the ratio of the largest deviation to the smallest, among group
 _OUTLIER = 3.5  # robust deviations; normal noise has 0.05% of its rows beyond
 _RARE = 0.004  # the chance that normal noise has any residual as large as one that is reported
 _CORRELATED = 0.2  # at which intervals are a fifth too narrow
-_DISPERSED = 1.25
+_DISPERSED = 1.15
+_UNSURE = "enough to matter, but too few rows to be sure"
 _MORE_ZEROS = 1.03
 _JOINT = 0.01  # the share of the residuals' variance that an interaction must explain
 _MASKING = 0.1  # a share from which it would pass for uneven noise, or for outliers
@@ -66,6 +67,7 @@ class Residuals(NamedTuple):
     variance: Variance | None = None
     zeros: Zeros | None = None
     share: float | None = None  # of y below the fit, if that is a quantile
+    two_valued: bool = False  # y is only 0 and 1, and the noise is taken as Gaussian
 
 
 class Finding(NamedTuple):
@@ -76,7 +78,9 @@ class Finding(NamedTuple):
 
 def findings(residuals: Residuals) -> list[Finding]:
     joint, share = _interaction(residuals)
-    if residuals.share is not None:
+    if residuals.two_valued:
+        found = [Finding("family", "y is only 0 and 1", 'GAM(family="binomial")')]
+    elif residuals.share is not None:
         found = [_calibration(residuals, residuals.share)]
     elif share > _MASKING:
         found = [Finding("spread, tails", "not judged while a term is missing")]
@@ -198,9 +202,11 @@ def likeliest_order(residuals: Residuals) -> tuple[Order, float, float]:
 def _correlation(residuals: Residuals) -> Finding:
     order, shown, rho = likeliest_order(residuals)
     text = f"{shown:.2f} between neighbours in {order.name}"
-    if abs(rho) < max(_CORRELATED, (_BEYOND_CHANCE + 0.5) / len(residuals.scores) ** 0.5):
+    if max(abs(rho), shown) < _CORRELATED:
         return Finding("autocorrelation", f"none to speak of: {text}")
-    plain = residuals.additive and "ar1" not in residuals.noise
+    if abs(rho) < (_BEYOND_CHANCE + 0.5) / len(residuals.scores) ** 0.5:
+        return Finding("autocorrelation", f"{_UNSURE}: {text}")
+    plain = residuals.share is None and "ar1" not in residuals.noise
     advice = (
         _with(residuals, "ar1", order.argument) if plain else "a Smooth of time, or a Random term"
     )
@@ -273,10 +279,10 @@ def _dispersion(variance: Variance) -> Finding:
     ratio, error, advice, allowed = variance
     name = "overdispersion" if ratio >= 1 else "underdispersion"
     text = f"the variance is {ratio:.2f} times the family's"
-    if not allowed and abs(np.log(max(ratio, 1e-300))) < max(
-        np.log(_DISPERSED), _BEYOND_CHANCE * error
-    ):
-        return Finding("dispersion", f"as expected: {text}")
+    size = abs(np.log(max(ratio, 1e-300)))
+    if not allowed and size < max(np.log(_DISPERSED), _BEYOND_CHANCE * error):
+        verdict = "as expected" if size < np.log(_DISPERSED) else _UNSURE
+        return Finding("dispersion", f"{verdict}: {text}")
     return Finding(name, text + ", which the fit allows for" * allowed, advice)
 
 

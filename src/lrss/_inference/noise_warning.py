@@ -116,6 +116,7 @@ def _skew_caveat(standard: Floats, y: Floats) -> str:
     if abs(standard.mean()) < _SHIFTED:
         return ""
     family = "gamma" if (y > 0).all() else "tweedie" if (y >= 0).all() else None
+    family = "binomial" if ((y == 0) | (y == 1)).all() else family
     instead = f'try family="{family}"' if family and standard.mean() > 0 else "keep this fit"
     return (
         f" The outliers lie mostly {'above' if standard.mean() > 0 else 'below'}, so that follows "

@@ -26,6 +26,14 @@ def panels(count: int, across: int = 3) -> list[Any]:
     return [figure.add_subplot(down, across, k + 1) for k in range(count)]
 
 
+def share_y(axes: list[Any]) -> None:
+    ends = [end for ax in axes for end in ax.get_ylim()]
+    for ax in axes:
+        if ax is not axes[0]:
+            ax.sharey(axes[0])
+        ax.set_ylim(min(ends), max(ends))
+
+
 def label(ax: Any, x: Any = None, y: Any = None, title: str | None = None) -> None:
     for setter, text in ((ax.set_xlabel, x), (ax.set_ylabel, y)):
         if text not in (None, ""):

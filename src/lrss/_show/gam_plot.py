@@ -7,8 +7,10 @@ import numpy as np
 from .._blas import serial_blas
 from .._data.axis import Axis
 from .._data.neighbours import spread_positions
+from .._gam.model.state import State
 from .._gam.results.effects import TermQueries
 from .._gam.results.predictions import Queries
+from .._gam.results.requests import listed_terms, named
 from .._gam.rows.source import Batch
 from .._types import Floats
 from . import draw
@@ -20,11 +22,12 @@ _MOST_BUNDLED, _MOST_SUMMED = (
     500,
 )  # curves that a bundle draws, and that its range is taken from
 _FLATTENED = 4.0  # times the height that most rows need, at which their curve is hard to read
+_ROOM = 1.5  # times a curve's height, that residuals may take on each side of it
 _FEWEST_PLACES = 20
 _MOST_SHOWN = 2000  # levels of a large factor, drawn in order
 
 
-def plot(queries: Queries, X: Any, y: Any, offset: Any) -> Any:
+def plot(queries: Queries, X: Any, y: Any, offset: Any, terms: Any, share_y: Any) -> Any:
     state = queries.state
     if (X is None) != (y is None) or (X is None and offset is not None):
         raise ValueError(
@@ -33,20 +36,44 @@ def plot(queries: Queries, X: Any, y: Any, offset: Any) -> Any:
     if not state.terms:
         raise ValueError("The model has only an intercept, so there is no term to plot.")
     data = None if X is None else queries.rows(X, y, None, offset)
-    effects = [TermQueries(queries, k) for k in range(len(state.stated))]
+    if not isinstance(share_y, bool | np.bool_):
+        raise ValueError(f"share_y is {share_y!r}; use True or False.")
+    effects = [TermQueries(queries, k) for k in _chosen(state, terms)]
     axes = draw.panels(len(effects))
     queries.warn_if_sigma_is_unknown()
     with serial_blas:
-        if len(effects) == len(state.terms[0].uses) == 1 and effects[0].block.margins:
+        if len(state.stated) == len(state.terms[0].uses) == 1 and effects[0].block.margins:
             _whole_curve(axes[0], effects[0], data)
             return axes[0].figure
-        residuals, link = None, state.family.link
-        if data is not None and not state.family.discrete:  # those of counts are too wild to see
-            eta = state.predictor.link(data)
-            residuals = (data.y - link.mean(eta)) / link.slope(eta)
+        residuals = None if data is None else _residuals(state, data)
         for ax, effect in zip(axes, effects, strict=True):
             _panel(ax, effect, data, residuals)
+    if share_y:
+        draw.share_y([ax for ax, each in zip(axes, effects, strict=True) if not _is_map(each)])
     return axes[0].figure
+
+
+def _chosen(state: State, terms: Any) -> list[int]:
+    """A column stands for every term that uses it."""
+    if terms is None:
+        return list(range(len(state.stated)))
+    found = [k for item in listed_terms(state, terms) for k in named(state, item, "terms")]
+    if not found:
+        raise ValueError("terms is empty; name the terms or columns to draw, or pass None.")
+    return [k for k in dict.fromkeys(found) if k < len(state.stated)]
+
+
+def _residuals(state: State, data: Batch) -> Floats | None:
+    """On the link scale. Those of counts and of zeros say too little to draw."""
+    family, eta = state.family, state.predictor.link(data)
+    if family.reweighted and family.admits(0.0):
+        return None
+    with np.errstate(all="ignore"):
+        return family.link.of_mean(data.y) - eta
+
+
+def _is_map(effect: TermQueries) -> bool:
+    return effect.bound.picture != "levels" and len(effect.bound.variables) > 1
 
 
 def plot_effect(effect: TermQueries, ax: Any) -> Any:
@@ -121,7 +148,9 @@ def _panel(ax: Any, effect: TermQueries, data: Batch | None, residuals: Floats |
     bound, by = effect.bound, effect.bound.by_of(effect.bound.term)
     if bound.picture == "levels":
         _levels(ax, effect)
-    elif len(bound.variables) > 1:
+    elif len(effect.places) == 2 and not bound.kernels and bound.by is None:
+        _two_values(ax, effect)
+    elif _is_map(effect):
         _map(ax, effect)
     elif bound.picture == "bundle" or effect.block.n_levels > _MOST_CURVES:
         _bundle(ax, effect)
@@ -159,6 +188,15 @@ def _levels(ax: Any, effect: TermQueries) -> None:
     draw.label(ax, f"{schema.label(key)}: {batch.rows:,} levels, in order of effect", quantity)
 
 
+def _two_values(ax: Any, effect: TermQueries) -> None:
+    (key,), x = effect.bound.variables, effect.places[:, 0].copy()
+    (axis, name), batch = _axis(effect, key), Batch({key: x}, {}, x)
+    ax.axhline(0, color="0.6", linewidth=0.6)
+    names = [f"{each:g}" if axis == Axis() else axis.show(each) for each in x]
+    draw.levels(ax, names, effect.means(batch), draw.BAND * effect.errors(batch))
+    draw.label(ax, name, _quantity(effect))
+
+
 def _curves(ax: Any, effect: TermQueries, data: Batch | None, residuals: Floats | None) -> None:
     (key,), block, schema, trend = (
         effect.bound.variables,
@@ -187,14 +225,24 @@ def _curves(ax: Any, effect: TermQueries, data: Batch | None, residuals: Floats 
         near = _between(x := _wrapped(effect, values.numbers[key]), first, last)
         draw.values(ax, axis, x[near], effect.means(values)[near])
     if data is not None and residuals is not None and not _per_unit(effect):
+        partial = effect.means(data) + residuals
         near = _between(x := _wrapped(effect, data.numbers[key]), first, last)
-        draw.rows(ax, axis, x[near], (effect.means(data) + residuals)[near])
+        near &= _between(partial, *_height(ax, partial))
+        if near.any():
+            draw.rows(ax, axis, x[near], partial[near])
     x = _wrapped(effect, effect.places[:, 0])
     draw.rug(ax, axis, x[_between(x, first, last)])
     title = str(draw.axis_title(axis, name)) + " (its far tail is not shown)" * bool(
         np.isfinite(last)
     )
     draw.label(ax, title, _quantity(effect) + _per_unit(effect))
+
+
+def _height(ax: Any, partial: Floats) -> tuple[float, float]:
+    """The residuals to draw: not those so far out that they would flatten what is drawn so far."""
+    (low, high), (first, last) = ax.dataLim.intervaly, np.nanquantile(partial, [0.25, 0.75])
+    reach = max(_ROOM * (high - low), min(last - first, _FLATTENED * (high - low)))
+    return low - reach, high + reach
 
 
 def _between(x: Floats, first: float, last: float) -> Any:

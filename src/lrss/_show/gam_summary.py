@@ -4,6 +4,7 @@ from html import escape
 from math import isnan
 from typing import NamedTuple
 
+from .._data.copies import copies_remark
 from .._gam.results.predictions import UNKNOWN_SIGMA, Queries
 from .._gam.results.tables import TermRow, coefficient_rows, term_rows
 
@@ -25,6 +26,9 @@ def _summary(queries: Queries) -> _Summary:
         state.settings.noise.uneven and state.variance,
     )
     explained = 1 - totals.deviance / totals.null_deviance if totals.null_deviance else 1.0
+    others = [f"{totals.omitted:,} more were omitted for missing values"] * bool(totals.omitted)
+    others += [copies_remark(totals.copies)] * bool(totals.copies)
+    whitened = " of what AR(1) noise about a constant leaves" * bool(state.settings.noise.ar1)
     facts = {
         "family": f"{family.name}, {family.link.name} link",
         "success": repr(state.outcomes[1]) if state.outcomes else "",
@@ -32,13 +36,14 @@ def _summary(queries: Queries) -> _Summary:
         "offset": ""
         if state.schema.offset is None
         else repr(state.schema.label(state.schema.offset)),
-        "observations": f"{totals.rows:,}",
+        "observations": f"{totals.rows:,}" + f" ({'; '.join(others)})" * bool(others),
         "df": f"{estimates.df:.2f}" + (f" (and {uneven.df:.2f} in log sigma)" if uneven else ""),
         "scale": f"{estimates.scale:.4g}{family.scale_remark}",
+        "scale of the errors": family.scores_remark,
         "sigma": (f"{estimates.scale**0.5:.4g}" + " (geometric mean)" * bool(uneven))
         * family.additive,
         **{name: f"{value:.4g}" for name, value in family.parameters.items()},
-        "deviance explained": f"{explained:.1%}",
+        "deviance explained": f"{explained:.1%}{whitened}",
         "AIC": f"{state.inference.aic():,.1f}",
     }
     rows = term_rows(queries)

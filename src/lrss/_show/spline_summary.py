@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.copies import copies_remark
 from .._spline.queries import UNKNOWN_SIGMA, Queries
 from .._spline.solve.smoothing import Rule
 
@@ -20,7 +21,8 @@ def describe(model: Any, queries: Queries) -> str:
         "domain": "one period" if placement.space.periodic else f"{lower} to {upper}",
         "curves": str(state.curves) if state.shape else None,
         "without data": str(len(state.empty()[0]) or ""),
-        "observations": _show(model.n_obs_, ","),
+        "observations": _show(model.n_obs_, ",")
+        + f" ({copies_remark(state.copies)})" * bool(state.copies),
         "method": ", ".join(np.unique(model.method_)),
         "rank": _show(model.rank_, ","),
         "lambda": f"{_show(model.lam_, '.4g')} ({_CHOSEN[rule]})",

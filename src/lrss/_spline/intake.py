@@ -9,6 +9,7 @@ from .._bases.basis import AnalyticBasis, Basis
 from .._bases.cache import eigen_basis
 from .._bases.system import GridSystem, grid_box, unit_grid
 from .._data.axis import Axis
+from .._data.copies import find_copies
 from .._data.deferred import computed
 from .._data.forms import LinearForms, Sites
 from .._data.rows import Rows, as_given, as_response, as_sites, places_of
@@ -69,6 +70,23 @@ def rows_of(arrays: Arrays, settings: Settings, split: bool | None = None) -> Da
     if isinstance(sites, LinearForms):
         orders = int(sites.order.max(initial=0)), int(sites.order.min(initial=0))
     return Data(axis, groups, shape, orders)
+
+
+def without_copies(data: Data, settings: Settings) -> tuple[Data, int]:
+    """And their count. It is for one curve at points, whose smoothing the data choose."""
+    (rows, *others) = data.groups
+    if others or rows.curves > 1 or rows.functional or not settings.smoothing.from_data:
+        return data, 0
+
+    def take(which: Any) -> tuple[list[Any], Any]:
+        x, y, w = rows.take(which)
+        return [*np.atleast_2d(np.transpose(x)), *[w] * (w is not None)], y[:, 0]
+
+    if (copies := find_copies(take, rows.length)) is None:
+        return data, 0
+    x, y, w = rows.whole()
+    fewer = Rows(x[copies.firsts], y[copies.firsts], copies.weights(w), False, settings.n_threads)
+    return data._replace(groups=[fewer]), len(y) - len(copies.firsts)
 
 
 def stated_box(settings: Settings, axis: Axis) -> Box | None:

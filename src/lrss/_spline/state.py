@@ -11,7 +11,7 @@ from .._data.frames import Names, column_names, matched, positions_by_name
 from .._data.rows import by_name, names_of
 from .._types import Indices
 from .curves.bundle import BundleCurve
-from .intake import arrays_of, read, rows_of
+from .intake import arrays_of, read, rows_of, without_copies
 from .routes import stream
 from .routes.dispatch import fit_parts, noise_advice
 from .routes.many import fit_columns, part_of, too_little
@@ -27,6 +27,7 @@ class State(NamedTuple):
     x_names: Names = None
     y_names: Names = None
     noise_advice: str | None = None  # a NoiseWarning's text
+    copies: int = 0  # rows that were merged into others
 
     @classmethod
     def fitted(cls, settings: Settings, x: Any, y: Any, w: Any) -> "State":
@@ -37,11 +38,11 @@ class State(NamedTuple):
             state = part and cls(settings, arrays.axis, [part], arrays.shape, *names)
             if state and len(state.empty()[0]) < state.curves:
                 return state
-        data = rows_of(arrays, settings)
+        data, copies = without_copies(rows_of(arrays, settings), settings)
         with serial_blas.when(settings.rank is not None):  # one hold for both
             parts = fit_parts(data, settings)
             advice = noise_advice(data, parts[0], settings)
-        return cls(settings, data.axis, parts, data.shape, *names, advice)
+        return cls(settings, data.axis, parts, data.shape, *names, advice, copies)
 
     @classmethod
     def started(cls, settings: Settings, x: Any, y: Any, w: Any) -> "State":

@@ -49,7 +49,7 @@ def read_model(file: Reader) -> tuple[dict[str, Any], State]:
     axis = read_axis(node["axis"])
     parts = [_part(file, part, settings) for part in node["parts"]]
     names = [read_labels(node.get(key)) for key in ("x_names", "y_names")]  # not in version 1
-    advice = node.get("noise_advice")
+    advice, copies = node.get("noise_advice"), read_whole(node.get("copies", 0))
     curves = sum(len(part.survey.y_min) for part in parts)
     # Version 1 says only whether y was a matrix.
     shape = (
@@ -57,7 +57,7 @@ def read_model(file: Reader) -> tuple[dict[str, Any], State]:
         if "shape" in node
         else (curves,) * bool(node["matrix"])
     )
-    state = State(settings, axis, parts, shape, names[0], names[1], advice and str(advice))
+    state = State(settings, axis, parts, shape, names[0], names[1], advice and str(advice), copies)
     require(
         parts and prod(shape) == curves and min(shape, default=1) > 0,
         "its curves do not match y's shape",

@@ -38,6 +38,7 @@ def save_model(arguments: dict[str, Any], state: State, path: Path) -> None:
         "x_names": write_labels(state.x_names),
         "y_names": write_labels(state.y_names),
         "noise_advice": state.noise_advice,
+        "copies": state.copies,
         "parts": [write_part(part) for part in state.parts],
     }
     write(header, path, read_model)

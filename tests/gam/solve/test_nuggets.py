@@ -219,7 +219,7 @@ def counts(dispersion, n=1500, seed=0):
     )
 
 
-@pytest.mark.parametrize(("true", "found"), [(1, 1), (1.3, 1), (6, 6), (0.3, 0.3)])
+@pytest.mark.parametrize(("true", "found"), [(1, 1), (1.08, 1), (1.3, 1.3), (6, 6), (0.3, 0.3)])
 def test_dispersion_is_taken_only_when_decisive(true, found):
     x, y, _ = counts(true)
     model, quasi = (GAM(family=name).fit(x, y) for name in ("poisson", "quasipoisson"))

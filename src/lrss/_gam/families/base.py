@@ -20,6 +20,7 @@ from ..rows.census import Census
 from ..rows.source import Batch, Source
 from .intervals import prediction_limits
 from .links import Link
+from .scores import Shown, least_squares
 
 Loss = tuple[int, float, float, float]  # as the struct in _core/likelihood.pxd
 GAUSSIAN: Loss = 0, 0.0, 0.0, 0.0
@@ -30,6 +31,8 @@ _RIDGE = 1e-8
 _LONGEST_STEP = 1.5  # of a shape, on its own unbounded scale
 _LEVELLING = 4.0  # steps that are taken at once, after two in a row of about one
 _LEVEL = 0.15  # what counts as about one
+MOST_CHANGES = 3  # of mind between the two scales, after which the scores' stays
+_TO_SETTLE = 5.0  # so that the scores' scale settles to about a percent, which the errors need
 
 # Not one that a simulation would use: with its x drawn from the same stream, the two would agree.
 JITTER_SEED = 0x5EED_1E55
@@ -94,6 +97,11 @@ class Family(ABC):
     current: float = 1.0  # the latest estimate of it
     last_step: float = 0.0  # of the shape
     tally: Any = None  # what `prepared` took of y, which no pass needs
+    shown: float = 0.0  # the scores' scale, if it chooses the lambdas and sizes the errors
+    excess: float = 1.0  # Q with the scores' squares in the place of the deviance, over Q
+    changes: int = 0  # between the two scales
+    may_disperse: bool = True  # y is not only 0 and 1, which have no dispersion of their own
+    sampled: bool = False  # the weights are those of a sample, so only their ratios matter
 
     name: ClassVar[str]
     link: ClassVar[Link]
@@ -104,6 +112,7 @@ class Family(ABC):
     canonical: ClassVar[bool] = False  # the observed curvature is the expected one
     discrete: ClassVar[bool] = False
     additive: ClassVar[bool] = False  # y is its mean plus noise, which has a sigma
+    counts_rows: ClassVar[bool] = False  # a weight is a number of such rows, and not a precision
     takes_labels: ClassVar[bool] = False  # two, for y
     needs_spread: ClassVar[bool] = False  # it is fitted with a model of the noise's size
     rough_cause: ClassVar[str] = "uneven or correlated noise"  # of a curve that cannot be resolved
@@ -156,7 +165,7 @@ class Family(ABC):
 
     def following(self, other: "Family") -> Self:
         """With the parameters of the same family on other rows."""
-        return replace(other, tally=self.tally)  # type: ignore[return-value]
+        return replace(other, tally=self.tally, may_disperse=self.may_disperse)  # type: ignore[return-value]
 
     # ---- The criterion, and the family's own parameters
 
@@ -179,6 +188,14 @@ class Family(ABC):
         return 1.0
 
     def dispersion(self, census: Census, p: int) -> Dispersion:
+        """The scores' scale is profiled, so that it moves with the lambdas."""
+        own = self.own_dispersion(census, p)
+        if not self.shown:
+            return own
+        floor = max(own.floor, least_squares(census) * self.reweighted)
+        return own._replace(scale=None, residual_df=(census.rows - p) / self.excess, floor=floor)
+
+    def own_dispersion(self, census: Census, p: int) -> Dispersion:
         ridge = _RIDGE * census.survey.weight / census.rows
         return Dispersion(self.current, census.rows - p, 1e-300, ridge)
 
@@ -206,7 +223,31 @@ class Family(ABC):
     def spread_of_squares(self) -> tuple[float, float] | None:
         """(a, b), if a pass is to add up the squared scores. Over its expected value, one of those
         has about the variance a + b / (its row's expected curvature)."""
-        return None
+        return (2.0, 0.0) if self.sampled else None
+
+    def against_scores(self, evidence: Evidence) -> tuple[Self, float]:
+        """With the scores' scale, if it decisively differs from its own. As `rescaled`."""
+        if self.scale or not self.spread_of_squares:
+            return self, 0.0
+        found, shown, taken = self.weighing(evidence)
+        taken |= self.changes >= MOST_CHANGES
+        excess = (shown.squares + evidence.penalty) / evidence.squares if taken else 1.0
+        if taken == bool(self.shown):
+            return replace(found, shown=shown.scale * taken, excess=excess), _TO_SETTLE * abs(
+                log(excess / self.excess)
+            )
+        found = replace(found, shown=shown.scale * taken, excess=excess, changes=self.changes + 1)
+        return found, _TO_SETTLE * abs(log((self.shown or shown.scale) / self.implied))
+
+    @property
+    def implied(self) -> float:
+        """The scale by the likelihood."""
+        return self.current
+
+    def weighing(self, evidence: Evidence) -> tuple[Self, Shown, bool]:
+        """Itself, what the scores show, and whether to take that."""
+        shown = Shown.of(evidence, self.sampled, self.counts_rows)
+        return self, shown, self.sampled or (self.may_disperse and shown.denies(self.implied))
 
     observe: ClassVar[Any] = None  # or a method, which adds up more of (rows, their predictor)
 
@@ -215,9 +256,18 @@ class Family(ABC):
         return self, 0.0
 
     def updated(self, evidence: Evidence) -> tuple[Self, float]:
-        """As `rescaled`, after a step of Newton's method in the shape."""
-        if not self.estimates_shape:
-            return self.rescaled(evidence)
+        """As `rescaled`, for all its parameters."""
+        found, drift = self._stepped(evidence) if self.estimates_shape else self.rescaled(evidence)
+        # The scores were taken at the old shape, and a Tweedie's scale moves with that.
+        judge = replace(self, current=found.current) if self.numbers == found.numbers else self
+        judged, more = judge.against_scores(evidence)
+        return found.with_scores_of(judged), max(drift, more)
+
+    def with_scores_of(self, other: Self) -> Self:
+        return replace(self, shown=other.shown, excess=other.excess, changes=other.changes)
+
+    def _stepped(self, evidence: Evidence) -> tuple[Self, float]:
+        """After a step of Newton's method in the shape."""
         first, second, of_log_det = (
             evidence.totals.shape_slope,
             evidence.totals.shape_bend,
@@ -261,7 +311,7 @@ class Family(ABC):
 
     def posterior_scale(self, scale: float) -> float:
         """The factor on the inverse of H."""
-        return scale / self.unit_of_loss
+        return self.shown or scale / self.unit_of_loss
 
     @property
     def share_below(self) -> float | None:
@@ -271,6 +321,16 @@ class Family(ABC):
     @property
     def scale_remark(self) -> str:
         return " (given)" if self.scale else ""
+
+    @property
+    def scores_remark(self) -> str:
+        """For the summary, if the errors take another scale than the one that it lists."""
+        if not self.shown or self.shown == self.current:
+            return ""
+        if self.sampled:
+            return f"{self.shown * self.unit_of_loss:.4g}, from the weighted scores"
+        side = "more" if self.shown > self.implied else "less"
+        return f"{self.shown * self.unit_of_loss:.4g}, as y varies {side} than the family allows"
 
     @abstractmethod
     def variance(self, mean: Floats) -> Any:

@@ -77,16 +77,19 @@ class Beta(WithTheta):
     def variance(self, mean: Floats) -> Any:
         return mean * (1 - mean) / (1 + self.theta)
 
-    def _shapes(self, mean: Floats, w: Any) -> list[Floats]:
-        """A weight divides the variance, as far as a share's can grow."""
-        precision = np.maximum((1 + self.theta) * w - 1, self.theta * w / 2)
-        return [np.maximum(precision * share, 1e-300) for share in (mean, 1 - mean)]
+    @property
+    def spread_of_squares(self) -> tuple[float, float] | None:
+        """The logit of a share near an end has a long tail."""
+        return 4.0, 0.0
+
+    def _shapes(self, mean: Floats) -> list[Floats]:
+        return [np.maximum(self.theta * share, 1e-300) for share in (mean, 1 - mean)]
 
     def cdf(self, y: Floats, mean: Floats, w: Any, scale: float) -> Floats:
         from scipy.special import betainc
 
-        return betainc(*self._shapes(mean, w), np.minimum(y, 1))
+        return betainc(*self._shapes(mean), np.minimum(y, 1))
 
     def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: float) -> Floats:
-        first, second = self._shapes(mean, w)
+        first, second = self._shapes(mean)
         return generator.beta(first, second)

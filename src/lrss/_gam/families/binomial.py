@@ -29,7 +29,8 @@ class Binomial(Counts):
     def prepared(self, source: Source, census: Census) -> Self:
         """Single trials cannot show a dispersion."""
         checked = super().prepared(source, census)
-        saturated, mixed = source.fold(_saturated, add)
+        saturated, mixed, fractional = source.fold(_saturated, add)
+        checked = replace(checked, may_be_sampled=bool(fractional and not mixed))
         return replace(checked, tally=float(saturated), may_disperse=bool(mixed))
 
     def start(self, typical: float, batch: Batch) -> Floats:
@@ -46,6 +47,8 @@ class Binomial(Counts):
 
     def unit(self, w: Any, scale: float) -> Any:
         """An estimated scale leaves at least one trial, so that outcomes stay 0 and 1."""
+        if not (self.may_disperse or self.scale):
+            return w
         return np.maximum(w / scale, 1) if self.estimates_scale else w / scale
 
     def cdf(self, y: Floats, mean: Floats, w: Any, scale: float) -> Floats:
@@ -56,6 +59,7 @@ class Binomial(Counts):
 
     def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: float) -> Floats:
         """Whole trials share a chance drawn from a beta; others give that chance itself."""
+        scale = scale if self.may_disperse or self.scale else 1.0
         whole = (w == np.round(w)) & (scale >= 1)
         shared = np.where(whole, (scale - 1) / np.maximum(w - 1, 1e-9), scale / w)  # a correlation
         precision = 1 / np.clip(shared, 1e-15, 1 - 1e-6) - 1
@@ -80,10 +84,12 @@ class QuasiBinomial(Binomial):
 
 
 def _saturated(batch: Batch) -> Floats:
-    """-2 log likelihood where the mean is y, and the rows that are neither 0 nor 1."""
+    """-2 log likelihood where the mean is y, the rows that are neither 0 nor 1, and those whose
+    weight is not whole."""
     from scipy.special import gammaln
 
     mixed = (batch.y > 0) & (batch.y < 1)
     p, n = batch.y[mixed], 1.0 if batch.w is None else batch.w[mixed]
     ways = gammaln(n + 1) - gammaln(n * p + 1) - gammaln(n * (1 - p) + 1)
-    return np.array([-2 * np.sum(ways + n * (p * np.log(p) + (1 - p) * np.log1p(-p))), len(p)])
+    saturated = -2 * np.sum(ways + n * (p * np.log(p) + (1 - p) * np.log1p(-p)))
+    return np.array([saturated, len(p), np.count_nonzero(batch.weights % 1)])

@@ -38,6 +38,11 @@ class Gamma(Scaled):
         checked = super().prepared(source, census)
         return replace(checked, current=current, tally=source.fold(_Seen.of, _Seen.merged))
 
+    @property
+    def spread_of_squares(self) -> tuple[float, float] | None:
+        """Less most of the 2 that the deviance's own estimate shares."""
+        return 0.5, 6 * self.current
+
     def effective_rows(self, census: Census) -> float:
         from scipy.special import digamma
 

@@ -56,7 +56,7 @@ class Gaussian(Additive):
     def estimates_scale(self) -> bool:
         return self.scale is None
 
-    def dispersion(self, census: Census, p: int) -> Dispersion:
+    def own_dispersion(self, census: Census, p: int) -> Dispersion:
         return Dispersion(self.scale, census.rows - p, float(census.survey.rounding()[0]))
 
     def residuals(self, batch: Batch, eta: Floats) -> tuple[Floats, Floats, Floats | None]:

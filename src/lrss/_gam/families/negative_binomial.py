@@ -1,13 +1,13 @@
 """Counts whose variance is mean + mean^2 / theta."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from ..._types import Floats
 from ..rows.census import Census
-from ..rows.source import Batch
+from ..rows.source import Batch, Source
 from .links import LOG
 from .poisson import poisson_draws, start_of_counts
 from .precision import WithTheta
@@ -15,6 +15,8 @@ from .precision import WithTheta
 
 @dataclass(frozen=True)
 class NegativeBinomial(WithTheta):
+    weighted: bool = False
+
     name, link, code, discrete = "negative_binomial", LOG, 4, True
     support = "counts of zero or more"
     zeros_advice = "a binomial model of whether y is zero, and this one for the rest"
@@ -25,6 +27,15 @@ class NegativeBinomial(WithTheta):
 
     def admits(self, y: float) -> bool:
         return y >= 0
+
+    def prepared(self, source: Source, census: Census) -> Self:
+        found = super().prepared(source, census)
+        return replace(found, may_disperse=not found.tally.is_binary, weighted=census.is_weighted)
+
+    @property
+    def spread_of_squares(self) -> tuple[float, float] | None:
+        """A row's curvature shows how rare its events are only if it has no weight."""
+        return 2 + 5 / self.theta, float(not self.weighted)
 
     def start(self, typical: float, batch: Batch) -> Floats:
         return start_of_counts(typical, batch)
@@ -43,10 +54,10 @@ class NegativeBinomial(WithTheta):
     def cdf(self, y: Floats, mean: Floats, w: Any, scale: float) -> Floats:
         from scipy.special import betainc
 
-        return betainc(w * self.theta, y + 1, self.theta / (self.theta + mean))
+        return betainc(self.theta, y + 1, self.theta / (self.theta + mean))
 
     def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: float) -> Floats:
-        return poisson_draws(generator, generator.gamma(w * self.theta, mean / self.theta)) / w
+        return poisson_draws(generator, generator.gamma(self.theta, mean / self.theta))
 
     def pearson_advice(self, dispersion: float) -> str:
         return "a term for what is missing" if dispersion > 1 else 'family="quasipoisson"'

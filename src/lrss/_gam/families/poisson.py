@@ -24,7 +24,8 @@ class Poisson(Counts):
         return y >= 0
 
     def prepared(self, source: Source, census: Census) -> Self:
-        return replace(super().prepared(source, census), tally=source.fold(values_of, Tally.merged))
+        checked, tally = super().prepared(source, census), source.fold(values_of, Tally.merged)
+        return replace(checked, tally=tally, may_disperse=not tally.is_binary)
 
     def start(self, typical: float, batch: Batch) -> Floats:
         return start_of_counts(typical, batch)

@@ -16,6 +16,8 @@ THETA_RANGE = 1e-4, 1e8  # beyond the top, counts are Poisson's to any sample's 
 class WithTheta(Family):
     theta: float = 1.0
 
+    counts_rows = True
+
     @property
     def estimates_shape(self) -> bool:
         return True

@@ -108,7 +108,7 @@ class QuantileFamily(Family):
         found = replace(self, width=share / density, density=density, current=current)
         return replace(found, typical=typical), float(here)
 
-    def dispersion(self, census: Census, p: int) -> Dispersion:
+    def own_dispersion(self, census: Census, p: int) -> Dispersion:
         return Dispersion(self.current, census.rows - p, float(census.survey.rounding()[0]))
 
     def normalizer(self, census: Census) -> float:

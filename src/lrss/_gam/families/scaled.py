@@ -30,9 +30,9 @@ class Scaled(Family):
     def effective_rows(self, census: Census) -> float:
         """The normalizer's derivative in the log of the scale."""
 
-    def dispersion(self, census: Census, p: int) -> Dispersion:
+    def own_dispersion(self, census: Census, p: int) -> Dispersion:
         """Near the current scale, its part of V is that of a Gaussian with these residual df."""
-        base = super().dispersion(census, p)
+        base = super().own_dispersion(census, p)
         if self.scale:
             return base
         residual_df, floor = self.residual_df or base.residual_df, _FLOOR * census.survey.weight

@@ -46,7 +46,7 @@ class Student(Additive):
     def estimates_scale(self) -> bool:
         return self.scale is None
 
-    def dispersion(self, census: Census, p: int) -> Dispersion:
+    def own_dispersion(self, census: Census, p: int) -> Dispersion:
         floor = float(census.survey.rounding()[0])
         return Dispersion(self.current / self.efficiency, census.rows - p, floor)
 

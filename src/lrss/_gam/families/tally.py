@@ -31,6 +31,10 @@ class Tally(NamedTuple):
             return cls(pooled[1] + pooled[3] / pooled[2], pooled[2].copy())
         return cls(groups[0].copy(), groups[2].copy())
 
+    @property
+    def is_binary(self) -> bool:
+        return bool(((self.values == 0) | (self.values == 1)).all())
+
     def merged(self, other: "Tally") -> "Tally":
         return Tally.of(*map(np.concatenate, zip(self, other, strict=True)))
 

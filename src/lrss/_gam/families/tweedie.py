@@ -133,6 +133,11 @@ class TweedieFamily(Scaled):
         return replace(found, current=self.scale / found.unit_of_loss) if self.scale else found
 
     @property
+    def spread_of_squares(self) -> tuple[float, float] | None:
+        """As the gamma's."""
+        return 0.5, self.power * (2 * self.power - 1) * self.current
+
+    @property
     def longest_step(self) -> float:
         """Near a power of one, y that lie on a lattice give the scale a minimum at each divisor."""
         return 2 * (self.power - 1) ** 0.5 * min(5 * (self.power - 1), 1)

@@ -40,6 +40,8 @@ class Totals(NamedTuple):
     deviance: float
     null_deviance: float
     criterion: float
+    omitted: int = 0  # rows with a gap or of no weight
+    copies: int = 0  # rows that were merged into others
 
 
 class State(NamedTuple):
@@ -83,6 +85,12 @@ class State(NamedTuple):
     @property
     def stated(self) -> list[Bound]:
         return [bound for bound in self.terms if bound.parent is None]
+
+    def as_precision(self, w: Any) -> Any:
+        """What a row's weight says of its own y: nothing, if it counts or samples rows."""
+        family = self.family
+        sampled = self.settings.sampled or (family.sampled and not family.may_disperse)
+        return w * 0 + 1.0 if sampled or family.counts_rows else w
 
     def parts(self, term: int) -> tuple[int, ...]:
         """A term, and then its nugget."""

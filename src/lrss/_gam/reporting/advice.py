@@ -1,15 +1,24 @@
 """The warnings that a finished fit calls for."""
 
+from collections import Counter
+from operator import add
+
 import numpy as np
 
 from ..._errors import RankWarning
 from ..families.base import Family
 from ..model.state import Advice
+from ..rows.census import Census
+from ..rows.source import Batch, Source
+from ..solve.passes import Pass
+from ..solve.problem import minimize, solved
 from ..solve.resolution import Resolved
 from ..solve.selection import Fit
 from ..terms.base import HIGHEST_RANK
 
 _UNBOUNDED = 15.0  # a standard error on the link scale that only a lack of one outcome gives
+_HAIRY, _HAIRS = 3.0, 8.0  # times the df under sampling weights, and df more, that are too many
+_FEWEST_BEYOND = 5  # rows beyond a quantile, below which it says nothing of them
 _REJECTED = 1e-3  # the chance, if a shape were true, of a misfit that is reported
 
 
@@ -68,7 +77,7 @@ def of_shapes(fit: Fit, costs: dict[int, float]) -> Advice:
 
 def of_separation(fit: Fit, family: Family, places: list[np.ndarray]) -> Advice:
     """Names the terms with a coefficient that the data drive to infinity."""
-    if not family.discrete:
+    if not (family.reweighted and family.admits(0.0)):
         return []
     at, terms = fit.solution, set()
     errors = np.sqrt(at.factor.covariance.diagonal() * at.scale)
@@ -83,3 +92,49 @@ def of_separation(fit: Fit, family: Family, places: list[np.ndarray]) -> Advice:
         "that term's errors. Merge such levels, use Random, or drop the term."
     )
     return [(message, UserWarning)] * bool(terms)
+
+
+def of_weights(fit: Fit, family: Family) -> Advice:
+    """Whole weights on a y of 0 and 1 are counts. If they are a sample's, the curves go hairy."""
+    at, task = fit.solution, fit.selector.task
+    counted = family.discrete and not (family.may_disperse or family.shown or family.scale)
+    if not counted or not task.layout.census.is_weighted or at.dfs.sum() < _HAIRS:
+        return []
+    totals = Pass(family.row(), gram=False, spread=(2, 1)).over(task.source, fit.predictor()).totals
+    dispersion = at.problem.dispersion._replace(scale=totals.squared_scores / totals.information)
+    df = minimize(solved(at.problem._replace(dispersion=dispersion), at.rho), 0.1).dfs.sum()
+    message = (
+        f"sample_weight is taken as counts of rows, and so the fit has {fit.df:.0f} df. If the "
+        'weights are those of a survey or of classes, use weighting="sampling".'
+    )
+    return [(message, UserWarning)] * bool(at.dfs.sum() > _HAIRY * df + _HAIRS)
+
+
+def of_thin_tails(fit: Fit, family: Family) -> Advice:
+    """Each df of a quantile needs at least a row beyond it."""
+    if (q := family.share_below) is None:
+        return []
+    beyond = min(q, 1 - q) * fit.selector.layout.census.rows
+    message = (
+        f"Only {beyond:.3g} rows are expected beyond the {q:g} quantile, too few for a fit of "
+        f"{fit.df:.0f} df, so it lies too near the median and its errors are too small. Use a less "
+        'extreme quantile or fewer terms, or a family and interval(kind="prediction").'
+    )
+    return [(message, UserWarning)] * bool(beyond < max(fit.df, _FEWEST_BEYOND))
+
+
+def of_ties(source: Source, census: Census) -> Advice:
+    """A robust fit can pass through half of the rows, and take all the rest for outliers."""
+    ((value, count),) = source.fold(_medians, add).most_common(1) or [(0.0, 0)]
+    message = (
+        f"Over half of y is {value:g}, so a robust fit takes the other rows for outliers, and its "
+        'noise and errors shrink to nothing. Drop noise="robust", or use family="tweedie" for '
+        'amounts that are often zero, or "binomial" for whether y has that value.'
+    )
+    return [(message, UserWarning)] * bool(census.rows / 2 < count < census.rows)
+
+
+def _medians(batch: Batch) -> Counter[float]:
+    """A value that most rows have is their median."""
+    middle = float(np.median(batch.y)) if batch.rows else 0.0
+    return Counter({middle: int(np.count_nonzero(batch.y == middle))})

@@ -16,7 +16,7 @@ _FREED = 8  # functions of each curve
 
 def concurvities(best: Solution, tested: Tested) -> Floats:
     """A curve's others leave out its nugget, which has no figure, and its own kin: the shared curve
-    and those for each level of the same column overlap by design."""
+    or slope, and those for each level of the same column, overlap by design."""
     rho, terms, gram = best.rho.copy(), tested.terms, best.problem.gram
     for j, piece in enumerate(tested.columns.penalized):
         if not terms[piece.term].shrunk and piece.copies == 1 and piece.supported:
@@ -35,6 +35,11 @@ def concurvities(best: Solution, tested: Tested) -> Floats:
         pull = gram.times(b)
         curve = terms[k].variables if terms[k].kernels else None
         kin = {j for j, each in enumerate(terms) if each.kernels and each.variables == curve}
+        kin |= {
+            j
+            for j, each in enumerate(terms)
+            if each.shrunk and each.parent is None and set(terms[k].labels) < set(each.labels)
+        }
         columns = tested.columns.columns_of(tuple(sorted({k, *kin})))
         total, pull[columns] = pull @ b, 0
         found[k] = _explained(loose, columns, pull) / total if total > 0 else 0.0

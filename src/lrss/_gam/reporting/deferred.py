@@ -90,7 +90,8 @@ class Deferred(Inference):
 
     def test(self, terms: tuple[int, ...]) -> Test:
         found = self.estimates()
-        spare = max(self.rows - found.df, 1e-12) if self.family.estimates_scale else None
+        estimated = self.family.estimates_scale or self.family.shown
+        spare = max(self.rows - found.df, 1e-12) if estimated else None
         df = sum(found.dfs[k] for k in terms)
         return self._once(
             terms,

@@ -20,6 +20,7 @@ from ..solve.selection import Fit, Selector
 from ..solve.sums import FitDesign, FitPredictor, Sums
 from ..terms.blocks import Block
 from .deferred import Deferred
+from .refits import refitted_rises
 from .significance import Tested
 
 _MOST_STEPS = 50
@@ -73,7 +74,9 @@ def report(resolved: Resolved, variance: VarianceFit | None, threads: int | None
     columns = Truncation(kept.design, fit.basis.fixed, fit.basis.penalized, fit.ranks)
     problem = at.problem._replace(tilt=None, exact=fit.selector.needs_exact(at.problem.gram))
     costs = shaped.rises if shaped else {}
-    tested = Tested(task.layout.terms, columns, problem, at.rho, nearby, costs)
+    tested = Tested(
+        task.layout.terms, columns, problem, at.rho, nearby, costs, refitted_rises(fit, family)
+    )
     information = family.information(census, loss) + 2 * (variance.df if variance else 0.0)
     return Report(
         kept,

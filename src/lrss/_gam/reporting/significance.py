@@ -6,7 +6,7 @@ one df, and each chosen lambda half the time adds another: a variance's estimate
 often. A term with no chosen lambda gets Wald's test.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -34,6 +34,7 @@ class Tested(NamedTuple):
     rho: Floats
     nearby: tuple[tuple[Problem, float], ...]  # at other values of the noise's parameter
     shape_costs: dict[int, float]  # in Q
+    refitted: dict[tuple[int, ...], float]  # the rise in V, where the quadratic model fails
 
 
 def test_of(
@@ -59,17 +60,22 @@ def test_of(
     shaped = sum(tested.shape_costs.get(k, 0.0) for k in terms)
     if not scale:
         return Test(np.nan, float(rise_without(best, columns) <= dispersion.floor * 1e4))
+    refitted = tested.refitted.get(terms)
     if not len(lambdas) or any(tested.terms[k].options.fix_lambda for k in terms):
         # The rise is then a weighted sum of chi-squares, whose mean is the term's df.
         statistic, df = max(rise_without(best, columns) - shaped, 0.0) / scale, max(df, 1e-6)
+        if refitted is not None and not len(lambdas):
+            statistic = refitted
         chance = chdtrc(df, statistic) if spare is None else fdtrc(df, spare, statistic / df)
         return Test(statistic, float(chance))
     full = best.value + dispersion.cost(best.squares + shaped) - dispersion.cost(best.squares)
     moves = len(best.problem.gram.top) <= _MOST_REFITTED or tested.terms[terms[-1]].shrunk
     on_mesh = any(piece.plate for piece in tested.columns.penalized if piece.term in terms)
     dropped = columns if on_mesh else columns[unpenalized]  # a plate's planes have no columns
-    statistic = _held_rise(best, columns, unpenalized) - (full - best.value)
-    if on_mesh or not statistic * (1 - overlap) > _OVERWHELMING + 2 * len(lambdas):
+    statistic = held_rise(best, columns) - (full - best.value)
+    if refitted is not None:
+        statistic = max(refitted - (full - best.value), 0.0)
+    elif on_mesh or not statistic * (1 - overlap) > _OVERWHELMING + 2 * len(lambdas):
         statistic = max(_null_value(best, tested, lambdas, dropped, moves) - full, 0.0)
     own = [
         piece for piece in tested.columns.fixed + tested.columns.penalized if piece.term in terms
@@ -83,20 +89,21 @@ def test_of(
     return Test(statistic, float(min(chances @ tails, 1.0)))
 
 
-def _held_rise(best: Solution, columns: Indices, unpenalized: Any) -> float:
+def held_rise(best: Solution, columns: Indices) -> float:
     """In V without these columns, at the same lambdas. Eliminated levels are each taken alone."""
-    cost, covariance = best.problem.dispersion.cost, best.factor.covariance
-    own, b = columns[~unpenalized], best.coefficients[columns]
-    if columns.max() < len(covariance):
-        log_det = np.linalg.slogdet(covariance[np.ix_(own, own)] * best.ridge[own])[1]
-        return float(
-            cost(best.squares + rise_without(best, columns)) - cost(best.squares) + log_det
-        )
-    variances = best.factor.variances
-    log_det = np.log(variances[own] * best.ridge[own]).sum()
-    return float(
-        cost(best.squares + b**2 @ (1 / variances[columns])) - cost(best.squares) + log_det
-    )
+    cost, b = best.problem.dispersion.cost, best.coefficients[columns]
+    dense = columns.max(initial=0) < best.factor.size
+    rise = rise_without(best, columns) if dense else b**2 @ (1 / best.factor.variances[columns])
+    return float(cost(best.squares + rise) - cost(best.squares)) + determinant_of(best, columns)
+
+
+def determinant_of(best: Solution, columns: Indices) -> float:
+    """The part of that rise which comes from the determinants."""
+    own = columns[best.problem.owners[columns] < len(best.rho)]
+    if own.max(initial=0) < best.factor.size:
+        block = best.factor.covariance[np.ix_(own, own)]
+        return float(np.linalg.slogdet(block * best.ridge[own])[1])
+    return float(np.log(best.factor.variances[own] * best.ridge[own]).sum())
 
 
 def _null_value(

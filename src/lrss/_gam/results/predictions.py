@@ -142,7 +142,7 @@ class Queries:
         """By default one trial or one unit of exposure, and otherwise the mean weight."""
         totals, w = self.state.totals, as_new_weights(w, request.batch.rows)
         usual = 1.0 if self.state.family.discrete else totals.weight / totals.rows
-        return request.answer(self.precisions) * (usual if w is None else w)
+        return request.answer(self.precisions) * self.state.as_precision(usual if w is None else w)
 
     def interval(
         self, X: Any, level: Any, kind: Any, offset: Any, w: Any, link: bool, chosen: Selection

@@ -27,24 +27,33 @@ class Selection:
         offset = state.schema.offset
         self.terms = [k for k, b in enumerate(state.terms) if not trend or b.parent is None]
         self.offset = offset
-        for item in _listed(state, exclude):
-            named = item if isinstance(item, Term) else as_label(item)
-            gone = [k for k, b in enumerate(state.terms) if named == b.term or named in b.labels]
-            if offset is not None and named == state.schema.label(offset):
-                self.offset = None
-            elif not gone:
-                terms = tuple(bound.term for bound in state.stated)
-                raise ValueError(
-                    f"exclude has {item!r}, which is none of the model's terms, nor a column that "
-                    f"one uses; the terms are {listed(terms)}."
-                )
+        for item in listed_terms(state, exclude):
+            is_offset = offset is not None and _as_name(item) == state.schema.label(offset)
+            gone = named(state, item, None if is_offset else "exclude")
+            self.offset = None if is_offset else self.offset
             self.terms = [k for k in self.terms if k not in gone]
         self.variables = {key for k in self.terms for key in state.terms[k].uses}
         whole = state.predictor
         self.predictor = whole._replace(design=whole.design.only({0, *(k + 1 for k in self.terms)}))
 
 
-def _listed(state: State, exclude: Any) -> Iterable[Hashable]:
+def _as_name(item: Any) -> Any:
+    return item if isinstance(item, Term) else as_label(item)
+
+
+def named(state: State, item: Any, argument: str | None) -> list[int]:
+    """The terms that a term or a column stands for. An `argument` must name some."""
+    name = _as_name(item)
+    found = [k for k, bound in enumerate(state.terms) if name == bound.term or name in bound.labels]
+    if argument and not found:
+        raise ValueError(
+            f"{argument} has {item!r}, which is none of the model's terms, nor a column that one "
+            f"uses; the terms are {listed(tuple(bound.term for bound in state.stated))}."
+        )
+    return found
+
+
+def listed_terms(state: State, exclude: Any) -> Iterable[Hashable]:
     """One term or label may stand alone."""
     several = np.iterable(exclude) and not isinstance(exclude, str | bytes)
     is_label = isinstance(exclude, tuple) and exclude in state.schema.labels

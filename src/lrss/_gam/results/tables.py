@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._data.arrays import as_choice
+from ..model.state import State
+from ..terms.base import Bound
+from ..terms.blocks import Block
 from .effects import TermQueries
 from .predictions import Queries
 
@@ -60,9 +63,34 @@ def term_rows(queries: Queries) -> list[TermRow]:
             and not (names or bound.options.fix_lambda)
             and row.df < free + 1e-3
         )
-        rows.append(row._replace(note="lambda at its upper end" * stiff))
+        rows.append(row._replace(note=_unpenalized(bound, effect.block) * stiff))
         rows += [TermRow(row.term, name, **part) for name, part in zip(names, parts, strict=True)]
     return rows
+
+
+def _unpenalized(bound: Bound, block: Block) -> str:
+    """What a term is when its smooth part has vanished."""
+    if len(bound.kernels) != 1:
+        return ""
+    space = block.margins[0].placement.space
+    if space.null_size == 1:
+        return "flat"
+    if len(bound.variables) > 1:
+        return "a plane" if space.null_size == len(bound.variables) + 1 else "a polynomial"
+    return "a straight line" if space.key == ("polynomial", 2) else "its unpenalized part alone"
+
+
+def _origin(state: State) -> str:
+    """Where the linear predictor is the intercept."""
+    terms, blocks = state.terms, state.predictor.design.blocks[1:]
+    kinds = {
+        "curves at their means": any(b.kernels and not b.shrunk for b in terms),
+        "slopes at their columns' means": any(k.origin for k in blocks),
+        "first levels": any(b.picture == "levels" and not b.shrunk for b in terms),
+        "random levels at zero": any(b.shrunk and b.parent is None for b in terms),
+    }
+    found = [name for name, present in kinds.items() if present]
+    return f"with {', '.join(found)}" * bool(found)
 
 
 def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
@@ -72,7 +100,7 @@ def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
     state, (basis, _, b) = queries.state, queries.state.smoothing
     errors = np.sqrt(state.inference.covariance().dense.diagonal() * queries.factor)
     spare = max(state.totals.rows - state.inference.estimates().df, 1e-3)
-    spare = spare if state.family.estimates_scale else 1e9
+    spare = spare if state.family.estimates_scale or state.family.shown else 1e9
 
     def row(name: str, value: float, error: float, note: str = "") -> CoefficientRow:
         chance = 2 * stdtr(spare, -abs(value) / error) if error else float(value == 0)
@@ -85,7 +113,7 @@ def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
             note,
         )
 
-    found = [[row("intercept", b[0] + state.predictor.shift, errors[0])]]
+    found = [[row("intercept", b[0] + state.predictor.shift, errors[0], _origin(state))]]
     for piece, _, span in basis.entries[1 : len(basis.fixed)]:
         listed = state.terms[piece.term].coefficients(
             state.schema, state.predictor.design.blocks[piece.term + 1]

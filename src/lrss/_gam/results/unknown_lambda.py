@@ -16,6 +16,8 @@ from ..terms.pieces import FAINTEST, Piece
 from .truncation import add_to_levels, left_out
 
 _WELL_KNOWN = 100.0  # df for each lambda, from which its error widens a band by under 1%
+_RULED_OUT = 25.0  # a rise in V. Beyond it, a vast variance could still outweigh a tiny chance.
+_ROUNDING = 1e-13  # the data's share of a direction's precision, below which it is not known
 _STEP = 0.5  # in rho
 _BELOW = 2.0  # how far in rho the average goes beyond the piece's least size
 
@@ -97,7 +99,7 @@ def _averaged(
     mu of the mean prior variance. `inner` are the penalized columns, and b their coefficients."""
     mu = mu[:, None, None]
     left, vectors = np.linalg.eigh(mu * covariance[:, inner, inner])
-    left, across = left.clip(0, 1)[:, None], mu * covariance[:, :, inner] @ vectors
+    left, across = left.clip(0, 1 - _ROUNDING)[:, None], mu * covariance[:, :, inner] @ vectors
     b = b[:, None] @ vectors
     lowest = np.minimum(np.log(least / mu.ravel()) - _BELOW, -3.0)[:, None]
     shifts = _STEP * np.arange(np.floor(lowest.min() / _STEP), 24 / _STEP)
@@ -106,7 +108,9 @@ def _averaged(
     gains = (ratios - 1) / kept
     rises = (mu * gains * b**2 / scale + np.log(kept / ratios)).sum(axis=2)
     rises = rises if len(mu) > 1 else rises.sum(axis=0, keepdims=True)
-    logs = np.where(shifts >= lowest, -(rises + shifts) / 2, -np.inf)
+    rises = np.where(shifts >= lowest, rises, np.inf)
+    allowed = rises < rises.min(axis=1, keepdims=True) + _RULED_OUT
+    logs = np.where(allowed, -(rises + shifts) / 2, -np.inf)
     weights = np.exp(logs - logs.max(axis=1, keepdims=True))
     weights = (weights / weights.sum(axis=1, keepdims=True))[:, :, None]
     moves = gains * b

@@ -163,6 +163,10 @@ class Census(NamedTuple):
     def rows(self) -> int:
         return self.survey.rows
 
+    @property
+    def is_weighted(self) -> bool:
+        return bool(self.log_weight or self.survey.weight != self.rows)
+
     def merged(self, other: "Census") -> "Census":
         return Census(
             self.survey.merged(other.survey),

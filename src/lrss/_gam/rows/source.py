@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._data.copies import find_copies
 from ..._data.neighbours import spread_positions
 from ..._data.rows import contiguous
 from ..._data.ties import Values
@@ -97,6 +98,10 @@ class Source:
         """About so many of the rows, if that saves reading the others."""
         return None
 
+    def without_copies(self) -> "Source":
+        """With a weight in the place of any copies of a row, if it can see them all at once."""
+        return self
+
     def tallied(self, distinct: dict[int, Values]) -> "Source":
         """The same rows. It may note each one's place among these values of some variables."""
         return self
@@ -146,6 +151,17 @@ class InMemory(Source):
     def thinned(self, size: int) -> "Source":
         some = self._take(np.sort(spread_positions(self._batch.rows, size)))
         return InMemory(some.packed(), None, self.n_threads)
+
+    def without_copies(self) -> "Source":
+        def take(which: Any) -> tuple[list[Any], Any]:
+            numbers, codes, y, *others = self._take(which)
+            return [*numbers.values(), *codes.values(), *(x for x in others if x is not None)], y
+
+        if (copies := find_copies(take, self._batch.rows)) is None:
+            return self
+        batch = self.whole()
+        fewer = batch.take(copies.firsts)._replace(w=copies.weights(batch.w))
+        return InMemory(fewer, None, self.n_threads)
 
     def tallied(self, distinct: dict[int, Values]) -> "Source":
         """Rows that are not too many are converted once, too."""

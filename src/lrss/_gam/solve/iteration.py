@@ -6,6 +6,7 @@ Laplace's REML. Two things keep the steps in hand: one that raises the penalized
 shortened, and each lambda's step is rescaled by the secant of its last two.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -36,7 +37,7 @@ _VANISHED = 1e-4  # times the curvature at y's mean: one that a first step does 
 _NEAR = 1e-2  # a mean squared step on the link scale, within which the quadratic model holds
 _ROUGHLY = 2.0  # standard errors of a last step, after which cells and nuggets can be judged
 _BEYOND_RANK = 1.0  # the same for a fit that no rank brings within tol, and that is to say so
-_WELL_INFORMED = 0.1  # a variance on the link scale, up to which a step needs no pass to check it
+_WELL_INFORMED = 0.1  # on the link scale: a variance and a squared step that need no pass to check
 _MANY_ROWS = 2**13  # from which the leverages change too little to be taken at every pass
 _LAG = 0.5  # how far stale leverages move a fit, for each unit of its variance and its last step
 _BOLDEST = 3.0  # times its own step, that a lambda may be sent
@@ -75,7 +76,9 @@ class Iteration(Route):
         self.lends_basis = self._chosen = start is not None
         self._travelled, self._move = np.inf, 1.0 if start else np.inf
         # Working responses taken at y itself are too rough to choose lambda from.
+        self.family = replace(family, excess=1.0)  # their squares are the scores' own
         self._rebase(self._first, start.hints if start else {}, start and start.basis)
+        self.family = family
 
     def _working_pass(self, start: Start | None) -> Sums:
         """One step of Fisher scoring from an earlier fit, or from y."""
@@ -100,11 +103,13 @@ class Iteration(Route):
     @property
     def _variance(self) -> float:
         """Of a typical row's linear predictor."""
-        return self.fit.df * self.fit.solution.scale / self._first.gram.table[0, 0]
+        return self.fit.df * self.fit.solution.scale / self.fit.sums.gram.table[0, 0]
 
     def roughly(self) -> Outcome:
         error = max(self._variance, self.fit.df / self.task.layout.census.rows)  # or a leverage
-        if self.lends_basis and self.family.reweighted and error < _WELL_INFORMED:
+        at, first = self.fit.solution, self._first
+        step = (first.totals.pearson - at.squares + at.penalty) / first.gram.table[0, 0]
+        if self.lends_basis and self.family.reweighted and max(error, step) < _WELL_INFORMED:
             return Outcome(self.fit, self.family)  # one step from a fit on other cells is enough
         return self._run(np.inf)
 
@@ -125,7 +130,8 @@ class Iteration(Route):
         while self._passes < _MOST_PASSES:
             here, stepping = self._settle(tol)
             if not self._chosen and self.family.reweighted:  # the first lambdas need a first scale
-                self.family = self.family.rescaled(self._evidence(here))[0]
+                evidence = self._evidence(here)
+                self.family = self.family.rescaled(evidence)[0].against_scores(evidence)[0]
                 stepping = self._selector(here.sums, self._last[:2]).after(stepping)
                 here = stepping.held(here.choice)
             selector = here.selector

@@ -20,6 +20,7 @@ from ..terms.margins import Plate, Splines
 from ..terms.nugget import BoundNugget
 from . import meshing, missed_df, work
 from .selection import Fit
+from .sharing import MOMENTS
 from .sums import FitPredictor, FitRows
 
 _VISIBLE = 0.35  # df over a margin's functions, up to which the profiles in `ranks` see a minimum
@@ -45,8 +46,8 @@ class _Seen(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """By term: near its functions; and for a column that repeats, each value's weight, score
-    and sum of squares."""
+    """By term: near its functions; and for a column that repeats, each value's sums of the
+    weights, the scores and their products."""
 
     near: dict[int, _Seen]
     by_value: dict[int, Floats]
@@ -149,7 +150,9 @@ def _look(
         if isinstance(margin, Splines):
             bins = _core.runs.BINS * margin.splines.partition.cells
             binned[k] = _Seen(np.zeros((design.blocks[k + 1].n_levels, bins, 2)))
-    by_value = {k: np.zeros((len(nugget.values.points) + 1, 3)) for k, nugget in nuggets.items()}
+    by_value = {
+        k: np.zeros((len(nugget.values.points) + 1, MOMENTS)) for k, nugget in nuggets.items()
+    }
     kept, compact = [np.empty((2, 0))], at.compact
     places = {k: compact.design.in_runs.index(design.in_compact(k + 1)) for k in binned}
     for part in batch.parts(design.height):

@@ -6,7 +6,7 @@ mu only turns each weight w into w mu / (w + mu).
 """
 
 from collections.abc import Iterator
-from math import inf, isnan, log, pi, sin
+from math import exp, inf, isnan, log, pi, sin
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from ..terms.nugget import BoundNugget
 from .layout import Layout
 from .problem import exactly, solution_at
 from .selection import Fit
+from .sharing import is_shared
 from .sums import FitDesign, FitPredictor
 
 DECISIVE = 10.0  # in V: with no true nugget, chance gains so much about once in a thousand fits
@@ -31,6 +32,7 @@ _CLEAR = 100.0  # a gain that allowing for the other terms could not undo
 _LIKELY = 16.0  # one by marginal variances, which has been at most 1.4 times the true gain
 _SHARED = 0.5  # values for each row, of all nuggets together; more could interpolate y
 _BLANK = 0.25  # of the noise's variance: rows as quiet as this say nothing of the others
+_ABSORBING = 0.05  # df for each value, from which a curve hides a nugget from the residuals
 _LANES = 12
 _OFFSETS = np.arange(-1.0, _LANES - 1)
 _LEAST_DF = 0.4
@@ -124,14 +126,36 @@ def compare(fit: Fit, nugget: BoundNugget, seen: Floats | None) -> Comparison | 
     rest = max(rest, 1e-9 * at.squares)
     series = _Series(u[order], effects[filled[order]] + scores / weights, m, rest, dispersion)
     found, spare = series.compare(weights, is_new), max(layout.census.rows - len(filled), 1)
+    if found and is_new and found.gain >= DECISIVE:
+        variance = (dispersion.scale or rest / spare) * exp(-found.rho)
+        if not is_shared(seen, 0.0, variance) and not is_shared(
+            seen, effects - _smooth_part(fit, nugget, seen, effects, found), variance
+        ):
+            return Comparison(found.plain, found.plain, found.rho)
     return found if dispersion.scale or not found else found._replace(noise=rest / spare / at.scale)
+
+
+def _smooth_part(
+    fit: Fit, nugget: BoundNugget, seen: Floats, effects: Floats, found: Comparison
+) -> Floats:
+    """Nearly the trend at each value. A rough curve has already taken what its rows share."""
+    points, block = nugget.values.points, fit.design.blocks[nugget.trend + 1]
+    piece = fit.basis.penalized[fit.basis.first_of(nugget.trend)]
+    if fit.solution.dfs[fit.basis.first_of(nugget.trend)] < _ABSORBING * len(points):
+        return effects
+    null = block.margins[0].null
+    functions = np.hstack([null, piece.columns[:, : max(round(found.trend.df) - null.shape[1], 0)]])
+    rows = block.matrix(Batch({nugget.variables[0]: points}, {}, points)) @ functions
+    roots = np.sqrt(seen[0] / (1 + seen[0] * exp(-found.rho)))
+    means = effects + seen[1] / np.maximum(seen[0], abs(seen[1]) / fit.selector.reach + 1e-300)
+    return rows @ np.linalg.lstsq(rows * roots[:, None], means * roots, rcond=None)[0]
 
 
 def _without_blanks(at: Solution, counts: Floats, seen: Floats) -> tuple[Dispersion, float]:
     """The dispersion without the repeats of the commonest value, and their part of Q, if they
     are far quieter than the rest. All other noise would else pass for a nugget."""
     dispersion, k = at.problem.dispersion, counts.argmax()
-    (weight, score, squares), repeats = seen[:, k], counts[k] - 1
+    (weight, score, squares), repeats = seen[:3, k], counts[k] - 1
     within = squares - score**2 / max(weight, 1e-300)
     if dispersion.scale is None and within < _BLANK * at.scale * repeats:
         return dispersion._replace(residual_df=max(dispersion.residual_df - repeats, 1)), max(

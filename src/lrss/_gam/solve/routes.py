@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..._types import Floats
-from ..families.base import Family
+from ..families.base import Evidence, Family
 from ..rows.source import Batch
 from .eigenbasis import Eigenbasis, Hints
 from .passes import Pass
@@ -13,6 +13,7 @@ from .problem import Problem
 from .selection import Fit, Selector, Task
 from .sums import FitDesign, FitPredictor, Sums
 
+_MOST_RESCALINGS = 6
 KEPT_DIGITS = 1e-6  # Q over the deviance that it is taken from, below which a pass is repeated
 
 
@@ -75,5 +76,20 @@ class LeastSquares(Route):
                 self.task, self.family, fit.design, fit.basis, sums, fit.anchor
             ).after(fit.selector)
             fit = search(self._selector, fit.choice)
+        for _ in range(_MOST_RESCALINGS if self.family.sampled else 0):
+            self.family, drift = self.family.against_scores(self._evidence(fit))
+            if drift < max(self.task.tol, search is Selector.roughly):
+                break
+            self._selector = Selector(
+                self.task, self.family, fit.design, fit.basis, fit.sums, fit.selector.anchor
+            ).after(fit.selector)
+            fit = search(self._selector, fit.choice)
         self._fit = fit
         return Outcome(fit, self.family)
+
+    def _evidence(self, fit: Fit) -> Evidence:
+        """Only a pass sees each row's score."""
+        at, wanted = fit.solution, Pass(gram=False, spread=self.family.spread_of_squares)
+        totals = wanted.over(self.task.source, fit.predictor()).totals
+        sizes = self.task.layout.census, fit.basis.null_size, fit.df
+        return Evidence(*sizes, at.squares, at.penalty, 1.0, totals, None, True)

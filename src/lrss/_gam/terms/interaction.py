@@ -88,15 +88,22 @@ class BoundInteraction(Bound):
         return (min(count, 40),) * 2
 
     def pieces(self, own: Own) -> list[Piece]:
-        """line x line, then smooth x line, line x smooth and smooth x smooth."""
-        term, block, span, (gram,), *_ = own
+        """line x line, then smooth x line, line x smooth and smooth x smooth.
+
+        Each margin's functions have mean zero over the rows, so the main effects are averages.
+        """
+        term, block, span, (gram,), (ones,), _ = own
         a, b = block.margins
         # [(i, i'), (j, j')], so that a product's size is a bilinear form in its margins' squares.
         paired = gram.reshape(a.size, b.size, a.size, b.size).swapaxes(1, 2).reshape(a.size**2, -1)
         marginal = paired @ np.outer(b.one, b.one).ravel(), np.outer(a.one, a.one).ravel() @ paired
         parts = []
-        for margin, alone in zip(block.margins, marginal, strict=True):
-            null, penalized = margin.null, margin.penalized()
+        totals = ones.reshape(a.size, -1) @ b.one, a.one @ ones.reshape(a.size, -1)
+        for margin, alone, total in zip(block.margins, marginal, totals, strict=True):
+            null, penalized = (
+                each - np.outer(margin.one, total @ each / (total @ margin.one))
+                for each in (margin.null, margin.penalized())
+            )
             smooth = diagonalized(alone.reshape(margin.size, -1), penalized)[0]
             parts.append((null[:, 1:], smooth))
         pieces = [Piece(term, span, np.kron(parts[0][0], parts[1][0]).astype(np.float64))]

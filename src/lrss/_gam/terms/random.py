@@ -1,14 +1,17 @@
 """`Random`: an intercept or a slope for each level, shrunk together."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+from ..rows.census import Census
 from ..rows.reading import AS_GIVEN, OPEN_LEVELS, Columns
 from ..rows.schema import Schema
 from ..stated import as_column_label
 from .base import Bound, Term
 from .pieces import Own, Piece, level_effects
+
+_FAR = 1.5  # times a column's range, from zero: its slope and an intercept then correlate by 0.99
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -66,6 +69,15 @@ class BoundRandom(Bound):
     @classmethod
     def by_of(cls, term: Random) -> Hashable:
         return term.by
+
+    def doubts(self, others: Sequence[Bound], columns: Columns, census: Census) -> Iterator[str]:
+        by = None if self.by is None else census.spreads[self.by,]
+        if by and max(by.lower[0], -by.upper[0]) > _FAR * (by.upper - by.lower)[0] > 0:
+            yield (
+                f"In {self.term!r}, the slopes turn about zero, which is far from every value of "
+                f"{self.term.by!r}. They then act as intercepts, and the shared slope's error is "
+                "too small; centre the column."
+            )
 
     def is_sparse(self, schema: Schema) -> bool:
         return True

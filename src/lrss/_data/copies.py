@@ -1,0 +1,99 @@
+"""Whole rows that repeat where chance would not repeat them, as after resampling or a join.
+
+Chance is judged from the rows themselves. Where two rows share their x by chance, they have
+neighbouring values of y about as often as the same one. Copies have only the same one.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._types import Floats, Indices
+
+_SHARE = 0.04  # of the distinct rows; fewer that have a copy hardly move a fit
+_EVIDENT = 8.0  # neighbours that chance should have given, from which their absence counts
+_HEAP = 0.1  # the share of the rows at one y, from which it repeats by chance
+# The neighbours found, over those expected. A y of few values may be all but a function of x.
+_FOUND, _FOUND_IF_FEW = 0.25, 0.02
+_SCREENED = 2048  # rows that are looked at first, or so many times the root of their count:
+_SCREENED_ROOTS = 16  # the sample then has 256 pairs of copies, times the share that have one
+_ODD = np.uint64(0x9E37_79B9_7F4A_7C15)
+
+
+class Copies(NamedTuple):
+    firsts: Indices  # of each distinct row, in their order
+    counts: Floats
+
+    def weights(self, w: Any) -> Floats:
+        """Of those rows. Their mean stays about the same, and so does the noise at unit weight."""
+        shares = self.counts / self.counts.mean()
+        return shares if w is None else shares * w[self.firsts]
+
+
+def find_copies(take: Callable[[Any], tuple[list[Any], Any]], rows: int) -> Copies | None:
+    """For the rows that count among some positions, `take` gives y, and before it the numbers or
+    codes of all else that belongs to them."""
+    some = _sample(rows)
+    columns, y = take(slice(None) if some is None else some)
+    share, ordered = 1.0 if some is None else len(some) / rows, np.sort(y)
+    if np.count_nonzero(ordered[1:] == ordered[:-1]) <= _SHARE * share * len(y) / 2:
+        return None
+    if some is not None:
+        if not _Ties(columns, y).are_copies(share / 2, 0.0):
+            return None
+        columns, y = take(slice(None))
+    ties = _Ties(columns, y)
+    return ties.merged() if ties.are_copies(1.0, _EVIDENT) else None
+
+
+@lru_cache(maxsize=8)
+def _sample(rows: int) -> Indices | None:
+    """At random, as copies may lie at any distance from each other."""
+    size = max(_SCREENED, int(_SCREENED_ROOTS * rows**0.5))
+    return np.unique(np.random.default_rng(0).integers(rows, size=size)) if rows > size else None
+
+
+class _Ties:
+    def __init__(self, columns: list[Any], y: Any) -> None:
+        keys = np.zeros(len(y), np.uint64)
+        for column in columns:  # different rows all but never get the same key
+            keys = (keys ^ (np.asarray(column, np.float64) + 0.0).view(np.uint64)) * _ODD
+            keys ^= keys >> np.uint64(32)
+            keys *= _ODD
+        values, ranks = np.unique(y, return_inverse=True)
+        # The low bits hold y's rank, so that one sort brings its neighbours together.
+        self._bits = np.uint64(len(values).bit_length())
+        self._keys = (keys >> self._bits << self._bits) | ranks.astype(np.uint64)
+        self._distinct, counts = np.unique(self._keys, return_counts=True)
+        self._repeats = counts > 1
+        self._ranks = (self._distinct & ((np.uint64(1) << self._bits) - np.uint64(1))).astype(int)
+        self._shares = np.bincount(self._ranks) / len(self._ranks)
+
+    def are_copies(self, sampled: float, evident: float) -> bool:
+        heaped = self._shares > _HEAP
+        few = self._shares[heaped].sum() > 1 - _HEAP
+        judged = np.ones_like(heaped) if few else ~heaped
+        shares, counted = self._shares * judged, judged[self._ranks]
+        repeats = np.count_nonzero(self._repeats & counted)
+        found = np.count_nonzero((np.diff(self._distinct) == 1) & counted[1:] & counted[:-1])
+        expected = repeats * 2 * (shares[1:] @ shares[:-1]) / (shares @ shares)
+        allowed = (_FOUND_IF_FEW if few else _FOUND) * expected
+        many = repeats > _SHARE * sampled * np.count_nonzero(counted)
+        return bool(many and expected > evident and found <= allowed)
+
+    def merged(self) -> Copies:
+        """Rows at a heap of y stay apart if their x often repeats by chance."""
+        places = np.searchsorted(self._distinct, self._keys)
+        by_chance = np.count_nonzero(np.diff(self._distinct >> self._bits) == 0)
+        if by_chance > _HEAP * np.count_nonzero(self._repeats):
+            apart = (self._shares > _HEAP)[self._ranks][places]
+            places[apart] = len(self._distinct) + np.arange(np.count_nonzero(apart))
+        _, firsts, counts = np.unique(places, return_index=True, return_counts=True)
+        order = np.argsort(firsts)
+        return Copies(firsts[order], counts[order].astype(np.float64))
+
+
+def copies_remark(count: int) -> str:
+    return f"{count:,} more were copies, which count only as weights"
