@@ -12,11 +12,11 @@ cdef enum:
 
 cdef enum:  # as lrss._gam.solve.sums.Totals
     DEVIANCE, PEARSON, DAMPED_SQUARES, DAMPED_ROWS, SQUARED_SCORES, INFORMATION
-    SHAPE_SLOPE, SHAPE_BEND, SHAPE_LOG_DET, NULL_DEVIANCE, NULL_SCORE, NULL_CURVATURE
+    SHAPE_SLOPE, SHAPE_BEND, LEVERED, LEVERED_SLOPE, NULL_DEVIANCE, NULL_SCORE, NULL_CURVATURE
 
 cdef struct Wanted:  # as lrss._gam.solve.passes.Pass
     Loss loss
-    bint expected, spread, shape, null
+    bint expected, cautious, spread, shape, null
     double even, uneven  # the variance of a squared residual is even + uneven / curvature
     Loss down, up  # at a lower shape and a higher one
     double nudge
@@ -43,6 +43,7 @@ cdef struct Work:
 cdef inline Wanted as_wanted(given):
     cdef Wanted made
     made.loss, made.expected, made.null = as_loss(given.loss), given.expected, given.null
+    made.cautious = given.cautious
     made.spread, made.shape = given.spread is not None, given.shape is not None
     made.least, made.wild = given.working or (0, 0)
     if made.spread:
@@ -86,6 +87,8 @@ cdef inline void weigh(const Wanted* wanted, Given rows, Work* work, double* tot
             work.pulls[i] = 0
         add_shape(wanted.down, -1, wanted.nudge, rows, work, here, other, totals)
         add_shape(wanted.up, 1, wanted.nudge, rows, work, here, other, totals)
+    for i in range(n if wanted.cautious else 0):
+        here.curvature[i] = max(here.curvature[i], here.expected[i])
     if wanted.null:
         for i in range(n):
             work.tilts[i] = 0 if rows.offset == NULL else rows.offset[i]
@@ -131,10 +134,11 @@ cdef inline void add_shape(
     cdef double rise = sum_of(other.deviance, rows.n)
     totals[<int>SHAPE_SLOPE] += slope * rise
     totals[<int>SHAPE_BEND] += rise / (nudge * nudge)
-    if rows.leverages != NULL:
-        for i in range(rows.n):
-            other.curvature[i] *= rows.leverages[i]
-        totals[<int>SHAPE_LOG_DET] += slope * sum_of(other.curvature, rows.n)
+    for i in range(0 if rows.leverages == NULL else rows.n):
+        other.curvature[i] *= rows.leverages[i]
+    cdef double levered = sum_of(other.curvature, rows.n)
+    totals[<int>LEVERED] += levered / 2
+    totals[<int>LEVERED_SLOPE] += slope * levered
 
 
 cdef inline void make_working(

@@ -71,7 +71,8 @@ class Totals(NamedTuple):
     information: float = 0.0  # the expected curvatures
     shape_slope: float = 0.0  # the deviance's derivatives in the family's shape
     shape_bend: float = 0.0
-    shape_log_det: float = 0.0  # that of log|H|
+    levered: float = 0.0  # the curvatures, each times its row's variance if a pass has those
+    levered_slope: float = 0.0  # the derivative of that in the shape
     null_deviance: float = 0.0  # of a model with the shift alone
     null_score: float = 0.0
     null_curvature: float = 0.0
@@ -89,6 +90,7 @@ class Evidence(NamedTuple):
     totals: Totals  # with the shape's derivatives taken along the best coefficients
     seen: Any  # the sum of what `observe` gave
     chosen: bool  # the pass was at lambdas that REML chose
+    of_log_det: float = 0.0  # the derivative of log|H| in the shape
 
 
 @dataclass(frozen=True)
@@ -197,6 +199,7 @@ class Family(ABC):
 
     def own_dispersion(self, census: Census, p: int) -> Dispersion:
         ridge = _RIDGE * census.survey.weight / census.rows
+        ridge *= min(census.survey.y_max.item(), 1) if self.discrete else 1  # rates may be tiny
         return Dispersion(self.current, census.rows - p, 1e-300, ridge)
 
     @abstractmethod
@@ -231,7 +234,10 @@ class Family(ABC):
             return self, 0.0
         found, shown, taken = self.weighing(evidence)
         taken |= self.changes >= MOST_CHANGES
-        excess = (shown.squares + evidence.penalty) / evidence.squares if taken else 1.0
+        excess, penalty = 1.0, evidence.penalty
+        if taken:
+            deviance = max(evidence.totals.deviance * evidence.fall, least_squares(evidence.census))
+            excess = (shown.squares + penalty) / (deviance + penalty)
         if taken == bool(self.shown):
             return replace(found, shown=shown.scale * taken, excess=excess), _TO_SETTLE * abs(
                 log(excess / self.excess)
@@ -268,11 +274,7 @@ class Family(ABC):
 
     def _stepped(self, evidence: Evidence) -> tuple[Self, float]:
         """After a step of Newton's method in the shape."""
-        first, second, of_log_det = (
-            evidence.totals.shape_slope,
-            evidence.totals.shape_bend,
-            evidence.totals.shape_log_det,
-        )
+        first, second = evidence.totals.shape_slope, evidence.totals.shape_bend
 
         def at(step: float) -> tuple[Self, float]:
             found, p = self.moved(step), evidence.null_size
@@ -281,7 +283,7 @@ class Family(ABC):
             return found, found.value(squares, evidence.census, p)
 
         before, here, after = (at(k * NUDGE)[1] for k in (-1, 0, 1))
-        slope = (after - before) / (2 * NUDGE) + of_log_det
+        slope = (after - before) / (2 * NUDGE) + evidence.of_log_det
         bend = max(abs(after - 2 * here + before) / NUDGE**2, abs(slope) / _LONGEST_STEP, 1e-12)
         # Where V levels off towards an end of the range, like exp(-step), every step is one.
         step = -slope / bend
@@ -361,6 +363,7 @@ class Family(ABC):
         if self.discrete:
             lower = np.minimum(self.cdf(np.maximum(y - 1, 0), mean, w, scale), upper)
         lower = np.where(y > 0.5 * self.discrete, lower, 0.0)
+        lower, upper = np.nan_to_num([lower, upper], nan=0.5)  # at a scale that is only rounding
         return ndtri(
             np.random.default_rng(JITTER_SEED).uniform(lower, upper).clip(1e-16, 1 - 1e-16)
         )

@@ -30,7 +30,8 @@ class Binomial(Counts):
         """Single trials cannot show a dispersion."""
         checked = super().prepared(source, census)
         saturated, mixed, fractional = source.fold(_saturated, add)
-        checked = replace(checked, may_be_sampled=bool(fractional and not mixed))
+        no_counts = fractional or (self.quasi and census.is_weighted)
+        checked = replace(checked, may_be_sampled=bool(no_counts and not mixed))
         return replace(checked, tally=float(saturated), may_disperse=bool(mixed))
 
     def start(self, typical: float, batch: Batch) -> Floats:
@@ -47,8 +48,6 @@ class Binomial(Counts):
 
     def unit(self, w: Any, scale: float) -> Any:
         """An estimated scale leaves at least one trial, so that outcomes stay 0 and 1."""
-        if not (self.may_disperse or self.scale):
-            return w
         return np.maximum(w / scale, 1) if self.estimates_scale else w / scale
 
     def cdf(self, y: Floats, mean: Floats, w: Any, scale: float) -> Floats:
@@ -59,7 +58,6 @@ class Binomial(Counts):
 
     def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: float) -> Floats:
         """Whole trials share a chance drawn from a beta; others give that chance itself."""
-        scale = scale if self.may_disperse or self.scale else 1.0
         whole = (w == np.round(w)) & (scale >= 1)
         shared = np.where(whole, (scale - 1) / np.maximum(w - 1, 1e-9), scale / w)  # a correlation
         precision = 1 / np.clip(shared, 1e-15, 1 - 1e-6) - 1

@@ -20,7 +20,7 @@ class Counts(Family):
 
     @property
     def estimates_scale(self) -> bool:
-        return self.scale is None and (self.quasi or self.dispersed)
+        return self.scale is None and self.may_disperse and (self.quasi or self.dispersed)
 
     @property
     def implied(self) -> float:
@@ -28,8 +28,8 @@ class Counts(Family):
 
     @property
     def spread_of_squares(self) -> tuple[float, float] | None:
-        judged = self.quasi or self.may_disperse or self.sampled or self.may_be_sampled
-        return (2.0, 1.0) if judged and not self.scale else None
+        judged = self.may_disperse or self.sampled or self.may_be_sampled
+        return (2.0, self.current if self.quasi else 1.0) if judged and not self.scale else None
 
     def weighing(self, evidence: Evidence) -> tuple[Self, Shown, bool]:
         own, sampled = (Shown.of(evidence, each, False) for each in (False, True))
@@ -38,7 +38,7 @@ class Counts(Family):
         found = replace(
             self,
             dispersed=dispersed,
-            current=own.scale if dispersed or self.quasi else 1.0,
+            current=own.scale if dispersed or (self.quasi and self.may_disperse) else 1.0,
             sampled=self.sampled or (self.may_be_sampled and evidence.chosen and sampled.denies(1)),
         )
         return found, sampled if found.sampled else own, found.sampled or found.estimates_scale

@@ -25,7 +25,7 @@ class Poisson(Counts):
 
     def prepared(self, source: Source, census: Census) -> Self:
         checked, tally = super().prepared(source, census), source.fold(values_of, Tally.merged)
-        return replace(checked, tally=tally, may_disperse=not tally.is_binary)
+        return replace(checked, tally=tally, may_disperse=self.quasi or not tally.is_binary)
 
     def start(self, typical: float, batch: Batch) -> Floats:
         return start_of_counts(typical, batch)

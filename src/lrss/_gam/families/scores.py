@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 _OFF = 1.1  # the factor by which the two scales must differ
 _DECISIVELY = 2.0  # and by so many standard errors more
 _FEWEST_SPARE = 5  # residual degrees of freedom, below which nothing is decisive
-_DILUTED = 1.25  # times Pearson's estimate, from which the steady one takes its place
+_LEAST_SHARE = 0.85  # of the steady estimate, below which Pearson's does not go
 _LEAST = 1e-28  # of the scale, over the mean weight: that of y's rounding
 
 
@@ -28,8 +28,8 @@ class Shown(NamedTuple):
         worth = max(totals.damped_rows * spare / census.rows, 1e-300)
         share = evidence.fall * (census.rows / census.survey.weight if counted else 1.0)
         squares, steady = share * totals.pearson, share * totals.damped_squares / worth
-        if steady > _DILUTED * squares / spare:  # by rows in which next to nothing is expected
-            squares = steady * spare
+        # Rows in which next to nothing is expected dilute Pearson's statistic.
+        squares = max(squares, _LEAST_SHARE * steady * spare)
         if sampled:
             squares = census.rows * totals.squared_scores / max(totals.information, 1e-300)
             steady = (squares := squares * evidence.fall) / spare
@@ -45,4 +45,4 @@ class Shown(NamedTuple):
 
 
 def least_squares(census: Any) -> float:
-    return _LEAST * census.survey.weight
+    return _LEAST * census.survey.weight * min(abs(census.survey.y_max.item()) or 1, 1)

@@ -39,7 +39,7 @@ _ROUGHLY = 2.0  # standard errors of a last step, after which cells and nuggets 
 _BEYOND_RANK = 1.0  # the same for a fit that no rank brings within tol, and that is to say so
 _WELL_INFORMED = 0.1  # on the link scale: a variance and a squared step that need no pass to check
 _MANY_ROWS = 2**13  # from which the leverages change too little to be taken at every pass
-_LAG = 0.5  # how far stale leverages move a fit, for each unit of its variance and its last step
+_LAG = 0.3  # how far stale leverages move a fit, for each unit of its variance and its last step
 _BOLDEST = 3.0  # times its own step, that a lambda may be sent
 
 
@@ -74,6 +74,7 @@ class Iteration(Route):
         self._passes, self._exact = 0, False
         self._tilted: Sums | None = None  # the last pass that took the leverages
         self.lends_basis = self._chosen = start is not None
+        self._stride, self._cautious = 1.0, False
         self._travelled, self._move = np.inf, 1.0 if start else np.inf
         # Working responses taken at y itself are too rough to choose lambda from.
         self.family = replace(family, excess=1.0)  # their squares are the scores' own
@@ -137,8 +138,10 @@ class Iteration(Route):
             selector = here.selector
             precision = min(max(selector.precision, min(self._move, 10) ** 2 / 10), 1.0)
             fit = selector.roughly(here.solution if self._chosen else selector.leap({}), precision)
-            # The steps shrink by about this ratio, so their sum from here is known.
-            ratio = min(max(fit.moved() / self._move, 0.2), 0.8)
+            # The steps shrink by about this ratio, so their sum from here is known. They shrink
+            # slowly where the rows say so little that their weights swing with the lambdas.
+            least = min(max(self._variance * self.family.reweighted, 0.2), 0.6)
+            ratio = min(max(fit.moved() / self._move, least), 0.8)
             enough = tol / 3 * (1 - ratio) / ratio if tol < np.inf else _ROUGHLY
             if (fit.needs[fit.ranks == HIGHEST_RANK] > HIGHEST_RANK).any():
                 enough = max(enough, _BEYOND_RANK)
@@ -196,7 +199,11 @@ class Iteration(Route):
         for shortened in range(1, _MOST_SHORTENINGS + 2):
             self._passes += 1
             null = before is None and wanted.covariance is None  # the last point is the null model
-            sums = wanted._replace(null=null).over(source, fit.predictor(b))
+            # A vanishing observed curvature is what makes most wild steps.
+            self._cautious = shortened > 1 and self.family.reweighted and not self.family.canonical
+            sums = wanted._replace(null=null, cautious=self._cautious).over(
+                source, fit.predictor(b)
+            )
             before, known = (sums.totals.null_deviance, True) if null else (before, known)
             value = (sums.deviance + penalty_at(fit.solution, b) + owed) / (1 + 1e-10)
             if before is None:
@@ -224,24 +231,28 @@ class Iteration(Route):
         at = fit.solution
         drift *= at.scale / fit.selector.aim.scale(at, fit.df)
         # The leverages are those of the fit before the last step, so they lag by a share of it.
-        lag = 0.0 if at.problem.tilt is None else _LAG * min(self._variance, 1) * min(self._move, 2)
-        self._move, self._chosen = max(fit.moved(), drift, lag, 1e-300), True
+        lag = 0.0 if at.problem.tilt is None else _LAG * min(self._variance, 1) * self._stride
+        self._stride, self._chosen = min(fit.moved(), 2), True
+        self._move = max(fit.moved(), drift, lag, self._cautious, 1e-300)
         # A far tail can move much while the fit as a whole moves little; log|H| shows that.
         lean = 0.0 if at.problem.tilt is None else abs(float(at.problem.tilt @ at.step))
         self._travelled += max(self._move, lean / np.sqrt(fit.df))
 
     def _evidence(self, fit: Fit) -> Evidence:
         at, sums, totals = fit.solution, fit.sums, fit.sums.totals
+        of_log_det = 0.0
         if self.family.estimates_shape:  # the best coefficients move with the shape
-            pull, of_log_det = fit.columns.whole.project(sums.pull), 0.0
+            pull, levered = fit.columns.whole.project(sums.pull), (self._tilted or sums).totals
+            # The leverages add up to the df. Without them, every row's variance is taken alike.
+            of_log_det = fit.df * levered.levered_slope / max(levered.levered, 1e-300)
             if self._tilted:
-                moved = at.problem.tilt @ at.factor.solve(pull)
-                of_log_det = self._tilted.totals.shape_log_det + float(moved)
-            slope = totals.shape_slope - 2 * float(pull @ at.step)
-            totals = totals._replace(shape_slope=slope, shape_log_det=of_log_det)
+                of_log_det += float(at.problem.tilt @ at.factor.solve(pull))
+            totals = totals._replace(shape_slope=totals.shape_slope - 2 * float(pull @ at.step))
         fall = min(max((at.squares - at.penalty) / max(sums.deviance, 1e-300), 0.1), 10)
         sizes = self.task.layout.census, fit.basis.null_size, fit.df
-        return Evidence(*sizes, at.squares, at.penalty, fall, totals, sums.seen, self._chosen)
+        return Evidence(
+            *sizes, at.squares, at.penalty, fall, totals, sums.seen, self._chosen, of_log_det
+        )
 
     def _check(self, allowed: float) -> Sums | None:
         """The pass at the fit's own coefficients, unless its gradient shows them to be further

@@ -136,6 +136,9 @@ class Selector:
         self._bounds = [self.layout.terms[piece.term] for piece in basis.penalized]
         limits = list(map(_rank_limits, basis.penalized, self._bounds))
         self.least, self.most = np.array(limits, np.intp).reshape(-1, 2).T
+        if anchor:  # its columns must all stay
+            self.least = np.maximum(self.least, anchor[0].ranks)
+            self.most = np.maximum(self.most, self.least)
         self.stated = np.full(basis.slots[-1].stop if basis.slots else 0, np.nan)
         for piece, bound, slot in zip(basis.penalized, self._bounds, basis.slots, strict=True):
             if bound.options.fix_lambda:
