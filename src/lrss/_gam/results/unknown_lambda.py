@@ -108,8 +108,9 @@ def _averaged(
     gains = (ratios - 1) / kept
     rises = (mu * gains * b**2 / scale + np.log(kept / ratios)).sum(axis=2)
     rises = rises if len(mu) > 1 else rises.sum(axis=0, keepdims=True)
-    rises = np.where(shifts >= lowest, rises, np.inf)
-    allowed = rises < rises.min(axis=1, keepdims=True) + _RULED_OUT
+    # V is least at the fit, so where it seems far lower the quadratic model has failed.
+    allowed = (shifts >= lowest) & (rises < _RULED_OUT) & (rises > -_RULED_OUT / 5)
+    allowed = np.logical_and.accumulate((allowed | (shifts >= 0))[:, ::-1], axis=1)[:, ::-1]
     logs = np.where(allowed, -(rises + shifts) / 2, -np.inf)
     weights = np.exp(logs - logs.max(axis=1, keepdims=True))
     weights = (weights / weights.sum(axis=1, keepdims=True))[:, :, None]
