@@ -11,7 +11,7 @@ cdef enum:
     HEIGHT = 2048  # rows in a block
 
 cdef enum:  # as lrss._gam.solve.sums.Totals
-    DEVIANCE, PEARSON, DAMPED_SQUARES, DAMPED_ROWS, SQUARED_SCORES, INFORMATION
+    DEVIANCE, PEARSON, DAMPED_SQUARES, DAMPED_ROWS, DAMPED_TWICE, SQUARED_SCORES, INFORMATION
     SHAPE_SLOPE, SHAPE_BEND, LEVERED, LEVERED_SLOPE, NULL_DEVIANCE, NULL_SCORE, NULL_CURVATURE
 
 cdef struct Wanted:  # as lrss._gam.solve.passes.Pass
@@ -103,7 +103,7 @@ cdef inline void add_spread(
 ) noexcept nogil:
     """Pearson's statistic; and the same with each row weighted by its square's precision."""
     cdef int i
-    cdef vec4 square, information, share
+    cdef vec4 square, information, share, twice = splat(0)
     cdef vec4 pearson = splat(0), damped = splat(0), counted = splat(0), squares = splat(0)
     for i in range(n, (n + 3) // 4 * 4):
         rows.score[i] = rows.expected[i] = 0
@@ -112,10 +112,11 @@ cdef inline void add_spread(
         share = 1 / vmax(wanted.even * information + wanted.uneven, splat(1e-300))
         pearson = pearson + square / vmax(information, splat(1e-300))
         damped, counted = damped + square * share, counted + information * share
-        squares = squares + square
+        squares, twice = squares + square, twice + (information * share) * (information * share)
     totals[<int>PEARSON] += total(pearson)
     totals[<int>DAMPED_SQUARES] += total(damped)
     totals[<int>DAMPED_ROWS] += total(counted)
+    totals[<int>DAMPED_TWICE] += total(twice)
     totals[<int>SQUARED_SCORES] += total(squares)
     totals[<int>INFORMATION] += sum_of(rows.expected, n)
 

@@ -25,7 +25,10 @@ class Shown(NamedTuple):
         """Rows may be `sampled` with unequal chances, or each be `counted` by its weight."""
         census, totals = evidence.census, evidence.totals
         spare = max(census.rows - evidence.df, 1e-3)
-        worth = max(totals.damped_rows * spare / census.rows, 1e-300)
+        # The df are spent on the rows that say something, which may be few.
+        telling = max(totals.damped_rows**2 / max(totals.damped_twice, 1e-300), 1.0)
+        left = max(1 - evidence.df / telling, min(spare, 1) / telling)
+        worth = max(totals.damped_rows * left, 1e-300)
         share = evidence.fall * (census.rows / census.survey.weight if counted else 1.0)
         squares, steady = share * totals.pearson, share * totals.damped_squares / worth
         # Rows in which next to nothing is expected dilute Pearson's statistic.
