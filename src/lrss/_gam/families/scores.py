@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 _OFF = 1.1  # the factor by which the two scales must differ
 _DECISIVELY = 2.0  # and by so many standard errors more
 _FEWEST_SPARE = 5  # residual degrees of freedom, below which nothing is decisive
-_LEAST_SHARE = 0.85  # of the steady estimate, below which Pearson's does not go
+# Times the steady estimate, within which Pearson's is kept. Rows that expect next to nothing
+# dilute it, and one event among them can make it as large as any number.
+_NEAR_STEADY = 0.85, 5.0
 _LEAST = 1e-28  # of the scale, over the mean weight: that of y's rounding
 
 
@@ -31,8 +33,8 @@ class Shown(NamedTuple):
         worth = max(totals.damped_rows * left, 1e-300)
         share = evidence.fall * (census.rows / census.survey.weight if counted else 1.0)
         squares, steady = share * totals.pearson, share * totals.damped_squares / worth
-        # Rows in which next to nothing is expected dilute Pearson's statistic.
-        squares = max(squares, _LEAST_SHARE * steady * spare)
+        least, most = (each * steady * spare for each in _NEAR_STEADY)
+        squares = min(max(squares, least), most)
         if sampled:
             squares = census.rows * totals.squared_scores / max(totals.information, 1e-300)
             steady = (squares := squares * evidence.fall) / spare
