@@ -60,7 +60,7 @@ def test_rare_bursts_of_counts_do_not_collapse_a_quasipoisson_fit(seed):
     X = pd.DataFrame(random.lognormal(0, 1.5, (45, 3)), columns=["a", "b", "c"])
     y = np.zeros(45)
     y[:5] = 180, 2, 1, 4, 1
-    model = fitted(GAM(family="quasipoisson"), X, y, 64, 400)
+    model = fitted(GAM(family="quasipoisson"), X, y, 80, 520)
     assert model.predict(X).max() < 1.1 * y.max()
     assert model.predict(X).sum() == pytest.approx(y.sum(), rel=0.05)
 

@@ -8,9 +8,13 @@ import numpy as np
 from ..._types import Floats
 from ..rows.census import Census
 from ..rows.source import Batch, Source
+from .base import Evidence
 from .links import LOG
 from .poisson import poisson_draws, start_of_counts
 from .precision import WithTheta
+from .scores import Shown
+
+_CLUMPED = 1.0  # a theta below which the likeliest count is zero, whatever the mean
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,14 @@ class NegativeBinomial(WithTheta):
     def spread_of_squares(self) -> tuple[float, float] | None:
         """A row's curvature shows how rare its events are only if it has no weight."""
         return 2 + 5 / self.theta, float(not self.weighted)
+
+    def weighing(self, evidence: Evidence) -> tuple[Self, Shown, bool]:
+        """Clumped counts that are mostly zero have small scores once a curve follows the clumps,
+        and a smaller scale would let it follow more."""
+        found, shown, taken = super().weighing(evidence)
+        if self.theta < _CLUMPED and shown.scale < 1 and not self.sampled:
+            return found, shown._replace(squares=shown.residual_df), False
+        return found, shown, taken
 
     def start(self, typical: float, batch: Batch) -> Floats:
         return start_of_counts(typical, batch)
