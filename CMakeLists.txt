@@ -55,7 +55,8 @@ foreach(NAME bundles cpu linalg ordered search series smoother spectral splines)
   add_extension(${NAME} lrss/_core)
 endforeach()
 
-foreach(NAME basis cholesky cross eigen factor newton own reml shares spectrum)
+foreach(NAME basis cholesky cross eigen factor newton own quadratic reml responses rows scale shares
+    spectrum)
   translate(${NAME} "${CORE}/engine")
   add_extension(${NAME} lrss/_core/engine)
 endforeach()

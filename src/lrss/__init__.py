@@ -3,6 +3,7 @@
 from . import dask, families, functionals, kernels, noise, terms, theory
 from ._errors import NoiseWarning, RankWarning
 from ._estimators.by_group import ByGroup
+from ._estimators.by_response import ByResponse
 from ._estimators.classifier import GAMClassifier
 from ._estimators.effect import Effect
 from ._estimators.eigensystem import Eigensystem
@@ -16,6 +17,7 @@ __version__ = "0.3.0"
 __all__ = [
     "GAM",
     "ByGroup",
+    "ByResponse",
     "Effect",
     "Eigensystem",
     "GAMClassifier",

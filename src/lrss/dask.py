@@ -4,6 +4,7 @@ from typing import TypeVar as _TypeVar
 
 from numpy.typing import ArrayLike as _ArrayLike
 
+from ._estimators.by_response import ByResponse as _ByResponse
 from ._estimators.gam import GAM as _GAM
 from ._estimators.spline import SmoothingSpline as _SmoothingSpline
 from ._progress import reported as _reported
@@ -11,7 +12,7 @@ from ._types import TableLike as _TableLike
 
 __all__ = ["fit"]
 
-_Model = _TypeVar("_Model", _SmoothingSpline, _GAM)
+_Model = _TypeVar("_Model", _SmoothingSpline, _GAM, _ByResponse)
 
 
 @_reported
@@ -26,22 +27,27 @@ def fit(
 
     Parameters
     ----------
-    model : SmoothingSpline or GAM
-        A `GAM` may have any family and any noise but `AR1`.
+    model : SmoothingSpline, GAM or ByResponse
+        A `GAM` may have any family and any noise but `AR1`. A `ByResponse` is split by y's columns,
+        and each task has the whole of x.
     x : Dask array, series or dataframe
         Of shape (n,) or (n, d). For a `GAM`, the table, of which only the terms' columns are read.
     y : Dask array, series or dataframe
-        Of shape (n,), or (n, m) for a spline's m curves.
+        Of shape (n,), or (n, m) for m curves or responses.
     sample_weight : array-like of shape (n,), or float, optional
         Lazy or in memory.
     offset : array-like of shape (n,), or float, optional
-        For a `GAM`.
+        Not for a `SmoothingSpline`.
 
     Returns
     -------
-    SmoothingSpline or GAM
+    SmoothingSpline, GAM or ByResponse
         `model` itself, fitted.
     """
+    if isinstance(model, _ByResponse):
+        from ._gam.many.distributed import fit_by_columns
+
+        return model._adopt(fit_by_columns(model._settings(), x, y, sample_weight, offset))
     if isinstance(model, _GAM):
         from ._gam.rows.distributed import DaskReader
 
@@ -57,7 +63,7 @@ def fit(
 
     if not isinstance(model, _SmoothingSpline):
         raise ValueError(
-            f"model is a {type(model).__name__}; pass a SmoothingSpline or a GAM. "
+            f"model is a {type(model).__name__}; pass a SmoothingSpline, a GAM or a ByResponse. "
             'For two classes, pass GAM(family="binomial").'
         )
     if offset is not None:

@@ -10,9 +10,10 @@ from lrss._core.simd cimport load, splat, total, vec4, vmax
 cdef enum:
     HEIGHT = 2048  # rows in a block
 
-cdef enum:  # as lrss._gam.solve.sums.Totals
+cdef enum:  # as lrss._gam.families.base.Totals
     DEVIANCE, PEARSON, DAMPED_SQUARES, DAMPED_ROWS, DAMPED_TWICE, SQUARED_SCORES, INFORMATION
     SHAPE_SLOPE, SHAPE_BEND, LEVERED, LEVERED_SLOPE, NULL_DEVIANCE, NULL_SCORE, NULL_CURVATURE
+    TOTALS  # their count
 
 cdef struct Wanted:  # as lrss._gam.solve.passes.Pass
     Loss loss

@@ -10,7 +10,11 @@ before the groups; `own`, within each level of a group; and `links`, between gro
 
 import numpy as np
 
-from lrss._core.engine.blas cimport address
+from libc.stdlib cimport free
+from libc.string cimport memset
+
+from lrss._core.engine.blas cimport address, scratch
+from lrss._core.engine.rows cimport Matrix, Rows, Target
 from lrss._core.likelihood cimport Columns, Loss, as_loss, evaluate_rows
 from lrss._core.losses cimport HEIGHT, Given, Wanted, Work, as_wanted, make_working, weigh
 from lrss._core.partition cimport BLOCK, Cells, locate, unpack
@@ -42,11 +46,6 @@ cdef struct Group:
     int start, offset  # its first column; this block's first among those of a level
     int depth  # columns of a level; zero for a plate, whose own part is a stencil
     Py_ssize_t own_start, own_stride, link_start, link_stride
-
-cdef struct Matrix:
-    double* table
-    double* own
-    double* links
 
 cdef struct Pair:  # two runs, and where their products lie: at base + row * stride + column
     const int* rows
@@ -309,7 +308,7 @@ def evaluate(loss, const double[::1] y, const double[::1] w, const double[::1] e
     return np.asarray(out)
 
 
-cdef class Runs:
+cdef class Runs(Rows):
     """Some rows of B. `specs` are lrss._gam.terms.blocks.Spec, with those of groups last."""
 
     cdef object specs
@@ -515,53 +514,69 @@ cdef class Runs:
         ones; `kept` gets each row's own of the first three, its weight and its eta.
         """
         cdef Wanted asked = as_wanted(wanted)
-        cdef Work* work = <Work*>address(memory := aligned_rows(1, sizeof(Work) // 8)[0])
-        cdef Given all_rows = Given(
+        cdef Given rows = Given(
             0, address(y), address(w), address(offset), address(leverages), shift)
-        cdef Given rows
         cdef const double* coefficients = address(beta)
         cdef const double* starts = address(start)
-        cdef Matrix parts = Matrix(NULL, NULL, NULL) if gram is None else matrix(gram)
-        cdef bint keeps = kept is not None, counts = wanted.ones, apart = parts.table != NULL
-        cdef Py_ssize_t block, first
-        cdef int i, n
-        cdef double[:, ::1] alone = aligned_rows(self.columns if apart else 1, ALONE)
-        alone[:, :] = 0
+        cdef Target out
+        out.gram, out.kept, out.totals = Matrix(NULL, NULL, NULL), NULL, &totals[0]
+        out.vectors, out.length, out.ones = &vectors[0, 0], vectors.shape[1], wanted.ones
+        if gram is not None:
+            out.gram = matrix(gram)
+        if kept is not None:
+            out.kept = &kept[0, 0]
         with nogil:
-            for block in range((self.n + HEIGHT - 1) // HEIGHT):
-                first = block * HEIGHT
-                n = min(HEIGHT, self.n - first)
-                rows = Given(n, all_rows.y + first, moved(all_rows.w, first),
-                             moved(all_rows.offset, first), moved(all_rows.leverages, first), shift)
-                self.expand(first, n)
-                for i in range(n):
-                    work.eta[i] = 0 if rows.offset == NULL else rows.offset[i]
-                if coefficients != NULL:
-                    self.add_product(coefficients, n, work.eta)
-                if starts == NULL:
-                    weigh(&asked, rows, work, &totals[0])
-                else:
-                    make_working(&asked, rows, starts + first, work, &totals[0])
-                if apart:
-                    self.add_apart(work.weights, work.scores, n, &alone[0, 0], &vectors[0, 0])
-                    self.place_within(first, n)
-                    self.add_products(work.weights, n, 0, parts, True)
-                else:
-                    self.add_transposed(work.scores, n, &vectors[0, 0])
-                if rows.leverages != NULL:
-                    self.add_transposed(work.tilts, n, &vectors[1, 0])
-                if asked.shape:
-                    self.add_transposed(work.pulls, n, &vectors[2, 0])
-                if counts:
-                    self.add_transposed(NULL, n, &vectors[3, 0])
-                for i in range(n if keeps else 0):
-                    kept[0, first + i], kept[3, first + i] = work.scores[i], work.weights[i]
-                    kept[1, first + i] = work.tilts[i] if rows.leverages != NULL else 0
-                    kept[2, first + i] = work.pulls[i] if asked.shape else 0
-                    kept[4, first + i] = work.eta[i] + shift
+            self.add_up(&asked, rows, coefficients, starts, out)
+
+    cdef int add_up(
+        self, const Wanted* wanted, Given whole, const double* beta, const double* start,
+        Target out,
+    ) except -1 nogil:
+        cdef Py_ssize_t block, first, length = out.length, apart = 0
+        cdef int i, n
+        cdef Given rows
+        if out.gram.table != NULL:
+            apart = <Py_ssize_t>self.columns * ALONE
+        cdef double* memory = scratch(apart + sizeof(Work) // 8 + 8, False)
+        cdef double* alone = memory + (-<size_t>memory & 63) // sizeof(double)  # on a cache line
+        cdef Work* work = <Work*>(alone + apart)
+        memset(alone, 0, 8 * apart)
+        for block in range((self.n + HEIGHT - 1) // HEIGHT):
+            first = block * HEIGHT
+            n = min(HEIGHT, self.n - first)
+            rows = Given(n, whole.y + first, moved(whole.w, first), moved(whole.offset, first),
+                         moved(whole.leverages, first), whole.shift)
+            self.expand(first, n)
+            for i in range(n):
+                work.eta[i] = 0 if rows.offset == NULL else rows.offset[i]
+            if beta != NULL:
+                self.add_product(beta, n, work.eta)
+            if start == NULL:
+                weigh(wanted, rows, work, out.totals)
+            else:
+                make_working(wanted, rows, start + first, work, out.totals)
             if apart:
-                self.gather(&alone[0, 0], parts.table, &vectors[0, 0])
-        del memory
+                self.add_apart(work.weights, work.scores, n, alone, out.vectors)
+                self.place_within(first, n)
+                self.add_products(work.weights, n, 0, out.gram, True)
+            else:
+                self.add_transposed(work.scores, n, out.vectors)
+            if rows.leverages != NULL:
+                self.add_transposed(work.tilts, n, out.vectors + length)
+            if wanted.shape:
+                self.add_transposed(work.pulls, n, out.vectors + 2 * length)
+            if out.ones:
+                self.add_transposed(NULL, n, out.vectors + 3 * length)
+            for i in range(0 if out.kept == NULL else n):
+                out.kept[first + i] = work.scores[i]
+                out.kept[self.n + first + i] = 0 if rows.leverages == NULL else work.tilts[i]
+                out.kept[2 * self.n + first + i] = work.pulls[i] if wanted.shape else 0
+                out.kept[3 * self.n + first + i] = work.weights[i]
+                out.kept[4 * self.n + first + i] = work.eta[i] + rows.shift
+        if apart:
+            self.gather(alone, out.gram.table, out.vectors)
+        free(memory)
+        return 0
 
     def add_gram(self, const double[::1] weights, int lag, gram):
         """As `accumulate`, for weight_i on row i or, if lag is 1, between rows i and i + 1.
@@ -600,20 +615,24 @@ cdef class Runs:
     def quadratic(self, covariance, double[::1] out):
         """out_i += B_i V B_i', for a symmetric V in the layout of `accumulate`'s results."""
         cdef Matrix parts = matrix(covariance)
+        with nogil:
+            if self.n:
+                self.add_forms(parts, &out[0])
+
+    cdef void add_forms(self, Matrix covariance, double* out) noexcept nogil:
         cdef Pair pair
         cdef Py_ssize_t block, first
         cdef int n, r, s
-        with nogil:
-            for block in range((self.n + HEIGHT - 1) // HEIGHT):
-                first = block * HEIGHT
-                n = min(HEIGHT, self.n - first)
-                self.expand(first, n)
-                self.place_within(first, n)
-                for r in range(self.count):
-                    for s in range(r + 1):
-                        pair = self.pair(parts, r, s, 0)
-                        if pair.base != NULL:
-                            add_form(pair, 1 if r == s else 2, n, &out[first])
+        for block in range((self.n + HEIGHT - 1) // HEIGHT):
+            first = block * HEIGHT
+            n = min(HEIGHT, self.n - first)
+            self.expand(first, n)
+            self.place_within(first, n)
+            for r in range(self.count):
+                for s in range(r + 1):
+                    pair = self.pair(covariance, r, s, 0)
+                    if pair.base != NULL:
+                        add_form(pair, 1 if r == s else 2, n, out + first)
 
     def entries(self, int[:, :, ::1] columns, double[:, :, ::1] values):
         """Fill [row, run, 4] with B's columns and values."""

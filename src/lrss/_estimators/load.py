@@ -5,10 +5,12 @@ from typing import Any
 from .._bases.system import GridSystem
 from .._blas import serial_blas
 from .._storage.archive import Path, opened
+from .._storage.many import read_many
 from .._storage.read_gam import read_classifier, read_gam
 from .._storage.read_shared import read_eigensystem
 from .._storage.read_spline import read_groups, read_model
 from .by_group import ByGroup
+from .by_response import ByResponse
 from .classifier import Classified, GAMClassifier
 from .eigensystem import Eigensystem
 from .gam import GAM
@@ -24,7 +26,7 @@ def load(path: Path) -> Any:
 
     Returns
     -------
-    SmoothingSpline, GAM, GAMClassifier, ByGroup or Eigensystem
+    SmoothingSpline, GAM, GAMClassifier, ByGroup, ByResponse or Eigensystem
         Whichever was saved. Type checkers see `Any`, so annotate the variable that takes it.
     """
     with opened(path) as file, serial_blas:
@@ -39,6 +41,11 @@ def load(path: Path) -> Any:
                 (arguments, classes), inner = read_classifier(file), model
                 model = GAMClassifier(**arguments)
                 model._state = Classified(inner, classes)
+            return model
+        if file.header["kind"] == "responses":
+            arguments, many = read_many(file)
+            model = ByResponse(GAM(**arguments))
+            model._state = many
             return model
         if file.header["kind"] == "groups":
             arguments, groups = read_groups(file)

@@ -103,9 +103,8 @@ def _variable(node: Any, columns: int) -> Variable:
 def _family(node: Any, settings: Settings, schema: Schema) -> Family:
     family = settings.first_family()
     stored = {field.name: node[field.name] for field in fields(family) if field.name in node}
-    family = replace(
-        family, **{k: v if isinstance(v, int) else read_number(v) for k, v in stored.items()}
-    )
+    checked: Any = {k: v if isinstance(v, int) else read_number(v) for k, v in stored.items()}
+    family = replace(family, **checked)
     for key in family.ordered_by:
         read_index(key, len(schema.variables))
     return family

@@ -22,10 +22,6 @@ cdef double FEW_DF = 5  # up to which a term's lambda is found to the full preci
 cdef double MOST_FORGONE = 0.25  # in V: each lambda is then within a third of its standard error
 cdef double FLAT = 0.05  # in V: a shortened step's gain, below which rough traces show no more
 
-cdef struct Box:
-    const double* lower
-    const double* upper
-
 
 def minimize(Solution start, lower, upper, double precision, double enough):
     """The minimum of V that lies downhill, to within `precision` in V, or a Q below `enough`.
@@ -55,6 +51,19 @@ def minimize(Solution start, lower, upper, double precision, double enough):
             break
     del memory
     return at, tried
+
+
+cdef int descend(void** pair, Box box, double precision, double* step) except -1 nogil:
+    """As `minimize`, in two solutions of one exact problem. It starts and ends in the first."""
+    cdef int _, tried = 0
+    cdef bint stalled = False
+    for _ in range(MOST_STEPS):
+        if stalled or not propose(<Solution>pair[0], box, precision, step):
+            break
+        if not search(<Solution>pair[0], <Solution>pair[1], box, step, precision, &tried, &stalled):
+            break
+        pair[0], pair[1] = pair[1], pair[0]
+    return (<Solution>pair[0]).differentiate()
 
 
 cdef int propose(Solution at, Box box, double precision, double* step) except -1 nogil:

@@ -14,6 +14,10 @@ class Link(NamedTuple):
     highest: float = np.inf  # of the mean
     reach: float = np.inf  # in eta, over which a quadratic model of the loss says anything
 
+    def limits(self, lower: Any, upper: Any) -> tuple[Any, Any]:
+        """Of the mean, from those of eta."""
+        return self.mean(lower), self.mean(upper)
+
 
 def _same(values: Any) -> Any:
     return values

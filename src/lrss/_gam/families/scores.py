@@ -4,15 +4,12 @@ A score's variance is the scale times its expected curvature, if the family is r
 the likelihood overstates or understates the evidence, and only the scores can say by how much.
 """
 
-from math import log
 from typing import Any, NamedTuple
 
-_OFF = 1.1  # the factor by which the two scales must differ
-_DECISIVELY = 2.0  # and by so many standard errors more
-_FEWEST_SPARE = 5  # residual degrees of freedom, below which nothing is decisive
-# Times the steady estimate, within which Pearson's is kept. Rows that expect next to nothing
-# dilute it, and one event among them can make it as large as any number.
-_NEAR_STEADY = 0.85, 5.0
+import numpy as np
+
+from ..._core.engine import scale as core
+
 _LEAST = 1e-28  # of the scale, over the mean weight: that of y's rounding
 
 
@@ -26,27 +23,21 @@ class Shown(NamedTuple):
     def of(cls, evidence: Any, sampled: bool, counted: bool) -> "Shown":
         """Rows may be `sampled` with unequal chances, or each be `counted` by its weight."""
         census, totals = evidence.census, evidence.totals
-        spare = max(census.rows - evidence.df, 1e-3)
-        # The df are spent on the rows that say something, which may be few.
-        telling = max(totals.damped_rows**2 / max(totals.damped_twice, 1e-300), 1.0)
-        left = max(1 - evidence.df / telling, min(spare, 1) / telling)
-        worth = max(totals.damped_rows * left, 1e-300)
         share = evidence.fall * (census.rows / census.survey.weight if counted else 1.0)
-        squares, steady = share * totals.pearson, share * totals.damped_squares / worth
-        least, most = (each * steady * spare for each in _NEAR_STEADY)
-        squares = min(max(squares, least), most)
+        squares, spare, steady, error = core.shown(
+            np.array(totals), census.rows, evidence.df, share
+        )
         if sampled:
             squares = census.rows * totals.squared_scores / max(totals.information, 1e-300)
             steady = (squares := squares * evidence.fall) / spare
-        return cls(max(squares, least_squares(census)), spare, max(steady, 1e-300), worth**-0.5)
+        return cls(max(squares, least_squares(census)), spare, max(steady, 1e-300), error)
 
     @property
     def scale(self) -> float:
         return self.squares / self.residual_df
 
     def denies(self, scale: float) -> bool:
-        far = abs(log(self.steady / scale)) > log(_OFF) + _DECISIVELY * self.error
-        return bool(far and self.residual_df > _FEWEST_SPARE)
+        return core.denies(self.steady, self.error, self.residual_df, scale)
 
 
 def least_squares(census: Any) -> float:

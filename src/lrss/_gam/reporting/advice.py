@@ -16,7 +16,7 @@ from ..solve.resolution import Resolved
 from ..solve.selection import Fit
 from ..terms.base import HIGHEST_RANK
 
-_UNBOUNDED = 15.0  # a standard error on the link scale that only a lack of one outcome gives
+UNBOUNDED = 15.0  # a standard error on the link scale that only a lack of one outcome gives
 _HAIRY, _HAIRS = 3.0, 8.0  # times the df under sampling weights, and df more, that are too many
 _FEWEST_BEYOND = 5  # rows beyond a quantile, below which it says nothing of them
 _REJECTED = 1e-3  # the chance, if a shape were true, of a misfit that is reported
@@ -84,7 +84,7 @@ def of_separation(fit: Fit, family: Family, places: list[np.ndarray]) -> Advice:
     for piece, _, span in fit.columns.entries[1 : len(fit.basis.fixed)]:
         own = places[piece.term]  # a line's coefficient is for its whole range
         spread = (own.std(axis=0) / np.ptp(own, axis=0)).prod() if len(own) else 1.0
-        if ((errors[span] * spread > _UNBOUNDED) & (abs(at.coefficients[span]) * spread > 3)).any():
+        if ((errors[span] * spread > UNBOUNDED) & (abs(at.coefficients[span]) * spread > 3)).any():
             terms.add(repr(fit.selector.layout.terms[piece.term].term))
     message = (
         f"There is separation in {' and '.join(sorted(terms))}: over some level or range y is "

@@ -27,7 +27,7 @@ _PRECISION = 0.02  # in V
 
 def refitted_rises(fit: Fit, family: Family) -> dict[tuple[int, ...], float]:
     """The rise in V without each term that needs this, by the terms that a test leaves out."""
-    layout, beta, found = fit.selector.layout, fit.predictor().beta, {}
+    layout, beta, found = fit.selector.layout, fit.predictor().beta, dict[tuple[int, ...], float]()
     assert beta is not None
     for k in range(len(layout.stated) if family.reweighted else 0):
         terms = (k, layout.nuggets[k]) if k in layout.nuggets else (k,)
@@ -58,7 +58,7 @@ def _moments(at: FitPredictor, batch: Batch) -> Floats:
 def _rise(fit: Fit, family: Family, columns: Indices) -> float:
     """By Newton's method from the intercept alone. The other lambdas then move, as in any test."""
     best, task = fit.solution, fit.selector.task
-    b, step, least, at = np.zeros(fit.columns.size), 0.0, np.inf, best
+    (b, step), least, at = np.zeros((2, fit.columns.size)), np.inf, best
     for _ in range(_MOST_STEPS):
         sums = Pass(family.row()).over(task.source, fit.predictor(b + step))
         if not (value := sums.deviance + penalty_at(best, b + step)) <= least:

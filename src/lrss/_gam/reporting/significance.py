@@ -20,6 +20,7 @@ from ..solve.problem import Problem, exactly, minimize, solution_at, solved
 from ..terms.base import Bound
 
 _PRECISION = 0.01  # in V, of a fit without the term
+_ASTIR = 0.5  # the chance that a lambda with no effect behind it is not at its upper end
 _CERTAIN = 1000.0  # a statistic whose p-value rounds to zero
 _MOST_REFITTED = 800  # columns of the top, beyond which a curve's test holds the other lambdas
 _OVERWHELMING = 200.0  # a statistic whose p-value is so small that no refit need refine it
@@ -48,7 +49,7 @@ def test_of(
 ) -> Test:
     """`spare` is the residual df, or None if the scale is known. `overlap` is the share of the
     term's effect that the others could take over."""
-    from scipy.special import betaln, chdtrc, fdtrc
+    from scipy.special import chdtrc, fdtrc
 
     columns, owners, dispersion = (
         tested.columns.columns_of(terms),
@@ -81,12 +82,17 @@ def test_of(
         piece for piece in tested.columns.fixed + tested.columns.penalized if piece.term in terms
     ]
     free = sum(piece.width if piece.sizes is None else piece.free_size for piece in own)
-    extra = np.arange(len(lambdas) + 1)
-    chances = np.exp(-betaln(extra + 1, extra[::-1] + 1) - len(lambdas) * np.log(2)) / len(extra)
-    tails = np.where(
-        free + extra > 0, chdtrc(np.maximum(free + extra, 1), statistic), statistic < _PRECISION
-    )
-    return Test(statistic, float(min(chances @ tails, 1.0)))
+    return Test(statistic, float(chance_of(np.array([statistic]), free, len(lambdas))[0]))
+
+
+def chance_of(statistics: Floats, free: int, lambdas: int) -> Floats:
+    """Of a larger rise in V, for a term with no effect and so many unpenalized columns."""
+    from scipy.special import bdtr, chdtrc
+
+    extra = np.arange(lambdas + 1)
+    chances, df = np.diff(bdtr(extra, lambdas, _ASTIR), prepend=0), (free + extra)[:, None]
+    tails = np.where(df > 0, chdtrc(np.maximum(df, 1), statistics), statistics < _PRECISION)
+    return np.minimum(chances @ tails, 1.0)
 
 
 def held_rise(best: Solution, columns: Indices) -> float:

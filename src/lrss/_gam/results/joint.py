@@ -79,13 +79,10 @@ def difference(
 
     level, kind = as_level(level), as_choice(kind, "kind", ("confidence", "simultaneous"))
     given, names = zip(computed(X, X0), ("X", "X0"), strict=True), queries.state.schema.known
-    tables = [Table(each, name, names) for each, name in given]
+    tables = [each if isinstance(each, Table) else Table(each, name, names) for each, name in given]
     requests = [queries.request(table, None, chosen) for table in tables]
     counts = [request.batch.rows for request in requests]
-    if counts[0] != counts[1] and 1 not in counts:
-        raise ValueError(
-            f"X has {counts[0]} rows but X0 has {counts[1]}; give X0 one row, or as many as X."
-        )
+    check_pairs(*counts)
     queries.warn_if_sigma_is_unknown()
     family, rows = queries.state.family, np.broadcast_arrays(*map(np.arange, counts))
     etas = [
@@ -118,6 +115,13 @@ def difference(
                 )
     found = estimate, errors, estimate - multiplier * errors, estimate + multiplier * errors
     return tuple(part[0] if all(request.single for request in requests) else part for part in found)  # type: ignore[return-value]
+
+
+def check_pairs(count: int, other: int) -> None:
+    if count != other and 1 not in (count, other):
+        raise ValueError(
+            f"X has {count} rows but X0 has {other}; give X0 one row, or as many as X."
+        )
 
 
 def _stacked(queries: Queries, requests: list[Request], rows: list[Any]) -> Batch:

@@ -1,6 +1,6 @@
 """The fit as a mixed model, in dense matrices: its columns, and their coefficients' posterior."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 from typing import Any
 
@@ -27,7 +27,7 @@ def design_matrices(queries: Queries, X: Any) -> tuple[Floats, list[Floats]]:
             f"design_matrices would hold {request.batch.rows:,} by {columns.size:,} "
             f"numbers, over the limit of {_MOST_ENTRIES:,}; pass fewer rows at a time."
         )
-    active = request.answer(partial(_active_rows, state), (columns.size,))
+    active = request.answer(partial(active_rows, state), (columns.size,))
     return _arranged(state, active, "transposed")
 
 
@@ -51,9 +51,13 @@ def posterior(queries: Queries) -> tuple[Floats, Floats]:
     return mean, (covariance + covariance.T) * (queries.factor / 2)
 
 
-def _active_rows(state: State, batch: Batch) -> Floats:
+def active_rows(state: State, batch: Batch, terms: Collection[int] | None = None) -> Floats:
+    """Zero in the columns of any other terms than these."""
     design, parts = state.predictor.design, []
     for piece, rank, _ in state.smoothing.columns.entries:
+        if terms is not None and piece.term not in (-1, *terms):
+            parts.append(np.zeros((batch.rows, piece.count(rank))))
+            continue
         block, first = design.blocks[piece.term + 1], design.spans[piece.term + 1].start
         rows = slice(piece.rows.start - first, piece.rows.stop - first)
         each = [piece.project(block.matrix(part)[:, rows].T, rank).T for part in batch.parts(2048)]

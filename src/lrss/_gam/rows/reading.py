@@ -46,7 +46,7 @@ class Given(NamedTuple):
             X = dict(zip(X, columns, strict=True))
         else:
             X, y, w, offset = computed(X, y, w, offset)
-        table = Table(X, fitted=fitted)
+        table = X if isinstance(X, Table) else Table(X, fitted=fitted)
         response = Table(y, "y")
         if len(response.labels) > 1:
             raise ValueError(

@@ -1,0 +1,8 @@
+from typing import Any
+
+from ..._types import Floats
+
+class Quadratic:
+    def __init__(
+        self, rows: Any, n: int, problem: Any, w: Floats | None, offset: Floats | None
+    ) -> None: ...

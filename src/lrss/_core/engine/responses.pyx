@@ -1,0 +1,400 @@
+"""The loop of a single fit (lrss._gam.solve.iteration), compiled for many responses on one design.
+
+It chooses the lambdas and the family's parameters, but no ranks, cells or nuggets. It only says
+which responses need more of those than the design has.
+"""
+
+import numpy as np
+
+from libc.math cimport INFINITY, exp, fabs, log, sqrt
+from libc.string cimport memcpy, memset
+
+from lrss._core.engine.basis cimport ChangeOfBasis
+from lrss._core.engine.blas cimport address, dot
+from lrss._core.engine.parameters cimport (
+    SMALL, Family, ask, dispersion_of, normalizer, rescale, step_theta, tally,
+)
+from lrss._core.engine.quadratic cimport Quadratic
+from lrss._core.engine.reml cimport Dispersion, Solution, cost
+from lrss._core.likelihood cimport BINOMIAL, GAMMA, GAUSSIAN, NEGATIVE_BINOMIAL, POISSON
+from lrss._core.losses cimport (
+    DEVIANCE, LEVERED, LEVERED_SLOPE, NULL_CURVATURE, NULL_DEVIANCE, NULL_SCORE, SHAPE_BEND,
+    SHAPE_SLOPE,
+)
+
+cdef enum:
+    MOST_PASSES = 40
+
+cdef enum:  # what became of a response, as lrss._gam.many.shared.Verdict
+    FITTED, NEEDS_RANK, NEEDS_OWN_FIT, UNSETTLED
+
+cdef double NUDGE = 0.004  # in log theta
+cdef double BEYOND = 16  # how far rho goes past a piece's eigenvalues
+cdef double LONGEST = 4  # of a step on the link scale, over which a quadratic model says anything
+cdef double TILTED = 0.01  # a variance on the link scale, from which leverages move the lambdas
+cdef double RIDGE = 1e-8  # keeps coefficients finite under separation
+cdef double KEPT_DIGITS = 1e-7  # of the deviance about the mean; a smaller Q is mostly rounding
+cdef double FAR = 3  # a coefficient from which a test needs a refit, unless it is settled by:
+cdef double SETTLED = 120
+cdef double UNSEEN = 4  # standard errors of the squared scores beyond a rank, that call for more
+cdef double SHARED = 3  # the same for what rows share in a bin, which calls for a fit of its own
+
+
+cdef class Responses:
+    """`plan` is a lrss._gam.many.shared.Plan. One thread may use it at a time."""
+
+    cdef Quadratic model
+    cdef ChangeOfBasis full
+    cdef Family family
+    cdef object memory
+    cdef double tol, df, variance, exposure
+    cdef const double[:, ::1] eigenvalues  # [lambda, function]
+    cdef const int[:, ::1] pieces  # [lambda, (first column, rank, both again in `full`, term)]
+    cdef const int[::1] terms  # of each column
+    cdef const int[:, ::1] bins  # [binning, row]
+    cdef double[:, ::1] binned, spare
+    cdef double[::1] rho, ratios
+
+    def __init__(self, Quadratic model, plan):
+        cdef Family* family = &self.family
+        self.model, self.full, self.tol, self.exposure = model, plan.full, plan.tol, plan.exposure
+        self.eigenvalues, self.pieces = plan.eigenvalues, plan.pieces
+        self.terms, self.bins = plan.terms, plan.bins
+        family.code, family.quasi, family.stated = plan.code, plan.quasi, plan.stated
+        family.rows, family.weight, family.null_size = model.n, plan.weight, plan.null_size
+        family.weighted, self.memory = model.given.w != NULL, np.empty((2, model.n + SMALL))
+        family.values = <double*>address(self.memory[0])
+        family.totals = <double*>address(self.memory[1])
+        self.rho, self.ratios = np.zeros((2, model.count + 1))
+        self.binned = np.zeros((plan.bins.max(initial=0) + 1, 3))
+        self.spare = np.zeros((4, self.full.size + model.count + len(plan.terms)))
+
+    def fit(
+        self, const double[:, ::1] ys, signed char[::1] verdicts, double[:, ::1] figures,
+        double[:, ::1] coefficients, double[:, :, ::1] grams, double[:, :, ::1] lambdas,
+        double[:, ::1] statistics,
+    ):
+        """A row of each output for each of `ys`; lambdas[response] gets rho and the df."""
+        cdef Py_ssize_t k, j, size = self.model.size
+        with nogil:
+            for k in range(ys.shape[0]):
+                self.begin(&ys[k, 0])
+                verdicts[k] = self.iterate()
+                verdicts[k] = self.finish(verdicts[k])
+                if verdicts[k] == NEEDS_RANK or verdicts[k] == NEEDS_OWN_FIT:
+                    continue
+                self.report(&figures[k, 0])
+                memcpy(&coefficients[k, 0], self.model.anchor, 8 * size)
+                memcpy(&grams[k, 0, 0], self.model.gram, 8 * size * size)
+                for j in range(self.model.count):
+                    lambdas[k, 0, j] = self.rho[j]
+                    lambdas[k, 1, j] = (<Solution>self.model.pair[0]).dfs_[j]
+                if statistics.shape[1]:
+                    self.test(&statistics[k, 0], statistics.shape[1])
+
+    # ---- The fit
+
+    cdef void begin(self, const double* y) noexcept nogil:
+        """At the intercept alone."""
+        cdef Family* family = &self.family
+        cdef const double* w = self.model.given.w
+        cdef double weight, mean = 0, square = 0, top = 0
+        cdef int i, code = family.code, mixed = 0
+        for i in range(self.model.n):
+            weight, top = (1 if w == NULL else w[i]) / family.weight, max(top, y[i])
+            mean, square = mean + weight * y[i], square + weight * y[i] * y[i]
+            mixed |= y[i] != 0 and y[i] != 1
+        family.may_disperse = mixed or code == GAMMA or (family.quasi and code == POISSON)
+        family.last_step = family.shown = family.residual_df = family.changes = 0
+        family.excess, family.current = 1, family.stated or (0.1 if code == GAMMA else 1)
+        family.theta = 2 * mean * mean / max(square - mean * mean - mean, mean * mean / 25)
+        family.theta = max(family.theta, 0.01)
+        if code == POISSON or code == NEGATIVE_BINOMIAL:
+            tally(family, y, w, self.model.n)
+        self.model.given.y = y
+        self.model.given.shift = (mean if code == GAUSSIAN else log(
+            mean / (1 - mean) if code == BINOMIAL else mean)) - self.exposure
+        self.model.wanted.expected = self.model.wanted.null = False
+        for i in range(self.model.size):
+            self.model.anchor[i] = 0
+            self.model.pins[i] = (RIDGE * family.weight / family.rows * min(top, 1.0) * (
+                code != GAUSSIAN and self.model.owners[i] == self.model.count))
+
+    cdef int iterate(self) except -1 nogil:
+        cdef int passes, i, size = self.model.size
+        cdef double slope, promised = 0, share, move = INFINITY, last, ratio, lag
+        cdef double stride = 1, drift = 1
+        cdef double* step = &self.spare[0, 0]
+        cdef double* anchor = self.model.anchor
+        cdef bint tilted = False, searched = False
+        for passes in range(MOST_PASSES):
+            ask(&self.family, &self.model.wanted, NUDGE * (
+                passes > 0 and max(drift, stride / 10) > self.tol / 2))
+            self.model.add_up(tilted, self.family.code == GAUSSIAN)
+            slope = self.slope_along(step) if passes else 0
+            if not slope >= -promised:  # it went far past the minimum along the step
+                share = max(promised / (promised - slope), 0.2) if slope == slope else 0.2
+                for i in range(size):
+                    anchor[i] -= (1 - share) * step[i]
+                    step[i] *= share
+                promised, tilted = promised * share, False
+                continue
+            self.bound(passes == 0)
+            if not self.choose(min(max(self.tol**2 / 5, min(move, 3.0)**2 / 20), 0.3)):
+                return NEEDS_OWN_FIT
+            if not searched and (self.moved() < 1 or self.family.code == GAUSSIAN):
+                searched = True
+                self.try_rivals()
+            memcpy(step, (<Solution>self.model.pair[0]).step_, 8 * size)
+            last, move = move, self.moved()
+            if self.family.code == GAUSSIAN:
+                return FITTED
+            ratio = min(max(move / last, min(max(self.variance, 0.2), 0.6)), 0.8)
+            lag, stride = 0.3 * tilted * min(self.variance, 1.0) * stride, min(move, 2.0)
+            drift = self.update() if passes else max(self.update(), 1.0)
+            move = max(move, lag, drift)
+            share = min(LONGEST / max(self.model.reach(step), 1e-300), 1.0)
+            for i in range(size):
+                step[i] *= share
+            promised = fabs(self.slope_along(step)) + 1e-3 * (<Solution>self.model.pair[0]).scale
+            for i in range(size):
+                anchor[i] += step[i]
+            if searched and passes and move < self.tol / 2 * (1 - ratio) / ratio and (
+                    tilted or self.variance < TILTED) and (share == 1 or move < self.tol / 10):
+                return FITTED
+            tilted = passes > 0 and self.variance >= TILTED
+        return UNSETTLED
+
+    cdef double slope_along(self, const double* step) noexcept nogil:
+        """Of minus half the penalized deviance, at the anchor."""
+        cdef int i
+        cdef double total = 0
+        cdef const double* ridge = (<Solution>self.model.pair[0]).ridge_
+        for i in range(self.model.size):
+            total += step[i] * (self.model.score[i] - ridge[i] * self.model.anchor[i])
+        return total
+
+    cdef void bound(self, bint first) noexcept nogil:
+        """A response's eigenvalues are about the design's, times a ratio for each piece."""
+        cdef int i, j, start, rank
+        cdef double own, shared, least, most
+        for j in range(self.model.count):
+            start, rank = self.pieces[j, 0], self.pieces[j, 1]
+            own, shared, least, most = 0, 0, INFINITY, 0
+            for i in range(rank):
+                own += self.model.gram[(start + i) * (self.model.size + 1)]
+                shared, most = shared + self.eigenvalues[j, i], max(most, self.eigenvalues[j, i])
+                least = min(least, self.eigenvalues[j, i] or INFINITY)
+            self.ratios[j] = max(own / shared, 1e-200)
+            self.model.lower[j] = log(least * self.ratios[j]) - BEYOND
+            self.model.upper[j] = log(most * self.ratios[j]) + BEYOND
+            if first:
+                self.rho[j] = self.rho_for(j, 3)
+
+    cdef double rho_for(self, int j, int df) noexcept nogil:
+        cdef double size = self.eigenvalues[j, min(df, self.pieces[j, 1] - 1)]
+        return log((size or self.eigenvalues[j, 0]) * self.ratios[j])
+
+    cdef bint choose(self, double precision) except -1 nogil:
+        cdef int j
+        if not self.model.solve(&self.rho[0], dispersion_of(&self.family), precision):
+            return False
+        self.df = self.family.null_size
+        for j in range(self.model.count):
+            self.rho[j] = (<Solution>self.model.pair[0]).rho_[j]
+            self.df += (<Solution>self.model.pair[0]).dfs_[j]
+        self.variance = self.df * (<Solution>self.model.pair[0]).scale / self.model.gram[0]
+        return True
+
+    cdef int try_rivals(self) except -1 nogil:
+        """Each lambda in turn starts again from a straight line, and from a rough curve."""
+        cdef double* trial = &self.spare[1, 0]
+        cdef double least = (<Solution>self.model.pair[0]).value, precision = self.tol**2 / 5
+        cdef int j, side, count = self.model.count
+        for j in range(count):
+            for side in range(2):
+                memcpy(trial, &self.rho[0], 8 * count)
+                trial[j] = self.rho_for(j, self.pieces[j, 1] // 2) if side else self.model.upper[j]
+                if fabs(trial[j] - self.rho[j]) < 2 or not self.model.solve(
+                        trial, dispersion_of(&self.family), 0):
+                    continue
+                if side or (<Solution>self.model.pair[0]).value < least + 2:
+                    self.model.solve(trial, dispersion_of(&self.family), 10 * precision)
+                if (<Solution>self.model.pair[0]).value < least - precision:
+                    least = (<Solution>self.model.pair[0]).value
+                    memcpy(&self.rho[0], (<Solution>self.model.pair[0]).rho_, 8 * count)
+        return self.choose(precision)
+
+    cdef double moved(self) noexcept nogil:
+        """The RMS step of the linear predictor, in its standard errors."""
+        cdef const double* step = (<Solution>self.model.pair[0]).step_
+        cdef double gain = (dot(step, self.model.score, self.model.size)
+                            - dot(step, (<Solution>self.model.pair[0]).pulls_, self.model.size))
+        return sqrt(fabs(gain) / (<Solution>self.model.pair[0]).scale / self.df)
+
+    cdef double update(self) except -1 nogil:
+        """The family's parameters. Gives about how far they move the fit."""
+        cdef const double* totals = self.model.totals
+        cdef double* moves = &self.spare[1, 0]
+        cdef int size = self.model.size
+        cdef double slope, drift = 0
+        if self.family.code != NEGATIVE_BINOMIAL or self.model.anchor[0]:  # theta had a step
+            drift = rescale(&self.family, totals, self.df, (<Solution>self.model.pair[0]).squares,
+                            (<Solution>self.model.pair[0]).penalty)
+        if self.model.wanted.shape:
+            memset(moves, 0, 8 * size)
+            (<Solution>self.model.pair[0]).factor.add_solved(1, self.model.pull, 1, moves)
+            slope = (totals[<int>SHAPE_SLOPE] + dot(self.model.tilt, moves, size)
+                     - 2 * dot(self.model.pull, (<Solution>self.model.pair[0]).step_, size)
+                     + self.df * totals[<int>LEVERED_SLOPE] / max(totals[<int>LEVERED], 1e-300))
+            drift = max(drift, step_theta(&self.family, slope, totals[<int>SHAPE_BEND], NUDGE))
+        return drift
+
+    # ---- Whether the design was enough
+
+    cdef int finish(self, int verdict) except -1 nogil:
+        """With a pass at the coefficients that it returns, which has the expected curvature."""
+        cdef double about_mean = self.model.totals[<int>DEVIANCE]
+        if verdict == NEEDS_OWN_FIT:
+            return verdict
+        if self.family.code == GAUSSIAN:
+            memcpy(self.model.anchor, (<Solution>self.model.pair[0]).b, 8 * self.model.size)
+        ask(&self.family, &self.model.wanted, 0)
+        self.model.wanted.expected = self.model.wanted.null = True
+        self.model.wanted.spread = False
+        self.model.add_up(False, True)
+        self.bound(False)
+        if not self.choose(0):
+            return NEEDS_OWN_FIT
+        if not (<Solution>self.model.pair[0]).squares > KEPT_DIGITS * about_mean:
+            return NEEDS_OWN_FIT
+        if verdict == FITTED and not self.moved() < 2 * self.tol:
+            verdict = UNSETTLED
+        if self.lacks_rank():
+            return NEEDS_RANK
+        return NEEDS_OWN_FIT if self.shares_within_bins() else verdict
+
+    cdef bint lacks_rank(self) noexcept nogil:
+        """Whether the functions beyond some rank would move the fit, or hold more than noise."""
+        cdef double* scores = &self.spare[1, 0]
+        cdef double scale = (<Solution>self.model.pair[0]).scale, size, mu, tail, excess, square
+        cdef int i, j, count
+        self.full.to_active(self.model.vectors, 1, scores)
+        for j in range(self.model.count):
+            mu, tail, excess, count = exp(self.rho[j]), 0, 0, self.pieces[j, 3] - self.pieces[j, 1]
+            for i in range(self.pieces[j, 1], self.pieces[j, 3]):
+                size = self.eigenvalues[j, i] * self.ratios[j]
+                square = scores[self.pieces[j, 2] + i] ** 2 / size / scale
+                tail += (size / (size + mu)) ** 2 * (square + 1) / 2
+                excess += square - 1
+            if count and (3 * tail > self.tol**2 * max((<Solution>self.model.pair[0]).dfs_[j], 1.0)
+                          or excess > UNSEEN * (sqrt(2 * count) + 1)):
+                return True
+        return False
+
+    cdef bint shares_within_bins(self) noexcept nogil:
+        """As lrss._gam.solve.sharing: rows at one value, or in one narrow bin, agree too well."""
+        cdef Py_ssize_t i, k
+        cdef double square, products, variance
+        cdef double* sums
+        for k in range(self.bins.shape[0]):
+            memset(&self.binned[0, 0], 0, 24 * self.binned.shape[0])
+            for i in range(self.model.n):
+                sums, square = &self.binned[self.bins[k, i], 0], self.model.kept[i] ** 2
+                sums[0] += self.model.kept[i]
+                sums[1] += square
+                sums[2] += square * square
+            products = variance = 0
+            for i in range(self.binned.shape[0]):
+                products += self.binned[i, 0] ** 2 - self.binned[i, 1]
+                variance += 2 * (self.binned[i, 1] ** 2 - self.binned[i, 2])
+            if products > SHARED * sqrt(max(variance, 1e-300)):
+                return True
+        return False
+
+    # ---- What is kept of it
+
+    cdef void report(self, double* out) noexcept nogil:
+        """As lrss._gam.many.shared.Figures."""
+        cdef const double* totals = self.model.totals
+        cdef const Family* family = &self.family
+        out[0], out[1], out[2] = self.model.given.shift, totals[<int>DEVIANCE], self.df
+        out[3] = totals[<int>NULL_DEVIANCE] - (
+            totals[<int>NULL_SCORE] ** 2 / totals[<int>NULL_CURVATURE])
+        out[4], out[5], out[6], out[7] = family.theta, family.current, family.shown, family.excess
+        out[8], out[9] = dispersion_of(family).residual_df, family.may_disperse
+        out[10] = normalizer(family, self.model.given.y, self.model.given.w, self.model.n)
+        out[11] = (<Solution>self.model.pair[0]).value
+
+    cdef int test(self, double* statistics, int count) except -1 nogil:
+        """The rise in V without each term, as in lrss._gam.reporting.significance."""
+        cdef Dispersion dispersion = dispersion_of(&self.family)
+        cdef double full = (<Solution>self.model.pair[0]).value, reach, left = 1
+        cdef double* fitted = &self.spare[2, 0]
+        cdef double* own = &self.spare[0, 0]
+        cdef double* beyond = &self.spare[3, 0]  # each term's rise in V, less that in Q's part
+        cdef double squares = (<Solution>self.model.pair[0]).squares
+        cdef int i, term, size = self.model.size
+        memcpy(fitted, self.model.anchor, 8 * size)
+        for term in range(count):
+            statistics[term] = self.without(term, &left) - full
+            beyond[term] = statistics[term] - cost(&dispersion, left) + cost(&dispersion, squares)
+        for term in range(count if self.family.code != GAUSSIAN else 0):
+            for i in range(size):
+                own[i] = fitted[i] * (self.terms[i] == term)
+            reach = self.model.reach(own)
+            if reach > FAR and statistics[term] < SETTLED:
+                statistics[term] = (cost(&dispersion, self.refitted(term))
+                                    - cost(&dispersion, squares) + beyond[term])
+        return 0
+
+    cdef double without(self, int term, double* squares) except? -1 nogil:
+        """V and Q in the quadratic model."""
+        cdef Dispersion dispersion = dispersion_of(&self.family)
+        cdef double* rho = &self.spare[1, 0]
+        cdef double value, before
+        self.bound(False)
+        self.pin(term, False)
+        if not self.model.solve(&self.rho[0], dispersion, 0.01):
+            return INFINITY
+        value, before = (<Solution>self.model.pair[0]).value, (<Solution>self.model.pair[0]).squares
+        memcpy(rho, (<Solution>self.model.pair[0]).rho_, 8 * self.model.count)
+        self.pin(term, True)
+        self.model.solve(rho, dispersion, 0)
+        self.pin(term, False)
+        squares[0] = (<Solution>self.model.pair[0]).squares
+        return value + cost(&dispersion, squares[0]) - cost(&dispersion, before)
+
+    cdef void pin(self, int term, bint held) noexcept nogil:
+        """Holds its unpenalized columns at zero and its lambdas at their upper ends, or frees the
+        columns again."""
+        cdef int i
+        cdef double* pins = self.model.pins
+        for i in range(self.model.size):
+            if self.terms[i] == term and self.model.owners[i] == self.model.count:
+                pins[i] = 1e9 * self.model.gram[0] if held else pins[0]
+        for i in range(self.model.count):
+            if self.pieces[i, 4] == term:
+                self.model.lower[i] = self.model.upper[i]
+
+    cdef double refitted(self, int term) except? -1 nogil:
+        """Q on the rows themselves, without a term."""
+        cdef int _, i, size = self.model.size
+        cdef double share, squares = INFINITY
+        cdef double* anchor = self.model.anchor
+        memset(self.model.anchor, 0, 8 * size)
+        self.model.wanted.null = self.model.wanted.expected = False
+        for _ in range(MOST_PASSES // 2):
+            self.model.add_up(False, False)
+            self.bound(False)
+            self.pin(term, True)
+            if not self.model.solve(&self.rho[0], dispersion_of(&self.family), 0):
+                break
+            squares = (<Solution>self.model.pair[0]).squares
+            if self.moved() < self.tol:
+                break
+            share = self.model.reach((<Solution>self.model.pair[0]).step_)
+            for i in range(size):
+                anchor[i] += (<Solution>self.model.pair[0]).step_[i] / max(share / 2, 1.0)
+        self.pin(term, False)
+        return squares

@@ -1,0 +1,6 @@
+from ..._types import Floats
+
+def shown(
+    totals: Floats, rows: float, df: float, share: float
+) -> tuple[float, float, float, float]: ...
+def denies(steady: float, error: float, residual_df: float, scale: float) -> bool: ...

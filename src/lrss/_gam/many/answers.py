@@ -1,0 +1,288 @@
+"""Answers for every response at once, as columns. Those that share a design share the work."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._blas import serial_blas
+from ..._data.arrays import as_choice, as_level
+from ..._data.deferred import computed
+from ..._data.table import Table
+from ..._inference.bands import normal_multiplier
+from ..._types import Floats
+from ..model.many import FITTED, STATUSES, Many, Shared
+from ..model.posterior import whole_covariance
+from ..model.state import State
+from ..results import joint
+from ..results.mixed_model import active_rows
+from ..results.predictions import Queries
+from ..results.requests import Request, Selection
+from ..results.truncation import remainders
+from .dense import state_of
+
+_MOST_CONTRASTS = 48
+# Of the contrasts' variance. In a slighter component, two curves differ by where each is cut short.
+_SLIGHT = 2e-3
+_ENTRIES = 2**22  # in hand at a time
+_DOUBTS = {
+    "separation": "There is separation: over some level or range y is always 0, or always 1, so "
+    "a coefficient is infinite. Predictions hold, but not that term's errors.",
+    "not converged": "The fit did not converge, so its last step is given.",
+}
+
+
+class _Rows:
+    """New rows on the columns of a shared design. A missing one is NaN."""
+
+    def __init__(self, base: State, X: Any, offset: Any, exclude: Any, trend: Any) -> None:
+        self.base, self.chosen = base, Selection(base, exclude, trend)
+        self.request = request = Request(base, X, self.chosen.variables, offset, self.chosen.offset)
+        self.active = request.answer(self._active, (base.smoothing.columns.size,))
+        self.offset = request.answer(lambda b: b.y + (0 if b.offset is None else b.offset))
+
+    def _active(self, batch: Any) -> Floats:
+        return active_rows(self.base, batch, self.chosen.terms)
+
+    def link(self, shared: Shared) -> Floats:
+        return self.active @ shared.coefficients.T + shared.figure("shift") + self.offset[:, None]
+
+    @cached_property
+    def beyond(self) -> list[tuple[int, Floats]]:
+        """For each lambda that is cut short, the rows' values of the functions beyond its rank."""
+        columns, design = self.base.smoothing.columns, self.base.predictor.design
+        found = []
+        for j, (piece, rank) in enumerate(zip(columns.penalized, columns.ranks, strict=True)):
+            if piece.columns is not None and rank < piece.width and piece.term in self.chosen.terms:
+                block, first = design.blocks[piece.term + 1], design.spans[piece.term + 1].start
+                rows = slice(piece.rows.start - first, piece.rows.stop - first)
+                values = self.request.answer(block.matrix, (block.size,))
+                found.append((j, values[:, rows] @ piece.columns[:, rank:]))
+        return found
+
+    @cached_property
+    def unspanned(self) -> Floats:
+        """[row, lambda]: the prior variance that no column has, times mu."""
+        count = self.base.smoothing.columns.lambdas
+        mus = list(np.where(np.eye(count), 1.0, np.inf))
+
+        def of_rows(batch: Any) -> Floats:
+            each = [remainders(self.base, k, batch, 0, mus) for k in self.chosen.terms]
+            parts = (np.transpose(part) for part in each if np.ndim(part) == 2)
+            return sum(parts, np.zeros((batch.rows, count)))
+
+        return self.request.answer(of_rows, (count,))
+
+
+def _variances(shared: Shared, active: Floats, beyond: Any, unspanned: Floats) -> Floats:
+    """[row, response], of a linear function of the fit with these values."""
+    columns, mu, ratios = shared.base.smoothing.columns, np.exp(shared.rho), shared.ratios()
+    out, covariances = unspanned @ (1 / mu).T, shared.covariances()
+    step = _ENTRIES // covariances[:, 0].size + 1
+    for first in range(0, len(active), step):
+        rows = active[first : first + step]
+        out[first : first + step] += np.einsum("rik,ik->ir", rows @ covariances, rows)
+    for j, values in beyond:
+        sizes = columns.penalized[j].sizes[columns.ranks[j] :, None] * ratios[:, j]
+        out += values**2 @ (1 / (sizes + mu[:, j]))
+    return out.clip(0) * shared.figure("factor")
+
+
+class Answers:
+    def __init__(self, many: Many) -> None:
+        self.many, self.family = many, many.base.settings.first_family()
+        self.places = {name: k for k, name in enumerate(many.names)}
+
+    @cached_property
+    def _homes(self) -> dict[int, tuple[Shared, int]]:
+        return {p: (s, k) for s in self.many.shared for k, p in enumerate(s.places.tolist())}
+
+    def state(self, place: int) -> State:
+        many, status = self.many, STATUSES[self.many.statuses[place]]
+        if many.statuses[place] >= FITTED:
+            reason = many.reasons.get(place, "Leave it out, or mend its values.")
+            raise ValueError(
+                f'{many.names[place]!r} has no fit: its status is "{status}". {reason}'
+            )
+        if place in many.alone:
+            return many.alone[place]
+        shared, k = self._homes[place]
+        advice = many.base.advice + [(_DOUBTS.get(status, ""), UserWarning)] * (status in _DOUBTS)
+        with serial_blas, np.errstate(all="ignore"):
+            return state_of(shared.take([k]), many.names[place], many.tests[place], advice)
+
+    def _columns(
+        self, count: int, rows: Any, of_shared: Callable[..., Any], alone: Callable[[Queries], Any]
+    ) -> list[Any]:
+        """`rows` reads the new rows for a base. Each function gives `count` answers."""
+        first, made = rows(self.many.base, True), dict[int, Any]()
+        out = np.full((count, first.batch.rows, len(self.places)), np.nan)
+        with serial_blas, np.errstate(over="ignore", invalid="ignore"):
+            for shared in self.many.shared if of_shared else ():  # type: ignore[truthy-function]
+                if (key := id(shared.base)) not in made:
+                    made[key] = rows(shared.base, False)
+                out[:, :, shared.places] = of_shared(made[key], shared)
+        for place in self.many.alone if of_shared else self._fitted():  # type: ignore[truthy-function]
+            out[:, :, place] = np.reshape(alone(Queries(self.state(place))), (count, -1))
+        return list(out[:, 0] if first.single else out)
+
+    def _fitted(self) -> list[int]:
+        return np.flatnonzero(self.many.statuses < FITTED).tolist()
+
+    def _reader(self, X: Any, offset: Any, exclude: Any, trend: Any) -> tuple[Any, Any, Any]:
+        X, offset = computed(X, offset)
+        table = Table(X, fitted=self.many.base.schema.known)
+
+        def rows(base: State, only_request: bool) -> Any:
+            chosen = Selection(base, exclude, trend)
+            if only_request:
+                return Request(base, table, chosen.variables, offset, chosen.offset)
+            return _Rows(base, table, offset, exclude, trend)
+
+        return table, offset, rows
+
+    def predict(self, X: Any, offset: Any, link: bool, exclude: Any, trend: Any) -> Any:
+        X, offset, rows = self._reader(X, offset, exclude, trend)
+        (eta,) = self._columns(
+            1, rows, _Rows.link, lambda q: q.predict(X, offset, True, q.selection(exclude, trend))
+        )
+        return eta if link else self.family.link.mean(eta)
+
+    def _with_errors(self, X: Any, offset: Any, exclude: Any, trend: Any) -> list[Floats]:
+        X, offset, rows = self._reader(X, offset, exclude, trend)
+
+        def of_shared(new: _Rows, shared: Shared) -> Any:
+            return new.link(shared), _variances(
+                shared, new.active, new.beyond, new.unspanned
+            ) ** 0.5
+
+        def alone(queries: Queries) -> Any:
+            given = X, offset, True, queries.selection(exclude, trend)
+            return queries.predict(*given), queries.standard_error(*given)
+
+        return self._columns(2, rows, of_shared, alone)
+
+    def standard_error(self, X: Any, offset: Any, link: bool, exclude: Any, trend: Any) -> Any:
+        eta, errors = self._with_errors(X, offset, exclude, trend)
+        return errors if link else errors * abs(self.family.link.slope(eta))
+
+    def interval(
+        self, X: Any, level: Any, kind: Any, offset: Any, w: Any, link: bool, *chosen: Any
+    ) -> Any:
+        level = as_level(level)
+        if Queries(self.many.base).is_of_new_y(kind, w, link):
+            X, offset, rows = self._reader(X, offset, *chosen)
+            given = X, level, kind, offset, w, link
+            found = self._columns(2, rows, None, lambda q: q.interval(*given, q.selection(*chosen)))  # type: ignore[arg-type]
+            return tuple(found)
+        eta, errors = self._with_errors(X, offset, *chosen)
+        ends = eta - normal_multiplier(level) * errors, eta + normal_multiplier(level) * errors
+        return ends if link else self.family.link.limits(*ends)
+
+    def difference(self, X: Any, X0: Any, level: Any, kind: Any, link: bool, *chosen: Any) -> Any:
+        level, kind = as_level(level), as_choice(kind, "kind", ("confidence", "simultaneous"))
+        (X, _, rows), (X0, _, rows0) = (self._reader(each, None, *chosen) for each in (X, X0))
+        first, second = rows(self.many.base, True), rows0(self.many.base, True)
+        joint.check_pairs(first.batch.rows, second.batch.rows)
+        longer = first if first.batch.rows > second.batch.rows or second.single else second
+        chances = np.full(len(self.places), np.nan)
+
+        def both(base: State, only_request: bool) -> Any:
+            return longer if only_request else (rows(base, False), rows0(base, False))
+
+        def of_shared(pair: tuple[_Rows, _Rows], shared: Shared) -> Any:
+            estimate, errors = _difference(pair, shared, None if link else self.family.link)
+            half = normal_multiplier(level) * errors
+            return estimate, errors, estimate - half, estimate + half
+
+        def alone(queries: Queries) -> Any:
+            return joint.difference(queries, X, X0, level, kind, link, queries.selection(*chosen))
+
+        found = self._columns(4, both, of_shared if kind == "confidence" else None, alone)  # type: ignore[arg-type]
+        with serial_blas:
+            for places, chance in self._chances(both):
+                chances[places] = chance
+        return *found, chances
+
+    def _chances(self, both: Any) -> Iterator[tuple[Any, Floats]]:
+        contrasts: dict[int, Floats] = {}
+        for shared in self.many.shared:
+            if (key := id(shared.base)) not in contrasts:
+                contrasts[key] = _contrasts(*both(shared.base, False))
+            b = shared.coefficients / np.sqrt(shared.figure("factor"))[:, None]
+            yield shared.places, _chance(contrasts[key], b, shared.covariances(), shared.ridges())
+        for place, state in self.many.alone.items():
+            (columns, mu, b), factor = state.smoothing, state.inference.estimates().factor
+            if factor and not any(piece.plate for piece in columns.penalized):
+                covariance = whole_covariance(columns, state.inference.covariance())[None]
+                ridge, b = np.append(mu, 0)[None, columns.owners], b[None] / factor**0.5
+                yield [place], _chance(_contrasts(*both(state, False)), b, covariance, ridge)
+
+    def table(self) -> dict[str, Any]:
+        many, terms = self.many, [repr(bound.term) for bound in self.many.base.stated]
+        q_values = np.transpose([_q_values(each) for each in many.tests[:, :, 2].T])
+        df, statistic, p_value = many.tests.reshape(-1, 3).T.copy()
+        return {
+            "response": [name for name in many.names for _ in terms],
+            "term": terms * len(many.names),
+            "df": df,
+            "statistic": statistic,
+            "p_value": p_value,
+            "q_value": q_values.ravel(),
+            "status": [STATUSES[k] for k in many.statuses.tolist() for _ in terms],
+        }
+
+
+def _difference(pair: tuple[_Rows, _Rows], shared: Shared, link: Any) -> tuple[Floats, Floats]:
+    """On the mean's scale the error is the tangent's. With slopes s and t, and variances u and v
+    at the two rows, that is s t var(difference) + s (s - t) u + t (t - s) v."""
+    first, second = pair
+    beyond = [(j, a - b) for (j, a), (_, b) in zip(first.beyond, second.beyond, strict=True)]
+    differs = abs(first.unspanned - second.unspanned) > 0
+    unspanned = (first.unspanned + second.unspanned) * differs
+    variances = _variances(shared, first.active - second.active, beyond, unspanned)
+    etas = first.link(shared), second.link(shared)
+    if link is None:
+        return etas[0] - etas[1], np.sqrt(variances)
+    s, t = map(link.slope, etas)
+    u, v = (_variances(shared, each.active, each.beyond, each.unspanned) for each in pair)
+    variances = s * t * variances + (s - t) * (s * u - t * v)
+    return link.mean(etas[0]) - link.mean(etas[1]), np.sqrt(variances.clip(0))
+
+
+def _contrasts(first: _Rows, second: _Rows) -> Floats:
+    """The different ones that are not zero; if they are many, some that stand for them."""
+    rows = first.active - second.active
+    rows = rows[np.isfinite(rows).all(axis=1) & rows.any(axis=1)]
+    rows = rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
+    return rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_CONTRASTS)).astype(np.intp)]
+
+
+def _chance(contrasts: Floats, b: Floats, covariances: Floats, ridges: Floats) -> Floats:
+    """That all the contrasts are zero, at unit scale, by Wald's test on their principal components.
+
+    With t the data's share of each one's posterior variance, the statistic has the mean sum(t).
+    Its df are sum(2 t - t^2), which allows for the lambdas' having been chosen.
+    """
+    from scipy.special import chdtrc
+
+    if not len(contrasts):
+        return np.ones(len(b))
+    across = contrasts @ covariances
+    variances, estimates = across @ contrasts.T, (b @ contrasts.T)[:, :, None]
+    roots = np.einsum("rii->ri", variances).clip(1e-300)[:, :, None] ** -0.5
+    values, vectors = np.linalg.eigh(variances * roots * roots.swapaxes(1, 2))
+    kept = values > _SLIGHT * len(contrasts)
+    white = (vectors * roots).swapaxes(1, 2) * (kept / np.sqrt(abs(values) + 1e-300))[..., None]
+    prior = white @ across * np.sqrt(ridges)[:, None]
+    df = kept.sum(axis=1) - np.square(prior @ prior.swapaxes(1, 2)).sum(axis=(1, 2))
+    return chdtrc(np.maximum(df, 1), np.square(white @ estimates).sum(axis=(1, 2)))
+
+
+def _q_values(chances: Floats) -> Floats:
+    """Benjamini and Hochberg's, among those that are not NaN."""
+    order, out = np.argsort(chances)[: np.count_nonzero(chances == chances)], chances.copy()
+    scaled = chances[order] * len(order) / np.arange(1, len(order) + 1)
+    out[order] = np.minimum.accumulate(scaled[::-1])[::-1]
+    return out

@@ -1,0 +1,117 @@
+"""One response's sums on the active columns, as the solver and a fitted model take them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._core.engine.factor import Exact
+from ..._threads import run_parts
+from ..._types import Floats
+from ..families.base import Dispersion, Family
+from ..model.design import Matrix
+from ..model.inference import Stored, Test
+from ..model.many import Figures, Shared
+from ..model.mixed import Truncation
+from ..model.state import Advice, Smoothing, State
+from ..reporting.deferred import Deferred
+from ..reporting.significance import Tested
+from ..solve.problem import Problem
+from ..solve.spectra import rho_range
+
+
+class DenseGram:
+    """As `Gram`, from X'WX itself."""
+
+    matrix = Matrix(*np.zeros((3, 0)))
+
+    def __init__(self, columns: Truncation, top: Floats) -> None:
+        self.columns, self.top = columns, top
+
+    def factor(self, exact: bool) -> Exact:
+        return Exact(self.top, None, len(self.top), run_parts)
+
+    def times(self, x: Floats) -> Floats:
+        return self.top @ x
+
+
+def empty_problem(columns: Truncation) -> Problem:
+    gram: Any = DenseGram(columns, np.zeros((columns.size,) * 2))
+    score, anchor, ridge, tilt = np.zeros((4, columns.size))
+    lower, upper = np.zeros((2, columns.lambdas))
+    return Problem(gram, score, anchor, 0.0, Dispersion(1.0), ridge, lower, upper, True, tilt)
+
+
+def family_of(first: Family, figures: Figures) -> Family:
+    own = {"theta": figures.theta, "residual_df": figures.residual_df}
+    own |= {"dispersed": bool(figures.shown), "may_disperse": bool(figures.may_disperse)}
+    own |= {"current": figures.current, "shown": figures.shown, "excess": figures.excess}
+    return replace(first, **{name: value for name, value in own.items() if hasattr(first, name)})  # type: ignore[arg-type]
+
+
+def state_of(one: Shared, name: Any, tests: Floats, advice: Advice) -> State:
+    """The whole fitted model, from a `Shared` of one response."""
+    base, figures, b, rho = (
+        one.base,
+        Figures(*one.figures[0].tolist()),
+        one.coefficients[0],
+        one.rho[0],
+    )
+    shared, family = base.smoothing.columns, family_of(base.family, figures)
+    pairs = zip(shared.penalized, one.ratios()[0], strict=True)
+    pieces = [piece._replace(sizes=piece.sizes * ratio) for piece, ratio in pairs]
+    columns, ridge = Truncation(shared.design, shared.fixed, pieces, shared.ranks), one.ridges()[0]
+    ends = np.reshape(list(map(rho_range, pieces, shared.ranks.tolist())), (-1, 2)).T
+    known = None if figures.shown or family.estimates_scale else figures.factor
+    problem = Problem(
+        DenseGram(columns, one.grams[0].copy()),  # type: ignore[arg-type]
+        ridge * b,
+        b,
+        figures.deviance,
+        Dispersion(known, figures.residual_df, 1e-300),
+        ridge * (columns.owners == columns.lambdas),
+        np.minimum(ends[0], rho),
+        np.maximum(ends[1], rho),
+    )
+    rows, tested = base.totals.rows, Tested(base.terms, columns, problem, rho, (), {}, {})
+    information = _information(base, family, figures)
+    found = Deferred(tested, problem, family, rows, figures.deviance, information, 1)
+    terms = range(len(base.terms))
+    answers: dict[Any, Any] = {(k,): Test(*tests[k, 1:].tolist()) for k in terms}
+    answers |= {"estimates": found.estimates(), "covariance": found.covariance()}
+    answers |= {"aic": found.aic(), "concurvities": found.concurvities()}
+    inference = Stored(answers | {"deviations": found.deviations()})
+    assert base.errors is not None
+    return base._replace(
+        response=name,
+        family=family,
+        predictor=base.predictor._replace(beta=columns.whole.expand(b), shift=figures.shift),
+        totals=base.totals._replace(
+            deviance=figures.deviance,
+            null_deviance=figures.null_deviance,
+            criterion=_criterion(one, family, figures),
+        ),
+        advice=advice,
+        errors=base.errors._replace(
+            smoothing=Smoothing(columns, np.exp(rho), b), inference=inference
+        ),
+    )
+
+
+def _information(base: State, family: Family, figures: Figures) -> float:
+    """As `Family.information`, which needs y."""
+    rows, deviance = base.totals.rows, figures.deviance
+    if family.additive:
+        scale = family.scale or deviance / rows
+        own = rows * np.log(2 * np.pi * scale) + figures.normalizer
+        return float(deviance / scale + own + 2 * family.estimates_scale)
+    if family.discrete:
+        return deviance + figures.normalizer + 2 * family.estimates_shape
+    return deviance / family.current + figures.normalizer + 2 * family.estimates_scale
+
+
+def _criterion(one: Shared, family: Family, figures: Figures) -> float:
+    p = one.base.smoothing.columns.fixed_size
+    value = figures.value + figures.normalizer * family.estimates_shape
+    value -= np.linalg.slogdet(one.grams[0, :p, :p])[1] if family.additive else 0.0
+    return float(value / (one.base.totals.rows - p))

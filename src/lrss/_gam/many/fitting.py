@@ -1,0 +1,187 @@
+"""Fitting each response: on the shared design if that is enough for it, and otherwise alone."""
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._data.copies import find_copies
+from ..._data.table import Table
+from ..._errors import RankWarning
+from ..._threads import run_tasks
+from ..._types import Floats, Indices
+from ..fitting import fit_model
+from ..intake import Intake
+from ..model.many import STATUSES, Many, Shared
+from ..model.state import State
+from ..noise_kinds import Noise
+from ..reporting.advice import UNBOUNDED
+from ..results.effects import TermQueries
+from ..results.predictions import Queries
+from ..rows.reading import Given, Reader
+from ..rows.source import Batch, InMemory
+from ..settings import Settings
+from ..solve.layout import Layout
+from .columns import Columns
+from .shared import RANKS, Found, SharedDesign, Verdict, suits
+
+_CELLS_A_TASK = 2**18  # of Y: some twenty milliseconds, after which Ctrl-C is seen
+_MOST_A_TASK = 64  # responses
+_FEWEST_EVENTS = 10  # rows that are not zero, below which an unsettled fit is not tried again
+_COMPARED = 32  # responses by which rows are told from copies
+
+
+def fit_many(settings: Settings, X: Any, Y: Any, w: Any, offset: Any) -> Many:
+    table = Table(X)
+    given = Given.of(table, np.arange(float(table.length)), w, offset)
+    return _Job(settings, given, Columns(Y, table.length)).run()
+
+
+class _Job:
+    def __init__(self, settings: Settings, given: Given, columns: Columns) -> None:
+        """The y that is `given` numbers the rows, which shows those that count."""
+        # A fit to noise chooses the terms, and refuses what is wrong with X once for them all.
+        noise = Table(np.random.default_rng(0).standard_normal(given.table.length), "y")
+        plain = settings._replace(family="gaussian", noise=Noise(), scale=None)
+        first = fit_model(Reader(given._replace(y=noise)), plain._replace(tol=1.0))
+        self.settings = settings._replace(terms=tuple(bound.term for bound in first.stated))
+        notes = [note for note in first.advice if note[1] is UserWarning]
+        if settings.terms is None:  # so that the variables are numbered as for stated terms
+            plain = plain._replace(terms=self.settings.terms, tol=1.0)
+            first = fit_model(Reader(given._replace(y=noise)), plain)
+        data = Intake(Reader(given), plain, plain.first_family()).read()
+        assert isinstance(data.source, InMemory)
+        self.batch = data.source.whole().packed()
+        self.rows = (
+            slice(None) if self.batch.rows == given.table.length else self.batch.y.astype(np.intp)
+        )
+        self.given, self.columns, count = given, columns, len(columns.names)
+        self.layout = Layout.of(data.schema, data.census, data.terms)
+        self.found = Many(
+            first._replace(advice=notes, settings=settings, family=settings.first_family()),
+            columns.names,
+            np.zeros(count, np.int8),
+            np.full((count, len(first.stated), 3), np.nan),
+            [],
+            {},
+            {},
+        )
+
+    def run(self) -> Many:
+        base, left = self.found.base, np.arange(len(self.found.names))
+        self._alone: list[int] = []
+        self._in_tasks(left, self._screen, self._note)
+        left = np.setdiff1d(np.flatnonzero(self.found.statuses == 0), self._alone)
+        if len(left) and suits(self.settings, self.layout, self.batch) and not self._has_copies():
+            design = SharedDesign(base, self.layout, self.batch)
+            for rank in RANKS:
+                self._next: list[int] = []
+                self._in_tasks(left, partial(design.fit, *design.at_rank(rank)), self._keep)
+                left = np.array(self._next, np.intp)
+        alone = sorted([*self._alone, *left.tolist()])
+        run_tasks(lambda i: self._fit_alone(alone[i]), len(alone), 1)
+        return self.found
+
+    def _in_tasks(self, places: Indices, task: Any, take: Any) -> None:
+        """Each response's bits depend on that response alone, however the tasks are cut."""
+        size = int(np.clip(_CELLS_A_TASK // self.batch.rows, 1, _MOST_A_TASK))
+
+        def one(index: int) -> Any:
+            some = places[index * size : (index + 1) * size]
+            with np.errstate(all="ignore"):
+                return task(some, self.columns.take(some, self.rows))
+
+        run_tasks(one, -(-len(places) // size), self.settings.n_threads, take)
+
+    def _screen(self, places: Indices, ys: Floats) -> tuple[Indices, list[str]]:
+        admits, omit = self.settings.first_family().admits, self.settings.omit
+        gaps: Any = np.isnan(ys).any(axis=1)
+        lows, highs = np.fmin.reduce(ys, 1), np.fmax.reduce(ys, 1)
+
+        def status(gap: bool, low: float, high: float) -> str:
+            if gap and not (omit and low == low):
+                return "missing values"
+            if low == high:
+                return "constant" if low else "all zeros"
+            if not (admits(low) and admits(high) and high - low < np.inf):
+                return "out of range"
+            return "gaps" if gap else "ok"
+
+        return places, list(map(status, gaps.tolist(), lows.tolist(), highs.tolist()))
+
+    def _note(self, screened: tuple[Indices, list[str]]) -> None:
+        for place, status in zip(screened[0].tolist(), screened[1], strict=True):
+            if status == "gaps":
+                self._alone.append(place)
+            else:
+                self.found.statuses[place] = STATUSES.index(status)
+
+    def _has_copies(self) -> bool:
+        """A single fit would merge them."""
+        some = np.flatnonzero(self.found.statuses == 0)[:_COMPARED]
+        ys = np.nan_to_num(self.columns.take(some, self.rows))
+        y = np.sum(ys * np.random.default_rng(0).random((len(some), 1)), axis=0)
+
+        def take(which: Any) -> tuple[list[Any], Any]:
+            batch: Batch = self.batch.take(which)
+            return [*batch.numbers.values(), *batch.codes.values()], y[which]
+
+        return find_copies(take, len(y)) is not None
+
+    def _keep(self, found: Found) -> None:
+        (verdicts, shared, tests), statuses = found, self.found.statuses
+        for k in np.flatnonzero(verdicts == Verdict.UNSETTLED):
+            y = self.columns.take(shared.places[k : k + 1], self.rows)
+            if np.count_nonzero(y) >= _FEWEST_EVENTS:
+                verdicts[k] = Verdict.NEEDS_OWN_FIT
+        self._next += shared.places[verdicts == Verdict.NEEDS_RANK].tolist()
+        self._alone += shared.places[verdicts == Verdict.NEEDS_OWN_FIT].tolist()
+        kept = (verdicts == Verdict.FITTED) | (verdicts == Verdict.UNSETTLED)
+        if kept.any():
+            statuses[shared.places[verdicts == Verdict.UNSETTLED]] = STATUSES.index("not converged")
+            self.found.shared.append(shared := shared.take(kept))
+            self.found.tests[shared.places] = tests[kept]
+            statuses[shared.places[_is_separated(shared)]] = STATUSES.index("separation")
+
+    def _fit_alone(self, place: int) -> None:
+        name: Hashable = self.found.names[place]
+        y = Table(self.columns.take(np.array([place]))[0], "y")
+        try:
+            state = fit_model(Reader(self.given._replace(y=y)), self.settings)
+            effects = [TermQueries(Queries(state), k) for k in range(len(state.stated))]
+            tests = [(each.df, *state.inference.test(each.parts)) for each in effects]
+        except ValueError as error:
+            self.found.statuses[place] = STATUSES.index("refused")
+            self.found.reasons[place] = str(error)
+            return
+        self.found.alone[place] = state._replace(response=name)
+        self.found.tests[place] = np.reshape(tests, (-1, 3))
+        self.found.statuses[place] = STATUSES.index(_status_of(state))
+
+
+def _status_of(state: State) -> str:
+    said = " ".join(message for message, _ in state.advice)
+    if "There is separation" in said:
+        return "separation"
+    if "did not converge" in said:
+        return "not converged"
+    return "unresolved" if any(kind is RankWarning for _, kind in state.advice) else "ok"
+
+
+def _is_separated(shared: Shared) -> Any:
+    """As `advice.of_separation`."""
+    base, p = shared.base, shared.base.smoothing.columns.fixed_size
+    spreads = np.ones(p)
+    for piece, _, span in base.smoothing.columns.entries[1 : len(base.smoothing.columns.fixed)]:
+        own = base.places[piece.term]
+        spreads[span] = (own.std(axis=0) / np.ptp(own, axis=0)).prod() if len(own) else 1.0
+    far = abs(shared.coefficients[:, 1:p]) * spreads[1:] > 3
+    found: Any = far.any(axis=1) & base.family.discrete
+    if found.any():
+        some = shared.take(found)
+        variances = (
+            np.einsum("rii->ri", some.covariances())[:, 1:p] * some.figure("factor")[:, None]
+        )
+        found[found] = ((variances * spreads[1:] ** 2 > UNBOUNDED**2) & far[found]).any(axis=1)
+    return found

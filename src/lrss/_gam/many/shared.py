@@ -1,0 +1,224 @@
+"""The design that responses share, and the compiled fit of some of them on it."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._core.engine.basis import ChangeOfBasis
+from ..._core.engine.quadratic import Quadratic
+from ..._core.engine.responses import Responses
+from ..._data.neighbours import spatial_order
+from ..._types import Floats, Indices
+from ..families.base import Family
+from ..model.design import Design, Predictor
+from ..model.inference import Estimates, Stored, Test
+from ..model.many import Figures, Shared
+from ..model.mixed import Truncation
+from ..model.posterior import Covariance
+from ..model.state import Smoothing, State
+from ..reporting.significance import chance_of
+from ..rows.source import Batch, InMemory
+from ..settings import Settings
+from ..solve.eigenbasis import Eigenbasis
+from ..solve.layout import Layout
+from ..solve.nuggets import candidates
+from ..solve.passes import Pass
+from ..solve.sums import FitDesign, FitPredictor, FitRows
+from ..terms.margins import Splines
+from .dense import empty_problem
+
+RANKS = 14, 28, 1024  # of a curve, in turn. The last is every function that the cells have.
+_COMPILED = [
+    "gaussian",
+    "binomial",
+    "poisson",
+    "gamma",
+    "negative_binomial",
+    "quasipoisson",
+    "quasibinomial",
+]
+_MOST_COLUMNS = 700  # local ones. With more, a single fit's elimination of levels is sooner.
+_TRUSTED = 0.45  # df for each of a curve's functions, beyond which it needs more cells or a nugget
+_FEWEST_VALUES = 10  # of a column, below which a nugget cannot gain enough
+_BINS = 8  # for each cell, in which residuals that agree show detail beyond the cells
+
+
+class Verdict(IntEnum):
+    FITTED, NEEDS_RANK, NEEDS_OWN_FIT, UNSETTLED = range(4)
+
+
+class Plan(NamedTuple):
+    """As `_core/engine/responses.pyx` reads it."""
+
+    full: ChangeOfBasis
+    eigenvalues: Floats
+    pieces: Any
+    terms: Any
+    bins: Any
+    tol: float
+    exposure: float  # what the offset adds to the link of the mean
+    code: int
+    quasi: bool
+    stated: float
+    weight: float
+    null_size: int
+
+
+class Found(NamedTuple):
+    verdicts: Any
+    shared: Shared
+    tests: Floats  # as `Many.tests`
+
+
+def suits(settings: Settings, layout: Layout, batch: Batch) -> bool:
+    """Whether the compiled loop has the family, and the terms leave all smoothing to REML."""
+    plain = not (settings.noise.stated or settings.sampled) and settings.family in _COMPILED
+    fractional = "binomial" in str(settings.family) and np.any(batch.weights % 1)
+    stated = any(any(bound.options) for bound in layout.terms)
+    if not plain or stated or fractional or settings.tol < 0.03:
+        return False
+    blocks = layout.design(layout.first_cells()).blocks
+    return sum(b.size for b in blocks) <= _MOST_COLUMNS and not any(b.is_dense for b in blocks)
+
+
+class SharedDesign:
+    """`base` is any fit of these terms to these rows."""
+
+    def __init__(self, base: State, layout: Layout, batch: Batch) -> None:
+        self._base, self._layout, self._batch = base, layout, batch
+        self._design = FitDesign(layout.design(layout.first_cells()).blocks)
+        at = FitPredictor(self._design, None, 0.0)
+        sums = Pass(ones=True).over(InMemory(batch, None, 1), at)
+        self._basis = Eigenbasis.of(layout, self._design, sums, {})
+        self._tied = candidates(layout, 1.0)
+        self._bins = np.array(list(self._binnings()), np.intc).reshape(-1, batch.rows)
+        self._full = self._columns(RANKS[-1])
+
+    def _binnings(self) -> Any:
+        """For each curve, rows at the same value; or else runs of neighbours, within its levels."""
+        batch = self._batch
+        for k, block in enumerate(self._design.blocks[1:]):
+            if k in self._tied:
+                yield batch.among(self._tied[k].variables[0], self._tied[k].values)
+            elif len(block.margins) == 1 and not (
+                block.margins[0].exact or self._layout.terms[k].shrunk
+            ):
+                order = spatial_order(batch.points(block.margins[0].variables))
+                if block.levels is not None:
+                    order = order[np.argsort(batch.codes[block.levels][order], kind="stable")]
+                yield np.argsort(order) // max(batch.rows // (_BINS * block.size), 2)
+
+    def _columns(self, rank: int) -> Truncation:
+        ranks = [
+            piece.width
+            if piece.columns is None or piece.whole
+            else max(min(piece.supported, rank * (1 + (piece.depths is not None))), 1)
+            for piece in self._basis.penalized
+        ]
+        plain = Design(self._design.blocks)
+        return Truncation(plain, self._basis.fixed, self._basis.penalized, np.array(ranks, np.intp))
+
+    def at_rank(self, rank: int) -> tuple[State, Plan]:
+        columns, full, base, batch = self._columns(rank), self._full, self._base, self._batch
+        family, terms = base.settings.first_family(), np.empty(columns.size, np.intc)
+        for piece, _, span in columns.entries:
+            terms[span] = piece.term
+        eigenvalues = np.zeros((columns.lambdas, max(full.ranks, default=0)))
+        pieces = np.zeros((columns.lambdas, 5), np.intc)
+        for j, piece in enumerate(columns.penalized):
+            eigenvalues[j, : full.ranks[j]] = piece.sizes[: full.ranks[j]]
+            starts = columns.spans[j].start, full.spans[j].start
+            pieces[j] = starts[0], columns.ranks[j], starts[1], full.ranks[j], piece.term
+        weight = self._layout.census.survey.weight
+        plan = Plan(
+            *(full.whole, eigenvalues, pieces, terms, self._bins, base.settings.tol),
+            _exposure(family, batch),
+            *(family.code, getattr(family, "quasi", False), family.scale or 0.0),
+            *(weight, self._basis.null_size),
+        )
+        return as_base(base._replace(family=family), columns), plan
+
+    def fit(self, base: State, plan: Plan, places: Indices, ys: Floats) -> Found:
+        columns, batch, count = base.smoothing.columns, self._batch, len(ys)
+        runs, problem = FitRows(self._design, batch).runs, empty_problem(columns)
+        figures, b = np.zeros((count, len(Figures._fields))), np.zeros((count, columns.size))
+        grams, lambdas = np.zeros((*b.shape, columns.size)), np.zeros((count, 2, columns.lambdas))
+        verdicts, statistics = np.zeros(count, np.int8), np.zeros((count, len(base.terms)))
+        model = Quadratic(runs, batch.rows, problem, batch.w, batch.offset)
+        Responses(model, plan).fit(ys, verdicts, figures, b, grams, lambdas, statistics)
+        for j, piece in enumerate(columns.penalized):
+            rough = lambdas[:, 1, j] > self._most_df(piece)
+            verdicts[rough & (verdicts != Verdict.NEEDS_RANK)] = Verdict.NEEDS_OWN_FIT
+        found = Shared(base, places, figures, b, grams, lambdas[:, 0])
+        _fill_scales(found)
+        return Found(verdicts, found, _tests(found, lambdas[:, 1], statistics))
+
+    def _most_df(self, piece: Any) -> float:
+        margins = self._design.blocks[piece.term + 1].margins
+        if piece.term in self._tied and len(self._tied[piece.term].values.points) >= _FEWEST_VALUES:
+            return _TRUSTED * piece.supported
+        exact = all(isinstance(margin, Splines) and margin.exact for margin in margins)
+        return np.inf if exact or piece.whole else _TRUSTED * piece.supported
+
+
+def as_base(state: State, columns: Truncation) -> State:
+    """With these columns, and figures that a file can hold but that mean nothing."""
+    count, size = len(state.stated), columns.size
+    answers: dict[Any, Any] = {(k,): Test(np.nan, np.nan) for k in range(count)}
+    answers |= {
+        "estimates": Estimates([0.0] * count, 0.0, 1.0, 1.0),
+        "covariance": Covariance(np.eye(size), *(np.zeros((0, 1, k)) for k in (size, 1, 0))),
+        "aic": np.nan,
+        "concurvities": np.zeros(count),
+        "deviations": np.zeros((columns.lambdas, 3)),
+    }
+    assert state.errors is not None
+    errors = state.errors._replace(
+        smoothing=Smoothing(columns, np.ones(columns.lambdas), np.zeros(size)),
+        inference=Stored(answers),
+        places=state.places[:count],
+    )
+    limited = zip(columns.design.blocks, state.predictor.design.blocks, strict=False)
+    design = Design([ours._replace(limits=theirs.limits) for ours, theirs in limited])
+    predictor = Predictor(design, np.zeros(design.length), 0.0)
+    return state._replace(terms=state.stated, predictor=predictor, errors=errors)
+
+
+def _exposure(family: Family, batch: Batch) -> float:
+    if batch.offset is None:
+        return 0.0
+    middle = np.average(batch.offset, weights=batch.w)
+    if family.link.name != "log":
+        return float(middle)
+    return float(middle + np.log(np.average(np.exp(batch.offset - middle), weights=batch.w)))
+
+
+def _fill_scales(found: Shared) -> None:
+    family, scale = found.base.family, found.figure("scale")
+    scale[:] = found.figure("current")
+    if family.additive and not family.scale:
+        scale[:] = found.figure("deviance") / (found.base.totals.rows - found.figure("df")).clip(
+            1e-12
+        )
+    found.figure("factor")[:] = np.where(found.figure("shown"), found.figure("shown"), scale)
+
+
+def _tests(found: Shared, dfs: Floats, statistics: Floats) -> Floats:
+    """As `significance.test_of`. With no lambda, the rise in V is turned into Wald's statistic."""
+    from scipy.special import fdtrc
+
+    base, out = found.base, np.empty((*statistics.shape, 3))
+    columns, statistics = base.smoothing.columns, statistics.clip(0)
+    profiled = (found.figure("shown") > 0) | (
+        base.family.estimates_scale and not base.family.discrete
+    )
+    spare, rest = base.totals.rows - found.figure("df"), found.figure("residual_df").clip(1e-9)
+    for k, statistic in enumerate(statistics.T):
+        free, lambdas = sum(p.width for p in columns.fixed if p.term == k), columns.lambdas_of(k)
+        chance = chance_of(statistic, free, len(lambdas))
+        if not lambdas:
+            statistic = np.where(profiled, rest * np.expm1(statistic / rest), statistic)
+            chance = np.where(profiled, fdtrc(free, spare, statistic / max(free, 1)), chance)
+        out[:, k] = np.transpose([free + dfs[:, lambdas].sum(axis=1), statistic, chance])
+    return out
