@@ -35,6 +35,9 @@ MODELS = {
 RUNS = [(name, n) for name, (*_, sizes) in MODELS.items() for n in sizes]
 
 needs_gam = pytest.mark.skipif(not hasattr(lrss, "GAM"), reason="this revision has no GAM")
+needs_by_response = pytest.mark.skipif(
+    not hasattr(lrss, "ByResponse"), reason="this revision has no ByResponse"
+)
 
 
 @cache
@@ -98,6 +101,41 @@ def test_groups(benchmark):
 
     alone = SmoothingSpline().fit(*rows[-1]).df_
     assert benchmark.pedantic(fit, rounds=2)[-1] == pytest.approx(alone, rel=1e-6)
+
+
+@cache
+def responses(family):
+    rng, (x, _) = np.random.default_rng(1), simulate(1, 5000)
+    X, offset = {"x": x, "g": rng.choice(["a", "b"], 5000)}, rng.normal(0, 0.5, 5000)
+    eta = np.sin(np.outer(x, rng.uniform(3, 8, 300))) + offset[:, None]
+    means = np.exp(eta) * np.geomspace(0.05, 20, 300)
+    Y = rng.normal(eta) if family == "gaussian" else rng.negative_binomial(2, 2 / (2 + means))
+    return X, Y, None, offset
+
+
+@needs_by_response
+@pytest.mark.parametrize("by", [None, "g"])
+@pytest.mark.parametrize("family", ["gaussian", "negative_binomial"])
+def test_responses(benchmark, family, by):
+    fits = lrss.ByResponse(lrss.GAM([lrss.terms.Smooth("x", by=by)], family=family))
+    data = responses(family)
+    found = benchmark.pedantic(lambda: fits.fit(*data).table(), rounds=3)
+    assert np.median(found["q_value"]) < 1e-6
+
+
+@needs_by_response
+@pytest.mark.parametrize("step", ["standard_error", "difference", "one model", "save"])
+def test_answers_of_responses(benchmark, step, tmp_path):
+    model = lrss.GAM([lrss.terms.Smooth("x", by="g")], family="negative_binomial")
+    fits, path = lrss.ByResponse(model).fit(*responses("negative_binomial")), tmp_path / "fits"
+    a, b = ({"x": np.linspace(0, 1, 50), "g": [name] * 50} for name in "ab")
+    calls = {
+        "standard_error": lambda: fits.standard_error(a, offset=0.0).min(),
+        "difference": lambda: np.median(fits.difference(a, b, link=True)[-1]),
+        "one model": lambda: fits[150].df_,
+        "save": lambda: fits.save(path) or path.stat().st_size,
+    }
+    assert benchmark.pedantic(calls[step], rounds=3) > 0.001
 
 
 @cache
