@@ -161,9 +161,9 @@ def test_copies_are_found_among_a_few_chance_ties():
 
 
 def test_zeros_that_tie_by_chance_stay_apart():
-    x, y = np.repeat(curve(1000), 2, axis=1)
+    x, y = np.repeat(curve(1000), 2, axis=1)[:, 1:]  # so that the counts have no common divisor
     found = copies_in(np.floor(x * 300), y.clip(0))
-    assert len(found.firsts) == np.sum(y <= 0) + np.sum(y > 0) / 2
+    assert len(found.firsts) == np.sum(y <= 0) + len(np.unique(y[y > 0]))
 
 
 def test_a_large_table_is_screened_by_a_sample():
@@ -175,7 +175,7 @@ def test_a_large_table_is_screened_by_a_sample():
 
     assert find_copies(take, len(y)) is None
     assert sum(asked) < 6000
-    assert (copies_in(np.tile(x, 2), np.tile(y, 2)).counts == 2).all()
+    assert (copies_in(np.tile(x, 2), np.tile(y, 2)).weights(None) == 1).all()
     rows = np.r_[:100_000, :8000]
     assert len(copies_in(x[rows], y[rows]).firsts) == 100_000
 

@@ -12,11 +12,14 @@ import numpy as np
 
 from .._types import Floats, Indices
 
-_SHARE = 0.04  # of the distinct rows; fewer that have a copy hardly move a fit
+_SHARE = 0.04  # of the rows; fewer copies hardly move a fit
 _EVIDENT = 8.0  # neighbours that chance should have given, from which their absence counts
 _HEAP = 0.1  # the share of the rows at one y, from which it repeats by chance
 # The neighbours found, over those expected. A y of few values may be all but a function of x.
-_FOUND, _FOUND_IF_FEW = 0.25, 0.02
+_FOUND, _FOUND_IF_FEW = 0.35, 0.02
+_RESAMPLED = 4.0  # rows in a mean set of equal ones, up to which that is no likely reason
+_FEWEST_JOINED = 20  # distinct rows; chance does not give so many counts a common divisor
+_WHOLE = 2**14  # rows, up to which any ties in y lead to a look at them all
 _SCREENED = 2048  # rows that are looked at first, or so many times the root of their count:
 _SCREENED_ROOTS = 16  # the sample then has 256 pairs of copies, times the share that have one
 _ODD = np.uint64(0x9E37_79B9_7F4A_7C15)
@@ -24,28 +27,29 @@ _ODD = np.uint64(0x9E37_79B9_7F4A_7C15)
 
 class Copies(NamedTuple):
     firsts: Indices  # of each distinct row, in their order
-    counts: Floats
+    places: Indices  # of each row among those
 
     def weights(self, w: Any) -> Floats:
         """Of those rows. Their mean stays about the same, and so does the noise at unit weight."""
-        shares = self.counts / self.counts.mean()
-        return shares if w is None else shares * w[self.firsts]
+        return np.bincount(self.places, w) * (len(self.firsts) / len(self.places))
 
 
 def find_copies(take: Callable[[Any], tuple[list[Any], Any]], rows: int) -> Copies | None:
     """For the rows that count among some positions, `take` gives y, and before it the numbers or
-    codes of all else that belongs to them."""
+    codes of their columns."""
     some = _sample(rows)
     columns, y = take(slice(None) if some is None else some)
     share, ordered = 1.0 if some is None else len(some) / rows, np.sort(y)
     if np.count_nonzero(ordered[1:] == ordered[:-1]) <= _SHARE * share * len(y) / 2:
         return None
     if some is not None:
-        if not _Ties(columns, y).are_copies(share / 2, 0.0):
+        if rows > _WHOLE and not _Ties(columns, y).are_copies(share / 2, 0.0):
             return None
         columns, y = take(slice(None))
     ties = _Ties(columns, y)
-    return ties.merged() if ties.are_copies(1.0, _EVIDENT) else None
+    if ties.are_copies(1.0, _EVIDENT) and ties.are_rarely_tied():
+        return ties.merged()
+    return ties.divided() or (ties.merged() if ties.are_copies(1.0, _EVIDENT) else None)
 
 
 @lru_cache(maxsize=8)
@@ -66,8 +70,9 @@ class _Ties:
         # The low bits hold y's rank, so that one sort brings its neighbours together.
         self._bits = np.uint64(len(values).bit_length())
         self._keys = (keys >> self._bits << self._bits) | ranks.astype(np.uint64)
-        self._distinct, counts = np.unique(self._keys, return_counts=True)
-        self._repeats = counts > 1
+        self._distinct, self._firsts, counts = np.unique(self._keys, True, return_counts=True)
+        self._columns = columns
+        self._counts, self._repeats = counts, counts > 1
         self._ranks = (self._distinct & ((np.uint64(1) << self._bits) - np.uint64(1))).astype(int)
         self._shares = np.bincount(self._ranks) / len(self._ranks)
 
@@ -79,21 +84,45 @@ class _Ties:
         repeats = np.count_nonzero(self._repeats & counted)
         found = np.count_nonzero((np.diff(self._distinct) == 1) & counted[1:] & counted[:-1])
         expected = repeats * 2 * (shares[1:] @ shares[:-1]) / (shares @ shares)
-        allowed = (_FOUND_IF_FEW if few else _FOUND) * expected
-        many = repeats > _SHARE * sampled * np.count_nonzero(counted)
-        return bool(many and expected > evident and found <= allowed)
+        surplus = (self._counts - 1) @ counted
+        allowed = (_FOUND_IF_FEW if few and surplus > _RESAMPLED * repeats else _FOUND) * expected
+        many = surplus > _SHARE * sampled * (self._counts @ counted)
+        if not (many and expected > evident and found <= allowed):
+            return False
+        share = self._undecided() if few else 1.0
+        return bool(expected * share > evident and found <= allowed * share)
+
+    def _undecided(self) -> float:
+        """How often y differs between neighbours in the most telling column, over between any."""
+        ordered = (self._ranks[np.argsort(x[self._firsts], kind="stable")] for x in self._columns)
+        differs = min((np.mean(each[1:] != each[:-1]) for each in ordered), default=1.0)
+        return float(min(differs / max(1 - self._shares @ self._shares, 1e-9), 1))
+
+    def are_rarely_tied(self) -> bool:
+        """Whether few different rows share their x."""
+        by_chance = np.count_nonzero(np.diff(self._distinct >> self._bits) == 0)
+        return bool(by_chance <= _HEAP * np.count_nonzero(self._repeats))
+
+    def divided(self) -> Copies | None:
+        """If a join has made so many of every row. What is then left may repeat by chance."""
+        times = np.gcd.reduce(self._counts)
+        if times < 2 or len(self._counts) < _FEWEST_JOINED:
+            return None
+        return _in_order(np.argsort(np.argsort(self._keys, kind="stable")) // times)
 
     def merged(self) -> Copies:
         """Rows at a heap of y stay apart if their x often repeats by chance."""
         places = np.searchsorted(self._distinct, self._keys)
-        by_chance = np.count_nonzero(np.diff(self._distinct >> self._bits) == 0)
-        if by_chance > _HEAP * np.count_nonzero(self._repeats):
+        if not self.are_rarely_tied():
             apart = (self._shares > _HEAP)[self._ranks][places]
             places[apart] = len(self._distinct) + np.arange(np.count_nonzero(apart))
-        _, firsts, counts = np.unique(places, return_index=True, return_counts=True)
-        order = np.argsort(firsts)
-        return Copies(firsts[order], counts[order].astype(np.float64))
+        return _in_order(places)
+
+
+def _in_order(keys: Indices) -> Copies:
+    _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
+    return Copies(np.sort(firsts), np.argsort(np.argsort(firsts))[places])
 
 
 def copies_remark(count: int) -> str:
-    return f"{count:,} more were copies, which count only as weights"
+    return f"{count:,} more were copies in the model's columns, which count only as weights"

@@ -23,6 +23,7 @@ def panels(count: int, across: int = 3) -> list[Any]:
     down = -(-count // across)
     size = None if count == 1 else (4.0 * across, 3.1 * down)
     figure = pyplot.figure(figsize=size, layout="constrained")
+    figure.get_layout_engine().set(wspace=0.06)
     return [figure.add_subplot(down, across, k + 1) for k in range(count)]
 
 
@@ -32,6 +33,11 @@ def share_y(axes: list[Any]) -> None:
         if ax is not axes[0]:
             ax.sharey(axes[0])
         ax.set_ylim(min(ends), max(ends))
+
+
+def remark(ax: Any, text: str) -> None:
+    style = {"fontsize": "x-small", "color": "0.4", "ha": "right", "va": "top"}
+    ax.annotate(text, (0.99, 0.99), xycoords="axes fraction", **style)
 
 
 def label(ax: Any, x: Any = None, y: Any = None, title: str | None = None) -> None:
@@ -62,7 +68,9 @@ def _readable_ticks(ticks: Any, axis: Axis) -> None:
         ticks.set_major_locator(AutoDateLocator(minticks=3, maxticks=8))
         ticks.set_major_formatter(ConciseDateFormatter(ticks.get_major_locator()))
     elif limit := getattr(ticks.get_major_formatter(), "set_powerlimits", None):
-        limit((-3, 4))  # longer labels run into each other in a small panel
+        limit((-4, 6))  # longer labels run into each other in a small panel
+        ticks.get_major_formatter().set_useOffset(False)
+        ticks.get_major_locator().set_params(nbins=6, integer=True, min_n_ticks=3)
 
 
 def curve(

@@ -23,6 +23,7 @@ _MOST_BUNDLED, _MOST_SUMMED = (
 )  # curves that a bundle draws, and that its range is taken from
 _FLATTENED = 4.0  # times the height that most rows need, at which their curve is hard to read
 _ROOM = 1.5  # times a curve's height, that residuals may take on each side of it
+_FEW_VALUES = 5  # of a column, up to which each is drawn as a point
 _FEWEST_PLACES = 20
 _MOST_SHOWN = 2000  # levels of a large factor, drawn in order
 
@@ -148,14 +149,16 @@ def _panel(ax: Any, effect: TermQueries, data: Batch | None, residuals: Floats |
     bound, by = effect.bound, effect.bound.by_of(effect.bound.term)
     if bound.picture == "levels":
         _levels(ax, effect)
-    elif len(effect.places) == 2 and not bound.kernels and bound.by is None:
-        _two_values(ax, effect)
+    elif _has_few_values(effect):
+        _few_values(ax, effect)
     elif _is_map(effect):
         _map(ax, effect)
     elif bound.picture == "bundle" or effect.block.n_levels > _MOST_CURVES:
         _bundle(ax, effect)
     else:
         _curves(ax, effect, data, residuals)
+    if any("separation" in text and repr(bound.term) in text for text, _ in effect.state.advice):
+        draw.remark(ax, "separation: see the summary")
     parts = [*map(str, bound.term.columns), *([] if by is None else [f"by {by}"])]
     title = f"{type(bound.term).__name__}({', '.join(parts)}), df {effect.trend.df:.1f}"
     draw.label(ax, title=title + f"\nand a nugget of sd {effect.nugget:.2g}" * bool(effect.nugget))
@@ -188,11 +191,17 @@ def _levels(ax: Any, effect: TermQueries) -> None:
     draw.label(ax, f"{schema.label(key)}: {batch.rows:,} levels, in order of effect", quantity)
 
 
-def _two_values(ax: Any, effect: TermQueries) -> None:
+def _has_few_values(effect: TermQueries) -> bool:
+    """A curve's band would balloon between them, where there is nothing to know."""
+    most = _FEW_VALUES if effect.bound.kernels else 2
+    return len(effect.bound.uses) == 1 and len(effect.places) <= most
+
+
+def _few_values(ax: Any, effect: TermQueries) -> None:
     (key,), x = effect.bound.variables, effect.places[:, 0].copy()
     (axis, name), batch = _axis(effect, key), Batch({key: x}, {}, x)
     ax.axhline(0, color="0.6", linewidth=0.6)
-    names = [f"{each:g}" if axis == Axis() else axis.show(each) for each in x]
+    names = list(map(axis.show, x))
     draw.levels(ax, names, effect.means(batch), draw.BAND * effect.errors(batch))
     draw.label(ax, name, _quantity(effect))
 
@@ -227,7 +236,9 @@ def _curves(ax: Any, effect: TermQueries, data: Batch | None, residuals: Floats 
     if data is not None and residuals is not None and not _per_unit(effect):
         partial = effect.means(data) + residuals
         near = _between(x := _wrapped(effect, data.numbers[key]), first, last)
-        near &= _between(partial, *_height(ax, partial))
+        if cut := np.count_nonzero(near & ~_between(partial, *(ends := _height(ax, partial)))):
+            draw.remark(ax, f"{cut:,} far residuals not shown")
+        near &= _between(partial, *ends)
         if near.any():
             draw.rows(ax, axis, x[near], partial[near])
     x = _wrapped(effect, effect.places[:, 0])

@@ -79,8 +79,8 @@ def without_copies(data: Data, settings: Settings) -> tuple[Data, int]:
         return data, 0
 
     def take(which: Any) -> tuple[list[Any], Any]:
-        x, y, w = rows.take(which)
-        return [*np.atleast_2d(np.transpose(x)), *[w] * (w is not None)], y[:, 0]
+        x, y, _ = rows.take(which)
+        return list(np.atleast_2d(np.transpose(x))), y[:, 0]
 
     if (copies := find_copies(take, rows.length)) is None:
         return data, 0

@@ -216,7 +216,7 @@ def _tests(found: Shared, dfs: Floats, statistics: Floats) -> Floats:
     spare, rest = base.totals.rows - found.figure("df"), found.figure("residual_df").clip(1e-9)
     for k, statistic in enumerate(statistics.T):
         free, lambdas = sum(p.width for p in columns.fixed if p.term == k), columns.lambdas_of(k)
-        chance = chance_of(statistic, free, len(lambdas))
+        chance = chance_of(statistic, free, len(lambdas), base.terms[k].astir)
         if not lambdas:
             statistic = np.where(profiled, rest * np.expm1(statistic / rest), statistic)
             chance = np.where(profiled, fdtrc(free, spare, statistic / max(free, 1)), chance)

@@ -95,13 +95,15 @@ def of_separation(fit: Fit, family: Family, places: list[np.ndarray]) -> Advice:
 
 
 def of_weights(fit: Fit, family: Family) -> Advice:
-    """Whole weights on a y of 0 and 1 are counts. If they are a sample's, the curves go hairy."""
+    """If weights that are taken to count rows are really a sample's, the curves go hairy."""
     at, task = fit.solution, fit.selector.task
-    counted = family.discrete and not (family.may_disperse or family.shown or family.scale)
-    if not counted or not task.layout.census.is_weighted or at.dfs.sum() < _HAIRS:
+    binary = family.discrete and not (family.may_disperse or family.shown or family.scale)
+    counted, census = binary or (family.counts_rows and not family.sampled), task.layout.census
+    if not counted or not census.is_weighted or at.dfs.sum() < _HAIRS:
         return []
     totals = Pass(family.row(), gram=False, spread=(2, 1)).over(task.source, fit.predictor()).totals
-    dispersion = at.problem.dispersion._replace(scale=totals.squared_scores / totals.information)
+    scale = max(totals.squared_scores / totals.information, census.survey.weight / census.rows)
+    dispersion = at.problem.dispersion._replace(scale=scale * at.scale)
     df = minimize(solved(at.problem._replace(dispersion=dispersion), at.rho), 0.1).dfs.sum()
     message = (
         f"sample_weight is taken as counts of rows, and so the fit has {fit.df:.0f} df. If the "

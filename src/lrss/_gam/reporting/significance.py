@@ -2,8 +2,9 @@
 
 The statistic is the rise in V without the term, once the other lambdas, and any correlation of the
 noise, have moved to make up for it. Under the null, each unpenalized column adds a chi-square on
-one df, and each chosen lambda half the time adds another: a variance's estimate is zero about that
-often. A term with no chosen lambda gets Wald's test.
+one df, and each chosen lambda adds another whenever its variance is not estimated as zero. That is
+half the time for random levels, but less for a curve, whose first few functions decide it.
+ A term with no chosen lambda gets Wald's test.
 """
 
 from typing import NamedTuple
@@ -20,7 +21,6 @@ from ..solve.problem import Problem, exactly, minimize, solution_at, solved
 from ..terms.base import Bound
 
 _PRECISION = 0.01  # in V, of a fit without the term
-_ASTIR = 0.5  # the chance that a lambda with no effect behind it is not at its upper end
 _CERTAIN = 1000.0  # a statistic whose p-value rounds to zero
 _MOST_REFITTED = 800  # columns of the top, beyond which a curve's test holds the other lambdas
 _OVERWHELMING = 200.0  # a statistic whose p-value is so small that no refit need refine it
@@ -82,15 +82,16 @@ def test_of(
         piece for piece in tested.columns.fixed + tested.columns.penalized if piece.term in terms
     ]
     free = sum(piece.width if piece.sizes is None else piece.free_size for piece in own)
-    return Test(statistic, float(chance_of(np.array([statistic]), free, len(lambdas))[0]))
+    astir = max(tested.terms[k].astir for k in terms)
+    return Test(statistic, float(chance_of(np.array([statistic]), free, len(lambdas), astir)[0]))
 
 
-def chance_of(statistics: Floats, free: int, lambdas: int) -> Floats:
+def chance_of(statistics: Floats, free: int, lambdas: int, astir: float) -> Floats:
     """Of a larger rise in V, for a term with no effect and so many unpenalized columns."""
     from scipy.special import bdtr, chdtrc
 
     extra = np.arange(lambdas + 1)
-    chances, df = np.diff(bdtr(extra, lambdas, _ASTIR), prepend=0), (free + extra)[:, None]
+    chances, df = np.diff(bdtr(extra, lambdas, astir), prepend=0), (free + extra)[:, None]
     tails = np.where(df > 0, chdtrc(np.maximum(df, 1), statistics), statistics < _PRECISION)
     return np.minimum(chances @ tails, 1.0)
 

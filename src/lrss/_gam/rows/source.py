@@ -154,8 +154,8 @@ class InMemory(Source):
 
     def without_copies(self) -> "Source":
         def take(which: Any) -> tuple[list[Any], Any]:
-            numbers, codes, y, *others = self._take(which)
-            return [*numbers.values(), *codes.values(), *(x for x in others if x is not None)], y
+            numbers, codes, y, _, offset = self._take(which)
+            return [*numbers.values(), *codes.values(), *[offset] * (offset is not None)], y
 
         if (copies := find_copies(take, self._batch.rows)) is None:
             return self

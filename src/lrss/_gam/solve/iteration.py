@@ -31,6 +31,7 @@ _MOST_SHORTENINGS = 8  # of one step, each harsher than the last, before it is g
 _SUFFICIENT = 0.2  # of the fall that a step promised; one that gains less may swing to and fro
 _MOST_SETTLING = 3  # passes at the same lambdas; if more are needed, those are likely to be wrong
 _MOST_SEARCHES = 4  # for other minima, which could else take turns for ever
+_LEAP = 0.75  # standard errors, from which a move to another minimum is checked by a pass
 _WILD = 5.0  # times a link's reach: a working residual that is cut back
 _WILD_EVENT = 100.0  # the same for counts, where it adds at most 1% to the information
 _VANISHED = 1e-4  # times the curvature at y's mean: one that a first step does not go below
@@ -147,13 +148,25 @@ class Iteration(Route):
                 enough = max(enough, _BEYOND_RANK)
             if tol < np.inf and fit.moved() * secant.gains.min(initial=1) < enough:
                 search = selector.select if searches < _MOST_SEARCHES else selector.roughly
-                fit, searches = search(fit.solution), searches + 1
+                found, searches = search(fit.solution), searches + 1
+                if found.moved() > _LEAP and not self._descends(found):
+                    found, searches = selector.roughly(fit.solution, precision), _MOST_SEARCHES
+                fit = found
             self._advance(here, fit, stepping, secant if tol < np.inf else None)
             if self._move < enough and tol == np.inf:
                 return Outcome(self.fit, self.family)
             if self._move < enough and (checked := self._check(max(tol, enough))):
                 return Outcome(self.fit, self.family, checked=checked)
         return self._given_up()
+
+    def _descends(self, fit: Fit) -> bool:
+        """Whether a leap to another minimum lowers the penalized deviance itself. The quadratic
+        model promises any gain from an event where next to none is expected."""
+        if not self.family.reweighted:
+            return True
+        at, self._passes = fit.solution, self._passes + 1
+        deviance = deviance_at(self.task.source, fit.predictor(), self.family.row())
+        return deviance + at.penalty < at.problem.deviance + penalty_at(at, at.problem.anchor)
 
     def _settle(self, tol: float) -> tuple[Fit, Selector]:
         """Newton's method in the coefficients at the next lambdas, until its step is short.

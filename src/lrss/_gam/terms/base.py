@@ -81,6 +81,7 @@ class Bound(ABC):
     stated: ClassVar[type[Term]]
     picture: ClassVar[Literal["levels", "curves", "bundle"]] = "curves"  # in more columns, a map
     shrunk: ClassVar[bool] = False  # its levels are random: one more stands for all those unseen
+    astir: ClassVar[float] = 0.3  # the chance that REML gives a lambda some df if none is due
     sample: ClassVar[int] = 0  # rows of its columns together that the census is to keep
 
     @classmethod

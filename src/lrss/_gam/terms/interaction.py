@@ -53,6 +53,7 @@ def _main_effects(terms: Sequence[Term], label: Hashable) -> list[Smooth]:
 
 class BoundInteraction(Bound):
     stated, sample = Interaction, FOR_OUTLINE
+    astir = 0.22  # as its parts compete for the same noise
 
     @classmethod
     def of(cls, term: Interaction, columns: Columns, terms: Sequence[Term]) -> Self:

@@ -24,7 +24,7 @@ class BoundNugget(Bound):
     trend: int = 0
     values: Any = None
 
-    picture, shrunk = "levels", True
+    picture, shrunk, astir = "levels", True, 0.5
 
     @classmethod
     def of(cls, term: Any, columns: Columns, terms: Sequence[Term]) -> Self:

@@ -65,7 +65,7 @@ class RandomSmooth(Term):
 
 
 class BoundRandomSmooth(Bound):
-    stated, picture, shrunk = RandomSmooth, "bundle", True
+    stated, picture, shrunk, astir = RandomSmooth, "bundle", True, 0.5
 
     @classmethod
     def of(cls, term: RandomSmooth, columns: Columns, terms: Sequence[Term]) -> Self:
