@@ -49,9 +49,10 @@ def check_copies(model, X):
     np.testing.assert_allclose(small.predictor.link(rows), wanted, rtol=0, atol=room)
     covariances = (each.inference.covariance().dense for each in (whole, state))
     np.testing.assert_array_equal(*covariances)
-    if any(block.is_dense for block in state.predictor.design.blocks):
+    if not all(block.is_piecewise for block in state.predictor.design.blocks):
         return
     exported = json.loads(json.dumps(model.export(), allow_nan=False)) | {"link": "identity"}
+    exported["derived"] = {}  # the rows hold those columns already
     for node in _numbers_in(exported):  # the rows are already counted from each column's zero
         node.update(kind="numbers", zero=0)
     for k, value in enumerate(wanted):
@@ -74,5 +75,9 @@ def _row(state, rows, k):
         level = (*variable.levels, None)[codes[k]]
         parts = level if variable.more else [level]
         for j, column in enumerate(variable.columns):
-            row[as_text(schema.labels[column])] = as_text(parts and parts[j])
-    return row | {as_text(schema.label(key)): float(x[k]) for key, x in rows.numbers.items()}
+            row[as_text(schema.column_label(column))] = as_text(parts and parts[j])
+    for key, x in sorted(rows.numbers.items(), reverse=True):  # the masks come last
+        if key >= 0 or not x[k]:
+            for column in schema.variables[max(key, -2 - key)].columns:
+                row[as_text(schema.column_label(column))] = float(x[k]) if key >= 0 else None
+    return row

@@ -220,7 +220,7 @@ class Estimator:
             estimator_type="regressor",
             target_tags=TargetTags(required=True),
             regressor_tags=RegressorTags(),
-            input_tags=InputTags(allow_nan=self._arguments().get("nan_policy") == "omit"),
+            input_tags=InputTags(allow_nan=self._arguments().get("nan_policy") in ("omit", "keep")),
         )
 
     def _columns(self) -> tuple[int, Names]:

@@ -19,7 +19,7 @@ _Model = _TypeVar("_Model", _SmoothingSpline, _GAM, _ByResponse)
 def fit(
     model: _Model,
     x: _TableLike,
-    y: _TableLike,
+    y: _TableLike | None = None,
     sample_weight: _ArrayLike | None = None,
     offset: _ArrayLike | None = None,
 ) -> _Model:
@@ -33,7 +33,7 @@ def fit(
     x : Dask array, series or dataframe
         Of shape (n,) or (n, d). For a `GAM`, the table, of which only the terms' columns are read.
     y : Dask array, series or dataframe
-        Of shape (n,), or (n, m) for m curves or responses.
+        Of shape (n,), or (n, m) for m curves or responses. A formula may name it instead.
     sample_weight : array-like of shape (n,), or float, optional
         Lazy or in memory.
     offset : array-like of shape (n,), or float, optional
@@ -57,7 +57,8 @@ def fit(
                 "noise is AR1, which needs all the rows in order; use the model's own fit."
             )
         return model._fit(
-            DaskReader(settings.used_columns(), x, y, sample_weight, offset), settings
+            DaskReader(settings.used_columns(), settings.formula, x, y, sample_weight, offset),
+            settings,
         )
     from ._spline.distributed import fit_collections
 

@@ -3,7 +3,9 @@
 # of the classes in lrss._gam.families.
 
 from libc.float cimport DBL_MIN
+from libc.math cimport INFINITY
 
+from lrss._core.links cimport Chain, chain_of
 from lrss._core.simd cimport (
     if_less, load_some, log_given, splat, store_some, vabs, vec4, vexp, vlog, vlog1p, vmax, vmin,
     vsqrt,
@@ -16,6 +18,7 @@ cdef enum:
 cdef struct Loss:
     int code
     double a, b, c  # the family's own numbers
+    int link, own_link  # the first is OWN, unless another is stated
 
 cdef struct Terms:
     vec4 deviance, score, curvature, expected
@@ -31,7 +34,7 @@ cdef struct Gammas:
 
 
 cdef inline Loss as_loss(given):
-    return Loss(given[0], given[1], given[2], given[3])
+    return Loss(given[0], given[1], given[2], given[3], given[4], given[5])
 
 
 cdef inline vec4 within(vec4 eta, double limit) noexcept nogil:
@@ -157,6 +160,13 @@ cdef inline Terms terms_of(const Loss* loss, vec4 y, vec4 w, vec4 eta) noexcept 
     return Terms(w * (y - eta) * (y - eta), w * (y - eta), w, w)
 
 
+cdef inline Terms linked(Terms own, Chain chain) noexcept nogil:
+    return Terms(if_less(splat(0), chain.margin, own.deviance, splat(INFINITY)),
+                 own.score * chain.slope,
+                 own.curvature * chain.slope * chain.slope - own.score * chain.bend,
+                 own.expected * chain.slope * chain.slope)
+
+
 cdef inline void evaluate_rows(
     Loss loss, Py_ssize_t n, const double* y, const double* w, const double* eta, double shift,
     Columns out,
@@ -165,16 +175,22 @@ cdef inline void evaluate_rows(
     cdef Py_ssize_t block, i
     cdef vec4 values, weights = splat(1), at
     cdef Terms found
+    cdef Chain chain
     for block in range((n + 3) // 4):
         i = 4 * block
         values, at = load_some(y + i, n - i), load_some(eta + i, n - i)
         if w != NULL:
             weights = load_some(w + i, n - i)
-        if loss.code == GAUSSIAN:  # y less its shift first, which keeps a large mean's digits
+        if loss.link:
+            chain = chain_of(loss.link, loss.own_link, at + shift)
+            at = chain.own
+        elif loss.code == GAUSSIAN:  # y less its shift first, which keeps a large mean's digits
             values = values - shift
         else:
             at = at + shift
         found = terms_of(&loss, values, weights, at)
+        if loss.link:
+            found = linked(found, chain)
         store_some(out.deviance + i, found.deviance, n - i)
         store_some(out.score + i, found.score, n - i)
         store_some(out.curvature + i, found.curvature, n - i)

@@ -20,7 +20,7 @@ cdef struct Wanted:  # as lrss._gam.solve.passes.Pass
     bint expected, cautious, spread, shape, null
     double even, uneven  # the variance of a squared residual is even + uneven / curvature
     Loss down, up  # at a lower shape and a higher one
-    double nudge
+    double nudge, unit  # of the shape; and of eta
     double least, wild  # for a working problem: its least curvature, and its largest residual
 
 cdef struct Given:
@@ -44,7 +44,7 @@ cdef struct Work:
 cdef inline Wanted as_wanted(given):
     cdef Wanted made
     made.loss, made.expected, made.null = as_loss(given.loss), given.expected, given.null
-    made.cautious = given.cautious
+    made.cautious, made.unit = given.cautious, given.unit
     made.spread, made.shape = given.spread is not None, given.shape is not None
     made.least, made.wild = given.working or (0, 0)
     if made.spread:
@@ -73,6 +73,7 @@ cdef inline void weigh(const Wanted* wanted, Given rows, Work* work, double* tot
     cdef Columns other = Columns(
         &work.other[0], &work.other[HEIGHT], &work.other[2 * HEIGHT], &work.other[3 * HEIGHT])
     cdef int i, n = rows.n
+    cdef double nudge = 1e-6 * wanted.unit
     if wanted.expected:
         here.curvature, here.expected = here.expected, here.curvature
     evaluate_rows(wanted.loss, n, rows.y, rows.w, work.eta, rows.shift, here)
@@ -80,9 +81,9 @@ cdef inline void weigh(const Wanted* wanted, Given rows, Work* work, double* tot
     if wanted.spread:
         add_spread(wanted, n, here, totals)
     if rows.leverages != NULL:  # the gradient of log|H| is sum_i leverage_i d(curvature_i)
-        evaluate_rows(wanted.loss, n, rows.y, rows.w, work.eta, rows.shift + 1e-6, other)
+        evaluate_rows(wanted.loss, n, rows.y, rows.w, work.eta, rows.shift + nudge, other)
         for i in range(n):
-            work.tilts[i] = rows.leverages[i] * (other.curvature[i] - here.curvature[i]) * 1e6
+            work.tilts[i] = rows.leverages[i] * (other.curvature[i] - here.curvature[i]) / nudge
     if wanted.shape:
         for i in range(n):
             work.pulls[i] = 0

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Floats, Indices
+from .._types import Indices
 
 _SHARE = 0.04  # of the rows; fewer copies hardly move a fit
 _EVIDENT = 8.0  # neighbours that chance should have given, from which their absence counts
@@ -29,7 +29,7 @@ class Copies(NamedTuple):
     firsts: Indices  # of each distinct row, in their order
     places: Indices  # of each row among those
 
-    def weights(self, w: Any) -> Floats:
+    def weights(self, w: Any) -> Any:
         """Of those rows. Their mean stays about the same, and so does the noise at unit weight."""
         return np.bincount(self.places, w) * (len(self.firsts) / len(self.places))
 
@@ -94,9 +94,13 @@ class _Ties:
 
     def _undecided(self) -> float:
         """How often y differs between neighbours in the most telling column, over between any."""
-        ordered = (self._ranks[np.argsort(x[self._firsts], kind="stable")] for x in self._columns)
-        differs = min((np.mean(each[1:] != each[:-1]) for each in ordered), default=1.0)
-        return float(min(differs / max(1 - self._shares @ self._shares, 1e-9), 1))
+        differs = 1.0
+        for x in (column[self._firsts] for column in self._columns):
+            order = np.argsort(x, kind="stable")
+            apart = np.diff(x[order]) != 0
+            if np.count_nonzero(apart) >= _FEWEST_JOINED:
+                differs = min(differs, float(np.mean(np.diff(self._ranks[order])[apart] != 0)))
+        return float(min(differs / max(1 - float(self._shares @ self._shares), 1e-9), 1))
 
     def are_rarely_tied(self) -> bool:
         """Whether few different rows share their x."""

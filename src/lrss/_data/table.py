@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from . import frames
 from .arrays import as_array, refuse_sparse, unwrap
 from .deferred import computed, is_lazy
+from .expressions import Evaluator, Recipe, gives_labels
 from .labels import Labels, as_labels, combined
 from .notation import notation_of, values_in
 from .records import Records, drained, records_of, restored
@@ -42,6 +43,7 @@ class Table:
         self.bare = False  # one bare column
         self._read: dict[tuple[Any, bool], Any] = {}
         self._kinds: dict[int, str] = {}
+        self.derived: list[tuple[Hashable, Recipe]] = []  # further columns, after those given
         self._columns = self._split(value)
         self.single = records.single if records else self.single
         if not self._columns:
@@ -96,6 +98,42 @@ class Table:
         """Whether a column may be named by its position."""
         return self.names is None or bool(self.records and self.records.ordered)
 
+    def derive(self, label: Hashable, recipe: Recipe) -> int:
+        """The place of a column that is worked out from the others."""
+        if (label, recipe) not in self.derived:
+            self.derived.append((label, recipe))
+        return len(self.labels) + self.derived.index((label, recipe))
+
+    def alone(self, index: int, name: Hashable) -> "Table":
+        """One column, as a table. A test's outcomes count as 0 and 1."""
+        recipe = self._recipe(index)
+        if recipe and recipe[0] == "factor" and recipe[1][0] == "column":
+            found = self.alone(recipe[1][1], name)
+            found._kinds[0] = "labels"  # noqa: SLF001
+            return found
+        return Table({name: self.numbers(index) if recipe else self._columns[index]}, "y")
+
+    def column(self, index: int) -> Any:
+        """As it was given."""
+        return self._columns[index]
+
+    def recipe(self, index: int) -> Recipe:
+        return self._recipe(index) or ("column", index)
+
+    def _recipe(self, index: int) -> Recipe | None:
+        return self.derived[index - len(self.labels)][1] if index >= len(self.labels) else None
+
+    def _evaluator(self) -> Evaluator:
+        def numbers(index: int) -> Any:
+            if (values := self.values(index)).dtype.kind in "Mm":
+                raise ValueError(
+                    f"{self.title(index)} holds times, on which a formula does no arithmetic; "
+                    "use the column as it is, or convert it to numbers."
+                )
+            return values.astype(np.float64)
+
+        return Evaluator(numbers, self.categories)
+
     def as_one_row(self) -> "Table":
         """A bare column's entries, as one row."""
         values = self._columns[0]
@@ -107,6 +145,8 @@ class Table:
 
     def title(self, index: int) -> str:
         """How an error names a column."""
+        if self._recipe(index):
+            return str(self.derived[index - len(self.labels)][0])
         return self.name if self.bare else f"{self.name}'s column {self.labels[index]!r}"
 
     def holds_labels(self, index: int) -> bool:
@@ -118,11 +158,15 @@ class Table:
         return self._kind(index) == "text"
 
     def _kind(self, index: int) -> str:
+        if recipe := self._recipe(index):
+            return "labels" if gives_labels(recipe) else "numbers"
         if index not in self._kinds:
             self._kinds[index] = _kind_of(self._columns[index], self.title(index))
         return self._kinds[index]
 
     def holds_integers(self, index: int) -> bool:
+        if self._recipe(index):
+            return False
         return unwrap(self._columns[index], self.title(index)).dtype.kind in "iu"
 
     def values(self, index: int, notation: str | None = None, dates: bool = False) -> NDArray[Any]:
@@ -135,6 +179,8 @@ class Table:
 
     def numbers(self, index: int, dates: bool = False) -> NDArray[Any]:
         """Numbers or times."""
+        if (recipe := self._recipe(index)) and (index, False) not in self._read:
+            self._read[index, False] = self._evaluator().numbers(recipe)
         if (index, False) not in self._read:
             array = as_array(self._columns[index], self.title(index), dates)
             if array.shape[1:] not in ((), (1,)):
@@ -145,6 +191,8 @@ class Table:
     def categories(self, index: int, *more: int) -> Labels:
         """Of one column, or of the combinations of several."""
         if (key := ((index, *more), True)) not in self._read:
+            if not more and (recipe := self._recipe(index)):
+                return self._read.setdefault(key, self._evaluator().labels(recipe))
             self._read[key] = (
                 combined([self.categories(each) for each in key[0]])
                 if more

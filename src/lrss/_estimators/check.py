@@ -122,12 +122,13 @@ def check_gam(queries: GamQueries, X: Any, y: Any, w: Any, offset: Any) -> Check
             family.link.mean(eta),
             queries.precisions(batch) * state.as_precision(batch.weights),
         )
+        scores = family.normal_scores(batch, mean, weights, queries.scale)
         return Check(
             Residuals(
-                family.normal_scores(batch, mean, weights, queries.scale),
+                scores if family.series is None else family.series.innovations(scores, batch),
                 mean,
                 {
-                    names[k]: (schema.variables[k].axis or NUMBERS, batch.numbers[k])
+                    names[k]: (schema.variables[k].axis or NUMBERS, _filled(batch, k))
                     for k in used
                     if k in batch.numbers
                 },
@@ -155,7 +156,7 @@ def _orders(
     curves = [
         TermQueries(queries, k)
         for k, b in enumerate(state.stated)
-        if len(b.variables) == len(b.kernels) == 1
+        if len(b.variables) == len(b.kernels) == 1 and not b.product
     ]
     alone = (
         len(state.schema.columns(key for b in state.terms if b.kernels for key in b.variables)) == 1
@@ -195,6 +196,14 @@ def _fitted_rho(x: Floats, y: Floats, w: Floats | None, order: Any) -> float | N
         given = Given.of(table, y[some], None if w is None else w[some], None)
         return fit_model(Reader(given), settings).family.parameters["rho"]
     return None
+
+
+def _filled(batch: Batch, key: int) -> Floats:
+    """With any gaps at some of the other rows' values, where they show nothing."""
+    values, present = batch.numbers[key], batch.present([key])
+    if present is None or not present.any():
+        return values
+    return np.where(present > 0, values, np.resize(values[present > 0][::-1], len(values)))
 
 
 def _is_binary(y: Floats) -> bool:

@@ -16,12 +16,14 @@ from .._data.frames import Names
 from .._data.labels import as_labels, in_order
 from .._data.rows import Y_IS_NONE, as_column
 from .._errors import listed, warn
+from .._gam.formula.text import Formula
 from .._gam.results.export import as_text
+from .._gam.rows.reading import Given
 from .._gam.terms.base import Term
 from .._storage.archive import Path
 from .._storage.write_gam import save_classifier, write_gam
 from .._types import Floats, TableLike
-from .gam import GAM
+from .gam import GAM, LinkName
 
 
 class Classified(NamedTuple):
@@ -35,6 +37,8 @@ class GAMClassifier(Estimator, own=True):
     Parameters
     ----------
     terms, tol, nan_policy, n_threads, offset, extrapolation, unseen, weighting
+        As for `GAM`.
+    link, select, interactions
         As for `GAM`.
 
     Examples
@@ -53,15 +57,18 @@ class GAMClassifier(Estimator, own=True):
 
     def __init__(
         self,
-        terms: Sequence[Term] | None = None,
+        terms: Sequence[Term] | str | None = None,
         *,
         tol: float = 0.1,
-        nan_policy: Literal["raise", "omit"] = "raise",
+        nan_policy: Literal["raise", "omit", "keep"] = "raise",
         n_threads: int | None = None,
         offset: Hashable = None,
         extrapolation: Literal["linear", "constant"] = "linear",
         unseen: Literal["raise", "average"] = "raise",
         weighting: Literal["sampling"] | None = None,
+        link: LinkName | None = None,
+        select: bool = False,
+        interactions: int | Literal["auto"] = 0,
     ) -> None:
         self.terms = terms
         self.tol = tol
@@ -71,8 +78,13 @@ class GAMClassifier(Estimator, own=True):
         self.extrapolation = extrapolation
         self.unseen = unseen
         self.weighting = weighting
+        self.link = link
+        self.select = select
+        self.interactions = interactions
 
-    def fit(self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self, X: TableLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """Fit the model. If that fails, it stays as it was.
 
         Parameters
@@ -89,16 +101,16 @@ class GAMClassifier(Estimator, own=True):
         self
         """
         X, y, sample_weight = computed(X, y, sample_weight)
+        y, name = self._response(X, y)
         classes, outcomes = _two_classes(y)
         _require_weight_in_both(outcomes, sample_weight)
-        name = getattr(y, "name", None)
         response = outcomes if name in (None, "") else {name: outcomes}
         model = GAM(family="binomial", **self._arguments())
         self._state = Classified(model.fit(_as_table(X), response, sample_weight), classes)  # type: ignore[arg-type]
         return self
 
     def decision_function(self, X: TableLike) -> Floats:
-        """The log odds of `classes_[1]`.
+        """The log odds of `classes_[1]`; under another link, the linear predictor.
 
         Parameters
         ----------
@@ -123,9 +135,10 @@ class GAMClassifier(Estimator, own=True):
         ndarray of shape (n, 2)
             NaN where a value is missing.
         """
-        from scipy.special import expit
-
-        return expit(np.outer(self.decision_function(X), [-1, 1]))
+        eta, link = self.decision_function(X), self.model_._fitted().family.link
+        chances = link.mean(link.check(eta))
+        symmetric = link.name in ("logit", "probit")  # so that a small chance keeps its digits
+        return np.column_stack([link.mean(-eta) if symmetric else 1 - chances, chances])
 
     def predict(self, X: TableLike) -> NDArray[Any]:
         """The more probable class.
@@ -145,9 +158,11 @@ class GAMClassifier(Estimator, own=True):
                 f"X has a missing value (NaN) in row {np.isnan(odds).argmax()}, which has no "
                 "class; fill it or drop the row, or use predict_proba, which gives NaN."
             )
-        return self.classes_[(odds > 0).astype(np.intp)]
+        return self.classes_[(odds > self._even).astype(np.intp)]
 
-    def score(self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+    def score(
+        self, X: TableLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> float:
         """The share of rows whose class is predicted.
 
         Parameters
@@ -160,8 +175,8 @@ class GAMClassifier(Estimator, own=True):
         float
         """
         X, y, sample_weight = computed(X, y, sample_weight)
-        omit = self._arguments()["nan_policy"] == "omit"
-        odds, labels = self.decision_function(X), as_labels(y, "y")
+        omit = self._arguments()["nan_policy"] != "raise"
+        odds, labels = self.decision_function(X), as_labels(self._response(X, y)[0], "y")
         known = as_labels(self.classes_, "classes_")
         codes = labels.recoded([known.levels[k] for k in known.codes], -2)
         if len(codes) != len(odds):
@@ -177,7 +192,7 @@ class GAMClassifier(Estimator, own=True):
                 'X or y has missing values (NaN); drop them, or use nan_policy="omit".'
             )
         return float(
-            np.average((codes == (odds > 0))[kept], weights=None if w is None else w[kept])
+            np.average((codes == (odds > self._even))[kept], weights=None if w is None else w[kept])
         )
 
     def save(self, path: Path, errors: bool = True) -> None:
@@ -213,6 +228,21 @@ class GAMClassifier(Estimator, own=True):
     def model_(self) -> GAM:
         """The fitted `GAM`, for its summary, effects, intervals and plots. Its y is 0 or 1."""
         return self._fitted().model
+
+    @property
+    def _even(self) -> float:
+        """The linear predictor at which the classes are equally likely."""
+        return float(self.model_._fitted().family.link.of_mean(0.5))
+
+    def _response(self, X: Any, y: Any) -> tuple[Any, Any]:
+        """And its name. A formula finds it in X."""
+        terms = self._arguments()["terms"]
+        if y is not None or not isinstance(terms, str):
+            return y, getattr(y, "name", None)
+        found = Given.of(X, None, None, None, None, formula := Formula.of(terms)).y
+        if formula.has_trials:
+            raise ValueError('cbind() gives no classes; use GAM(family="binomial").')
+        return found.column(0), found.labels[0]
 
     def _repr_html_(self) -> str | None:
         return None if self._state is None else self.model_._repr_html_()

@@ -19,6 +19,7 @@ from .._gam.fitting import fit_model
 from .._gam.model.state import State
 from .._gam.noise_kinds import AR1, StudentT, Uneven
 from .._gam.results import joint, tables
+from .._gam.results.comparison import compare
 from .._gam.results.effects import TermQueries, find_term
 from .._gam.results.export import export
 from .._gam.results.mixed_model import design_matrices, posterior
@@ -51,6 +52,7 @@ FamilyName = Literal[
     "tweedie",
     "beta",
 ]
+LinkName = Literal["identity", "log", "logit", "probit", "cloglog", "inverse", "sqrt"]
 Excluded = Iterable[Hashable | Term] | Hashable
 
 
@@ -63,7 +65,8 @@ class GAM(Estimator, own=True):
 
     Parameters
     ----------
-    terms : list of lrss.terms, optional
+    terms : list of lrss.terms, or str, optional
+        Text is a formula as mgcv takes it, such as "y ~ s(a) + s(b, by=g) + g".
         By default: a `Smooth` of each column of numbers or dates, a `Linear` of one with only two
         values, and a `Categorical` of text, booleans and categories (`Random` above 30 levels).
     family : str, or an object from lrss.families
@@ -71,15 +74,16 @@ class GAM(Estimator, own=True):
         on the log scale "poisson", "quasipoisson", "negative_binomial", "gamma" or "tweedie".
         `lrss.families.Quantile` fits a quantile in place of the mean.
     noise : {"uneven", "robust", "ar1"}, an object from lrss.noise, or a list, optional
-        For the Gaussian family: noise that changes in size, has outliers, or is correlated in
-        time. "uneven" combines with either of the others.
+        Noise that changes in size, has outliers, or is correlated in time. The first two are for
+        the Gaussian family, and "uneven" combines with either of the others.
     scale : float, optional
         The variance at unit weight, if it is known. For Poisson and binomial counts it otherwise
         stays 1, unless the data decisively show it to be off.
     tol : float
         The allowed RMS distance to the exact spline, in standard errors.
-    nan_policy : {"raise", "omit"}
-        What to do with rows in which a value that the model uses is missing.
+    nan_policy : {"raise", "omit", "keep"}
+        What to do with rows in which a value that the model uses is missing. Under "keep", each
+        term has one more effect for the rows that lack its value, in `predict` too.
     n_threads : int, optional
         By default what BLAS is allowed, up to 8; -1 means every core. Results do not depend on it.
     offset : label or int, optional
@@ -93,6 +97,13 @@ class GAM(Estimator, own=True):
     weighting : {"sampling"}, optional
         Takes `sample_weight` as the weights of a survey or of classes, of which only the ratios
         matter. The errors then come from the weighted scores.
+    link : str, optional
+        In place of the family's own. For a share or a chance: "logit", "probit", "cloglog", "log"
+        or "identity". For any other mean: "identity", "log", "inverse" or "sqrt".
+    select : bool
+        Whether each curve's line is penalized too, so that a term with no effect can vanish.
+    interactions : int or "auto"
+        The most pairs of columns to find and add. Only those that the evidence supports are added.
 
     Examples
     --------
@@ -113,18 +124,21 @@ class GAM(Estimator, own=True):
 
     def __init__(
         self,
-        terms: Sequence[Term] | None = None,
+        terms: Sequence[Term] | str | None = None,
         *,
         family: FamilyName | Tweedie | Quantile = "gaussian",
         noise: Noise | Sequence[Noise] | None = None,
         scale: float | None = None,
         tol: float = 0.1,
-        nan_policy: Literal["raise", "omit"] = "raise",
+        nan_policy: Literal["raise", "omit", "keep"] = "raise",
         n_threads: int | None = None,
         offset: Hashable = None,
         extrapolation: Literal["linear", "constant"] = "linear",
         unseen: Literal["raise", "average"] = "raise",
         weighting: Literal["sampling"] | None = None,
+        link: LinkName | None = None,
+        select: bool = False,
+        interactions: int | Literal["auto"] = 0,
     ) -> None:
         self.terms = terms
         self.family = family
@@ -137,12 +151,15 @@ class GAM(Estimator, own=True):
         self.extrapolation = extrapolation
         self.unseen = unseen
         self.weighting = weighting
+        self.link = link
+        self.select = select
+        self.interactions = interactions
 
     @reported
     def fit(
         self,
         X: TableLike,
-        y: ArrayLike,
+        y: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> Self:
@@ -153,7 +170,8 @@ class GAM(Estimator, own=True):
         X : frame, dict of columns, or array of shape (n, d) or (n,)
             Rows pair with y by position, whatever their index.
         y : array-like of shape (n,)
-            For the binomial, proportions, or two labels of which the later is a success.
+            For the binomial, proportions, or two labels of which the later is a success. A
+            formula finds it in X.
         sample_weight : array-like of shape (n,), or float, optional
             Precisions; for the binomial, the numbers of trials; for the negative binomial and the
             beta, how many rows each stands for. A row of zero weight is dropped.
@@ -165,7 +183,9 @@ class GAM(Estimator, own=True):
         self
         """
         settings = self._settings()
-        return self._fit(Reader(Given.of(X, y, sample_weight, offset)), settings)
+        return self._fit(
+            Reader(Given.of(X, y, sample_weight, offset, None, settings.formula)), settings
+        )
 
     @reported
     def predict(
@@ -411,7 +431,7 @@ class GAM(Estimator, own=True):
     def score(
         self,
         X: TableLike,
-        y: ArrayLike,
+        y: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> float:
@@ -428,6 +448,24 @@ class GAM(Estimator, own=True):
             R squared; NaN for a single row.
         """
         return self._queries.score(X, y, sample_weight, offset)
+
+    def compare(self, other: GAM) -> dict[str, Any]:
+        """This fit beside another to the same rows.
+
+        Parameters
+        ----------
+        other : GAM
+
+        Returns
+        -------
+        dict
+            Columns with a row for each fit: model, df, deviance, aic, p_value and note. If one's
+            terms are nested in the other's, the larger's row has the p-value of the difference.
+        """
+        if not isinstance(other, GAM):
+            raise ValueError(f"other is a {type(other).__name__}; pass a fitted GAM.")
+        with serial_blas:
+            return compare(self._fitted(), other._fitted())
 
     def summary(self) -> str:
         """A report: each term's df, rank and p-value, the parametric coefficients, and the fit.
@@ -463,7 +501,7 @@ class GAM(Estimator, own=True):
     def check(
         self,
         X: TableLike,
-        y: ArrayLike,
+        y: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> Check:
@@ -583,7 +621,7 @@ class GAM(Estimator, own=True):
         return self._parameter("nu", 'noise="robust"')
 
     def _parameter(self, name: str, needs: str) -> float:
-        parameters = self._fitted().family.parameters
+        parameters = self._fitted().family.all_parameters
         if name not in parameters:
             raise AttributeError(f"{name}_ needs a fit with {needs}.")
         return float(parameters[name])

@@ -1,24 +1,31 @@
 """The steps of a fit, in order: from the caller's data and settings to a `State`."""
 
 from dataclasses import replace
+from math import ceil
 
 import numpy as np
 
 from .._errors import NoiseWarning
 from .families.base import Family
+from .families.serial import Serial
 from .intake import Data, Intake, time_of
 from .model.state import Advice, Errors, State
 from .noise import fit_with_noise, in_series
 from .noise.noticing import find_bend
+from .noise.working import fit_working
 from .reporting import advice
-from .reporting.report import holding_ends, null_link, report
+from .reporting.report import beyond_the_data, null_link, on_own_scale, report
 from .rows.reading import Reader
+from .search import MOST_FOUND, Search
 from .settings import Settings
 from .solve.identification import Collinear
 from .solve.layout import Layout
 from .solve.selection import Task
 from .solve.ties import for_many_passes
+from .terms.base import Term
 
+# Shares of the most pairs. A strong pair hides others, and lends its evidence to its neighbours.
+_ROUNDS = 0.5, 1.0
 _OVERFLOW = (
     "The fit overflowed: X, y or sample_weight spans too many orders of magnitude for so few rows. "
     "Transform it, drop its extreme rows, or state fewer terms."
@@ -26,27 +33,51 @@ _OVERFLOW = (
 
 
 def fit_model(reader: Reader, settings: Settings) -> State:
+    intake, notes = Intake(reader, settings, settings.first_family()), Advice()
+    state, data = _fit_terms(intake, reader, settings, notes)
+    if not settings.interactions:
+        return state
+    search, additive = Search(state, data), state
+    terms, found = [bound.term for bound in state.stated], list[Term]()
+    most = MOST_FOUND if isinstance(settings.interactions, str) else settings.interactions
+    for share in _ROUNDS:
+        if not (new := search.best(state, data, ceil(share * most) - len(found))):
+            break
+        intake.extend(terms, found + new)
+        state, data = _fit_terms(intake, reader, settings, notes)
+        found = search.supported(state)
+    if not found:
+        return additive
+    if len(found) < len(state.stated) - len(terms):
+        intake.extend(terms, found)
+        state = _fit_terms(intake, reader, settings, notes)[0]
+    return state
+
+
+def _fit_terms(
+    intake: Intake, reader: Reader, settings: Settings, notes: Advice
+) -> tuple[State, Data]:
     """Among chosen terms, one that the others explain goes, and the fit starts again."""
-    family, notes = settings.first_family(), Advice()
-    intake = Intake(reader, settings, family)
+    family = settings.first_family()
     while True:
         data = intake.read()
         try:
             with np.errstate(all="ignore"):  # a trial step may overflow; the result is checked
                 state = _fit(data, reader, settings, family, notes)
+                state = state._replace(remarks=tuple(intake.stated.remarks))
         except np.linalg.LinAlgError:
             raise ValueError(_OVERFLOW) from None
         except Collinear as error:
-            if settings.terms is not None:
+            if not intake.chooses:
                 raise ValueError(str(error)) from None
             terms = [data.terms[k] for k in (error.term, *error.partners)]
             bound, fate = intake.without(terms, data.census)
             cause = Collinear.cause(bound, [other for other in terms if other is not bound])
             notes.append((f"{cause}, so it is {fate}; state terms to choose.", UserWarning))
             continue
-        if not (np.isfinite(state.predictor.beta).all() and np.isfinite(state.totals).all()):  # type: ignore[arg-type]
+        if not (np.isfinite(state.predictor.beta).all() and np.isfinite(state.totals[:5]).all()):  # type: ignore[arg-type]
             raise ValueError(_OVERFLOW)
-        return state
+        return state, data
 
 
 def _fit(data: Data, reader: Reader, settings: Settings, family: Family, notes: Advice) -> State:
@@ -59,21 +90,30 @@ def _fit(data: Data, reader: Reader, settings: Settings, family: Family, notes: 
     task = Task(
         layout, for_many_passes(data.source, census), null_link(census, family), settings.tol
     )
-    if settings.noise.ar1:
-        task, family = in_series(task, family, time_of(data), data.group)
-
-    resolved, variance = fit_with_noise(task, family, settings.noise, data.noise_terms)
-    fit, family, terms = resolved.fit, resolved.outcome.family, resolved.task.layout.terms
-
-    predictor, smoothing, totals, inference = report(resolved, variance, settings.n_threads)
-    if settings.flat:
-        predictor = holding_ends(predictor, census)
+    if settings.noise.ar1 and family.reweighted:
+        serial, series = in_series(task, settings.first_series(), time_of(data), data.group)
+        assert isinstance(series, Serial)
+        (resolved, family, converged), variance = fit_working(task, serial, family, series), None
+        found, family = on_own_scale(report(resolved, None, settings.n_threads), task, family)
+    else:
+        if settings.noise.ar1:
+            task, family = in_series(task, family, time_of(data), data.group)
+        resolved, variance = fit_with_noise(task, family, settings.noise, data.noise_terms)
+        family, converged = resolved.outcome.family, variance is None or variance.converged
+        found = report(resolved, variance, settings.n_threads)
+    predictor, smoothing, totals, inference = found
+    fit, terms = resolved.fit, resolved.task.layout.terms
+    mean = census.weighted_y / census.survey.weight
+    totals = totals._replace(
+        omitted=data.omitted, copies=data.copies, mean=mean, information=inference.information
+    )
+    predictor = beyond_the_data(predictor, fit, settings)
     places = [bound.places(census) for bound in terms]
 
     if not settings.noise.stated and not family.iterated and (bend := find_bend(resolved)):
-        stated = "" if settings.terms is None else "terms, "
+        stated = "" if settings.chooses_terms else "terms, "
         notes.append((bend.message(f"lrss.GAM({stated}noise={{}}).fit(X, y)"), NoiseWarning))
-    notes += advice.of_resolution(resolved, variance is None or variance.converged)
+    notes += advice.of_resolution(resolved, converged)
     notes += advice.of_shapes(fit, inference.tested.shape_costs)
     notes += advice.of_separation(fit, family, places)
     notes += advice.of_weights(fit, family) + advice.of_thin_tails(fit, family)
@@ -89,7 +129,7 @@ def _fit(data: Data, reader: Reader, settings: Settings, family: Family, notes: 
         terms,
         family.light(),
         predictor,
-        totals._replace(omitted=data.omitted, copies=data.copies),
+        totals,
         notes,
         Errors(smoothing, inference, places, variance),
     )

@@ -1,16 +1,19 @@
 """From the caller's table to clean rows, and to terms that know their variables."""
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from .._data.expressions import sources
 from .._data.labels import near_twins
 from .._data.table import Table
 from .._errors import listed
 from .._types import Floats
 from .families.base import Family
+from .formula.translation import Translated, translate
 from .rows.census import FOR_KNOTS, Census
 from .rows.reading import AS_GIVEN, CUBIC, LEVELS, OPEN_LEVELS, Columns, Given, Reader, Rules
 from .rows.schema import Schema, find_column
@@ -19,6 +22,7 @@ from .settings import Settings
 from .terms import bind
 from .terms.base import Bound, Term
 from .terms.categorical import BoundCategorical, Categorical
+from .terms.gap import BoundGap
 from .terms.linear import BoundLinear, Linear
 from .terms.random import BoundRandom, Random
 from .terms.smooth import Smooth
@@ -56,7 +60,11 @@ class Intake:
         self._labelled = family.takes_labels and _has_two_labels(reader.head.y)
         self._left_out: set[Hashable] = set()
         self._shrunk: set[Hashable] = set()
-        offset = settings.offset
+        self.chooses, self._found = settings.chooses_terms, list[Term]()
+        self.stated = Translated(settings.terms or (), settings.offset, [], [], [])
+        if settings.formula:
+            self.stated = translate(settings.formula, self._columns, settings.offset)
+        offset = self.stated.offset
         if offset is not None and reader.head.offset is not None:
             raise ValueError(f"offset is given as the column {offset!r} and as values; drop one.")
 
@@ -69,10 +77,15 @@ class Intake:
         (self._shrunk if shrink else self._left_out).add(label)
         return bound, "fitted as Random" if shrink else "left out"
 
+    def extend(self, terms: list[Term], found: list[Term]) -> None:
+        """From now on with these terms, and these pairs that a search has found."""
+        self.chooses, self._found = False, found
+        self.stated = self.stated._replace(terms=(*terms, *found))
+
     def read(self) -> Data:
-        chosen = self._settings.terms is None
+        chosen = self.chooses
         while True:
-            data = self._bound(self._chosen_terms() if chosen else self._settings.terms or ())
+            data = self._bound(self._chosen_terms() if chosen else self.stated.terms)
             rules = Rules(data.schema, data.outcomes, self._settings.omit, True)
             census = self._census(data, rules)
             if not census.is_finite:  # most data are, and the census shows it at no cost
@@ -101,7 +114,8 @@ class Intake:
         given = self._reader.fold(_length, int.__add__) if self._settings.omit else counted
         data = data._replace(schema=schema, source=source, census=census, terms=terms)
         data = data._replace(omitted=given - counted, copies=counted - census.rows)
-        return data._replace(doubts=list(dict.fromkeys(self._doubts(data))))
+        gaps = [BoundGap.beside(k, b) for k, b in enumerate(terms) if census.gaps & set(b.uses)]
+        return data._replace(terms=terms + gaps, doubts=list(dict.fromkeys(self._doubts(data))))
 
     def _may_merge(self, terms: list[Bound]) -> bool:
         """Copies mislead only a fit that chooses some smoothing. AR1 refuses them."""
@@ -114,9 +128,7 @@ class Intake:
 
     def _chosen_terms(self) -> tuple[Term, ...]:
         columns, table, offset = self._columns, self._columns.table, self._settings.offset
-        skipped: tuple[Hashable, ...] = (
-            () if offset is None else (table.labels[find_column(table, offset)],)
-        )
+        skipped: tuple[Hashable, ...] = () if offset is None else _sources(table, offset)
         if table.records and table.records.ordered and table.labels[0] == "Index":
             skipped += ("Index",)  # as `itertuples` adds
         labels = [label for label in table.labels if label not in (*skipped, *self._left_out)]
@@ -139,10 +151,10 @@ class Intake:
         columns, (uneven, _, ar1), label = (
             self._columns,
             self._settings.noise,
-            self._settings.offset,
+            self.stated.offset,
         )
         columns.forget()
-        terms = bind(stated, columns)
+        terms = bind(stated, columns, self._settings.select, self.stated.without_means)
         noise_terms = bind(uneven.terms, columns) if uneven and uneven.terms is not None else None
         time = columns.add((ar1.time,), CUBIC, ar1) if ar1 and ar1.time is not None else None
         group = (
@@ -150,6 +162,13 @@ class Intake:
         )
         offset = None if label is None else columns.add((label,), AS_GIVEN, "offset")
         schema, outcomes = columns.schema(self._labelled)
+        if self._settings.keep:  # a row needs its place in time, which may be a term's column
+            smoothed = {key for bound in terms if bound.kernels for key in bound.variables}
+            alone = bool(ar1) and time is None and len(schema.columns(smoothed)) == 1
+            needed = {time, group, offset, *(smoothed if alone else ())}
+            kept = (v._replace(keeps=k not in needed) for k, v in enumerate(schema.variables))
+            schema = schema._replace(variables=tuple(kept))
+        terms = [replace(b, found=True) if b.term in self._found else b for b in terms]
         for key, variable in enumerate(schema.variables):
             if variable.axis is None and not variable.levels:
                 raise _no_values(schema, key)
@@ -186,7 +205,7 @@ class Intake:
 
     def _doubts(self, data: Data) -> Iterator[str]:
         schema, columns = data.schema, self._columns
-        yield from columns.doubts
+        yield from columns.doubts + self.stated.doubts
         for key, variable in enumerate(schema.variables):
             if twins := near_twins(variable.levels):
                 yield (
@@ -207,13 +226,20 @@ class Intake:
             )
 
 
+def _sources(table: Table, label: Hashable) -> tuple[Hashable, ...]:
+    index = find_column(table, label) - len(table.labels)
+    return tuple(
+        table.labels[j] for j in ([index] if index < 0 else sources(table.derived[index][1]))
+    )
+
+
 def _census_of(data: Data, source: Source) -> Census:
     variables, terms = dict(enumerate(data.schema.variables)), data.terms + (data.noise_terms or [])
     groups: dict[tuple[int, ...], int] = {
         (key,): FOR_KNOTS for key, v in variables.items() if v.axis is not None
     }
-    for bound in sorted(terms, key=lambda bound: bound.sample):
-        groups |= {bound.variables: bound.sample} if len(bound.variables) > 1 else {}
+    for keys, size in (each for bound in terms for each in bound.samples.items()):
+        groups |= {keys: max(size, groups.get(keys, 0))} if len(keys) > 1 else {}
     levels = {key: len(v.levels) for key, v in variables.items() if v.axis is None}
     with np.errstate(all="ignore"):
         return source.fold(partial(Census.of, groups, levels), Census.merged).settled()
@@ -236,8 +262,9 @@ def _is_sorted(table: Table, data: Data) -> bool:
     order = (
         slice(None) if data.group is None else np.argsort(batch.codes[data.group], kind="stable")
     )
-    columns = [values[order] for values in batch.numbers.values()]
-    for j in set(range(len(table.labels))) - data.schema.columns(batch.numbers):
+    keys = [key for key in batch.numbers if key >= 0]
+    columns = [batch.numbers[key][order] for key in keys]
+    for j in set(range(len(table.labels))) - data.schema.columns(keys):
         try:
             columns.append(table.values(j))
         except ValueError:  # labels have no order
@@ -255,7 +282,7 @@ def _no_values(schema: Schema, key: int) -> ValueError:
 
 def _ranges(batch: Batch) -> dict[int, Floats]:
     """Of the values that are not missing."""
-    floats = {key: np.asarray(values, np.float64) for key, values in batch.numbers.items()}
+    floats = {key: np.asarray(x, np.float64) for key, x in batch.numbers.items() if key >= 0}
     return {
         key: np.array([np.fmin.reduce(x, initial=np.inf), np.fmax.reduce(x, initial=-np.inf)])
         for key, x in floats.items()
@@ -303,7 +330,7 @@ def _constants(terms: list[Bound], census: Census) -> list[Bound]:
     for bound in terms:
         spread, counts = census.spreads.get(bound.variables), census.counts.get(bound.variables[0])
         if (
-            spread.lower == spread.upper
+            not spread.lower < spread.upper
             if spread
             else not 1 < np.count_nonzero(np.asarray(counts)) < census.rows
         ):

@@ -3,12 +3,15 @@
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._data.arrays import as_choice, as_positive, as_threads
 from .families import as_family, family_for
 from .families.base import Family
 from .families.quantile import Quantile
 from .families.serial import Serial
 from .families.student import Student
+from .formula.text import Formula
 from .noise_kinds import Noise
 from .stated import as_column_label
 from .terms import as_terms, labels_of
@@ -27,6 +30,11 @@ class Settings(NamedTuple):
     flat: bool  # curves hold their end values
     average_unseen: bool
     sampled: bool  # the weights are a sample's
+    formula: Formula | None  # in the place of the terms
+    link: str | None
+    select: bool
+    interactions: int | str  # the most pairs to find, or "auto"
+    keep: bool  # rows with gaps in X; `omit` is then true too, for y
 
     @classmethod
     def of(
@@ -42,11 +50,30 @@ class Settings(NamedTuple):
         extrapolation: Any = "linear",
         unseen: Any = "raise",
         weighting: Any = None,
+        link: Any = None,
+        select: Any = False,
+        interactions: Any = 0,
     ) -> "Settings":
-        terms, family, noise = as_terms(terms), as_family(family), Noise.of(noise)
-        if noise.stated and family != "gaussian":
+        formula = Formula.of(terms) if isinstance(terms, str) else None
+        terms, family, noise = (
+            None if formula else as_terms(terms),
+            as_family(family),
+            Noise.of(noise),
+        )
+        link = family_for(family, None).checked_link(link)
+        if formula and formula.has_trials and family not in ("binomial", "quasibinomial"):
+            raise ValueError('cbind() gives successes and failures; use family="binomial".')
+        if not isinstance(select, bool | np.bool_):
+            raise ValueError(f"select is {select!r}; use True or False.")
+        if link and (noise.uneven or noise.robust):
+            raise ValueError("link contradicts uneven and robust noise; drop one, or transform y.")
+        if (
+            noise.uneven or noise.robust or (noise.ar1 and isinstance(family, Quantile))
+        ) and family != "gaussian":
             shown = f'"{family}"' if isinstance(family, str) else repr(family)
-            raise ValueError(f'noise is for family="gaussian", and family is {shown}; drop one.')
+            raise ValueError(
+                f'This noise is for family="gaussian", and family is {shown}; drop one.'
+            )
         if scale is not None and noise.uneven:
             raise ValueError("scale contradicts uneven noise, whose size is estimated; drop one.")
         sampled = weighting is not None and bool(as_choice(weighting, "weighting", ("sampling",)))
@@ -56,25 +83,48 @@ class Settings(NamedTuple):
                 f'weighting="sampling" contradicts {other}, which takes the weights as precisions; '
                 "drop one."
             )
+        policy = as_choice(nan_policy, "nan_policy", ("raise", "omit", "keep"))
         return cls(
             terms,
             family,
             noise,
             None if scale is None else as_positive(scale, "scale"),
             as_positive(tol, "tol"),
-            as_choice(nan_policy, "nan_policy", ("raise", "omit")) == "omit",
+            policy != "raise",
             as_threads(n_threads),
             None if offset is None else _as_offset(offset),
             as_choice(extrapolation, "extrapolation", ("linear", "constant")) == "constant",
             as_choice(unseen, "unseen", ("raise", "average")) == "average",
             sampled,
+            formula,
+            link,
+            bool(select),
+            _as_interactions(interactions),
+            policy == "keep",
         )
 
     def first_family(self) -> Family:
-        return _family_with(self.noise, self.scale) or family_for(self.family, self.scale)
+        own = family_for(self.family, self.scale).with_link(self.link)
+        return own if own.reweighted else _family_with(self.noise, self.scale) or own
+
+    def first_series(self) -> Serial:
+        """The working residuals' noise, under AR1 and another family."""
+        series = _family_with(self.noise, self.scale)
+        assert isinstance(series, Serial)
+        return series
+
+    @property
+    def chooses_terms(self) -> bool:
+        return self.terms is None and self.formula is None
 
     def used_columns(self) -> set[Hashable] | None:
         """None if the terms are to be chosen."""
+        if self.formula and not self.noise.stated:
+            names = {
+                *self.formula.names(self.formula.right),
+                *self.formula.names(self.formula.response),
+            }
+            return None if "." in names else (names | {self.offset}) - {None}
         if self.terms is None:
             return None
         of_noise = self.noise.uneven.terms or () if self.noise.uneven else ()
@@ -83,17 +133,20 @@ class Settings(NamedTuple):
     def arguments(self) -> dict[str, Any]:
         """Arguments that give these settings."""
         return {
-            "terms": self.terms,
+            "terms": self.formula.text if self.formula else self.terms,
             "family": self.family,
             "noise": list(self.noise.stated.values()),
             "scale": self.scale,
             "tol": self.tol,
-            "nan_policy": "omit" if self.omit else "raise",
+            "nan_policy": "keep" if self.keep else "omit" if self.omit else "raise",
             "n_threads": self.n_threads,
             "offset": self.offset,
             "extrapolation": "constant" if self.flat else "linear",
             "unseen": "average" if self.average_unseen else "raise",
             "weighting": "sampling" if self.sampled else None,
+            "link": self.link,
+            "select": self.select,
+            "interactions": self.interactions,
         }
 
 
@@ -105,6 +158,14 @@ def _family_with(noise: Noise, scale: float | None) -> Family | None:
         rho = noise.ar1.rho
         return Serial(scale, rho=0.5 if rho is None else rho, estimates_rho=rho is None)
     return None
+
+
+def _as_interactions(value: Any) -> int | str:
+    if isinstance(value, str) and value == "auto":
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 0:
+        raise ValueError(f'interactions is {value!r}; use the most pairs to add, or "auto".')
+    return int(value)
 
 
 def _as_offset(value: Any) -> Hashable:

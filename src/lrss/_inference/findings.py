@@ -8,6 +8,7 @@ import numpy as np
 from .._data.axis import Axis
 from .._data.neighbours import spread_positions
 from .._types import Floats
+from . import pairs
 from .noise_warning import MEDIAN_SQUARE
 
 # A finding must be beyond chance, and large enough to matter.
@@ -214,40 +215,35 @@ def _correlation(residuals: Residuals) -> Finding:
 
 
 def _interaction(residuals: Residuals) -> tuple[list[Finding], float]:
-    """A score test of each pair's products of low polynomials, which allows for uneven noise.
+    """By the screen that finds pairs. Also gives the share of the variance that one explains."""
+    from scipy.special import ndtr
 
-    Also gives the share of the variance that a pair that is found explains.
-    """
-    from scipy.special import chdtrc, ndtr
-
-    some = spread_positions(len(residuals.scores), _MOST_ROWS)
-    features = {name: _polynomials(values[some]) for name, (_, values) in residuals.columns.items()}
-    features |= {name: _contrasts(codes[some]) for name, codes in residuals.factors.items()}
-    pairs = [
-        pair
-        for pair in combinations(
-            [name for name in features if features[name].size][:_MOST_PAIRED], 2
-        )
-        if residuals.joined is not None and not any(set(pair) <= both for both in residuals.joined)
+    some, bins = spread_positions(len(residuals.scores), _MOST_ROWS), dict[str, Any]()
+    for name, (_, values) in residuals.columns.items():
+        edges = pairs.edges_of(*np.unique(values[some], return_counts=True))
+        bins[name] = np.searchsorted(edges, values[some], "right")
+    for name, codes in residuals.factors.items():
+        bins[name] = pairs.ranks_of(np.bincount(codes).astype(np.float64))[codes[some]]
+    names, joined = list(bins)[:_MOST_PAIRED], residuals.joined
+    tried = [
+        (i, j)
+        for i, j in combinations(range(len(names)), 2)
+        if joined is not None and not any({names[i], names[j]} <= both for both in joined)
     ]
-    if not pairs:
+    if not tried:
         return [], 0.0
-    scores, tested = residuals.scores[some] - residuals.scores[some].mean(), []
-    for a, b in pairs:
-        for count in (1, None):  # the lines' product alone is the likeliest, and needs few rows
-            products = features[a][:, :count, None] * features[b][:, None, :count]
-            products = products.reshape(len(some), -1) - products.mean(axis=0).ravel()
-            terms = products * scores[:, None]
-            pull = terms.sum(axis=0)
-            statistic, explained = (
-                pull @ np.linalg.lstsq(m.T @ m, pull, rcond=1e-10)[0] for m in (terms, products)
-            )
-            tested.append(
-                (chdtrc(len(pull), statistic), -explained / max(scores @ scores, 1e-300), a, b)
-            )
-    chance, _, a, b = min(tested)
-    share = -min(entry[1] for entry in tested if entry[2:] == (a, b))
-    if chance * len(tested) > 8 * ndtr(-_BEYOND_CHANCE) or share < _JOINT:
+    scores, ordered = residuals.scores[some], [name in residuals.columns for name in names]
+    grids = pairs.grids(list(bins.values()), tried, np.ones(len(scores)), scores - scores.mean())
+    found = [
+        pairs.evidence_in(grid, (ordered[i], ordered[j]))
+        for grid, (i, j) in zip(grids, tried, strict=True)
+    ]
+    best = min(range(len(found)), key=lambda k: (found[k].chance, -found[k].gain))
+    (a, b), share = (
+        (names[k] for k in tried[best]),
+        found[best].explained / max(len(scores) * scores.var(), 1e-300),
+    )
+    if found[best].chance * len(tried) > 8 * ndtr(-_BEYOND_CHANCE) or share < _JOINT:
         return [Finding("interactions", "none to speak of")], 0.0
     advice = (
         f"Interaction({a!r}, {b!r})"
@@ -258,21 +254,6 @@ def _interaction(residuals: Residuals) -> tuple[list[Finding], float]:
     )
     text = f"{a} and {b} act together, which would explain {share:.0%} of what is left"
     return [Finding("interactions", text, f"adding {advice}")], share
-
-
-def _polynomials(values: Floats) -> Floats:
-    """Legendre's first three, in the ranks."""
-    distinct, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
-    ranks = (2 * np.cumsum(counts) - counts)[codes] / len(values) - 1
-    found = np.polynomial.legendre.legvander(ranks, min(len(distinct) - 1, 3))[:, 1:]
-    return found - found.mean(axis=0)
-
-
-def _contrasts(codes: Any) -> Floats:
-    """Of the commonest levels."""
-    counts = np.bincount(codes)
-    found = codes[:, None] == np.argsort(-counts)[: min(np.count_nonzero(counts) - 1, _GROUPS)]
-    return found - found.mean(axis=0)
 
 
 def _dispersion(variance: Variance) -> Finding:

@@ -166,6 +166,30 @@ def levels(ax: Any, names: list[str], mean: Floats, half: Floats) -> None:
     ax.set_xlim(-0.5, len(names) - 0.5)
 
 
+def beside(ax: Any, name: str, mean: float, half: float) -> None:
+    """One more estimate, in a strip to the right of what is drawn."""
+    left, right = ax.get_xlim()
+    ax.set_xticks([tick for tick in ax.get_xticks() if left <= tick <= right])
+    ax.axvline(right, color="0.6", linewidth=0.6)
+    ax.errorbar(
+        [place := right + 0.06 * (right - left)], [mean], [half], fmt="o", color="C0", markersize=4
+    )
+    style = {"fontsize": "small", "color": "C0", "rotation": 90, "ha": "center", "va": "bottom"}
+    ax.annotate(name, (place, 0.02), xycoords=ax.get_xaxis_transform(), **style)
+    ax.set_xlim(left, right + 0.12 * (right - left))
+
+
+def table(ax: Any, values: Floats, sides: list[list[Any]], quantity: str) -> None:
+    reach = float(np.nanmax(abs(values))) or 1.0
+    image = ax.imshow(values, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", origin="lower")
+    for ticks, names, turn in zip((ax.xaxis, ax.yaxis), sides, (90, 0), strict=True):
+        turn *= sum(len(str(name)) for name in names) > 30
+        ticks.set_ticks(
+            range(len(names)), list(map(str, names)), fontsize="x-small", rotation=turn, **_PLAIN
+        )
+    ax.figure.colorbar(image, ax=ax, shrink=0.8).set_label(quantity, **_PLAIN)
+
+
 def _density(ax: Any, axis: Axis, points: Floats, values: Floats) -> None:
     from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
@@ -191,9 +215,10 @@ def surface(
     points: Floats | None = None,
     values: Floats | None = None,
     axes: tuple[Axis, ...] = (NUMBERS, NUMBERS),
-    centred: bool = False,
+    reach: float = 0.0,
 ) -> None:
-    """A map on mesh[i, j, column]. `placement` is None if the columns have different units."""
+    """A map on mesh[i, j, column]. `placement` is None if the columns have different units.
+    With a `reach`, the colours are centred on zero and span so much on each side."""
     lower, upper = mesh[0, 0], mesh[-1, -1]
     on_sphere = placement is not None and placement.space.spherical
     across, up = (1, 0) if on_sphere else (0, 1)  # longitude is the second column
@@ -203,13 +228,12 @@ def surface(
             _far_from(unit(points), unit(mesh.reshape(-1, 2))).reshape(heights.shape), heights
         )
     place = shown(axes[across], mesh[..., across]), shown(axes[up], mesh[..., up])
-    reach = float(abs(heights).max()) or 1.0
-    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if centred else {}
+    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if reach else {}
     image = ax.pcolormesh(*place, heights, shading="nearest", rasterized=True, **colours)
     if heights.max() > heights.min():
         lines = np.unique(np.linspace(heights.min(), heights.max(), 9)[1:-1])
         ax.contour(
-            *place, heights, lines, colors="0.3" if centred else "white", linewidths=0.5, alpha=0.6
+            *place, heights, lines, colors="0.3" if reach else "white", linewidths=0.5, alpha=0.6
         )
     if points is not None:
         some = slice(None, None, -(-len(points) // 1500))

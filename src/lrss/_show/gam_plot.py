@@ -1,11 +1,12 @@
 """`GAM.plot`, and the plot of one effect."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._blas import serial_blas
 from .._data.axis import Axis
+from .._data.labels import in_order
 from .._data.neighbours import spread_positions
 from .._gam.model.state import State
 from .._gam.results.effects import TermQueries
@@ -24,13 +25,23 @@ _MOST_BUNDLED, _MOST_SUMMED = (
 _FLATTENED = 4.0  # times the height that most rows need, at which their curve is hard to read
 _ROOM = 1.5  # times a curve's height, that residuals may take on each side of it
 _FEW_VALUES = 5  # of a column, up to which each is drawn as a point
+_MOST_VIEWS, _SLICES = 6, (0.1, 0.5, 0.9)
+_TAIL = 0.005  # of the rows at each end of a column, which a map of an interaction leaves out
 _FEWEST_PLACES = 20
 _MOST_SHOWN = 2000  # levels of a large factor, drawn in order
 
 
+class View(NamedTuple):
+    """Where a map is cut through its other columns."""
+
+    level: int = 0
+    share: float = 0.5  # of the rows below
+
+
 def plot(queries: Queries, X: Any, y: Any, offset: Any, terms: Any, share_y: Any) -> Any:
     state = queries.state
-    if (X is None) != (y is None) or (X is None and offset is not None):
+    has_y = y is not None or (X is not None and state.settings.formula is not None)
+    if (X is None) == has_y or (X is None and offset is not None):
         raise ValueError(
             "X and y go together, with any offset; pass them to draw the data, or none."
         )
@@ -40,17 +51,22 @@ def plot(queries: Queries, X: Any, y: Any, offset: Any, terms: Any, share_y: Any
     if not isinstance(share_y, bool | np.bool_):
         raise ValueError(f"share_y is {share_y!r}; use True or False.")
     effects = [TermQueries(queries, k) for k in _chosen(state, terms)]
-    axes = draw.panels(len(effects))
+    views = [(effect, view) for effect in effects for view in _views(effect)]
+    axes = draw.panels(len(views))
     queries.warn_if_sigma_is_unknown()
     with serial_blas:
-        if len(state.stated) == len(state.terms[0].uses) == 1 and effects[0].block.margins:
+        if (
+            len(state.stated) == len(state.terms[0].uses) == 1
+            and effects[0].block.margins
+            and not (effects[0].of_missing() or (data and data.has_gaps))
+        ):
             _whole_curve(axes[0], effects[0], data)
             return axes[0].figure
         residuals = None if data is None else _residuals(state, data)
-        for ax, effect in zip(axes, effects, strict=True):
-            _panel(ax, effect, data, residuals)
+        for ax, (effect, view) in zip(axes, views, strict=True):
+            _panel(ax, effect, data, residuals, view)
     if share_y:
-        draw.share_y([ax for ax, each in zip(axes, effects, strict=True) if not _is_map(each)])
+        draw.share_y([ax for ax, (each, _) in zip(axes, views, strict=True) if not _is_map(each)])
     return axes[0].figure
 
 
@@ -67,10 +83,12 @@ def _chosen(state: State, terms: Any) -> list[int]:
 def _residuals(state: State, data: Batch) -> Floats | None:
     """On the link scale. Those of counts and of zeros say too little to draw."""
     family, eta = state.family, state.predictor.link(data)
-    if family.reweighted and family.admits(0.0):
+    if not family.additive and family.reweighted and family.admits(0.0):
         return None
     with np.errstate(all="ignore"):
-        return family.link.of_mean(data.y) - eta
+        return np.nan_to_num(
+            family.link.of_mean(data.y) - eta, nan=-1e300, posinf=1e300, neginf=-1e300
+        )
 
 
 def _is_map(effect: TermQueries) -> bool:
@@ -78,11 +96,13 @@ def _is_map(effect: TermQueries) -> bool:
 
 
 def plot_effect(effect: TermQueries, ax: Any) -> Any:
-    ax = ax or draw.panels(1)[0]
+    views = _views(effect)
+    axes = [ax] if ax else draw.panels(len(views))
     effect.queries.warn_if_sigma_is_unknown()
     with serial_blas:
-        _panel(ax, effect, None, None)
-    return ax
+        for each, view in zip(axes, [views[len(views) // 2]] if ax else views, strict=True):
+            _panel(each, effect, None, None, view)
+    return axes[0]
 
 
 def _axis(effect: TermQueries, key: int) -> tuple[Axis, str]:
@@ -145,23 +165,57 @@ def _without_offset(effect: TermQueries, data: Batch) -> Floats:
         return data.y if data.offset is None else link.mean(link.of_mean(data.y) - data.offset)
 
 
-def _panel(ax: Any, effect: TermQueries, data: Batch | None, residuals: Floats | None) -> None:
+def _panel(
+    ax: Any, effect: TermQueries, data: Batch | None, residuals: Floats | None, view: View
+) -> None:
     bound, by = effect.bound, effect.bound.by_of(effect.bound.term)
-    if bound.picture == "levels":
+    if (
+        bound.picture == "levels"
+        and len(effect.state.schema.columns(bound.variables)) == 2
+        and not bound.shrunk
+    ):
+        _cells(ax, effect)
+    elif bound.picture == "levels":
         _levels(ax, effect)
     elif _has_few_values(effect):
         _few_values(ax, effect)
     elif _is_map(effect):
-        _map(ax, effect)
-    elif bound.picture == "bundle" or effect.block.n_levels > _MOST_CURVES:
+        _map(ax, effect, view)
+    elif bound.picture == "bundle" or _level_count(effect) > _MOST_CURVES:
         _bundle(ax, effect)
     else:
         _curves(ax, effect, data, residuals)
+    _missing(ax, effect)
     if any("separation" in text and repr(bound.term) in text for text, _ in effect.state.advice):
         draw.remark(ax, "separation: see the summary")
     parts = [*map(str, bound.term.columns), *([] if by is None else [f"by {by}"])]
     title = f"{type(bound.term).__name__}({', '.join(parts)}), df {effect.trend.df:.1f}"
     draw.label(ax, title=title + f"\nand a nugget of sd {effect.nugget:.2g}" * bool(effect.nugget))
+
+
+def _level_count(effect: TermQueries) -> int:
+    return effect.block.n_levels - effect.bound.allows_unseen(effect.state.schema)
+
+
+def _cells(ax: Any, effect: TermQueries) -> None:
+    """Of two factors, as a table of colours."""
+    (key,), schema = effect.bound.variables, effect.state.schema
+    cells: Any = schema.variables[key].levels
+    sides = [list(in_order(set(side))) for side in zip(*cells, strict=True)]
+    table = np.full((len(sides[1]), len(sides[0])), np.nan)
+    for (a, b), value in zip(cells, effect.means(effect.levels()), strict=True):
+        table[sides[1].index(b), sides[0].index(a)] = value
+    draw.table(ax, table, sides, _quantity(effect))
+    label: Any = schema.label(key)
+    draw.label(ax, *(label if isinstance(label, tuple) else label.split(":", 1)))
+
+
+def _missing(ax: Any, effect: TermQueries) -> None:
+    """The effect of the rows that lack a value, beside the others'."""
+    if (found := effect.of_missing()) and not _is_map(effect):
+        draw.beside(ax, "missing", found[0], draw.BAND * found[1])
+    elif found:
+        draw.remark(ax, f"missing: {found[0]:.2g} ± {draw.BAND * found[1]:.2g}")
 
 
 def _per_unit(effect: TermQueries) -> str:
@@ -194,7 +248,7 @@ def _levels(ax: Any, effect: TermQueries) -> None:
 def _has_few_values(effect: TermQueries) -> bool:
     """A curve's band would balloon between them, where there is nothing to know."""
     most = _FEW_VALUES if effect.bound.kernels else 2
-    return len(effect.bound.uses) == 1 and len(effect.places) <= most
+    return len(effect.bound.uses) == 1 and 0 < len(effect.places) <= most
 
 
 def _few_values(ax: Any, effect: TermQueries) -> None:
@@ -219,7 +273,7 @@ def _curves(ax: Any, effect: TermQueries, data: Batch | None, residuals: Floats 
     )
     first, last = _view(effect, grid)
     grid = grid.take(np.flatnonzero(_between(grid.numbers[key], first, last))).packed()
-    for level in range(block.n_levels):
+    for level in range(_level_count(effect)):
         part = effect.at_level(grid, level)
         mean, half = trend.means(part), draw.BAND * trend.errors(part)
         style = (
@@ -234,6 +288,9 @@ def _curves(ax: Any, effect: TermQueries, data: Batch | None, residuals: Floats 
         near = _between(x := _wrapped(effect, values.numbers[key]), first, last)
         draw.values(ax, axis, x[near], effect.means(values)[near])
     if data is not None and residuals is not None and not _per_unit(effect):
+        present = effect.block.present(data)
+        kept = slice(None) if present is None else present > 0
+        data, residuals = data.take(kept).packed(), residuals[kept]
         partial = effect.means(data) + residuals
         near = _between(x := _wrapped(effect, data.numbers[key]), first, last)
         if cut := np.count_nonzero(near & ~_between(partial, *(ends := _height(ax, partial)))):
@@ -277,7 +334,7 @@ def _view(effect: TermQueries, grid: Batch) -> tuple[float, float]:
 
 def _bundle(ax: Any, effect: TermQueries) -> None:
     """A sample of the levels' curves, over the range that most of them lie in."""
-    (key,), count = effect.bound.variables, effect.block.n_levels - effect.bound.shrunk
+    (key,), count = effect.bound.variables, _level_count(effect)
     (axis, name), grid = _axis(effect, key), effect.grid(100)
     grid = grid.take(np.unique(np.linspace(0, grid.rows - 1, 150).astype(np.intp))).packed()
     some = spread_positions(count, _MOST_SUMMED)
@@ -289,33 +346,60 @@ def _bundle(ax: Any, effect: TermQueries) -> None:
     draw.label(ax, draw.axis_title(axis, name), _quantity(effect))
 
 
-def _map(ax: Any, effect: TermQueries) -> None:
-    """With more than two columns, a slice through the others' medians; with levels, the first."""
-    keys, places = effect.bound.variables, effect.places
-    lower, upper = effect.extent()
-    mesh = np.stack(np.meshgrid(*np.linspace(lower[:2], upper[:2], 120).T), axis=-1)
-    columns = [
-        *mesh.reshape(-1, 2).T,
-        *(np.full(120**2, middle) for middle in np.median(places, axis=0)[2:]),
+def _views(effect: TermQueries) -> list[View]:
+    """A map of more than two columns is drawn at a few values of the others, or of its levels."""
+    if not _is_map(effect):
+        return [View()]
+    keys, count = _map_keys(effect), _level_count(effect)
+    if count > 1:
+        return [View(level) for level in spread_positions(count, _MOST_VIEWS).tolist()]
+    return [View(0, share) for share in _SLICES] if keys[2:] else [View()]
+
+
+def _map_keys(effect: TermQueries) -> list[int]:
+    """A surface's come first."""
+    return [
+        key for keys in sorted(effect.bound.margin_variables, key=len, reverse=True) for key in keys
     ]
-    one = effect.grid(2).take(np.zeros(120**2, np.intp))
-    batch = one._replace(numbers=one.numbers | dict(zip(keys, columns, strict=True)))
-    axes, names = zip(*(_axis(effect, key) for key in keys[:2]), strict=True)
-    same_units = len(keys) == 2 and len(effect.block.margins) == 1
-    notes = [f"median {effect.state.schema.label(key)}" for key in keys[2:]]
+
+
+def _mesh_rows(effect: TermQueries, mesh: Floats, view: View) -> Batch:
+    keys, one = _map_keys(effect), effect.grid(2).take(np.zeros(mesh[..., 0].size, np.intp))
+    held = dict(
+        zip(effect.bound.variables, np.quantile(effect.places, view.share, axis=0), strict=True)
+    )
+    numbers = {key: np.full(one.rows, held[key]) for key in keys[2:]}
+    numbers |= dict(zip(keys[:2], mesh.reshape(-1, 2).T, strict=True))
+    return effect.at_level(one._replace(numbers=one.numbers | numbers), view.level)
+
+
+def _map(ax: Any, effect: TermQueries, view: View) -> None:
+    """All of a term's views have the same colours."""
+    keys, schema = _map_keys(effect), effect.state.schema
+    places = effect.places[:, [effect.bound.variables.index(key) for key in keys[:2]]]
+    surface = next((m.placement for m in effect.block.margins if len(m.variables) == 2), None)
+    ends = np.quantile(places, [0, 1] if surface else [_TAIL, 1 - _TAIL], axis=0)
+    ends = np.where(ends[1] > ends[0], ends, np.quantile(places, [0, 1], axis=0))
+    mesh = np.stack(np.meshgrid(*np.linspace(ends[0], ends[1], 120).T), axis=-1)
+    batch, views = _mesh_rows(effect, mesh, view), _views(effect)
+    notes = [
+        f"{name} {axis.show(batch.numbers[k][0])}"
+        for k in keys[2:]
+        for axis, name in [_axis(effect, k)]
+    ]
     if effect.block.levels is not None:
-        notes.append(str(effect.state.schema.variables[effect.block.levels].levels[0]))
-    quantity = _quantity(effect) + f", at {', '.join(notes)}" * bool(notes)
-    placement = effect.block.margins[0].placement if same_units else None
+        notes.append(str(schema.variables[effect.block.levels].levels[view.level]))
+    at_places = (effect.means(_mesh_rows(effect, places[None], each)) for each in views)
+    axes, names = zip(*(_axis(effect, key) for key in keys[:2]), strict=True)
     draw.surface(
         ax,
         mesh,
         effect.means(batch).reshape(120, 120),
         list(names),
-        quantity,
-        placement,
-        places[:, :2],
+        _quantity(effect) + _per_unit(effect) + f", at {', '.join(notes)}" * bool(notes),
+        surface,
+        places,
         None,
         axes,
-        True,
+        max(float(np.quantile(abs(each), 1 - _TAIL)) for each in at_places) or 1.0,
     )

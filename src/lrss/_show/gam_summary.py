@@ -28,7 +28,9 @@ def _summary(queries: Queries) -> _Summary:
     explained = 1 - totals.deviance / totals.null_deviance if totals.null_deviance else 1.0
     others = [f"{totals.omitted:,} more were omitted for missing values"] * bool(totals.omitted)
     others += [copies_remark(totals.copies)] * bool(totals.copies)
-    whitened = " of what AR(1) noise about a constant leaves" * bool(state.settings.noise.ar1)
+    whitened = " of what AR(1) noise about a constant leaves" * bool(
+        state.settings.noise.ar1 and not family.series
+    )
     facts = {
         "family": f"{family.name}, {family.link.name} link",
         "success": repr(state.outcomes[1]) if state.outcomes else "",
@@ -42,9 +44,9 @@ def _summary(queries: Queries) -> _Summary:
         "scale of the errors": family.scores_remark,
         "sigma": (f"{estimates.scale**0.5:.4g}" + " (geometric mean)" * bool(uneven))
         * family.additive,
-        **{name: f"{value:.4g}" for name, value in family.parameters.items()},
+        **{name: f"{value:.4g}" for name, value in family.all_parameters.items()},
         "deviance explained": f"{explained:.1%}{whitened}",
-        "AIC": f"{state.inference.aic():,.1f}",
+        "AIC": "" if isnan(state.inference.aic()) else f"{state.inference.aic():,.1f}",
     }
     rows = term_rows(queries)
     tables = [[["Term", "df", "rank", "p-value", ""], *map(_term_cells, rows)]] * bool(rows)
@@ -56,6 +58,7 @@ def _summary(queries: Queries) -> _Summary:
             tables[-1].append([f"... and {len(own) - _MOST_LEVELS:,} more levels", "", "", "", ""])
     warnings = [message for message, _ in state.advice] + [UNKNOWN_SIGMA] * queries.sigma_is_unknown
     notes = [f"Warning: {message}" for message in warnings]
+    notes += [f"Note: {remark}" for remark in state.remarks]
     # Random levels are meant to overlap with what their groups share.
     plain = {repr(bound.term) for bound in state.stated if not bound.shrunk}
     concurved = [row for row in rows if row.concurvity > _CONCURVED and row.term in plain]

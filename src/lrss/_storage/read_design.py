@@ -1,5 +1,6 @@
 """The nodes of a GAM's terms. Shapes are checked, as the core trusts them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._gam.rows.schema import Schema
 from .._gam.terms import kind_of
 from .._gam.terms.base import Bound
 from .._gam.terms.blocks import Block
+from .._gam.terms.gap import BoundGap
 from .._gam.terms.margins import MOST_CELLS, Margin, Patches, Plate, Representers, Splines
 from .._gam.terms.nugget import BoundNugget
 from .._space import spanning
@@ -39,11 +41,16 @@ def read_terms(file: Reader, node: Any, schema: Schema) -> tuple[list[Bound], li
     """And their blocks, after the intercept's."""
     terms, blocks = list[Bound](), [Block()]
     for each in node["terms"]:
-        bound, block = (
-            _nugget(file, each, schema, terms) if "nugget_of" in each else _term(file, each, schema)
-        )
+        if "gaps_of" in each:
+            index = read_index(each["gaps_of"], len(terms))
+            bound: Bound = BoundGap.beside(index, terms[index])
+            block = bound.block(schema, (), 0.0, 1.0)
+        elif "nugget_of" in each:
+            bound, block = _nugget(file, each, schema, terms)
+        else:
+            bound, block = _term(file, each, schema)
         require(
-            bound.parent is not None or not terms or terms[-1].parent is None,
+            bound.owner is not None or not terms or terms[-1].owner is None,
             "a nugget is not last",
         )
         terms.append(bound)
@@ -95,6 +102,10 @@ def _term(file: Reader, node: Any, schema: Schema) -> tuple[Bound, Block]:
     by, kind = None if node["by"] is None else read_index(node["by"], len(variables)), kind_of(term)
     require(kind and keys, "a term is unknown")
     bound = kind(term, keys, tuple(read_kernel(file, kernel) for kernel in node["kernels"]), by)  # type: ignore[misc]
+    widths = tuple(file.array(each["domain"], 2, None).shape[1] for each in node["margins"])
+    bound = replace(
+        bound.with_widths(widths), select=bool(node.get("select")), found=bool(node.get("found"))
+    )
     in_margins = [key for group in bound.margin_variables for key in group]
     require(
         bound.suits(schema) and all(variables[key].axis for key in in_margins),
@@ -110,7 +121,7 @@ def _term(file: Reader, node: Any, schema: Schema) -> tuple[Bound, Block]:
     limits = {
         in_margins[in_margins.index(key)]: file.array(ends, 2) for key, ends in node["limits"]
     }
-    return bound, block._replace(limits=limits)
+    return bound, block._replace(limits=limits, unknown=read_number(node.get("unknown", 0)))
 
 
 def _margin(file: Reader, keys: tuple[int, ...], kernel: Kernel, node: Any) -> Margin:

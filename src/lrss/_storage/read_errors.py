@@ -15,7 +15,7 @@ from .._gam.model.state import Errors, Smoothing
 from .._gam.model.triangle import from_triangle
 from .._gam.model.variances import Ranks, VarianceFit, Variances
 from .._gam.rows.schema import Schema
-from .._gam.terms.base import Bound
+from .._gam.terms.base import Bound, parts_of
 from .._gam.terms.pieces import Piece
 from .._gam.terms.ridged import Ridged
 from .._types import Floats
@@ -49,7 +49,7 @@ def read_errors(
         "deviations": joined("deviations", lambdas, 3, finite=False),
     }
     for k, (own, whole) in enumerate(file.array(node["tests"], count, 2, 2, finite=False).tolist()):
-        answers[k, *(j for j, bound in enumerate(terms) if bound.parent == k)] = Test(*whole)
+        answers[parts_of(terms, k)] = Test(*whole)
         answers[k,] = Test(*own)
     if information := node["information"]:
         triangle, of_plate = _triangle(file, information, design), read_number(information["mu"])
@@ -137,8 +137,12 @@ def _columns(
         require(count == 1 or not (group.inner or group.depth == 1), "a group has other pieces")
     for k, (bound, block) in enumerate(zip(terms, design.blocks[1:], strict=True)):
         count = sum(piece.lambdas for piece in penalized if piece.term == k)
-        one_each = len(block.margins) != 1 or count == block.n_levels
-        require(count if bound.shrunk else one_each, "a term lacks a lambda")
+        one_each = (
+            len(block.margins) != 1
+            or bound.product
+            or count in (block.n_levels, 2 * block.n_levels)
+        )
+        require(count if bound.shrunk or block.gaps else one_each, "a term lacks a lambda")
     columns = Truncation(design, fixed, penalized, np.array(ranks, np.intp))
     return columns, [node_of[id(piece)] for piece in fixed + penalized]
 

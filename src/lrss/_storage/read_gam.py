@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.expressions import is_sound
 from .._data.notation import NOTATIONS
 from .._errors import NoiseWarning, RankWarning
 from .._gam.families.base import Family
@@ -25,10 +26,12 @@ def read_gam(file: Reader, node: Any = None) -> tuple[dict[str, Any], State]:
     """The constructor's arguments, and the fitted state. `node` is by default the header."""
     node = node or (format_2.upgraded(file) if file.version < 3 else file.header)
     settings, labels = Settings.of(**_arguments(file, node["fitted_with"])), _labels(node["labels"])
-    variables = tuple(_variable(each, len(labels)) for each in node["variables"])
+    derived: Any = tuple((read_label(a), read_label(b)) for a, b in node.get("derived", ()))
+    require(all(is_sound(each, len(labels)) for _, each in derived), "an expression is unknown")
+    variables = tuple(_variable(each, len(labels) + len(derived)) for each in node["variables"])
     offset = None if node["offset"] is None else read_index(node["offset"], len(variables))
     require(offset is None or variables[offset].axis, "its offset is no number")
-    schema = Schema(labels, labels if node["named"] else None, variables, offset)
+    schema = Schema(labels, labels if node["named"] else None, variables, offset, derived)
     node = format_3.upgraded(file, node, schema) if file.version < 4 else node
     groups = node["errors"]["groups"] if node["errors"] else []
     terms, predictor = read_predictor(file, node["mean"], schema, groups)
@@ -36,6 +39,9 @@ def read_gam(file: Reader, node: Any = None) -> tuple[dict[str, Any], State]:
     totals = Totals(**{name: kinds[name](each) for name, each in node["totals"].items()})
     require(totals.rows > 1 and totals.weight > 0, "a count is out of range")
     require(len(outcomes := _labels(node["outcomes"])) in (0, 2), "y has not two labels")
+    family = _family(node["family"], settings.first_family(), schema)
+    if node.get("series"):
+        family = replace(family, series=_family(node["series"], settings.first_series(), schema))
     state = State(
         settings,
         schema,
@@ -43,13 +49,14 @@ def read_gam(file: Reader, node: Any = None) -> tuple[dict[str, Any], State]:
         read_label(node["response"]),
         bool(node["had_offset"]),
         terms,
-        _family(node["family"], settings, schema),
+        family,
         predictor,
         totals,
         [(str(message), _WARNINGS[kind]) for message, kind in node["advice"]],
         read_errors(file, node["errors"], schema, terms, predictor.design)
         if node["errors"]
         else None,
+        tuple(map(str, node.get("remarks", ()))),
     )
     return _arguments(file, node["arguments"]), state
 
@@ -97,11 +104,19 @@ def _variable(node: Any, columns: int) -> Variable:
         "a column's notation is unknown",
     )
     zoned = None if node["zoned"] is None else bool(node["zoned"])
-    return Variable(column, axis, levels, bool(node["open"]), tuple(more), node["notation"], zoned)
+    return Variable(
+        column,
+        axis,
+        levels,
+        bool(node["open"]),
+        tuple(more),
+        node["notation"],
+        zoned,
+        bool(node.get("keeps")),
+    )
 
 
-def _family(node: Any, settings: Settings, schema: Schema) -> Family:
-    family = settings.first_family()
+def _family(node: Any, family: Family, schema: Schema) -> Family:
     stored = {field.name: node[field.name] for field in fields(family) if field.name in node}
     checked: Any = {k: v if isinstance(v, int) else read_number(v) for k, v in stored.items()}
     family = replace(family, **checked)

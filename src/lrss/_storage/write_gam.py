@@ -7,6 +7,7 @@ import numpy as np
 
 from .._data.frames import as_label
 from .._data.labels import as_labels
+from .._gam.families.base import Family
 from .._gam.model.design import Predictor
 from .._gam.model.posterior import Covariance, Precision
 from .._gam.model.state import State
@@ -60,7 +61,6 @@ def write_gam(arguments: dict[str, Any], state: State, errors: Any) -> Node:
         v._asdict() | {"axis": v.axis and write_axis(v.axis), "levels": write_labels(v.levels)}
         for v in schema.variables
     ]
-    family = {field.name: getattr(state.family, field.name) for field in fields(state.family)}
     return {
         "kind": "gam",
         "arguments": _arguments(arguments),
@@ -69,16 +69,27 @@ def write_gam(arguments: dict[str, Any], state: State, errors: Any) -> Node:
         "named": schema.names is not None,
         "variables": variables,
         "offset": schema.offset,
+        "derived": [[write_label(label), recipe] for label, recipe in schema.derived],
+        "remarks": state.remarks,
         "had_offset": state.had_offset,
         "outcomes": write_labels(state.outcomes),
         "response": write_label(state.response),
-        "family": {
-            name: np.array(each).item() for name, each in family.items() if each is not None
-        },
+        "family": _family(state.family),
+        "series": state.family.series and _family(state.family.series),
         "mean": _predictor(state.predictor, state.terms),
         "totals": {name: np.array(each).item() for name, each in state.totals._asdict().items()},
         "advice": [[message, category.__name__] for message, category in state.advice],
         "errors": _errors(state) if errors and state.errors else None,
+    }
+
+
+def _family(family: Family) -> Node:
+    """Its numbers. The settings give its link."""
+    own = {field.name: getattr(family, field.name) for field in fields(family)}
+    return {
+        name: np.array(each).item()
+        for name, each in own.items()
+        if np.isscalar(each) and not isinstance(each, str)
     }
 
 
@@ -148,12 +159,17 @@ def _predictor(predictor: Predictor, terms: list[Bound]) -> Node:
 
 
 def _term(bound: Bound, block: Block) -> Node:
+    if block.gaps:
+        return {"gaps_of": bound.owner}
     if bound.parent is not None:
         return {"nugget_of": bound.parent, "values": block.values.points}
     return {
         "term": write_stated(bound.term),
         "variables": bound.variables,
         "by": bound.by,
+        "select": bound.select,
+        "found": bound.found,
+        "unknown": block.unknown,
         "kernels": [write_kernel(kernel) for kernel in bound.kernels],
         "margins": [_margin(margin) for margin in block.margins],
         "origin": block.origin,

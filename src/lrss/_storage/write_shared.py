@@ -46,7 +46,9 @@ def write_argument(value: Any) -> Any:
         return str(value)
     if isinstance(value, STATED):
         return write_stated(value)
-    if isinstance(value, list | tuple) and all(isinstance(item, (*STATED, str)) for item in value):
+    if isinstance(value, list | tuple) and all(
+        isinstance(item, (*STATED, str, Kernel, type(None))) for item in value
+    ):
         return [write_argument(item) for item in value]
     if isinstance(value, Kernel):
         return write_kernel(value)

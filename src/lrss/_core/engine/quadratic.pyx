@@ -75,7 +75,6 @@ cdef class Quadratic:
             return False
         if precision:
             descend(self.pair, Box(self.lower, self.upper), precision, self.step)
-        (<Solution>self.pair[0]).differentiate()
         return True
 
     cdef double reach(self, const double* step) noexcept nogil:

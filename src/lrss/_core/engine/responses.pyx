@@ -31,6 +31,8 @@ cdef enum:  # what became of a response, as lrss._gam.many.shared.Verdict
 cdef double NUDGE = 0.004  # in log theta
 cdef double BEYOND = 16  # how far rho goes past a piece's eigenvalues
 cdef double LONGEST = 4  # of a step on the link scale, over which a quadratic model says anything
+cdef double NEAR = 0.6  # standard errors of a step, after which other minima are looked for
+cdef double RIVAL = 2  # in V: from a lambda that does nearly as well, the others may make up for it
 cdef double TILTED = 0.01  # a variance on the link scale, from which leverages move the lambdas
 cdef double RIDGE = 1e-8  # keeps coefficients finite under separation
 cdef double KEPT_DIGITS = 1e-7  # of the deviance about the mean; a smaller Q is mostly rounding
@@ -54,12 +56,13 @@ cdef class Responses:
     cdef const int[:, ::1] bins  # [binning, row]
     cdef double[:, ::1] binned, spare
     cdef double[::1] rho, ratios
+    cdef const double[::1] shares  # each row's exposure, over their mean
 
     def __init__(self, Quadratic model, plan):
         cdef Family* family = &self.family
         self.model, self.full, self.tol, self.exposure = model, plan.full, plan.tol, plan.exposure
         self.eigenvalues, self.pieces = plan.eigenvalues, plan.pieces
-        self.terms, self.bins = plan.terms, plan.bins
+        self.terms, self.bins, self.shares = plan.terms, plan.bins, plan.shares
         family.code, family.quasi, family.stated = plan.code, plan.quasi, plan.stated
         family.rows, family.weight, family.null_size = model.n, plan.weight, plan.null_size
         family.weighted, self.memory = model.given.w != NULL, np.empty((2, model.n + SMALL))
@@ -98,17 +101,21 @@ cdef class Responses:
         """At the intercept alone."""
         cdef Family* family = &self.family
         cdef const double* w = self.model.given.w
-        cdef double weight, mean = 0, square = 0, top = 0
+        cdef double weight, expected, mean = 0, spread = 0, top = 0
         cdef int i, code = family.code, mixed = 0
         for i in range(self.model.n):
             weight, top = (1 if w == NULL else w[i]) / family.weight, max(top, y[i])
-            mean, square = mean + weight * y[i], square + weight * y[i] * y[i]
+            mean += weight * y[i]
             mixed |= y[i] != 0 and y[i] != 1
         family.may_disperse = mixed or code == GAMMA or (family.quasi and code == POISSON)
+        family.theta = 1
         family.last_step = family.shown = family.residual_df = family.changes = 0
         family.excess, family.current = 1, family.stated or (0.1 if code == GAMMA else 1)
-        family.theta = 2 * mean * mean / max(square - mean * mean - mean, mean * mean / 25)
-        family.theta = max(family.theta, 0.01)
+        if code == NEGATIVE_BINOMIAL:  # by moments, and twice that, as the terms explain some
+            for i in range(self.model.n):
+                expected = mean * self.shares[i]
+                spread += (y[i] - expected) ** 2 / self.shares[i] - mean
+            family.theta = max(2 * mean * mean / max(spread / family.rows, mean * mean / 25), 0.01)
         if code == POISSON or code == NEGATIVE_BINOMIAL:
             tally(family, y, w, self.model.n)
         self.model.given.y = y
@@ -142,7 +149,7 @@ cdef class Responses:
             self.bound(passes == 0)
             if not self.choose(min(max(self.tol**2 / 5, min(move, 3.0)**2 / 20), 0.3)):
                 return NEEDS_OWN_FIT
-            if not searched and (self.moved() < 1 or self.family.code == GAUSSIAN):
+            if not searched and (max(self.moved(), drift) < NEAR or self.family.code == GAUSSIAN):
                 searched = True
                 self.try_rivals()
             memcpy(step, (<Solution>self.model.pair[0]).step_, 8 * size)
@@ -199,6 +206,7 @@ cdef class Responses:
         cdef int j
         if not self.model.solve(&self.rho[0], dispersion_of(&self.family), precision):
             return False
+        (<Solution>self.model.pair[0]).differentiate()
         self.df = self.family.null_size
         for j in range(self.model.count):
             self.rho[j] = (<Solution>self.model.pair[0]).rho_[j]
@@ -207,23 +215,27 @@ cdef class Responses:
         return True
 
     cdef int try_rivals(self) except -1 nogil:
-        """Each lambda in turn starts again from a straight line, and from a rough curve."""
+        """Each lambda in turn is tried at its upper end, and at a few df and at many. True if
+        that finds a lower minimum."""
         cdef double* trial = &self.spare[1, 0]
         cdef double least = (<Solution>self.model.pair[0]).value, precision = self.tol**2 / 5
         cdef int j, side, count = self.model.count
+        cdef bint found = False
         for j in range(count):
-            for side in range(2):
+            for side in range(4):
                 memcpy(trial, &self.rho[0], 8 * count)
-                trial[j] = self.rho_for(j, self.pieces[j, 1] // 2) if side else self.model.upper[j]
-                if fabs(trial[j] - self.rho[j]) < 2 or not self.model.solve(
+                trial[j] = self.rho_for(j, self.pieces[j, 1] // 2 if side == 3 else max(2 * side - 2, 0))
+                trial[j] = trial[j] if side else self.model.upper[j]
+                if fabs(trial[j] - self.rho[j]) < 3 or not self.model.solve(
                         trial, dispersion_of(&self.family), 0):
                     continue
-                if side or (<Solution>self.model.pair[0]).value < least + 2:
+                if (<Solution>self.model.pair[0]).value < least + (RIVAL if side else precision):
                     self.model.solve(trial, dispersion_of(&self.family), 10 * precision)
-                if (<Solution>self.model.pair[0]).value < least - precision:
-                    least = (<Solution>self.model.pair[0]).value
+                if (<Solution>self.model.pair[0]).value < least - 10 * precision:
+                    least, found = (<Solution>self.model.pair[0]).value, True
                     memcpy(&self.rho[0], (<Solution>self.model.pair[0]).rho_, 8 * count)
-        return self.choose(precision)
+        self.choose(precision)
+        return found
 
     cdef double moved(self) noexcept nogil:
         """The RMS step of the linear predictor, in its standard errors."""
@@ -267,6 +279,8 @@ cdef class Responses:
         if not self.choose(0):
             return NEEDS_OWN_FIT
         if not (<Solution>self.model.pair[0]).squares > KEPT_DIGITS * about_mean:
+            return NEEDS_OWN_FIT
+        if self.df > self.family.rows - 1:  # a single fit says that it interpolates
             return NEEDS_OWN_FIT
         if verdict == FITTED and not self.moved() < 2 * self.tol:
             verdict = UNSETTLED
@@ -337,7 +351,7 @@ cdef class Responses:
         cdef int i, term, size = self.model.size
         memcpy(fitted, self.model.anchor, 8 * size)
         for term in range(count):
-            statistics[term] = self.without(term, &left) - full
+            statistics[term] = self.without(term, full, &left) - full
             beyond[term] = statistics[term] - cost(&dispersion, left) + cost(&dispersion, squares)
         for term in range(count if self.family.code != GAUSSIAN else 0):
             for i in range(size):
@@ -348,15 +362,18 @@ cdef class Responses:
                                     - cost(&dispersion, squares) + beyond[term])
         return 0
 
-    cdef double without(self, int term, double* squares) except? -1 nogil:
+    cdef double without(self, int term, double full, double* squares) except? -1 nogil:
         """V and Q in the quadratic model."""
         cdef Dispersion dispersion = dispersion_of(&self.family)
         cdef double* rho = &self.spare[1, 0]
         cdef double value, before
         self.bound(False)
         self.pin(term, False)
-        if not self.model.solve(&self.rho[0], dispersion, 0.01):
+        if not self.model.solve(&self.rho[0], dispersion, 0):
             return INFINITY
+        value = (<Solution>self.model.pair[0]).value - full
+        if self.model.count > 1:
+            self.model.solve(&self.rho[0], dispersion, max(value / 100, 0.02))
         value, before = (<Solution>self.model.pair[0]).value, (<Solution>self.model.pair[0]).squares
         memcpy(rho, (<Solution>self.model.pair[0]).rho_, 8 * self.model.count)
         self.pin(term, True)

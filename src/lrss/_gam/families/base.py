@@ -15,15 +15,16 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from ... import _core
+from ..._data.arrays import as_choice
 from ..._types import Floats
 from ..rows.census import Census
 from ..rows.source import Batch, Source
 from .intervals import prediction_limits
-from .links import Link
+from .links import IDENTITY, SUITING, Link, link_for
 from .scores import Shown, least_squares
 
-Loss = tuple[int, float, float, float]  # as the struct in _core/likelihood.pxd
-GAUSSIAN: Loss = 0, 0.0, 0.0, 0.0
+Loss = tuple[int, float, float, float, int, int]  # as the struct in _core/likelihood.pxd
+GAUSSIAN: Loss = 0, 0.0, 0.0, 0.0, 0, 0
 NUDGE = 0.004  # of a shape's central differences, whose error is then under 1e-5
 
 # Keeps coefficients finite under separation. It is a prior deviation of 10,000 on the link scale.
@@ -105,14 +106,15 @@ class Family(ABC):
     changes: int = 0  # between the two scales
     may_disperse: bool = True  # y is not only 0 and 1, which have no dispersion of their own
     sampled: bool = False  # the weights are those of a sample, so only their ratios matter
+    stated_link: str = ""  # if it is not the family's own
+    series: Any = None  # a `Serial`, if the working residuals are correlated
 
     name: ClassVar[str]
-    link: ClassVar[Link]
+    own_link: ClassVar[Link]  # that of the compiled loss
     code: ClassVar[int]
     support: ClassVar[str] = ""  # y's range, in words
-    iterated: ClassVar[bool] = True  # the deviance is not quadratic
-    reweighted: ClassVar[bool] = True  # the expected curvature depends on the fit
-    canonical: ClassVar[bool] = False  # the observed curvature is the expected one
+    quadratic: ClassVar[bool] = False  # under its own link, as is the next
+    has_one_curvature: ClassVar[bool] = False
     discrete: ClassVar[bool] = False
     additive: ClassVar[bool] = False  # y is its mean plus noise, which has a sigma
     counts_rows: ClassVar[bool] = False  # a weight is a number of such rows, and not a precision
@@ -120,6 +122,39 @@ class Family(ABC):
     needs_spread: ClassVar[bool] = False  # it is fitted with a model of the noise's size
     rough_cause: ClassVar[str] = "uneven or correlated noise"  # of a curve that cannot be resolved
     zeros_advice: ClassVar[str | None] = None  # what to try for too many zeros, if y can have them
+
+    # ---- The link
+
+    @property
+    def link(self) -> Link:
+        return link_for(self.stated_link, self.own_link.name) if self.stated_link else self.own_link
+
+    @property
+    def iterated(self) -> bool:
+        """Whether the deviance is not quadratic."""
+        return bool(self.stated_link) or not self.quadratic
+
+    @property
+    def reweighted(self) -> bool:
+        """Whether the expected curvature depends on the fit."""
+        return bool(self.stated_link) or self.own_link is not IDENTITY
+
+    @property
+    def canonical(self) -> bool:
+        """Whether the observed curvature is the expected one."""
+        return self.has_one_curvature and not self.stated_link
+
+    def checked_link(self, name: Any) -> str | None:
+        """None for its own."""
+        allowed = SUITING[self.own_link.name][: 1 if self.needs_spread else None]
+        try:
+            name = self.own_link.name if name is None else as_choice(name, "link", allowed)
+        except ValueError as error:
+            raise ValueError(f'{str(error)[:-1]}, which suit family="{self.name}".') from None
+        return None if name == self.own_link.name else name
+
+    def with_link(self, name: str | None) -> Self:
+        return replace(self, stated_link=name or "")
 
     # ---- The rows
 
@@ -129,7 +164,7 @@ class Family(ABC):
         return 0.0, 0.0, 0.0
 
     def row(self) -> Loss:
-        return self.code, *self.numbers
+        return self.code, *self.numbers, self.link.code * bool(self.stated_link), self.own_link.code
 
     def working(self, batch: Batch, eta: Floats) -> Floats:
         """Each row's deviance, score, curvature and expected curvature."""
@@ -142,7 +177,16 @@ class Family(ABC):
 
     def start(self, typical: float, batch: Batch) -> Floats:
         """A linear predictor close to y, given that of a typical row without its offset."""
-        return self.link.of_mean(batch.y)
+        return self.own_link.of_mean(batch.y)
+
+    def linked_start(self, typical: float, batch: Batch) -> Floats:
+        """As `start`, which knows only the family's own link."""
+        if not self.stated_link:
+            return self.start(typical, batch)
+        usual = self.link.mean(typical + (0.0 if batch.offset is None else batch.offset.mean()))
+        own = self.start(self.own_link.of_mean(usual), batch._replace(offset=None))
+        means = (np.maximum(self.own_link.mean(own), 0) + usual) / 2  # well within the range
+        return self.link.of_mean(means)
 
     def admits(self, y: float) -> bool:
         return True
@@ -156,11 +200,15 @@ class Family(ABC):
                 f'family="{self.name}"; it needs {self.support}.'
             )
         with np.errstate(divide="ignore"):
-            if low == high and not np.isfinite(self.link.of_mean(np.float64(low))):
+            if low == high and not np.isfinite(self.own_link.of_mean(np.float64(low))):
                 raise ValueError(
                     f'y is {low:g} in every row, so family="{self.name}" has no finite estimate; '
                     "it needs rows with another outcome."
                 )
+        if self.stated_link and not census.weighted_y > 0:
+            raise ValueError(
+                f'link="{self.stated_link}" needs a y whose mean is positive; drop it.'
+            )
         return replace(self, current=self.scale or self.current)
 
     def light(self) -> Self:
@@ -201,6 +249,7 @@ class Family(ABC):
     def own_dispersion(self, census: Census, p: int) -> Dispersion:
         ridge = _RIDGE * census.survey.weight / census.rows
         ridge *= min(census.survey.y_max.item(), 1) if self.discrete else 1  # rates may be tiny
+        ridge *= self.link.reach < np.inf  # else no estimate is infinite
         return Dispersion(self.current, census.rows - p, 1e-300, ridge)
 
     @abstractmethod
@@ -264,16 +313,20 @@ class Family(ABC):
 
     def updated(self, evidence: Evidence) -> tuple[Self, float]:
         """As `rescaled`, for all its parameters."""
-        found, drift = self._stepped(evidence) if self.estimates_shape else self.rescaled(evidence)
+        found, drift = self.stepped(evidence) if self.estimates_shape else self.rescaled(evidence)
         # The scores were taken at the old shape, and a Tweedie's scale moves with that.
         judge = replace(self, current=found.current) if self.numbers == found.numbers else self
         judged, more = judge.against_scores(evidence)
         return found.with_scores_of(judged), max(drift, more)
 
+    def with_scale(self, shown: float) -> Self:
+        """That of its working residuals."""
+        return replace(self, shown=shown)
+
     def with_scores_of(self, other: Self) -> Self:
         return replace(self, shown=other.shown, excess=other.excess, changes=other.changes)
 
-    def _stepped(self, evidence: Evidence) -> tuple[Self, float]:
+    def stepped(self, evidence: Evidence) -> tuple[Self, float]:
         """After a step of Newton's method in the shape."""
         first, second = evidence.totals.shape_slope, evidence.totals.shape_bend
 
@@ -299,6 +352,10 @@ class Family(ABC):
     def parameters(self) -> dict[str, float]:
         """By the names of the model's attributes."""
         return {}
+
+    @property
+    def all_parameters(self) -> dict[str, float]:
+        return self.parameters | (self.series.parameters if self.series else {})
 
     def least_loss(self) -> float:
         """Where each row has its own best mean. The deviance is the loss less this."""
@@ -382,16 +439,21 @@ class Family(ABC):
     @property
     def ordered_by(self) -> set[int]:
         """The variables that `in_order` reads."""
-        return set()
+        return self.series.ordered_by if self.series else set()
 
     def in_order(self, batch: Batch) -> Batch | None:
         """The rows in order of time, if the errors have one."""
-        return None
+        return self.series.in_order(batch) if self.series else None
 
     def draw_together(
         self, generator: np.random.Generator, mean: Floats, w: Any, scale: float, batch: Batch
     ) -> Floats:
         """As `draw` for [draw, row], with any correlation between the rows."""
+        if self.series:
+            raise ValueError(
+                'kind="prediction" needs the joint distribution of y, which AR1 gives only for '
+                "Gaussian noise; use interval, which takes one row at a time."
+            )
         return self.draw(generator, mean, w, scale)
 
     def calibrated(self, bins: Floats, df: float, census: Census) -> tuple[Self, float]:

@@ -32,7 +32,7 @@ class _Seen(NamedTuple):
 class Beta(WithTheta):
     """The loss is -2 log of the density of logit(y), over a bound on that density."""
 
-    name, link, code = "beta", LOGIT, 7
+    name, own_link, code = "beta", LOGIT, 7
     support = 'shares strictly between 0 and 1; use "quasibinomial" for those that reach the ends'
 
     @property
@@ -52,23 +52,23 @@ class Beta(WithTheta):
     def prepared(self, source: Source, census: Census) -> Self:
         """It starts from y's own spread, which can only understate theta."""
         found = super().prepared(source, census)
-        shares, totals = self.link.mean(found.tally.logits.values), found.tally.logits.totals
+        shares, totals = self.own_link.mean(found.tally.logits.values), found.tally.logits.totals
         mean = np.average(shares, weights=totals)
         variance = max(np.average((shares - mean) ** 2, weights=totals), 1e-300)
         return replace(found, theta=float(np.clip(mean * (1 - mean) / variance - 1, 0.5, 1e6)))
 
     def start(self, typical: float, batch: Batch) -> Floats:
-        return self.link.of_mean((batch.y * self.theta + 0.5) / (self.theta + 1))
+        return self.own_link.of_mean((batch.y * self.theta + 0.5) / (self.theta + 1))
 
     def normalizer(self, census: Census) -> float:
         return float(2 * (self.tally.jacobian - census.survey.weight * self._log_bound))
 
     def least_loss(self) -> float:
         logits, totals = self.tally.logits
-        rows = Batch({}, {}, self.link.mean(logits).clip(1e-300, 1 - 1e-16), totals)
+        rows = Batch({}, {}, self.own_link.mean(logits).clip(1e-300, 1 - 1e-16), totals)
         eta = self.start(0.0, rows)
         for _ in range(50):
-            losses, scores, _, curvatures = self.working(rows, eta)
+            losses, scores, _, curvatures = self.with_link(None).working(rows, eta)
             eta += (steps := (scores / curvatures).clip(-1, 1))
             if abs(steps).max() < 1e-6:
                 break

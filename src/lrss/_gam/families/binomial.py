@@ -15,7 +15,7 @@ from .links import LOGIT
 
 @dataclass(frozen=True)
 class Binomial(Counts):
-    name, link, code, takes_labels = "binomial", LOGIT, 1, True
+    name, own_link, code, takes_labels = "binomial", LOGIT, 1, True
     support = "two labels, or proportions from 0 to 1 with their trials as sample_weight"
 
     @property
@@ -36,9 +36,9 @@ class Binomial(Counts):
 
     def start(self, typical: float, batch: Batch) -> Floats:
         """A row counts by its information, so that one rare event does not pull it far."""
-        mean = self.link.mean(typical)
+        mean = self.own_link.mean(typical)
         worth = 4 * mean * (1 - mean) * batch.weights
-        return self.link.of_mean((worth * batch.y + mean) / (worth + 1)).clip(-30, 30)
+        return self.own_link.of_mean((worth * batch.y + mean) / (worth + 1)).clip(-30, 30)
 
     def variance(self, mean: Floats) -> Any:
         return mean * (1 - mean)

@@ -15,7 +15,7 @@ class Counts(Family):
     dispersed: bool = False  # `current` is Pearson's estimate
     may_be_sampled: bool = False  # its weights cannot be counts
 
-    canonical = discrete = True
+    has_one_curvature = discrete = True
     quasi: ClassVar[bool] = False
 
     @property
@@ -42,6 +42,10 @@ class Counts(Family):
             sampled=self.sampled or (self.may_be_sampled and evidence.chosen and sampled.denies(1)),
         )
         return found, sampled if found.sampled else own, found.sampled or found.estimates_scale
+
+    def with_scale(self, shown: float) -> Self:
+        estimated = self.may_disperse and not self.scale
+        return replace(self, shown=shown * estimated, current=shown, dispersed=estimated)
 
     def with_scores_of(self, other: Self) -> Self:
         return other

@@ -28,7 +28,7 @@ class _Seen(NamedTuple):
 
 @dataclass(frozen=True)
 class Gamma(Scaled):
-    name, link, code, support = "gamma", LOG, 3, 'positive values; "tweedie" allows zeros'
+    name, own_link, code, support = "gamma", LOG, 3, 'positive values; "tweedie" allows zeros'
 
     def admits(self, y: float) -> bool:
         return y > 0

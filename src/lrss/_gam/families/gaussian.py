@@ -18,7 +18,7 @@ from .links import IDENTITY
 class Additive(Family):
     """y = mean + sqrt(scale / w) times standard noise, which is normal unless it is overridden."""
 
-    link, reweighted, canonical, additive = IDENTITY, False, True, True
+    own_link, has_one_curvature, additive = IDENTITY, True, True
 
     def variance(self, mean: Floats) -> Any:
         return 1.0
@@ -42,6 +42,7 @@ class Additive(Family):
         return mean + self.standard_noise(generator, mean.shape) * np.sqrt(scale / w)
 
     def limits(self, eta: Floats, errors: Floats, w: Any, scale: float, level: float) -> Floats:
+        eta, errors = self.link.mean(eta), errors * abs(self.link.slope(eta))
         half = np.hypot(
             normal_multiplier(level) * errors, self.multiplier(level) * np.sqrt(scale / w)
         )
@@ -50,7 +51,7 @@ class Additive(Family):
 
 @dataclass(frozen=True)
 class Gaussian(Additive):
-    name, code, iterated = "gaussian", 0, False
+    name, code, quadratic = "gaussian", 0, True
 
     @property
     def estimates_scale(self) -> bool:
@@ -60,6 +61,8 @@ class Gaussian(Additive):
         return Dispersion(self.scale, census.rows - p, float(census.survey.rounding()[0]))
 
     def residuals(self, batch: Batch, eta: Floats) -> tuple[Floats, Floats, Floats | None]:
+        if self.stated_link:
+            return super().residuals(batch, eta)
         if batch.w is None:
             return np.ones(batch.rows), batch.y - eta, None
         return batch.w, batch.w * (batch.y - eta), None

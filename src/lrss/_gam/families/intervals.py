@@ -20,9 +20,8 @@ def prediction_limits(
     known = np.flatnonzero(~np.isnan(eta + errors + w))
     nodes, shares = (_NODES, _SHARES) if errors[known].any() else (np.zeros(1), np.ones(1))
     for rows in np.array_split(known, len(known) // _BLOCK + 1):
-        means = family.link.mean(
-            (eta[rows, None] + errors[rows, None].clip(max=1e3) * nodes).clip(-300, 300)
-        )
+        means = family.link.mean(eta[rows, None] + errors[rows, None].clip(max=1e100) * nodes)
+        means = means.clip(1e-130, 1e130)
         for side, chance in enumerate(((1 - level) / 2, (1 + level) / 2)):
             out[side, rows] = _quantile(family, means, shares, w[rows], scale, chance)
     return out
@@ -70,4 +69,4 @@ def _quantile(
         half = np.floor(half) if family.discrete else half
         enough = reaches(half, rows)
         upper[rows[enough]], lower[rows[~enough]] = half[enough], half[~enough]
-    return np.minimum(upper / unit, family.link.highest)
+    return np.minimum(upper / unit, family.own_link.mean(np.inf))

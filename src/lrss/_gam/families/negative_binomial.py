@@ -21,7 +21,7 @@ _CLUMPED = 1.0  # a theta below which the likeliest count is zero, whatever the 
 class NegativeBinomial(WithTheta):
     weighted: bool = False
 
-    name, link, code, discrete = "negative_binomial", LOG, 4, True
+    name, own_link, code, discrete = "negative_binomial", LOG, 4, True
     support = "counts of zero or more"
     zeros_advice = "a binomial model of whether y is zero, and this one for the rest"
 

@@ -15,7 +15,7 @@ from .tally import Tally, values_of
 
 @dataclass(frozen=True)
 class Poisson(Counts):
-    name, link, code = "poisson", LOG, 2
+    name, own_link, code = "poisson", LOG, 2
     support = "counts or rates of zero or more"
     rough_cause = 'counts that vary too much, as family="negative_binomial" allows'
     zeros_advice = 'family="negative_binomial", or a binomial model of whether y is zero'

@@ -66,8 +66,8 @@ class QuantileFamily(Family):
     density: float = 1.0
     typical: float = 1.0  # a weighted residual's square
 
-    name, link, code = "quantile", IDENTITY, 8
-    reweighted, canonical, needs_spread = False, True, True
+    name, own_link, code = "quantile", IDENTITY, 8
+    has_one_curvature = needs_spread = True
 
     @classmethod
     def of(cls, stated: Quantile, scale: float | None) -> Self:

@@ -102,11 +102,11 @@ class Serial(Gaussian):
             part = batch.take(slice(max(first - 1, 0), first + PART)).packed()
             pair = np.array([part.y - at.link(part), np.ones(part.rows)])
             pair *= np.sqrt(part.weights)
-            residuals, ones = self._innovations(pair, part)[:, first > 0 :]
+            residuals, ones = self.innovations(pair, part)[:, first > 0 :]
             total += residuals @ residuals, residuals @ ones, ones @ ones
         return float(total[0] - free_mean * total[1] ** 2 / total[2])
 
-    def _innovations(self, standard: Floats, batch: Batch) -> Floats:
+    def innovations(self, standard: Floats, batch: Batch) -> Floats:
         """Which are independent. In place, along the last axis."""
         phi = link_correlations(self.rho, batch)
         new = standard[..., 1:] - phi * standard[..., :-1]
@@ -121,7 +121,7 @@ class Serial(Gaussian):
         return in_order_of_time(batch, self.time, self.group, "AR1's time")[0].packed()
 
     def normal_scores(self, batch: Batch, mean: Floats, w: Any, scale: float) -> Floats:
-        return self._innovations(super().normal_scores(batch, mean, w, scale), batch)
+        return self.innovations(super().normal_scores(batch, mean, w, scale), batch)
 
     def draw_together(
         self, generator: np.random.Generator, mean: Floats, w: Any, scale: float, batch: Batch
@@ -137,7 +137,7 @@ class Serial(Gaussian):
         return mean + noise * np.sqrt(scale / w)
 
     def spread(self, standard: Floats, left: Floats, batch: Batch) -> tuple[Floats, Floats]:
-        return self._innovations(standard, batch) ** 2, np.ones(batch.rows)
+        return self.innovations(standard, batch) ** 2, np.ones(batch.rows)
 
 
 def with_weights(

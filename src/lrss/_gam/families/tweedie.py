@@ -92,7 +92,7 @@ class TweedieFamily(Scaled):
     typical: float = 1.0  # of y
     relative: bool = False  # the loss takes y over that, and so the power cannot change its units
 
-    name, link, code, support = "tweedie", LOG, 6, "amounts of zero or more"
+    name, own_link, code, support = "tweedie", LOG, 6, "amounts of zero or more"
     zeros_advice = "a binomial model of whether y is zero, and a gamma model for the rest"
 
     @classmethod
@@ -185,6 +185,10 @@ class TweedieFamily(Scaled):
 
     def limits(self, eta: Floats, errors: Floats, w: Any, scale: float, level: float) -> Floats:
         """The mean's uncertainty joins the variance. Then y / mean depends on one number alone."""
+        if self.stated_link:
+            mean = np.maximum(self.link.mean(eta), 1e-130)
+            errors = errors * abs(self.link.slope(eta)) / mean
+            return self.with_link(None).limits(np.log(mean), errors, w, scale, level)
         spread = np.log(
             scale / w * np.exp((self.power - 2) * eta.clip(-300, 300)) + errors.clip(max=1e3) ** 2
         )

@@ -22,6 +22,7 @@ from ..results.requests import Request, Selection
 from ..results.truncation import remainders
 from .dense import state_of
 
+_SPENT = 1.25  # residual df for each of the fit's, as its lambdas were chosen too
 _MOST_CONTRASTS = 48
 # Of the contrasts' variance. In a slighter component, two curves differ by where each is cut short.
 _SLIGHT = 2e-3
@@ -210,14 +211,19 @@ class Answers:
         for shared in self.many.shared:
             if (key := id(shared.base)) not in contrasts:
                 contrasts[key] = _contrasts(*both(shared.base, False))
+            spare = _spare(shared.base, shared.figure("df"), shared.figure("shown"))
             b = shared.coefficients / np.sqrt(shared.figure("factor"))[:, None]
-            yield shared.places, _chance(contrasts[key], b, shared.covariances(), shared.ridges())
+            yield (
+                shared.places,
+                _chance(contrasts[key], b, shared.covariances(), shared.ridges(), spare),
+            )
         for place, state in self.many.alone.items():
             (columns, mu, b), factor = state.smoothing, state.inference.estimates().factor
             if factor and not any(piece.plate for piece in columns.penalized):
                 covariance = whole_covariance(columns, state.inference.covariance())[None]
+                spare = _spare(state, state.inference.estimates().df, state.family.shown)
                 ridge, b = np.append(mu, 0)[None, columns.owners], b[None] / factor**0.5
-                yield [place], _chance(_contrasts(*both(state, False)), b, covariance, ridge)
+                yield [place], _chance(_contrasts(*both(state, False)), b, covariance, ridge, spare)
 
     def table(self) -> dict[str, Any]:
         many, terms = self.many, [repr(bound.term) for bound in self.many.base.stated]
@@ -259,13 +265,21 @@ def _contrasts(first: _Rows, second: _Rows) -> Floats:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_CONTRASTS)).astype(np.intp)]
 
 
-def _chance(contrasts: Floats, b: Floats, covariances: Floats, ridges: Floats) -> Floats:
+def _spare(state: State, df: Any, shown: Any) -> Any:
+    """The df of the scale, or of the shape that stands for it."""
+    estimated = (shown > 0) | state.family.estimates_scale | state.family.estimates_shape
+    return np.where(estimated, state.totals.rows - _SPENT * df, 1e9)
+
+
+def _chance(
+    contrasts: Floats, b: Floats, covariances: Floats, ridges: Floats, spare: Any
+) -> Floats:
     """That all the contrasts are zero, at unit scale, by Wald's test on their principal components.
 
     With t the data's share of each one's posterior variance, the statistic has the mean sum(t).
     Its df are sum(2 t - t^2), which allows for the lambdas' having been chosen.
     """
-    from scipy.special import chdtrc
+    from scipy.special import fdtrc
 
     if not len(contrasts):
         return np.ones(len(b))
@@ -277,7 +291,8 @@ def _chance(contrasts: Floats, b: Floats, covariances: Floats, ridges: Floats) -
     white = (vectors * roots).swapaxes(1, 2) * (kept / np.sqrt(abs(values) + 1e-300))[..., None]
     prior = white @ across * np.sqrt(ridges)[:, None]
     df = kept.sum(axis=1) - np.square(prior @ prior.swapaxes(1, 2)).sum(axis=(1, 2))
-    return chdtrc(np.maximum(df, 1), np.square(white @ estimates).sum(axis=(1, 2)))
+    df, statistic = np.maximum(df, 1), np.square(white @ estimates).sum(axis=(1, 2))
+    return fdtrc(df, np.where(spare > 0, spare, np.nan), statistic / df)
 
 
 def _q_values(chances: Floats) -> Floats:

@@ -29,10 +29,15 @@ from .shared import RANKS, Found, SharedDesign, Verdict, suits
 _CELLS_A_TASK = 2**18  # of Y: some twenty milliseconds, after which Ctrl-C is seen
 _MOST_A_TASK = 64  # responses
 _FEWEST_EVENTS = 10  # rows that are not zero, below which an unsettled fit is not tried again
+_EXTREME = 1e30  # of y's range. A single fit takes more care of overflow, or refuses.
 _COMPARED = 32  # responses by which rows are told from copies
 
 
 def fit_many(settings: Settings, X: Any, Y: Any, w: Any, offset: Any) -> Many:
+    if settings.formula and settings.formula.response and settings.formula.response.kind != "name":
+        raise ValueError("Y gives the responses, so start the formula at its tilde.")
+    if settings.interactions:
+        raise ValueError("interactions would give each response other terms; state the pairs.")
     table = Table(X)
     given = Given.of(table, np.arange(float(table.length)), w, offset)
     return _Job(settings, given, Columns(Y, table.length)).run()
@@ -43,11 +48,14 @@ class _Job:
         """The y that is `given` numbers the rows, which shows those that count."""
         # A fit to noise chooses the terms, and refuses what is wrong with X once for them all.
         noise = Table(np.random.default_rng(0).standard_normal(given.table.length), "y")
-        plain = settings._replace(family="gaussian", noise=Noise(), scale=None)
+        plain = settings._replace(
+            family="gaussian", noise=Noise(), scale=None, link=None, interactions=0
+        )
         first = fit_model(Reader(given._replace(y=noise)), plain._replace(tol=1.0))
-        self.settings = settings._replace(terms=tuple(bound.term for bound in first.stated))
+        self.settings = settings
         notes = [note for note in first.advice if note[1] is UserWarning]
-        if settings.terms is None:  # so that the variables are numbered as for stated terms
+        if settings.chooses_terms:  # so that the variables are numbered as for stated terms
+            self.settings = settings._replace(terms=tuple(bound.term for bound in first.stated))
             plain = plain._replace(terms=self.settings.terms, tol=1.0)
             first = fit_model(Reader(given._replace(y=noise)), plain)
         data = Intake(Reader(given), plain, plain.first_family()).read()
@@ -102,17 +110,17 @@ class _Job:
         def status(gap: bool, low: float, high: float) -> str:
             if gap and not (omit and low == low):
                 return "missing values"
-            if low == high:
+            if low == high and not (low and self.batch.offset is not None):
                 return "constant" if low else "all zeros"
             if not (admits(low) and admits(high) and high - low < np.inf):
                 return "out of range"
-            return "gaps" if gap else "ok"
+            return "ok" if not gap and 1 / _EXTREME < high - low < _EXTREME else "alone"
 
         return places, list(map(status, gaps.tolist(), lows.tolist(), highs.tolist()))
 
     def _note(self, screened: tuple[Indices, list[str]]) -> None:
         for place, status in zip(screened[0].tolist(), screened[1], strict=True):
-            if status == "gaps":
+            if status == "alone":
                 self._alone.append(place)
             else:
                 self.found.statuses[place] = STATUSES.index(status)

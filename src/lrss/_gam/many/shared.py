@@ -40,7 +40,10 @@ _COMPILED = [
 ]
 _MOST_COLUMNS = 700  # local ones. With more, a single fit's elimination of levels is sooner.
 _TRUSTED = 0.45  # df for each of a curve's functions, beyond which it needs more cells or a nugget
-_FEWEST_VALUES = 10  # of a column, below which a nugget cannot gain enough
+_FEWEST_VALUES = 16  # of a column, below which a nugget seldom gains enough
+_MOST_LEVELS = (
+    100  # of all the terms. Each is an active column, in a dense factor for each response.
+)
 _BINS = 8  # for each cell, in which residuals that agree show detail beyond the cells
 
 
@@ -63,6 +66,7 @@ class Plan(NamedTuple):
     stated: float
     weight: float
     null_size: int
+    shares: Floats  # each row's exposure, over their mean
 
 
 class Found(NamedTuple):
@@ -73,13 +77,18 @@ class Found(NamedTuple):
 
 def suits(settings: Settings, layout: Layout, batch: Batch) -> bool:
     """Whether the compiled loop has the family, and the terms leave all smoothing to REML."""
-    plain = not (settings.noise.stated or settings.sampled) and settings.family in _COMPILED
+    plain = (
+        not (settings.noise.stated or settings.sampled or settings.link or settings.keep)
+        and settings.family in _COMPILED
+    )
     fractional = "binomial" in str(settings.family) and np.any(batch.weights % 1)
     stated = any(any(bound.options) for bound in layout.terms)
     if not plain or stated or fractional or settings.tol < 0.03:
         return False
     blocks = layout.design(layout.first_cells()).blocks
-    return sum(b.size for b in blocks) <= _MOST_COLUMNS and not any(b.is_dense for b in blocks)
+    small = sum(b.size for b in blocks) <= _MOST_COLUMNS
+    small &= sum(b.n_levels for b in blocks) <= _MOST_LEVELS
+    return small and not any(b.is_dense for b in blocks)
 
 
 class SharedDesign:
@@ -102,7 +111,9 @@ class SharedDesign:
             if k in self._tied:
                 yield batch.among(self._tied[k].variables[0], self._tied[k].values)
             elif len(block.margins) == 1 and not (
-                block.margins[0].exact or self._layout.terms[k].shrunk
+                block.margins[0].exact
+                or self._layout.terms[k].shrunk
+                or self._layout.terms[k].product
             ):
                 order = spatial_order(batch.points(block.margins[0].variables))
                 if block.levels is not None:
@@ -130,12 +141,15 @@ class SharedDesign:
             eigenvalues[j, : full.ranks[j]] = piece.sizes[: full.ranks[j]]
             starts = columns.spans[j].start, full.spans[j].start
             pieces[j] = starts[0], columns.ranks[j], starts[1], full.ranks[j], piece.term
-        weight = self._layout.census.survey.weight
+        weight, exposure = self._layout.census.survey.weight, _exposure(family, batch)
         plan = Plan(
             *(full.whole, eigenvalues, pieces, terms, self._bins, base.settings.tol),
-            _exposure(family, batch),
+            exposure,
             *(family.code, getattr(family, "quasi", False), family.scale or 0.0),
             *(weight, self._basis.null_size),
+            np.ones(batch.rows)
+            if batch.offset is None
+            else np.exp((batch.offset - exposure).clip(-99, 99)),
         )
         return as_base(base._replace(family=family), columns), plan
 

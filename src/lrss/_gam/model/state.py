@@ -3,12 +3,14 @@
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..._errors import NoErrors
 from ..._types import Floats
 from ..families.base import Family
 from ..rows.schema import Schema
 from ..settings import Settings
-from ..terms.base import Bound
+from ..terms.base import Bound, parts_of
 from .design import Predictor
 from .inference import Inference
 from .mixed import Truncation
@@ -42,6 +44,8 @@ class Totals(NamedTuple):
     criterion: float
     omitted: int = 0  # rows with a gap or of no weight
     copies: int = 0  # rows that were merged into others
+    mean: float = np.nan  # of y, by which two fits are seen to have the same rows
+    information: float = np.nan  # -2 log likelihood, and 2 for each of the family's parameters
 
 
 class State(NamedTuple):
@@ -50,12 +54,13 @@ class State(NamedTuple):
     outcomes: tuple[Hashable, ...]  # y's two labels, if it had labels
     response: Hashable  # y's name
     had_offset: bool  # one that was passed as values
-    terms: list[Bound]  # the nuggets come last
+    terms: list[Bound]  # those stated, then the effects of gaps, and then the nuggets
     family: Family
     predictor: Predictor
     totals: Totals
     advice: Advice
     errors: Errors | None
+    remarks: tuple[str, ...] = ()  # for the summary
 
     @property
     def _errors(self) -> Errors:
@@ -84,7 +89,7 @@ class State(NamedTuple):
 
     @property
     def stated(self) -> list[Bound]:
-        return [bound for bound in self.terms if bound.parent is None]
+        return [bound for bound in self.terms if bound.owner is None]
 
     def as_precision(self, w: Any) -> Any:
         """What a row's weight says of its own y: nothing, if it counts or samples rows."""
@@ -93,5 +98,4 @@ class State(NamedTuple):
         return w * 0 + 1.0 if sampled or family.counts_rows else w
 
     def parts(self, term: int) -> tuple[int, ...]:
-        """A term, and then its nugget."""
-        return term, *(k for k, bound in enumerate(self.terms) if bound.parent == term)
+        return parts_of(self.terms, term)

@@ -22,10 +22,15 @@ def find_bend(resolved: Resolved) -> noise_warning.Bend | None:
     smooths = [
         k
         for k, b in enumerate(layout.terms)
-        if len(b.kernels) == 1 and not (b.options.fix_lambda or b.shrunk)
+        if len(b.kernels) == 1 and not (b.options.fix_lambda or b.shrunk or b.product)
     ]
     few, solution = task.source.thinned(noise_warning.SCREENED), fit.solution
-    if not smooths or not isinstance(few, InMemory) or fit.selector.aim.is_met_by_any(solution):
+    if (
+        not smooths
+        or layout.census.gaps
+        or not isinstance(few, InMemory)
+        or fit.selector.aim.is_met_by_any(solution)
+    ):
         return None
     at, batch, rows = fit.predictor(), few.whole(), layout.census.rows
     scaled = (batch.y - at.link(batch)) * np.sqrt(batch.weights)

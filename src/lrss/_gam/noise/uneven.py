@@ -60,7 +60,7 @@ def noise_layout(mean: Layout, stated: list[Bound] | None) -> tuple[Layout, dict
         return Layout.of(mean.schema, mean.census, stated), {}
     spreads, terms, warps = dict(mean.census.spreads), dict[int, Bound](), {}
     for bound in mean.terms:
-        for key in () if bound.shrunk else bound.uses:
+        for key in () if bound.shrunk or bound.product or bound.owner is not None else bound.uses:
             label, spread = mean.schema.label(key), spreads.get((key,))
             if key in terms or (spread and spread.lower == spread.upper):
                 continue

@@ -77,7 +77,7 @@ def of_shapes(fit: Fit, costs: dict[int, float]) -> Advice:
 
 def of_separation(fit: Fit, family: Family, places: list[np.ndarray]) -> Advice:
     """Names the terms with a coefficient that the data drive to infinity."""
-    if not (family.reweighted and family.admits(0.0)):
+    if family.link.reach == np.inf or family.additive or not family.admits(0.0):
         return []
     at, terms = fit.solution, set()
     errors = np.sqrt(at.factor.covariance.diagonal() * at.scale)

@@ -26,7 +26,7 @@ def concurvities(best: Solution, tested: Tested) -> Floats:
     ]
     rho[nuggets] = best.problem.upper[nuggets]
     loose, found = solved(best.problem, rho), np.full(len(terms), np.nan)
-    for k in (k for k, bound in enumerate(terms) if bound.parent is None):
+    for k in (k for k, bound in enumerate(terms) if bound.owner is None):
         columns, b = tested.columns.columns_of((k,)), np.zeros(len(best.ridge))
         b[columns] = best.coefficients[columns] / max(
             abs(best.coefficients[columns]).max(initial=0), 1e-300

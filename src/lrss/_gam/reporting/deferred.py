@@ -17,7 +17,7 @@ from ..model.posterior import Covariance, Precision, covariance_of
 from ..solve.problem import Problem, solved
 from .concurvity import concurvities
 from .information import spent_on_lambdas
-from .significance import Tested, test_of
+from .significance import Tested, chance_of, held_rise, test_of
 from .variance_components import deviations_of
 
 T = TypeVar("T")
@@ -89,6 +89,8 @@ class Deferred(Inference):
         return self.information + 2 * (self.estimates().df + spent)
 
     def test(self, terms: tuple[int, ...]) -> Test:
+        if self.tested.terms[terms[0]].found:
+            return Test(np.nan, np.nan)
         found = self.estimates()
         estimated = self.family.estimates_scale or self.family.shown
         spare = max(self.rows - found.df, 1e-12) if estimated else None
@@ -99,6 +101,12 @@ class Deferred(Inference):
                 self._best(), self.tested, terms, df, found.factor, spare, self._overlap(terms)
             ),
         )
+
+    def held_chance(self, term: int) -> float:
+        """Nearly a term's p-value, if it has no unpenalized columns, without any refit."""
+        best, columns = self._best(), self.tested.columns
+        rise = np.array([max(held_rise(best, columns.columns_of((term,))), 0.0)])
+        return float(chance_of(rise, 0, len(columns.lambdas_of(term)), 0.5)[0])
 
     def _overlap(self, terms: tuple[int, ...]) -> float:
         """A nugget can take over all of its trend, and random levels or a rho much else."""

@@ -16,6 +16,7 @@ from ..solve.passes import Pass
 from ..solve.problem import Singular, minimize, penalty_at, solved
 from ..solve.selection import Fit, Selector
 from ..solve.sums import FitPredictor
+from ..terms.base import parts_of
 from .significance import determinant_of, held_rise
 
 _FAR = 1.0  # the deviation of an effect on the link scale, over which the curvature changes e-fold
@@ -29,13 +30,16 @@ def refitted_rises(fit: Fit, family: Family) -> dict[tuple[int, ...], float]:
     """The rise in V without each term that needs this, by the terms that a test leaves out."""
     layout, beta, found = fit.selector.layout, fit.predictor().beta, dict[tuple[int, ...], float]()
     assert beta is not None
+    far = _FAR * family.link.unit(fit.selector.task.shift)
     for k in range(len(layout.stated) if family.reweighted else 0):
-        terms = (k, layout.nuggets[k]) if k in layout.nuggets else (k,)
+        if layout.terms[k].owner is not None or layout.terms[k].found:
+            continue
+        terms = parts_of(layout.terms, k)
         own = [beta[fit.design.spans[each + 1]] for each in terms]
-        if sum(np.ptp(np.append(each, 0)) for each in own) < 2 * _FAR or k in layout.meshes:
+        if sum(np.ptp(np.append(each, 0)) for each in own) < 2 * far or k in layout.meshes:
             continue
         columns = fit.columns.columns_of(terms)
-        if held_rise(fit.solution, columns) < _SETTLED and _deviation(fit, terms) > _FAR:
+        if held_rise(fit.solution, columns) < _SETTLED and deviation_of(fit, terms) > far:
             try:
                 found[terms] = _rise(fit, family, columns)
             except Singular:
@@ -43,7 +47,8 @@ def refitted_rises(fit: Fit, family: Family) -> dict[tuple[int, ...], float]:
     return found
 
 
-def _deviation(fit: Fit, terms: tuple[int, ...]) -> float:
+def deviation_of(fit: Fit, terms: tuple[int, ...]) -> float:
+    """That of their effect, over the rows."""
     source, at = fit.selector.task.source, fit.predictor()
     alone = at._replace(design=at.design.only({k + 1 for k in terms}), shift=0.0)
     rows, total, squares = (source.thinned(_ROWS) or source).fold(partial(_moments, alone), iadd)

@@ -1,5 +1,6 @@
 """From the solver's last fit to what a model keeps of it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,15 +13,16 @@ from ..model.state import Smoothing, Totals
 from ..model.variances import VarianceFit
 from ..rows.census import Census
 from ..rows.source import Source
+from ..settings import Settings
 from ..solve import shapes
 from ..solve.passes import Pass, deviance_at
 from ..solve.resolution import Resolved
 from ..solve.routes import KEPT_DIGITS
-from ..solve.selection import Fit, Selector
+from ..solve.selection import Fit, Selector, Task
 from ..solve.sums import FitDesign, FitPredictor, Sums
 from ..terms.blocks import Block
 from .deferred import Deferred
-from .refits import refitted_rises
+from .refits import deviation_of, refitted_rises
 from .significance import Tested
 
 _MOST_STEPS = 50
@@ -40,7 +42,7 @@ def null_link(census: Census, family: Family) -> float:
     mean = np.clip(census.weighted_y / survey.weight, survey.y_min[0], survey.y_max[0])
     shift = family.link.of_mean(mean if family.reweighted else survey.centre()[0])
     return (
-        float(np.clip(shift, -700, 700) if family.reweighted else shift)
+        float(np.clip(shift, -700, 700) if family.link.reach < np.inf else shift)
         - census.offset / census.rows
     )
 
@@ -86,6 +88,27 @@ def report(resolved: Resolved, variance: VarianceFit | None, threads: int | None
     )
 
 
+def on_own_scale(found: Report, task: Task, family: Family) -> tuple[Report, Family]:
+    """From the report of a working problem: with y's own family and deviance, and no AIC."""
+    family = family.with_scale(found.inference.estimates().factor)
+    at = FitPredictor(
+        FitDesign(found.predictor.design.blocks, found.predictor.design.grouped),
+        *found.predictor[1:],
+    )
+    losses = (
+        deviance_at(task.source, at, family.row()),
+        intercept_alone(task.source, family, task.shift),
+    )
+    deviance, null = (max(x - family.least_loss(), 0.0) * family.unit_of_loss for x in losses)
+    inference = replace(
+        found.inference, family=family.light(), deviance=deviance, information=np.nan, _answers={}
+    )
+    totals = found.totals._replace(
+        weight=task.layout.census.survey.weight, deviance=deviance, null_deviance=null
+    )
+    return found._replace(totals=totals, inference=inference), family
+
+
 def _null_loss(fit: Fit, family: Family, checked: Sums | None) -> float:
     """For Gaussian noise, the sums of the fit hold it already, unless they were taken again."""
     task, sums = fit.selector.task, fit.sums
@@ -97,10 +120,10 @@ def _null_loss(fit: Fit, family: Family, checked: Sums | None) -> float:
             return deviance - gain
     shift = task.shift + (0.0 if family.reweighted else fit.solution.coefficients[0])
     own = family.loss(task.source, FitPredictor(FitDesign([Block()]), None, shift), True)
-    return _intercept_alone(task.source, family, shift) if own is None else own
+    return intercept_alone(task.source, family, shift) if own is None else own
 
 
-def _intercept_alone(source: Source, family: Family, shift: float) -> float:
+def intercept_alone(source: Source, family: Family, shift: float) -> float:
     design, least, step = FitDesign([Block()]), np.inf, 0.0
     for _ in range(_MOST_STEPS):
         sums = Pass(family.row()).over(source, FitPredictor(design, None, shift + step))
@@ -112,7 +135,7 @@ def _intercept_alone(source: Source, family: Family, shift: float) -> float:
         gain = step * sums.score[0]
         if not family.iterated or gain <= _NEAR * least:
             return max(least - gain, 0.0)
-        step = float(np.clip(step, -2, 2)) if family.reweighted else step
+        step = float(np.clip(step, -2, 2)) if family.link.reach < np.inf else step
     return least
 
 
@@ -126,15 +149,26 @@ def _criterion(fit: Fit, family: Family) -> float:
     return float(value / (census.rows - fit.basis.null_size))
 
 
-def holding_ends(predictor: Predictor, census: Census) -> Predictor:
-    """With every curve and surface constant beyond the data. A cycle has no ends."""
+def beyond_the_data(predictor: Predictor, fit: Fit, settings: Settings) -> Predictor:
+    """With what each term does past its column's ends, and where that column is missing.
 
-    def limits(block: Block) -> dict[int, Floats]:
-        spaces = [(m.variables, m.placement.space) for m in block.margins]
-        keys = [
-            k for keys, space in spaces if not (space.periodic or space.spherical) for k in keys
-        ]
-        return {k: np.append(census.spreads[k,].lower, census.spreads[k,].upper) for k in keys}
-
-    blocks = [block._replace(limits=limits(block)) for block in predictor.design.blocks]
+    A pair that was found always holds its ends, as nobody has thought about its corners. A gap
+    that the fit never saw could hide any of the rows' values, and so adds their variance.
+    """
+    layout, blocks = fit.selector.layout, predictor.design.blocks[:1]
+    for k, (bound, block) in enumerate(zip(layout.terms, predictor.design.blocks[1:], strict=True)):
+        if settings.flat or bound.found:
+            block = block._replace(limits=_limits(block, layout.census))
+        if settings.keep and bound.owner is None and not layout.census.gaps & set(bound.uses):
+            block = block._replace(unknown=deviation_of(fit, (k,)) ** 2 / fit.solution.scale)
+        blocks.append(block)
+    if not (settings.flat or settings.keep or settings.interactions):
+        return predictor
     return predictor._replace(design=Design(blocks, predictor.design.grouped))
+
+
+def _limits(block: Block, census: Census) -> dict[int, Floats]:
+    """A cycle has no ends."""
+    spaces = [(m.variables, m.placement.space) for m in block.margins]
+    keys = [k for keys, space in spaces if not (space.periodic or space.spherical) for k in keys]
+    return {k: np.append(census.spreads[k,].lower, census.spreads[k,].upper) for k in keys}

@@ -62,7 +62,7 @@ def test_of(
     if not scale:
         return Test(np.nan, float(rise_without(best, columns) <= dispersion.floor * 1e4))
     refitted = tested.refitted.get(terms)
-    if not len(lambdas) or any(tested.terms[k].options.fix_lambda for k in terms):
+    if not len(lambdas) or tested.terms[terms[0]].options.fix_lambda:
         # The rise is then a weighted sum of chi-squares, whose mean is the term's df.
         statistic, df = max(rise_without(best, columns) - shaped, 0.0) / scale, max(df, 1e-6)
         if refitted is not None and not len(lambdas):

@@ -12,8 +12,8 @@ from ..._data.table import Table
 from ..._inference.bands import by_simulation, by_upcrossings, normal_multiplier, of_draws
 from ..._types import Floats
 from ..model.state import State
-from ..rows.source import Batch
-from ..terms.base import Term
+from ..rows.source import Batch, mask_of
+from ..terms.base import Bound, Term
 from ..terms.margins import Splines
 from .loadings import Loadings
 from .predictions import Queries
@@ -34,7 +34,9 @@ def find_term(state: State, columns: tuple[Any, ...], by: Hashable) -> int:
         wanted = [set(map(as_label, each)) for each in spellings]
         if state.schema.names is None and len(state.schema.labels) == 1 and wanted == [{0}]:
             wanted.append({state.schema.labels[0]})
-        same = [k for k, term in enumerate(terms) if set(term.columns) in wanted]
+        same = [k for k, term in enumerate(terms) if set(term.columns) in wanted] or [
+            k for k, bound in enumerate(state.stated) if _sources(state, bound) in wanted
+        ]
         found = [k for k in same if bys[k] == by] or (same if by is None else [])
     if len(found) != 1:
         asked = ", ".join(map(repr, columns)) + (f", by={by!r}" if by is not None else "")
@@ -43,6 +45,10 @@ def find_term(state: State, columns: tuple[Any, ...], by: Hashable) -> int:
             "one term's columns, or pass the term itself."
         )
     return found[0]
+
+
+def _sources(state: State, bound: Bound) -> set[Hashable]:
+    return {state.schema.labels[j] for j in state.schema.columns(bound.variables)}
 
 
 class TermQueries:
@@ -54,7 +60,11 @@ class TermQueries:
             self.state.terms[index],
             self.state.predictor.design.blocks[index + 1],
         )
-        self.parts = self.state.parts(index)[: 1 if trend else None]
+        parts, terms = self.state.parts(index), self.state.terms
+        self.nuggets = [k for k in parts[1:] if terms[k].parent is not None and not trend]
+        self.parts = tuple(
+            k for k in parts if k in (index, *self.nuggets) or terms[k].parent is None
+        )
 
     @property
     def lambdas(self) -> list[int]:
@@ -92,14 +102,14 @@ class TermQueries:
         wide, state = self.queries.widening(self.index), self.state
         if wide is None:
             return 0.0
-        of_whole, (_, batch, order, kept) = not order and self.parts[1:], self._rows(batch, order)
+        of_whole, (_, batch, order, kept) = not order and self.nuggets, self._rows(batch, order)
         found = wide.design.each(batch, lambda rows: rows.quadratic(wide.covariance), order)
         averaged, own = remainders(state, self.index, batch, order, [wide.mu, state.smoothing.mu])
         found += averaged - own
         if of_whole:
-            (j,) = state.smoothing.columns.lambdas_of(self.parts[1])
+            (j,) = state.smoothing.columns.lambdas_of(self.nuggets[0])
             codes, mu = (
-                state.predictor.design.blocks[self.parts[1] + 1].codes(batch),
+                state.predictor.design.blocks[self.nuggets[0] + 1].codes(batch),
                 state.smoothing.mu[j],
             )
             found *= (mu / (mu + state.smoothing.columns.penalized[j].sizes[codes])) ** 2
@@ -171,10 +181,8 @@ class TermQueries:
         )
         if not block.margins:  # every point of a line has the same Z
             return normal_multiplier(1 - (1 - level) / max(block.n_levels - 1, 1))
-        if (
-            self.parts[1:] and not order
-        ):  # the values take half of the chance, and the trend the rest
-            count, level = design.blocks[self.parts[1] + 1].n_levels, (1 + level) / 2
+        if self.nuggets and not order:  # the values take half of the chance, and the trend the rest
+            count, level = design.blocks[self.nuggets[0] + 1].n_levels, (1 + level) / 2
             return max(
                 normal_multiplier(1 - (1 - level) / count),
                 self.trend.simultaneous_multiplier(asked, 0, level),
@@ -258,11 +266,19 @@ class TermQueries:
         numbers = {} if by is None else {by: np.ones(count)}
         return Batch(numbers, {key: np.arange(count, dtype=np.intc)}, np.zeros(count))
 
+    def of_missing(self) -> tuple[float, float] | None:
+        """The effect of the rows that lack a value, and its error, if the fit had any."""
+        if len(self.parts) == 1 + len(self.nuggets):
+            return None
+        row = (self.grid(2) if len(self.places) else self.levels()).take(slice(1))
+        row = row._replace(numbers=row.numbers | {mask_of(self.bound.uses[0]): np.zeros(1)})
+        return self.means(row).item(), (self.variances(row).item() * self.queries.factor) ** 0.5
+
     def values(self) -> Batch | None:
         """Each value that has a nugget."""
-        if not self.parts[1:]:
+        if not self.nuggets:
             return None
-        points = self.state.predictor.design.blocks[self.parts[1] + 1].values.points
+        points = self.state.predictor.design.blocks[self.nuggets[0] + 1].values.points
         return Batch({self.bound.variables[0]: points}, {}, np.zeros(len(points)))
 
     @property
@@ -283,7 +299,7 @@ class TermQueries:
     @property
     def nugget(self) -> float:
         smoothing = self.state.smoothing
-        mus = [smoothing.mu[smoothing.columns.lambdas_of(k)[0]] for k in self.parts[1:]]
+        mus = [smoothing.mu[smoothing.columns.lambdas_of(k)[0]] for k in self.nuggets]
         return float((self.queries.factor / mus[0]) ** 0.5) if mus else 0.0
 
     @property
@@ -304,7 +320,9 @@ class TermQueries:
                 "use a Smooth with a Polynomial or Periodic kernel, or call predict."
             )
         beta = self.state.predictor.beta[self.state.predictor.design.spans[self.index + 1]]  # type: ignore[index]
-        beta = beta.reshape(block.n_levels, -1)[: block.n_levels - self.bound.shrunk]
+        beta = beta.reshape(block.n_levels, -1)[
+            : block.n_levels - self.bound.allows_unseen(self.state.schema)
+        ]
         breaks, local = margin.polynomials(beta, (block.limits or {}).get(margin.variables[0]))
         local = local[..., 0] if block.levels is None else local
         return PPoly(local, breaks, extrapolate="periodic" if margin.splines.periodic else True)

@@ -19,7 +19,9 @@ def export(state: State) -> Node:
     schema, (design, beta, shift) = state.schema, state.predictor
     assert beta is not None
     if dense := [
-        b.term for b, block in zip(state.terms, design.blocks[1:], strict=True) if block.is_dense
+        b.term
+        for b, block in zip(state.terms, design.blocks[1:], strict=True)
+        if not block.is_piecewise
     ]:
         raise ValueError(
             f"export needs piecewise polynomials and tables, and {' and '.join(map(repr, dense))} "
@@ -38,6 +40,11 @@ def export(state: State) -> Node:
         "classes": [as_text(label) for label in state.outcomes] or None,
         "intercept": float(beta[0] + shift),
         "offset": None if schema.offset is None else _number(schema, schema.offset),
+        "derived": {
+            as_text(name): _recipe(schema, recipe)
+            for j, (name, recipe) in enumerate(schema.derived, len(schema.labels))
+            if any(j in variable.columns for variable in schema.variables)
+        },
         "terms": [
             _term(schema, bound, block)
             | {"coefficients": beta[span].reshape(block.n_levels, -1).tolist()}
@@ -48,6 +55,8 @@ def export(state: State) -> Node:
 
 def as_text(label: Any) -> str:
     """A name or a level. JSON would round a large number, and has no dates."""
+    if isinstance(label, tuple):  # a cell of crossed factors
+        return ":".join(map(as_text, label))
     if isinstance(label, bool):
         return str(label).lower()
     if isinstance(label, dt.timedelta):
@@ -69,6 +78,13 @@ def _require_distinct(texts: list[Any], owner: str) -> None:
         )
 
 
+def _recipe(schema: Schema, recipe: Any) -> list[Any]:
+    kind, *parts = recipe
+    if kind in ("column", "constant"):
+        return [kind, as_text(schema.labels[parts[0]]) if kind == "column" else parts[0]]
+    return [kind, *(_recipe(schema, part) for part in parts)]
+
+
 def _number(schema: Schema, key: int) -> Node:
     axis = schema.variables[key].axis
     assert axis is not None
@@ -77,7 +93,15 @@ def _number(schema: Schema, key: int) -> Node:
 
 
 def _term(schema: Schema, bound: Bound, block: Block) -> Node:
-    node: Node = {"name": repr(bound.term) + " nugget" * (bound.parent is not None), "splines": []}
+    node: Node = {
+        "name": repr(bound.term)
+        + " nugget" * (bound.parent is not None)
+        + " missing" * bool(block.gaps),
+        "splines": [],
+    }
+    kept = [schema.variables[key] for key in bound.uses if schema.variables[key].keeps]
+    if needs := [as_text(schema.column_label(j)) for each in kept for j in each.columns]:
+        node |= {"needs": needs, "if_missing": bool(block.gaps)}
     for key, (_, partition, table, width, size) in block.splines():
         limits = (block.limits or {}).get(key)
         node["splines"].append(
@@ -108,7 +132,7 @@ def _levels(schema: Schema, key: int) -> Node:
     rows: Any = variable.levels if variable.more else [(level,) for level in variable.levels]
     labels: list[tuple[Hashable, ...]] = [tuple(map(as_text, row)) for row in rows]
     _require_distinct(labels, schema.title(key))
-    columns = [as_text(schema.labels[column]) for column in variable.columns]
+    columns = [as_text(schema.column_label(column)) for column in variable.columns]
     kinds = [
         next((name for kind, name in _KINDS.items() if isinstance(label, kind)), "text")
         for label in rows[0]

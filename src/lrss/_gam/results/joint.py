@@ -136,5 +136,9 @@ def _stacked(queries: Queries, requests: list[Request], rows: list[Any]) -> Batc
         places = {name: k for k, name in enumerate(dict.fromkeys(names[0] + names[1]))}
         renamed = np.array([*range(count), *(count + places[name] for name in names[1])], np.intc)
         codes[key] = np.concatenate([first.codes[key], renamed[theirs]])
-    numbers = {key: np.concatenate([x, second.numbers[key]]) for key, x in first.numbers.items()}
+    whole = np.ones(first.rows)  # the mask of a variable that has gaps only in the other rows
+    numbers = {
+        key: np.concatenate([each.numbers.get(key, whole) for each in (first, second)])
+        for key in first.numbers | second.numbers
+    }
     return Batch(numbers, codes, np.zeros(2 * first.rows)).packed()

@@ -201,6 +201,8 @@ class _Builder:
     def _regions(self, k: int) -> Floats:
         """Within which the remainder moves as one: a cell or a side of a curve, or else a point."""
         block = self.design.blocks[k + 1]
+        if len(block.margins) != 1:
+            return np.zeros(self.batch.rows)
         points = block.within(self.batch).points(block.margins[0].variables)
         if not isinstance(margin := block.margins[0], Splines):
             return points

@@ -106,12 +106,12 @@ class Queries:
         return np.ones(batch.rows) if variance is None else 1 / variance.variances(batch)
 
     def predict(self, X: Any, offset: Any, link: bool, chosen: Selection) -> Any:
-        plain = offset is None and chosen is self.whole
+        plain, inverse = offset is None and chosen is self.whole, self.state.family.link
         if plain and (eta := self._by_records.link(X)) is not None:
-            return eta if link else self.state.family.link.mean(eta)
+            return eta if link else inverse.mean(inverse.check(eta))
         request = self.request(X, offset, chosen)
         eta = request.means(chosen.predictor.link)
-        return request.shaped(eta if link else self.state.family.link.mean(eta))
+        return request.shaped(eta if link else inverse.mean(inverse.check(eta)))
 
     def _errors(self, request: Request, chosen: Selection) -> Floats:
         self.warn_if_sigma_is_unknown()
@@ -126,7 +126,8 @@ class Queries:
         if not link and family.reweighted:
             finite = np.isfinite(errors)
             with np.errstate(over="ignore", invalid="ignore"):
-                errors[finite] *= family.link.slope(request.means(chosen.predictor.link)[finite])
+                eta = family.link.check(request.means(chosen.predictor.link))
+                errors[finite] *= abs(family.link.slope(eta[finite]))
         return request.shaped(errors)
 
     def is_of_new_y(self, kind: Any, w: Any, link: bool) -> bool:
@@ -151,6 +152,7 @@ class Queries:
         X, offset, w = computed(X, offset, w)
         request = self.request(X, offset, chosen, self.noise_used if new else None)
         eta, errors = request.means(chosen.predictor.link), self._errors(request, chosen)
+        eta = eta if link else family.link.check(eta)
         if new:
             lower, upper = family.limits(
                 eta, errors, self.new_weights(request, w), self.scale, level
@@ -159,7 +161,7 @@ class Queries:
             half = normal_multiplier(level) * errors
             eta[np.isinf(half)] = 0
             lower, upper = (
-                end if link else family.link.mean(end) for end in (eta - half, eta + half)
+                (eta - half, eta + half) if link else family.link.limits(eta - half, eta + half)
             )
         return request.shaped(lower), request.shaped(upper)
 
@@ -174,7 +176,10 @@ class Queries:
 
     def rows(self, X: Any, y: Any, w: Any, offset: Any, more: set[int] | None = None) -> Batch:
         """Rows with a response, checked and dropped as in `fit`."""
-        state, given = self.state, Given.of(X, y, w, offset, self.state.schema.known)
+        state, given = (
+            self.state,
+            Given.of(X, y, w, offset, self.state.schema.known, self.state.settings.formula),
+        )
         if state.had_offset and offset is None:
             warn(
                 "The model was fitted with an offset, and none is given here, so it is taken as "

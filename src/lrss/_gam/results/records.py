@@ -38,7 +38,13 @@ class RecordPredictor:
             v.axis in (None, NUMBERS) and not v.more and not v.zoned for v in schema.variables
         )
         dense = any(block.is_dense for block in state.predictor.design.blocks)
-        self._serves = plain and not dense and schema.names is not None and bool(state.terms)
+        self._serves = (
+            plain
+            and not dense
+            and schema.names is not None
+            and bool(state.terms)
+            and not schema.derived
+        )
 
     def link(self, X: Any) -> Any:
         """The linear predictor, or None."""
@@ -66,7 +72,7 @@ class RecordPredictor:
         (design, beta, _), schema = self._state.predictor, self._state.schema
         assert beta is not None
         pairs = zip(design.blocks, design.spans, strict=True)
-        terms = [self._term(block, beta[span].tolist()) for block, span in pairs]
+        terms = [self._term(block, beta[span].tolist()) for block, span in pairs if not block.gaps]
         return terms + ([] if schema.offset is None else [_number(schema.label(schema.offset))])
 
     def _term(self, block: Block, beta: list[float]) -> Callable[[Row], float]:

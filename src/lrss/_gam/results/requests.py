@@ -28,7 +28,10 @@ class Selection:
         self.terms = [k for k, b in enumerate(state.terms) if not trend or b.parent is None]
         self.offset = offset
         for item in listed_terms(state, exclude):
-            is_offset = offset is not None and _as_name(item) == state.schema.label(offset)
+            is_offset = offset is not None and _as_name(item) in (
+                state.schema.label(offset),
+                *(state.schema.labels[j] for j in state.schema.columns([offset])),
+            )
             gone = named(state, item, None if is_offset else "exclude")
             self.offset = None if is_offset else self.offset
             self.terms = [k for k in self.terms if k not in gone]
@@ -44,7 +47,13 @@ def _as_name(item: Any) -> Any:
 def named(state: State, item: Any, argument: str | None) -> list[int]:
     """The terms that a term or a column stands for. An `argument` must name some."""
     name = _as_name(item)
-    found = [k for k, bound in enumerate(state.terms) if name == bound.term or name in bound.labels]
+    schema = state.schema
+    found = [
+        k
+        for k, bound in enumerate(state.terms)
+        if name
+        in (bound.term, *bound.labels, *(schema.labels[j] for j in schema.columns(bound.uses)))
+    ]
     if argument and not found:
         raise ValueError(
             f"{argument} has {item!r}, which is none of the model's terms, nor a column that one "
@@ -68,7 +77,7 @@ def with_offset(
         key is not None
         and given is not None
         and table.names
-        and state.schema.label(key) in table.names
+        and all(state.schema.labels[j] in table.names for j in state.schema.columns([key]))
     ):
         raise ValueError(
             f"offset is given as the column {state.schema.label(key)!r} and as values; drop one."
@@ -96,7 +105,9 @@ class Request:
         self.batch, self._threads = state.schema.pooled(batch), state.settings.n_threads
         self.single = table.single or (table.bare and batch.rows != table.length)
         self.missing = np.zeros(batch.rows, bool)
-        named = [(state.schema.title(key), values) for key, values in batch.numbers.items()]
+        named = [
+            (state.schema.title(key), values) for key, values in batch.numbers.items() if key >= 0
+        ]
         for name, values in [*named, ("offset", batch.offset)]:
             if values is not None and not np.isfinite(values).all():
                 refuse_rows(name, "infinite", np.isinf(values))

@@ -12,6 +12,8 @@ from .effects import TermQueries
 from .predictions import Queries
 
 NAN = float("nan")
+_SEARCHED = "found by a search, so it has no p-value"
+_VANISHED = 0.05  # df; a term with fewer moves no prediction by a twentieth of its error
 
 
 class TermRow(NamedTuple):
@@ -45,9 +47,9 @@ def term_rows(queries: Queries) -> list[TermRow]:
         bound, effect = state.terms[k], TermQueries(queries, k, trend=True)
         row = TermRow(
             repr(bound.term),
-            "" if bound.parent is None else "nugget",
-            effect.df,
-            effect.rank if effect.lambdas else NAN,
+            "" if bound.owner is None else "missing" if bound.parent is None else "nugget",
+            float(inference.estimates().dfs[k]),
+            effect.rank if effect.lambdas and not effect.block.gaps else NAN,
             *inference.test((k,)),
             float(inference.concurvities()[k]),
         )
@@ -63,14 +65,16 @@ def term_rows(queries: Queries) -> list[TermRow]:
             and not (names or bound.options.fix_lambda)
             and row.df < free + 1e-3
         )
-        rows.append(row._replace(note=_unpenalized(bound, effect.block) * stiff))
+        vanished = bound.select and row.df < _VANISHED
+        note = "vanished" if vanished else _unpenalized(bound, effect.block) * stiff
+        rows.append(row._replace(note=_SEARCHED if bound.found else note))
         rows += [TermRow(row.term, name, **part) for name, part in zip(names, parts, strict=True)]
     return rows
 
 
 def _unpenalized(bound: Bound, block: Block) -> str:
     """What a term is when its smooth part has vanished."""
-    if len(bound.kernels) != 1:
+    if len(bound.kernels) != 1 or bound.product:
         return ""
     space = block.margins[0].placement.space
     if space.null_size == 1:
@@ -86,7 +90,8 @@ def _origin(state: State) -> str:
     kinds = {
         "curves at their means": any(b.kernels and not b.shrunk for b in terms),
         "slopes at their columns' means": any(k.origin for k in blocks),
-        "first levels": any(b.picture == "levels" and not b.shrunk for b in terms),
+        "first levels": any(b.picture == "levels" and not (b.shrunk or b.product) for b in terms)
+        and not state.settings.keep,
         "random levels at zero": any(b.shrunk and b.parent is None for b in terms),
     }
     found = [name for name, present in kinds.items() if present]
@@ -116,7 +121,7 @@ def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
     found = [[row("intercept", b[0] + state.predictor.shift, errors[0], _origin(state))]]
     for piece, _, span in basis.entries[1 : len(basis.fixed)]:
         listed = state.terms[piece.term].coefficients(
-            state.schema, state.predictor.design.blocks[piece.term + 1]
+            state.schema, state.predictor.design.blocks[piece.term + 1], piece
         )
         pairs = zip(listed, range(span.start, span.stop), strict=False)
         found.append(

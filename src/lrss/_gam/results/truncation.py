@@ -25,11 +25,11 @@ def left_out(state: State, mu: Floats | None = None) -> Iterator[tuple[Piece, Fl
     basis, own, _ = state.smoothing
     mu = own if mu is None else mu
     for piece, rank, slot in zip(basis.penalized, basis.ranks, basis.slots, strict=True):
-        if piece.columns is None or state.terms[piece.term].options.rank:
+        if piece.columns is None or piece.whole or state.terms[piece.term].options.rank:
             continue
         variances = np.atleast_2d(piece.sizes)[:, rank:] + mu[slot, None]
         root = piece.columns[..., piece.free + rank :] / np.sqrt(variances)[:, None]
-        margin = state.predictor.design.blocks[piece.term + 1].margins[0]
+        margin = next(iter(state.predictor.design.blocks[piece.term + 1].margins), None)
         if isinstance(margin, Patches):
             outer = np.zeros((1, margin.size, len(margin.tensor.outer)))
             outer[0, margin.tensor.outer] = np.linalg.cholesky(margin.tensor.outer_covariance())
@@ -40,8 +40,10 @@ def left_out(state: State, mu: Floats | None = None) -> Iterator[tuple[Piece, Fl
 
 def add_to_levels(blocks: Floats, piece: Piece, root: Floats, sign: float = 1.0) -> None:
     """Adds root root' to a term's [level, column, column]."""
+    if root.shape[1] > blocks.shape[1]:  # it spans the levels, of which a row meets only one
+        root = root.reshape(*blocks.shape[:2], -1)
     first = piece.level or 0
-    blocks[first : first + piece.copies] += sign * root @ root.swapaxes(1, 2)
+    blocks[first : first + len(root)] += sign * root @ root.swapaxes(1, 2)
 
 
 def add_left_out(state: State, covariance: Matrix) -> None:
@@ -50,15 +52,18 @@ def add_left_out(state: State, covariance: Matrix) -> None:
 
 
 def remainder(state: State, term: int, batch: Batch, order: int) -> Any:
-    """The prior variance, at unit scale, of a curve outside its block's span and its domain."""
+    """The prior variance, at unit scale, of a curve outside its block's span and its domain; and
+    of a term in a row that lacks its value, if the fit saw none."""
     return remainders(state, term, batch, order, [state.smoothing.mu])[0]
 
 
 def remainders(state: State, term: int, batch: Batch, order: int, mus: list[Floats]) -> list[Any]:
     """As `remainder` at each of several mu, from one pass over the rows."""
     block, bound = state.predictor.design.blocks[term + 1], state.terms[term]
-    if len(block.margins) != 1 or bound.options.rank:
-        return [0.0] * len(mus)
+    present = block.present(batch)
+    of_gaps = 0.0 if present is None else block.unknown * (1 - present) * (not order)
+    if len(block.margins) != 1 or bound.product or bound.options.rank:
+        return [of_gaps] * len(mus)
     (margin,), held = block.margins, block.within(batch)
     if isinstance(margin, Splines):
         rest = _of_splines(margin, held, order)
@@ -69,11 +74,11 @@ def remainders(state: State, term: int, batch: Batch, order: int, mus: list[Floa
     else:
         rest = margin.prior_left_out(held.points(margin.variables), order)
     lambdas = state.smoothing.columns.lambdas_of(term)
-    which = -1 if block.levels is None or bound.shrunk else batch.codes[block.levels]
-    found = [rest / mu[lambdas][which] for mu in mus]
-    if block.factor is None:
-        return found
-    return [each * batch.numbers[block.factor] ** 2 for each in found]
+    which = -1 if bound.shrunk else 0 if block.levels is None else batch.codes[block.levels]
+    if block.factor is not None:
+        rest = rest * batch.numbers[block.factor] ** 2
+    rest = rest if present is None else np.where(present > 0, rest, 0.0)
+    return [rest / mu[lambdas][which] + of_gaps for mu in mus]
 
 
 def _of_splines(margin: Splines, batch: Batch, order: int) -> Floats:

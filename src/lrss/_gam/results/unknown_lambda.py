@@ -17,6 +17,7 @@ from .truncation import add_to_levels, left_out
 
 _WELL_KNOWN = 100.0  # df for each lambda, from which its error widens a band by under 1%
 _RULED_OUT = 25.0  # a rise in V. Beyond it, a vast variance could still outweigh a tiny chance.
+_BELOW_LEAST = 1.0  # in V, by which another lambda may seem to do better than the fit's
 _ROUNDING = 1e-13  # the data's share of a direction's precision, below which it is not known
 _STEP = 0.5  # in rho
 _BELOW = 2.0  # how far in rho the average goes beyond the piece's least size
@@ -109,7 +110,7 @@ def _averaged(
     rises = (mu * gains * b**2 / scale + np.log(kept / ratios)).sum(axis=2)
     rises = rises if len(mu) > 1 else rises.sum(axis=0, keepdims=True)
     # V is least at the fit, so where it seems far lower the quadratic model has failed.
-    allowed = (shifts >= lowest) & (rises < _RULED_OUT) & (rises > -_RULED_OUT / 5)
+    allowed = (shifts >= lowest) & (rises < _RULED_OUT) & (rises > -_BELOW_LEAST)
     allowed = np.logical_and.accumulate((allowed | (shifts >= 0))[:, ::-1], axis=1)[:, ::-1]
     logs = np.where(allowed, -(rises + shifts) / 2, -np.inf)
     weights = np.exp(logs - logs.max(axis=1, keepdims=True))

@@ -11,7 +11,7 @@ from ..._data.neighbours import spread_positions
 from ..._data.rows import contiguous
 from ..._data.survey import Survey, survey_chunk
 from ..._types import EPSILON, Floats
-from .source import Batch, Source, as_floats
+from .source import Batch, Source, as_floats, mask_of
 
 # Rows sampled from a batch: to place knots, to choose centres among, and to outline a map.
 FOR_KNOTS, FOR_CENTRES, FOR_OUTLINE = 1024, 8192, 256
@@ -115,6 +115,11 @@ def _distinct(points: Floats, counts: Floats | None) -> tuple[Floats, Floats]:
     ).astype(np.float64)
 
 
+def _present(batch: Batch, keys: tuple[int, ...], values: Any) -> Any:
+    mask = batch.present(keys)
+    return values if mask is None else values[mask > 0]
+
+
 class Census(NamedTuple):
     survey: Survey  # of y, with the offset in the place of x
     log_weight: float  # the sum of log w
@@ -123,6 +128,7 @@ class Census(NamedTuple):
     spreads: dict[tuple[int, ...], Spread]  # by the variables that each is of
     counts: dict[int, Floats]  # of each variable's levels
     lookups: dict[int, ties.Values]  # those made so far
+    gaps: frozenset[int] = frozenset()  # the variables that some row lacks
 
     @classmethod
     def of(
@@ -137,14 +143,23 @@ class Census(NamedTuple):
                 0.0 if offset is None else float(offset.sum()),
                 survey.y_sum.item() if w is None else float(w @ y),
                 {
-                    keys: Spread.of([batch.numbers[key] for key in keys], size)
+                    keys: Spread.of(
+                        [_present(batch, keys, batch.numbers[key]) for key in keys], size
+                    )
                     for keys, size in groups.items()
                 },
                 {
-                    key: np.bincount(batch.codes[key], minlength=size).astype(np.float64)
+                    key: np.bincount(
+                        _present(batch, (key,), batch.codes[key]), minlength=size
+                    ).astype(np.float64)
                     for key, size in levels.items()
                 },
                 {},
+                frozenset(
+                    mask_of(key)
+                    for key, x in batch.numbers.items()
+                    if key <= mask_of(0) and not x.all()
+                ),
             )
 
     def values(self, key: int) -> ties.Values:
@@ -157,11 +172,17 @@ class Census(NamedTuple):
     def recounted(self, source: Source) -> "Census":
         """With the same columns, and the y and weights of other rows."""
         other = source.fold(partial(Census.of, {}, {}), Census.merged)
-        return other._replace(spreads=self.spreads, counts=self.counts, lookups=self.lookups)
+        return other._replace(
+            spreads=self.spreads, counts=self.counts, lookups=self.lookups, gaps=self.gaps
+        )
 
     @property
     def rows(self) -> int:
         return self.survey.rows
+
+    @property
+    def mean_offset(self) -> float:
+        return self.offset / self.rows
 
     @property
     def is_weighted(self) -> bool:
@@ -176,6 +197,7 @@ class Census(NamedTuple):
             {keys: spread.merged(other.spreads[keys]) for keys, spread in self.spreads.items()},
             {key: counts + other.counts[key] for key, counts in self.counts.items()},
             {},
+            self.gaps | other.gaps,
         )
 
     @property

@@ -19,7 +19,10 @@ T = TypeVar("T")
 class DaskReader(Reader):
     """Only the columns that are `used` are read, if those are known."""
 
-    def __init__(self, used: set[Hashable] | None, X: Any, y: Any, w: Any, offset: Any) -> None:
+    def __init__(
+        self, used: set[Hashable] | None, formula: Any, X: Any, y: Any, w: Any, offset: Any
+    ) -> None:
+        self._formula = formula
         if isinstance(X, dict):
             *given, y, w, offset = collected((*X.values(), y, w, offset))
             X = dict(zip(X, given, strict=True))
@@ -39,10 +42,12 @@ class DaskReader(Reader):
         arguments = {"y": y, "sample_weight": w, "offset": offset} | columns
         self._blocks = aligned_blocks(arguments)
         stand_ins = [_stand_in(value) for value in arguments.values()]
-        super().__init__(_given(self._names, stand_ins[0], None, None, *stand_ins[3:]))
+        super().__init__(_given(self._names, formula, stand_ins[0], None, None, *stand_ins[3:]))
 
     def fold(self, task: Callable[[Given], T], merge: Callable[[T, T], T]) -> T:
-        return fold_blocks(partial(_on_block, self._names, task), merge, self._blocks)
+        return fold_blocks(
+            partial(_on_block, self._names, self._formula, task), merge, self._blocks
+        )
 
     def source(self, rules: Rules, n_threads: int | None) -> Source:
         return OnDask(self, partial(_clean, rules), n_threads or 1)
@@ -59,15 +64,24 @@ def _stand_in(value: Any) -> Any:
     return getattr(value, "iloc", value)[:2] if np.shape(value) else None
 
 
-def _given(names: list[Hashable] | None, y: Any, w: Any, offset: Any, *columns: Any) -> Given:
+def _given(
+    names: list[Hashable] | None, formula: Any, y: Any, w: Any, offset: Any, *columns: Any
+) -> Given:
     return Given.of(
-        columns[0] if names is None else dict(zip(names, columns, strict=True)), y, w, offset
+        columns[0] if names is None else dict(zip(names, columns, strict=True)),
+        y,
+        w,
+        offset,
+        None,
+        formula,
     )
 
 
-def _on_block(names: list[Hashable] | None, task: Callable[[Given], T], *block: Any) -> T:
+def _on_block(
+    names: list[Hashable] | None, formula: Any, task: Callable[[Given], T], *block: Any
+) -> T:
     with serial_blas:
-        return task(_given(names, *block))
+        return task(_given(names, formula, *block))
 
 
 def _clean(rules: Rules, given: Given) -> Batch:

@@ -38,8 +38,11 @@ class Given(NamedTuple):
     offset: Any
 
     @classmethod
-    def of(cls, X: Any, y: Any, w: Any, offset: Any, fitted: Names = None) -> "Given":
-        if y is None:
+    def of(
+        cls, X: Any, y: Any, w: Any, offset: Any, fitted: Names = None, formula: Any = None
+    ) -> "Given":
+        """A formula may find y, and its trials, in X."""
+        if y is None and not (formula and formula.response):
             raise ValueError(Y_IS_NONE)
         if isinstance(X, dict) and not hasattr(X, "nnz"):
             *columns, y, w, offset = computed(*X.values(), y, w, offset)
@@ -47,7 +50,8 @@ class Given(NamedTuple):
         else:
             X, y, w, offset = computed(X, y, w, offset)
         table = X if isinstance(X, Table) else Table(X, fitted=fitted)
-        response = Table(y, "y")
+        y, w = formula.response_in(table, y, w) if formula else (y, w)
+        response = y if isinstance(y, Table) else Table(y, "y")
         if len(response.labels) > 1:
             raise ValueError(
                 f"y has {len(response.labels)} columns; a GAM fits one, of shape (n,)."
@@ -132,7 +136,9 @@ class Columns:
 
     def add(self, labels: tuple[Hashable, ...], how: Kernel | str, term: object) -> int:
         """The variable for these columns, read in this way for a term."""
-        columns = tuple(find_column(self.table, label) for label in labels)
+        return self.add_columns(tuple(find_column(self.table, each) for each in labels), how, term)
+
+    def add_columns(self, columns: tuple[int, ...], how: Kernel | str, term: object) -> int:
         for key, (others, way, _) in enumerate(self._wanted):
             if others == columns and way == how:
                 return key
@@ -149,7 +155,9 @@ class Columns:
         new = {key: reading for key, reading in zip(keys, readings, strict=True)}
         new = {key: reading for key, reading in new.items() if key not in self._seen}
         if new:
-            found = self.reader.fold(partial(_look, list(new.values())), _merged)
+            found = self.reader.fold(
+                partial(_look, list(new.values()), self.table.derived), _merged
+            )
             self._seen |= dict(zip(new, found, strict=True))
         return [self._seen[key] for key in keys]
 
@@ -172,6 +180,13 @@ class Columns:
                 self.doubts.append(f"{error} It is taken as labels.")
                 self._notations[column] = None
         return self._notations[column] is None
+
+    def span(self, label: Hashable) -> float:
+        """From a column's least value to its greatest; for times, in seconds."""
+        task = partial(_ends, find_column(self.table, label), self.table.derived)
+        ends = self.reader.fold(task, list.__add__)
+        span = max(ends) - min(ends) if ends else 0.0
+        return float(span / np.timedelta64(1, "s") if isinstance(span, np.timedelta64) else span)
 
     def levels(self, label: Hashable) -> tuple[Hashable, ...]:
         (seen,) = self.look([((find_column(self.table, label),), LEVELS)])
@@ -196,7 +211,10 @@ class Columns:
                 f"y has {len(outcomes)} different labels, but the binomial needs two; pass two "
                 "labels, or proportions from 0 to 1."
             )
-        return Schema(self.table.labels, self.table.names, tuple(variables)), outcomes
+        table = self.table
+        return Schema(
+            table.labels, table.names, tuple(variables), None, (*table.derived,)
+        ), outcomes
 
     def _variable(
         self, columns: tuple[int, ...], how: Kernel | str, term: object, seen: _Seen
@@ -233,8 +251,10 @@ class Columns:
         return Variable(column, axis, notation=notation)
 
 
-def _look(readings: Sequence[tuple[tuple[int, ...], Kernel | str]], given: Given) -> list[_Seen]:
-    found = []
+def _look(
+    readings: Sequence[tuple[tuple[int, ...], Kernel | str]], derived: Any, given: Given
+) -> list[_Seen]:
+    found, given.table.derived = [], derived
     for columns, how in readings:
         table, columns = (given.y, (0,)) if columns == (-1,) else (given.table, columns)
         if isinstance(how, str) or table.holds_text(columns[0]):
@@ -255,6 +275,14 @@ def _look(readings: Sequence[tuple[tuple[int, ...], Kernel | str]], given: Given
         blank = values.dtype.kind in "Mm" and np.isnat(values).all()
         found.append(_Seen(None, 0, axis._replace(origin=_LAST) if blank else axis))
     return found
+
+
+def _ends(column: int, derived: Any, given: Given) -> list[Any]:
+    given.table.derived = derived
+    values = given.table.values(column)
+    values = values[np.isfinite(values)]
+    values = values if values.dtype.kind in "Mm" else values.astype(np.float64)
+    return [values.min(), values.max()] if len(values) else []
 
 
 def _merged(ours: list[_Seen], theirs: list[_Seen]) -> list[_Seen]:

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._data.axis import Axis
+from ..._data.expressions import Recipe, recipe_in, sources
 from ..._data.frames import Names
 from ..._data.labels import Codes
 from ..._data.rows import refuse_rows
 from ..._data.table import Table
 from ..._errors import listed, warn
-from .source import Batch
+from .source import Batch, mask_of
 
 _UNSEEN = -2
 
@@ -27,6 +28,7 @@ class Variable(NamedTuple):
     more: tuple[int, ...] = ()  # further columns, whose combinations are the levels
     notation: str | None = None  # of numbers or dates that came as text
     zoned: bool | None = None  # whether levels that are times came with a zone
+    keeps: bool = False  # a row that lacks it still counts
 
     @property
     def columns(self) -> tuple[int, ...]:
@@ -38,6 +40,7 @@ class Schema(NamedTuple):
     names: Names  # the same, if they are names and not positions
     variables: tuple[Variable, ...]
     offset: int | None = None  # the variable that is added to the linear predictor
+    derived: tuple[tuple[Hashable, Recipe], ...] = ()  # further columns, after those of `labels`
 
     @property
     def known(self) -> Names:
@@ -45,14 +48,42 @@ class Schema(NamedTuple):
         return self.names or (self.labels if isinstance(self.labels[0], str) else None)
 
     def label(self, variable: int) -> Hashable:
-        labels = tuple(self.labels[column] for column in self.variables[variable].columns)
+        labels = tuple(map(self.column_label, self.variables[variable].columns))
         return labels if labels[1:] else labels[0]
+
+    def column_label(self, column: int) -> Hashable:
+        return self.labels[column] if column < len(self.labels) else self._derived(column)[0]
+
+    def is_cross(self, variable: int) -> bool:
+        """Whether its levels are the cells of crossed factors."""
+        column = self.variables[variable].column
+        return column >= len(self.labels) and self._derived(column)[1][0] == "cross"
+
+    def _derived(self, column: int) -> tuple[Hashable, Recipe]:
+        return self.derived[column - len(self.labels)]
 
     def title(self, variable: int) -> str:
         return f"X's column {self.label(variable)!r}"
 
     def columns(self, variables: Iterable[int]) -> set[int]:
-        return {column for key in variables for column in self.variables[key].columns}
+        """Those of the table, from which these variables are read or worked out."""
+        own = {column for key in variables for column in self.variables[key].columns}
+        given = {j for j in own if j < len(self.labels)}
+        return given.union(*(sources(self._derived(j)[1]) for j in own - given))
+
+    def _with_derived(self, table: Table, places: dict[int, int]) -> dict[int, int]:
+        """And the places of the derived columns whose sources are there."""
+
+        def moved(recipe: Recipe) -> Recipe:
+            if recipe[0] in ("column", "constant"):
+                return ("column", places[recipe[1]]) if recipe[0] == "column" else recipe
+            return recipe[0], *map(moved, recipe[1:])
+
+        return places | {
+            j: table.derive(label, moved(recipe))
+            for j, (label, recipe) in enumerate(self.derived, len(self.labels))
+            if set(sources(recipe)) <= places.keys()
+        }
 
     def pooled(self, batch: Batch) -> Batch:
         """With one code for all the unseen levels of a variable, as a block has."""
@@ -72,7 +103,8 @@ class Schema(NamedTuple):
         columns = sorted(self.columns(wanted))
         if table.bare and len(columns) > 1:
             table = table.as_one_row()
-        places, opened = self._locate(table, columns), [k for k in wanted if self.variables[k].open]
+        places = self._with_derived(table, self._locate(table, columns))
+        opened = [k for k in wanted if self.variables[k].open]
         own = {
             k: table.categories(*map(places.__getitem__, self.variables[k].columns)).levels
             for k in opened
@@ -89,7 +121,7 @@ class Schema(NamedTuple):
     def _unseen(self, table: Table, places: dict[int, int], key: int, row: int) -> ValueError:
         variable = self.variables[key]
         labels, title = (
-            table.categories(places[variable.column]),
+            table.categories(*map(places.__getitem__, variable.columns)),
             table.title(places[variable.column]),
         )
         return ValueError(
@@ -102,7 +134,8 @@ class Schema(NamedTuple):
         self, table: Table, wanted: Iterable[int], places: dict[int, int] | None = None
     ) -> Batch:
         """`places` maps the fitted columns to the table's, if they differ."""
-        numbers, codes = {}, {}
+        numbers, codes = dict[int, Any](), dict[int, Any]()
+        table.derived = list(self.derived) if places is None else table.derived
         for key in wanted:
             variable = self.variables[key]
             index, *more = (j if places is None else places[j] for j in variable.columns)
@@ -111,6 +144,12 @@ class Schema(NamedTuple):
             else:
                 values = table.values(index, variable.notation, variable.axis.kind == "dates")
                 numbers[key] = variable.axis.numbers(values, table.title(index))
+            if variable.keeps:
+                own, lacks = (
+                    (codes, codes[key] == -1) if key in codes else (numbers, np.isnan(numbers[key]))
+                )
+                if lacks.any():
+                    own[key], numbers[mask_of(key)] = np.where(lacks, 0, own[key]), 1.0 - lacks
         return Batch(numbers, codes, np.broadcast_to(0.0, table.length))
 
     def _locate(self, table: Table, columns: list[int]) -> dict[int, int]:
@@ -143,6 +182,8 @@ def find_column(table: Table, label: Hashable) -> int:
         raise ValueError(f"X has {count} columns named {label!r}; rename or drop all but one.")
     if table.has_positions and type(label) is int and 0 <= label < len(table.labels):
         return label
+    if recipe := recipe_in(label, table.labels):
+        return recipe[1] if recipe[0] == "column" else table.derive(label, recipe)
     raise ValueError(f"X has no column {label!r}; use one of {listed(table.labels)}.")
 
 
@@ -173,7 +214,7 @@ def counted_rows(
 
     With `finite`, only the weights' numbers are looked through.
     """
-    named = [(titles[key], values) for key, values in batch.numbers.items()]
+    named = [(titles[key], values) for key, values in batch.numbers.items() if key >= 0]
     named = [] if finite else [*named, ("y", batch.y), ("offset", batch.offset)]
     named.append(("sample_weight", batch.w))
     with np.errstate(over="ignore", invalid="ignore"):

@@ -1,6 +1,7 @@
 """Where a GAM's rows come from. A fit sees them only through `fold`, so they may be Dask's."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -20,8 +21,16 @@ _MOST_TALLIED = 2**19  # rows, up to which a few more bytes for each are no burd
 PART = 2**15  # rows converted at a time, which stay in the cache
 
 
+def mask_of(key: int) -> int:
+    """Among a batch's numbers: 1 where this variable has a value, and 0 where a filler stands."""
+    return -2 - key
+
+
 class Batch(NamedTuple):
-    """Rows, as views of any type and layout. Each variable is numbers, or the codes of levels."""
+    """Rows, as views of any type and layout. Each variable is numbers, or the codes of levels.
+
+    A variable whose gaps are kept has a mask too, if it has any here.
+    """
 
     numbers: dict[int, Any]
     codes: dict[int, NDArray[np.intc]]
@@ -38,13 +47,30 @@ class Batch(NamedTuple):
         """`w`, or a scalar 1 if there is none."""
         return 1.0 if self.w is None else self.w
 
+    @property
+    def has_gaps(self) -> bool:
+        return min(self.numbers, default=0) <= mask_of(0)
+
+    def present(self, variables: Iterable[int]) -> Any:
+        """The mask of the rows that have all of these, or None if every row has."""
+        masks = [self.numbers[mask_of(k)] for k in variables if mask_of(k) in self.numbers]
+        return reduce(np.multiply, masks) if masks else None
+
+    def where_present(self, variables: Iterable[int]) -> "Batch":
+        mask = self.present(variables) if self.has_gaps else None
+        return self if mask is None else self.take(mask > 0)
+
     def points(self, variables: tuple[int, ...]) -> Any:
         columns = [self.numbers[key] for key in variables]
         return columns[0] if len(columns) == 1 else np.column_stack(columns)
 
     def among(self, key: int, values: Values) -> NDArray[np.intc]:
         """The places of a variable's numbers among its distinct values, which may be known."""
-        return self.codes[key] if key in self.codes else values.codes(self.numbers[key])
+        return self.codes[key] if key in self.codes else self.places_among(key, values)
+
+    def places_among(self, key: int, values: Values) -> NDArray[np.intc]:
+        codes, mask = values.codes(self.numbers[key]), self.present([key])
+        return codes if mask is None else np.where(mask > 0, codes, np.intc(len(values.points)))
 
     def take(self, which: Any) -> "Batch":
         return Batch(
@@ -168,7 +194,7 @@ class InMemory(Source):
         if self._batch.rows > _MOST_TALLIED:
             return self
         batch = self.whole().packed()
-        codes = {key: values.codes(batch.numbers[key]) for key, values in distinct.items()}
+        codes = {key: batch.places_among(key, values) for key, values in distinct.items()}
         return InMemory(batch._replace(codes=batch.codes | codes), None, self.n_threads)
 
     def note(self, coded: Callable[[Batch], Batch]) -> None:

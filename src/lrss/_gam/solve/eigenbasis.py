@@ -65,6 +65,7 @@ class Eigenbasis:
             block, span, grouped = design.blocks[k + 1], design.spans[k + 1], k + 1 in design.places
             grams = _grams(layout, design, sums, k, mus.get(k))
             own = Own(k, block, span, grams, sums.ones[span].reshape(block.n_levels, -1), grouped)
+            own = own if grouped else own._replace(whole=sums.gram.table[span, span])
             old = earlier and earlier.made.get(k)
             same = old and old.own.block is block and old.own.grouped == grouped
             if old and same and old.beside_nugget == (k in nuggets) and not bound.options.df:
@@ -72,7 +73,7 @@ class Eigenbasis:
                 reused.add(k)
             else:
                 pieces = bound.pieces(own)
-            made[k] = _Made(own._replace(grams=np.empty(0)), k in nuggets, pieces)
+            made[k] = _Made(own._replace(grams=np.empty(0), whole=None), k in nuggets, pieces)
         pieces = [piece for each in made.values() for piece in each.pieces]
         fixed, free = identified(
             layout, design, plain or sums, [p for p in pieces if p.sizes is None]
@@ -146,6 +147,8 @@ class Eigenbasis:
                 sizes = grams.ravel().copy()
             else:
                 own = grams if piece.copies > 1 else grams[piece.level or 0]
+                if own.shape[-1] < piece.columns.shape[-2]:  # it spans the levels
+                    own = sums.gram.table[piece.rows, piece.rows]
                 sizes = np.maximum(sizes_of(own, piece.columns[..., piece.free :]), 1e-300)
                 if piece.copies == 1:
                     sizes = np.maximum.accumulate(sizes[::-1])[::-1]

@@ -17,6 +17,7 @@ from .layout import Layout
 from .sums import FitDesign, Sums
 
 _COLLINEAR = 1e-10  # the share of a column that the others leave, at which it loses six digits
+_ALIASED = 1e-9  # the same for a crossed term, whose column is then dropped
 _NEGLIGIBLE = 1e-6  # of a unit vector's entries, once rounding has passed through two solves
 
 
@@ -49,20 +50,35 @@ def identified(
     """From each term's unpenalized piece: those of the top, and those of grouped terms."""
     schema, terms = layout.schema, layout.terms
     fixed, grouped = [Piece(-1, design.spans[0], None)], dict[int, Free]()
-    for piece in sorted(raw, key=lambda p: (p.term + 1 in design.places, len(terms[p.term].uses))):
-        bound = terms[piece.term]
+    used = [schema.columns(bound.uses) for bound in terms]
+    for piece in sorted(raw, key=lambda p: (p.term + 1 in design.places, len(used[p.term]))):
+        bound, own = terms[piece.term], used[piece.term]
+        shares = [p for p in fixed[1:] if own & used[p.term]]
+        if bound.is_crossed(schema):
+            piece = _without_aliases(sums, piece, [fixed[0], *shares])
         if not bound.kernels or not piece.width:
             fixed += [piece] * bool(piece.width)
             continue
-        own = schema.columns(bound.uses)
-        shares = [p for p in fixed[1:] if own & schema.columns(terms[p.term].uses)]
         partners = [fixed[0], *shares] if len(own) > 1 else []
-        free = _held_apart(layout, design, sums, piece, partners, has_means=bool(grouped))
+        free = _held_apart(
+            layout, design, sums, piece, partners, bool(grouped) or not bound.level_means
+        )
         if piece.term + 1 in design.places:
             grouped[piece.term] = free
         elif (dense := free.as_piece(piece)).width:
             fixed.append(dense)
     return sorted(fixed, key=lambda piece: piece.term), grouped
+
+
+def _without_aliases(sums: Sums, piece: Piece, partners: list[Piece]) -> Piece:
+    """Without each column that the partners and the columns before it span, as R drops them."""
+    gram, first = _gram([*partners, piece], sums.gram.table), _size(partners)
+    whole, kept = gram.diagonal().copy(), []
+    for k in range(len(gram)):
+        if gram[k, k] > _ALIASED * whole[k]:
+            gram[k + 1 :, k + 1 :] -= np.outer(gram[k + 1 :, k], gram[k, k + 1 :] / gram[k, k])
+            kept += [k - first] * (k >= first)
+    return piece._replace(columns=piece.columns[:, kept])
 
 
 def _held_apart(
@@ -75,9 +91,9 @@ def _held_apart(
 ) -> Free:
     """`has_means` says that another term of the same group has a mean for each level."""
     count, width, raw = piece.copies, piece.width, piece.columns
-    totals = sums.ones[piece.rows].reshape(count, -1) @ raw  # of each function, in each level
-    columns = np.broadcast_to(raw, (count, *raw.shape))
+    columns = np.broadcast_to(raw, (count, *raw.shape[-2:]))
     if piece.centred:
+        totals = sums.ones[piece.rows].reshape(count, -1) @ raw  # of each function, in each level
         rows = np.maximum(totals[:, :1], 1)
         by_level = columns - raw[:, :1] * ((totals / rows) * (np.arange(width) > 0))[:, None]
         if count == 1 and not partners:

@@ -71,7 +71,10 @@ class _Secant:
 class Iteration(Route):
     def __init__(self, task: Task, family: Family, design: FitDesign, start: Start | None) -> None:
         self.task, self.family, self.design = task, family, design
-        self._first = self._working_pass(start)
+        self._unit = (
+            family.link.unit(task.shift + task.layout.census.mean_offset) ** family.reweighted
+        )
+        self._first, self._left_range = self._working_pass(start), False
         self._passes, self._exact = 0, False
         self._tilted: Sums | None = None  # the last pass that took the leverages
         self.lends_basis = self._chosen = start is not None
@@ -85,9 +88,10 @@ class Iteration(Route):
     def _working_pass(self, start: Start | None) -> Sums:
         """One step of Fisher scoring from an earlier fit, or from y."""
         family, shift = self.family.light(), np.array([self.task.shift])
+        shift += self.task.layout.census.mean_offset * bool(family.stated_link)
         typical = family.working(Batch({}, {}, family.link.mean(shift)), shift)[3, 0]
-        wild = _WILD_EVENT if family.discrete else _WILD * family.link.reach
-        link = start.link if start else partial(family.start, self.task.shift)
+        wild = _WILD_EVENT * self._unit if family.discrete else _WILD * family.link.reach
+        link = start.link if start else partial(family.linked_start, self.task.shift)
         wanted = Pass(family.row(), ones=True, start=link, working=(_VANISHED * typical, wild))
         return wanted.over(self.task.source, FitPredictor(self.design, None, self.task.shift))
 
@@ -105,13 +109,19 @@ class Iteration(Route):
     @property
     def _variance(self) -> float:
         """Of a typical row's linear predictor."""
-        return self.fit.df * self.fit.solution.scale / self.fit.sums.gram.table[0, 0]
+        return (
+            self.fit.df
+            * self.fit.solution.scale
+            / abs(self.fit.sums.gram.table[0, 0])
+            / self._unit**2
+        )
 
     def roughly(self) -> Outcome:
         error = max(self._variance, self.fit.df / self.task.layout.census.rows)  # or a leverage
         at, first = self.fit.solution, self._first
         step = (first.totals.pearson - at.squares + at.penalty) / first.gram.table[0, 0]
-        if self.lends_basis and self.family.reweighted and max(error, step) < _WELL_INFORMED:
+        unbounded = self.family.reweighted and not self.family.link.is_bounded
+        if self.lends_basis and unbounded and max(error, step) < _WELL_INFORMED:
             return Outcome(self.fit, self.family)  # one step from a fit on other cells is enough
         return self._run(np.inf)
 
@@ -154,7 +164,9 @@ class Iteration(Route):
                 fit = found
             self._advance(here, fit, stepping, secant if tol < np.inf else None)
             if self._move < enough and tol == np.inf:
-                return Outcome(self.fit, self.family)
+                return Outcome(
+                    self._last_sound() if self.family.link.is_bounded else self.fit, self.family
+                )
             if self._move < enough and (checked := self._check(max(tol, enough))):
                 return Outcome(self.fit, self.family, checked=checked)
         return self._given_up()
@@ -176,6 +188,7 @@ class Iteration(Route):
         family, layout, choice = self.family, self.task.layout, self._next.choice
         wanted = Pass(
             family.row(),
+            unit=self._unit,
             spread=family.spread_of_squares,
             shape=family.nudged,
             covariance=self._leverages(tol),
@@ -190,7 +203,11 @@ class Iteration(Route):
             stepping = self._selector(sums, self._last[:2])
             self._next = here = stepping.held(choice, self._next.solution)
             scale, gain = here.solution.scale, here.gain()
-            size = sums.gram.table[0, 0] if family.reweighted else scale * layout.census.rows
+            size = (
+                sums.gram.table[0, 0] * self._unit**2
+                if family.reweighted
+                else scale * layout.census.rows
+            )
             if gain < max(_NEAR * abs(size), 1e-6 * scale) or self._passes >= _MOST_PASSES:
                 break
         if not family.reweighted:  # lambdas go by the expected curvature, which stays
@@ -213,12 +230,17 @@ class Iteration(Route):
             self._passes += 1
             null = before is None and wanted.covariance is None  # the last point is the null model
             # A vanishing observed curvature is what makes most wild steps.
-            self._cautious = shortened > 1 and self.family.reweighted and not self.family.canonical
+            self._cautious = (
+                self.family.reweighted
+                and not self.family.canonical
+                and (shortened > 1 or bool(self.family.stated_link and not self._chosen))
+            )
             sums = wanted._replace(null=null, cautious=self._cautious).over(
                 source, fit.predictor(b)
             )
             before, known = (sums.totals.null_deviance, True) if null else (before, known)
             value = (sums.deviance + penalty_at(fit.solution, b) + owed) / (1 + 1e-10)
+            self._left_range |= sums.deviance == np.inf and self.family.link.is_bounded
             if before is None:
                 before = self._first.deviance  # its quadratic model is enough to catch a wild step
             if not (known or value <= before + penalty):  # the family's parameters have changed
@@ -281,11 +303,18 @@ class Iteration(Route):
         return sums if near else None
 
     def _given_up(self) -> Outcome:
+        if self._left_range:
+            raise ValueError(
+                f'Under link="{self.family.link.name}" the best fit would take the mean out of its '
+                f'range in some rows; use link="{self.family.own_link.name}", or fewer terms.'
+            )
+        return Outcome(self._last_sound(), self.family, False)
+
+    def _last_sound(self) -> Fit:
         """At the last point that a pass accepted, whose deviance is known to be no wild one."""
-        selector = self.fit.selector
-        judged = selector.roughly(self.fit.solution, np.inf)
+        judged = self.fit.selector.roughly(self.fit.solution, np.inf)
         b = judged.columns.padded(self._last.coefficients, self._last.columns)
-        return Outcome(judged._replace(held=b), self.family, False)
+        return judged._replace(held=b)
 
     def _selector(self, sums: Sums, anchor: tuple[Truncation, Floats] | None) -> Selector:
         tilt = self._tilted.tilt if self._tilted else None
@@ -304,4 +333,4 @@ class Iteration(Route):
             return None
         self._travelled, covariance = 0.0, for_leverages(self.fit)
         largest = max(covariance.table.diagonal().max(), covariance.own.max(initial=0))
-        return covariance if largest * self.fit.solution.scale > tol**2 else None
+        return covariance if largest * self.fit.solution.scale > (tol * self._unit) ** 2 else None

@@ -68,7 +68,11 @@ class _Curve(NamedTuple):
 
 def _curves(fit: Fit, terms: set[int]) -> Iterator[tuple[int, _Curve]]:
     for j, (piece, slot) in enumerate(zip(fit.basis.penalized, fit.basis.slots, strict=True)):
-        for k, sizes in enumerate(np.atleast_2d(piece.sizes) if piece.term in terms else ()):
+        for k, sizes in enumerate(
+            np.atleast_2d(piece.sizes)
+            if piece.term in terms and (piece.plate or not piece.whole)
+            else ()
+        ):
             yield piece.term, _Curve(j, piece.level or k, slot.start + k, sizes)
 
 
@@ -81,7 +85,7 @@ def residuals_of(
         k
         for k, (bound, block) in enumerate(zip(layout.terms, blocks, strict=True))
         if len(block.margins) == 1
-        and not (block.margins[0].exact or bound.options.rank or bound.shrunk)
+        and not (block.margins[0].exact or bound.options.rank or bound.shrunk or bound.product)
     }
     for k, curve in _curves(fit, terms - skipped - layout.nuggets.keys()):
         mus.setdefault(k, []).append(float(np.exp(fit.solution.rho[curve.slot])))
@@ -181,6 +185,8 @@ def _in_sample(block: Block, mus: list[float], batch: Batch, kept: Floats) -> _S
     (margin,), sums = block.margins, np.zeros((block.n_levels, block.level_size))
     assert not isinstance(margin, Splines)
     weights = kept[0].clip(0) * (1 if block.factor is None else batch.numbers[block.factor] ** 2)
+    if (present := block.present(batch)) is not None:
+        batch, kept, weights = batch.take(present > 0), kept[:, present > 0], weights[present > 0]
     if isinstance(margin, Plate):
         sums = meshing.in_bins(margin, batch.points(margin.variables), weights)
     if not batch.rows:

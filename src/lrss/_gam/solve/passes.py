@@ -24,6 +24,7 @@ class Pass(NamedTuple):
     gram: bool = True
     expected: bool = False  # the Gram matrix takes the expected curvature, not the observed
     cautious: bool = False  # or the larger of the two
+    unit: float = 1.0  # as `Link.unit`
     ones: bool = False
     null: bool = False  # the totals of a model with the shift alone. Not beside leverages.
     spread: tuple[float, float] | None = None  # as `Family.spread_of_squares`

@@ -10,7 +10,7 @@ from ..._bases.mesh import Mesh
 from ..._bases.remeshing import beats_dense
 from ..._types import Floats
 from ..families.base import Family
-from ..terms.base import HIGHEST_RANK, Bound
+from ..terms.base import HIGHEST_RANK, MOST_PRODUCTS, Bound
 from ..terms.margins import MOST_CELLS, Margin, Patches, unevenness
 from ..terms.nugget import BoundNugget
 from . import meshing, nuggets
@@ -18,8 +18,6 @@ from .eigenbasis import Hint, Hints
 from .layout import Cells, Layout
 from .missed_detail import Residuals, finer_cells, residuals_of
 from .selection import Fit
-
-MOST_PRODUCTS = 2304  # of an interaction's two margins, as each product is a dense column
 
 # The share of a margin's functions that a fit may need. What lies beyond them all is then a fifth
 # of what tol allows, as a tail falls like rank^-7 for the cubic and rank^-3 for rough spaces.
@@ -60,6 +58,8 @@ class _Judge:
             if not margins or piece.whole:
                 continue
             cells, wanted = self.cells[k], self.wanted[k]
+            if layout.terms[k].found:
+                continue
             if layout.terms[k].options.rank:
                 self.missing |= {k} if _plainly_missing(fit, j) else set()
             elif fit.needs[j] > HIGHEST_RANK:
@@ -215,7 +215,7 @@ class _Judge:
         finer, self.next = self._smallest(), self._on(self.meshes)
         for k, counts in enumerate(self.wanted):
             if tuple(counts) != finer[k]:
-                allowed = _within_limits(counts)
+                allowed = _within_limits(counts, finer[k], self.next, k)
                 if allowed == finer[k] or self.next.too_large(
                     [*finer[:k], allowed, *finer[k + 1 :]]
                 ):
@@ -263,9 +263,17 @@ def _growth(margin: Margin, layout: Layout, used: float) -> float:
     return _SPARE * used / trusted if isinstance(margin, Patches) else 2
 
 
-def _within_limits(counts: list[int]) -> tuple[int, ...]:
-    shrink = max(1.0, (np.prod(counts) / MOST_PRODUCTS) ** 0.5) if len(counts) == 2 else 1.0
-    return tuple(min(int(count / shrink + 1e-9), MOST_CELLS) for count in counts)
+def _within_limits(
+    counts: list[int], least: tuple[int, ...], layout: Layout, k: int
+) -> tuple[int, ...]:
+    bound, found = layout.terms[k], tuple(min(count, MOST_CELLS) for count in counts)
+    # Two curves' products are counted by their cells, which leaves out the splines at the ends.
+    most = MOST_PRODUCTS * (1.15 if len(bound.uses) == len(counts) == 2 else 1)
+    while (
+        bound.product and found != least and bound.size(layout.schema, layout.census, found) > most
+    ):
+        found = tuple(max(count * 15 // 16, low) for count, low in zip(found, least, strict=True))
+    return found
 
 
 def _plainly_missing(fit: Fit, j: int) -> bool:

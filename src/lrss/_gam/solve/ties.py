@@ -141,6 +141,7 @@ def with_ties(design: FitDesign, census: Census) -> FitDesign:
         for k, block in enumerate(design.blocks)
         if k not in design.places
         and (key := _only_variable(block)) is not None
+        and key not in census.gaps
         and (key in nuggets or _is_no_larger_by_value(block, key, census))
     }
     scalars = sum(not design.blocks[k].margins for k in tied)

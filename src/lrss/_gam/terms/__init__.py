@@ -1,6 +1,7 @@
 """The kinds of term. `base` has their contract, and `KINDS` lists those that a user can state."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from ..rows.reading import Columns
@@ -34,7 +35,7 @@ def as_terms(value: Any, name: str = "terms") -> tuple[Term, ...] | None:
         if kind_of(term) is None:
             raise ValueError(
                 f"{name} holds {term!r}; use a list of objects from lrss.terms, such as "
-                '[Smooth("age"), Categorical("sex")], or None to have them chosen.'
+                '[Smooth("age"), Categorical("sex")], a formula, or None to have them chosen.'
             )
     return listed
 
@@ -44,17 +45,30 @@ def labels_of(term: Term) -> set[Any]:
     return {*term.columns, _kind(term).by_of(term)} - {None}
 
 
-def bind(terms: Sequence[Term], columns: Columns) -> list[Bound]:
+def bind(
+    terms: Sequence[Term],
+    columns: Columns,
+    select: bool = False,
+    without_means: Sequence[Term] = (),
+) -> list[Bound]:
     """Refuses repeats, and puts a missing term before the one that needs it."""
     complete: list[Term] = []
-    seen = []
+    seen, without_means = [], list(without_means)
     for term in terms:
-        complete += _kind(term).needs(term, (*terms, *complete))
+        complete += (needed := _kind(term).needs(term, (*terms, *complete), columns))
+        without_means += needed * (term in without_means)
         if (key := (_kind(term), _kind(term).identity(term))) in seen:
             raise ValueError(f"terms has {term!r} repeated; give each term once.")
         seen.append(key)
         complete.append(term)
-    return [_kind(term).of(term, columns, complete) for term in complete]
+    return [
+        replace(
+            bound := _kind(term).of(term, columns, complete),
+            select=bound.selects(select),
+            level_means=term not in without_means,
+        )
+        for term in complete
+    ]
 
 
 def _kind(term: Term) -> type[Bound]:

@@ -25,6 +25,7 @@ from .margins import Margin, margin_for, placement_of
 from .pieces import Own, Piece
 
 HIGHEST_RANK = 1024
+MOST_PRODUCTS = 2304  # of an interaction's margins, as each product is a dense column
 _WIDEST_BY = 1e60  # a numeric `by` enters the lambdas' curvature in its fourth power
 
 
@@ -77,10 +78,16 @@ class Bound(ABC):
     kernels: tuple[Kernel, ...] = ()
     by: int | None = None
     placements: tuple[Placement, ...] = ()
+    select: bool = False  # all its functions are penalized, so that it can vanish
+    found: bool = False  # by a search, and not stated
+    level_means: bool = True  # a curve for each level comes with a mean for each
 
     stated: ClassVar[type[Term]]
     picture: ClassVar[Literal["levels", "curves", "bundle"]] = "curves"  # in more columns, a map
     shrunk: ClassVar[bool] = False  # its levels are random: one more stands for all those unseen
+    product: ClassVar[bool] = (
+        False  # of margins. Otherwise one margin makes it a curve or a surface.
+    )
     astir: ClassVar[float] = 0.3  # the chance that REML gives a lambda some df if none is due
     sample: ClassVar[int] = 0  # rows of its columns together that the census is to keep
 
@@ -98,7 +105,7 @@ class Bound(ABC):
         """Whether a file's variables and kernels are what `of` would have given."""
 
     @classmethod
-    def needs(cls, term: Any, terms: Sequence[Term]) -> list[Term]:
+    def needs(cls, term: Any, terms: Sequence[Term], columns: Columns) -> list[Term]:
         """Terms that must be in the model with this one, and are not."""
         return []
 
@@ -111,14 +118,26 @@ class Bound(ABC):
     def by_of(cls, term: Any) -> Hashable:
         return None
 
+    def selects(self, by_default: bool) -> bool:
+        return False
+
+    def is_crossed(self, schema: Schema) -> bool:
+        """Whether it is unpenalized and may span simpler terms, whose columns it then gives up."""
+        return False
+
     @property
     def options(self) -> Options:
         return Options()
 
     @property
     def parent(self) -> int | None:
-        """For a part that the user does not state, the term whose effect it belongs to."""
+        """For a nugget, its curve's term."""
         return None
+
+    @property
+    def owner(self) -> int | None:
+        """For any part that the user does not state, the term whose effect it belongs to."""
+        return self.parent
 
     @property
     def uses(self) -> tuple[int, ...]:
@@ -133,6 +152,15 @@ class Bound(ABC):
     @property
     def margin_variables(self) -> list[tuple[int, ...]]:
         return [self.variables] if self.kernels else []
+
+    @property
+    def samples(self) -> dict[tuple[int, ...], int]:
+        """Variables that the census is to keep some rows of together, and how many."""
+        return {self.variables: self.sample}
+
+    def with_widths(self, widths: tuple[int, ...]) -> Self:
+        """As a file gives them: the count of each margin's variables."""
+        return self
 
     @property
     def _outside_margins(self) -> tuple[int, ...]:
@@ -162,7 +190,7 @@ class Bound(ABC):
         """With its domains. Refuses columns that cannot carry it."""
         for key in self.variables:
             spread, name = census.spreads.get((key,)), f"column {schema.label(key)!r}"
-            if len(census.counts[key]) < 2 if spread is None else spread.lower == spread.upper:
+            if len(census.counts[key]) < 2 if spread is None else not spread.lower < spread.upper:
                 raise ValueError(
                     f"{name} is constant, which is too few distinct values for any effect; drop "
                     "the term."
@@ -208,7 +236,7 @@ class Bound(ABC):
         factor = next((k for k in self._outside_margins if schema.variables[k].axis), None)
         return Block(margins, self.grouping(schema), self.n_levels(schema), factor, origin, scale)
 
-    def coefficients(self, schema: Schema, block: Block) -> list[Coefficient]:
+    def coefficients(self, schema: Schema, block: Block, piece: Piece) -> list[Coefficient]:
         return []
 
     def deviations(self, count: int) -> list[str]:
@@ -218,6 +246,11 @@ class Bound(ABC):
     def places(self, census: Census) -> Floats:
         """A few fitted rows' values, a column a variable: enough for a rug or a map's outline."""
         spread = census.spreads.get(self.variables)
-        if spread is None or self.parent is not None:
+        if spread is None or self.owner is not None:
             return np.empty((0, len(self.variables)))
         return spread.outline()
+
+
+def parts_of(terms: Sequence[Bound], term: int) -> tuple[int, ...]:
+    """A term, and then the effect of its gaps and its nugget."""
+    return term, *(k for k, bound in enumerate(terms) if bound.owner == term)

@@ -33,7 +33,7 @@ class Spec(NamedTuple):
 
 
 class Block(NamedTuple):
-    """The product of up to two margins and a number, with a copy for each level of a factor.
+    """The product of some margins and a number, with a copy for each level of a factor.
 
     With none of these it is the intercept.
     """
@@ -46,6 +46,35 @@ class Block(NamedTuple):
     scale: float = 1.0
     values: Any = None  # whose places are the levels, if that variable is of numbers
     limits: Any = None  # {variable: (lower, upper)}, beyond which the margins hold their ends
+    gaps: tuple[int, ...] = ()  # if it is the indicator of the rows that lack one of these
+    needs: int | None = None  # one more variable that a row must have
+    unknown: float = 0.0  # the variance that a gap adds at unit scale, if the fit saw none
+
+    def present(self, batch: Batch) -> Any:
+        """As `Batch.present`. In any other row the block is zero."""
+        if not batch.has_gaps:
+            return None
+        keys = [key for margin in self.margins for key in margin.variables]
+        return batch.present(
+            k for k in (*keys, self.levels, self.factor, self.needs) if isinstance(k, int)
+        )
+
+    def _factor(self, batch: Batch) -> tuple[Any, float, float]:
+        """What multiplies its rows, with its origin and scale."""
+        if self.gaps:
+            present = batch.present(self.gaps)
+            return np.zeros(batch.rows) if present is None else 1 - present, 0.0, 1.0
+        factor, present = (
+            None if self.factor is None else batch.numbers[self.factor],
+            self.present(batch),
+        )
+        if present is None:
+            return factor, self.origin, self.scale
+        return (
+            present if factor is None else (factor - self.origin) * self.scale * present,
+            0.0,
+            1.0,
+        )
 
     def codes(self, batch: Batch) -> Any:
         """Each row's level. The last level of a random term stands for all that are unseen."""
@@ -85,7 +114,11 @@ class Block(NamedTuple):
 
     @property
     def is_dense(self) -> bool:
-        return any(isinstance(margin, Representers) for margin in self.margins)
+        return len(self.margins) > 2 or not self.is_piecewise
+
+    @property
+    def is_piecewise(self) -> bool:
+        return not any(isinstance(margin, Representers) for margin in self.margins)
 
     @property
     def plate(self) -> Plate | None:
@@ -93,7 +126,7 @@ class Block(NamedTuple):
         return next((margin for margin in self.margins if isinstance(margin, Plate)), None)
 
     def splines(self) -> list[tuple[int, Run]]:
-        """Each variable of a block that is not dense, with its B-splines; the outer one first."""
+        """Each variable of a piecewise block, with its B-splines; the outer one first."""
         keys = [key for margin in self.margins for key in margin.variables]
         named = Batch({key: key for key in keys}, {}, None)  # so that a run's x is its variable
         return [(run.x, run) for margin in self.margins for run in margin.specs(named)]  # type: ignore[misc, union-attr]
@@ -116,9 +149,7 @@ class Block(NamedTuple):
             outer,
             inner,
             self.codes(batch),
-            None if self.factor is None else batch.numbers[self.factor],
-            self.origin,
-            self.scale,
+            *self._factor(batch),
             group,
         )
 
@@ -130,15 +161,17 @@ class Block(NamedTuple):
             places = columns + np.arange(batch.rows)[:, None, None] * width
             flat = np.bincount(places.ravel(), values.ravel(), batch.rows * width)
             return flat.reshape(batch.rows, width)[:, : self.size]  # type: ignore[return-value]
-        first, *rest = (
+        values, *rest = (
             margin.matrix(self.within(batch), order)
             if isinstance(margin, Representers)
             else Block((margin,)).matrix(self.within(batch))
             for margin in self.margins
         )
-        values = (first[:, :, None] * rest[0][:, None]).reshape(batch.rows, -1) if rest else first
-        if self.factor is not None:
-            values *= ((batch.numbers[self.factor] - self.origin) * self.scale)[:, None]
+        for other in rest:
+            values = (values[:, :, None] * other[:, None]).reshape(batch.rows, -1)
+        factor, origin, scale = self._factor(batch)
+        if factor is not None:
+            values *= ((factor - origin) * scale)[:, None]
         if self.levels is None:
             return values
         spread = np.zeros((batch.rows, self.n_levels, self.level_size))
@@ -146,7 +179,8 @@ class Block(NamedTuple):
         return spread.reshape(batch.rows, self.size)
 
     def for_one_level(self) -> "Block":
-        return self._replace(levels=None, n_levels=1, values=None)
+        """It is still zero where the level is missing."""
+        return self._replace(levels=None, n_levels=1, values=None, needs=self.levels)
 
     def sparse(self, batch: Batch, order: int = 0) -> Any:
         from scipy.sparse import csr_array

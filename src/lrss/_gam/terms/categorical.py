@@ -1,10 +1,14 @@
 """`Categorical`: a free effect for each level."""
 
 from collections.abc import Hashable, Sequence
-from typing import Self
+from dataclasses import dataclass, replace
+from operator import eq
+from typing import Any, Self
 
 import numpy as np
 
+from ..._data.labels import in_order
+from ..rows.census import Census
 from ..rows.reading import LEVELS, OPEN_LEVELS, Columns
 from ..rows.schema import Schema
 from ..stated import as_column_label
@@ -21,6 +25,7 @@ class Categorical(Term):
     column : label or int
         A column of any labels. Levels are in their declared order, or else sorted. One that
         `fit` did not see is an error in `predict`, unless the model has `unseen="average"`.
+        Two factors are crossed by the label "g:h".
 
     Examples
     --------
@@ -35,7 +40,13 @@ class Categorical(Term):
         self._store(columns=(as_column_label(column),))
 
 
+@dataclass(frozen=True, eq=False)
 class BoundCategorical(Bound):
+    """`last` marks the cells of crossed factors that the factors alone are to stand for."""
+
+    last: tuple[int, ...] = ()
+    centred: bool = False  # so that a row that lacks the level starts from the rows' mean effect
+
     stated, picture = Categorical, "levels"
 
     @classmethod
@@ -46,17 +57,42 @@ class BoundCategorical(Bound):
     def suits(self, schema: Schema) -> bool:
         return len(self.uses) == 1 and not self.kernels and self.grouping(schema) is not None
 
+    def is_crossed(self, schema: Schema) -> bool:
+        return len(schema.columns(self.variables)) > 1 and schema.is_cross(self.variables[0])
+
+    def placed(self, schema: Schema, census: Census) -> Self:
+        bound = super().placed(schema, census)
+        if not self.is_crossed(schema):
+            return replace(bound, centred=schema.variables[self.variables[0]].keeps)
+        cells: Any = schema.variables[self.variables[0]].levels
+        firsts = [in_order(set(column))[0] for column in zip(*cells, strict=True)]
+        return replace(bound, last=tuple(sum(map(eq, cell, firsts)) for cell in cells))
+
     def allows_unseen(self, schema: Schema) -> bool:
         return schema.variables[self.variables[0]].open
 
     def pieces(self, own: Own) -> list[Piece]:
         """Only the level that stands for unseen ones has no rows. It gets the rows' mean."""
-        if not (counts := own.ones.ravel())[-1]:
+        counts = own.ones.ravel()
+        if self.last:
+            columns = np.eye(len(counts), len(self.last))
+            columns[len(self.last) :] = counts[: len(self.last)] / counts.sum()
+            return [Piece(own.term, own.span, columns[:, np.argsort(self.last, kind="stable")])]
+        if self.centred:
+            count = len(counts) - (not counts[-1])
+            columns = np.eye(len(counts), count - 1, -1) - counts[1:count] / counts.sum()
+            columns[count:] = 0
+            return [Piece(own.term, own.span, columns)]
+        if not counts[-1]:
             columns = np.eye(len(counts), len(counts) - 2, -1)
             columns[-1] = counts[1:-1] / counts.sum()
             return [Piece(own.term, own.span, columns)]
         return [Piece(own.term, slice(own.span.start + 1, own.span.stop), None)]
 
-    def coefficients(self, schema: Schema, block: Block) -> list[Coefficient]:
+    def coefficients(self, schema: Schema, block: Block, piece: Piece) -> list[Coefficient]:
+        if self.is_crossed(schema):
+            cells: Any = schema.variables[self.variables[0]].levels
+            names = (":".join(map(str, cells[k])) for k in piece.columns.argmax(axis=0))
+            return [Coefficient(f"{self.term.columns[0]}: {name}") for name in names]
         (first, *others), label = schema.variables[self.variables[0]].levels, self.term.columns[0]
         return [Coefficient(f"{label}: {level}", 1.0, f"against {first}") for level in others]

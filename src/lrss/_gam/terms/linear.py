@@ -1,17 +1,21 @@
 """`Linear`: a slope."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 from ..rows.census import Census
-from ..rows.reading import CUBIC, Columns
-from ..rows.schema import Schema
+from ..rows.reading import CUBIC, LEVELS, Columns
+from ..rows.schema import Schema, find_column
 from ..stated import as_column_label
 from .base import Bound, Coefficient, Term
 from .blocks import Block
 from .pieces import Own, Piece
 
 
+@dataclass(frozen=True, init=False, repr=False)
 class Linear(Term):
     """A straight line in one column.
 
@@ -19,6 +23,9 @@ class Linear(Term):
     ----------
     column : label or int
         A column of numbers or dates.
+    by : label or int, optional
+        A column of labels gives each level a slope, which turns about zero. A column of numbers
+        multiplies the first. Beside `Linear(column)`, the slopes are against the first level's.
 
     Examples
     --------
@@ -28,9 +35,11 @@ class Linear(Term):
     """
 
     __module__ = "lrss.terms"
+    by: Hashable = None
 
-    def __init__(self, column: Hashable) -> None:
-        self._store(columns=(as_column_label(column),))
+    def __init__(self, column: Hashable, by: Hashable = None) -> None:
+        by = None if by is None else as_column_label(by, "by")
+        self._store(columns=(as_column_label(column),), by=by)
 
 
 class BoundLinear(Bound):
@@ -38,19 +47,47 @@ class BoundLinear(Bound):
 
     @classmethod
     def of(cls, term: Linear, columns: Columns, terms: Sequence[Term]) -> Self:
-        return cls(term, (columns.add(term.columns, CUBIC, term),))
+        if term.by is None or columns.holds_labels(term.by):
+            key = columns.add(term.columns, CUBIC, term)
+            return cls(
+                term, (key,), by=None if term.by is None else columns.add((term.by,), LEVELS, term)
+            )
+        table, labels = columns.table, (*term.columns, term.by)
+        recipes = (table.recipe(find_column(table, label)) for label in labels)
+        place = table.derive(":".join(map(str, labels)), ("*", *recipes))
+        return cls(term, (columns.add_columns((place,), CUBIC, term),))
+
+    @classmethod
+    def by_of(cls, term: Linear) -> Hashable:
+        return term.by
 
     def suits(self, schema: Schema) -> bool:
-        return len(self.uses) == 1 and not self.kernels and self.grouping(schema) is None
+        numbers = [bool(schema.variables[key].axis) for key in self.uses]
+        return not self.kernels and numbers == [True] + [False] * (self.by is not None)
+
+    def is_crossed(self, schema: Schema) -> bool:
+        return self.by is not None
 
     def standardizing(self, census: Census) -> tuple[float, float]:
         spread = census.spreads[self.variables]
-        return spread.total.item() / census.rows, 1 / (spread.upper - spread.lower).item()
+        origin = spread.total.item() / spread.counts.sum() if self.by is None else 0.0
+        return origin, 1 / (spread.upper - spread.lower).item()
 
     def pieces(self, own: Own) -> list[Piece]:
-        return [Piece(own.term, own.span, None)]
+        if self.by is None:
+            return [Piece(own.term, own.span, None)]
+        return [Piece(own.term, own.span, np.roll(np.eye(own.block.size), -1, axis=1))]
 
-    def coefficients(self, schema: Schema, block: Block) -> list[Coefficient]:
-        axis = schema.variables[self.variables[0]].axis
+    def coefficients(self, schema: Schema, block: Block, piece: Piece) -> list[Coefficient]:
+        (key,), by = self.variables, self.by
+        axis, name = schema.variables[key].axis, str(schema.label(key))
         unit = "per second" if axis and axis.note else ""
-        return [Coefficient(str(self.term.columns[0]), block.scale, unit)]
+        if by is None:
+            return [Coefficient(name, block.scale, unit)]
+        levels = schema.variables[by].levels
+        whole = piece.width == len(levels)
+        remark = ", ".join(filter(None, [unit, "" if whole else "against the shared slope"]))
+        return [
+            Coefficient(f"{name}, {self.term.by}: {levels[k]}", block.scale, remark)
+            for k in piece.columns.argmax(axis=0)
+        ]

@@ -1,7 +1,7 @@
 """The functions that span a smooth term, at a resolution that follows its data."""
 
 from math import comb, factorial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -338,6 +338,26 @@ def margin_for(
     return Splines(
         variables, placement, BSplines(Partition(breaks), space.piece_order, space.periodic), exact
     )
+
+
+def at_quantiles(margin: Any, spread: Spread, cells: int) -> Splines:
+    """With cells of equal rows, for a pair that was found. A cycle keeps its own."""
+    if margin.splines.periodic:
+        return margin
+    inner = margin.placement.unit(spread.quantiles(cells + 1)).ravel()
+    breaks = np.unique(np.concatenate([[0.0, 1.0], inner.clip(0, 1).round(9)]))
+    return margin._replace(
+        splines=BSplines(Partition(breaks), margin.splines.m, False), exact=False
+    )
+
+
+def by_index(margin: Any) -> tuple[Floats, Floats]:
+    """No line, and a random walk from each spline to the next, which follows the column's ranks.
+    A long tail then neither takes all the flexibility nor swings wildly."""
+    if margin.splines.periodic:
+        return margin.null[:, 1:], margin.penalized()
+    steps = np.tri(margin.size, margin.size - 1, -1)
+    return steps[:, :0], steps
 
 
 def _outline(spread: Spread, count: int) -> Spread:

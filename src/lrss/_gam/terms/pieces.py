@@ -32,6 +32,7 @@ class Own(NamedTuple):
     grams: Floats  # [level, column, column], of B'WB
     ones: Floats  # [level, column], of B'1
     grouped: bool  # its levels are eliminated
+    whole: Any = None  # its part of B'WB across its levels too, if they are not
 
 
 class Piece(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._bases.band import Stencil
 from ..._data.arrays import as_choice, as_positive
+from ..._types import Floats
 from ...kernels import Kernel, ThinPlate
 from ...kernels import _contract as contract
 from ...kernels._polynomial import as_kernel
@@ -53,6 +54,9 @@ class Smooth(Term):
         For one column whose values repeat, and no `by`: whether each distinct value also gets a
         random effect of its own, beside the curve. By default it does if REML decisively prefers
         that, and no `rank`, `lam` or `df` is stated.
+    select : bool, optional
+        Whether the curve's line is penalized too, so that the term can vanish. By default the
+        model's `select` decides.
 
     Examples
     --------
@@ -69,6 +73,7 @@ class Smooth(Term):
     df: float | None
     shape: str | None
     nugget: bool | None
+    select: bool | None = None
 
     def __init__(
         self,
@@ -80,6 +85,7 @@ class Smooth(Term):
         df: float | None = None,
         shape: Literal["increasing", "decreasing", "convex", "concave"] | None = None,
         nugget: bool | None = None,
+        select: bool | None = None,
     ) -> None:
         labels = tuple(map(as_column_label, columns))
         if not labels or len(set(labels)) < len(labels):
@@ -92,6 +98,10 @@ class Smooth(Term):
             raise ValueError(
                 "nugget is for a curve in one column without `by`; drop it, or add a Random term."
             )
+        if select is not None and not isinstance(select, bool | np.bool_):
+            raise ValueError(f"select is {select!r}; use True, False, or None for the model's.")
+        if select and (lam or df or shape):
+            raise ValueError("select contradicts lam, df and shape, which fix the curve; drop one.")
         self._store(
             columns=labels,
             kernel=None if kernel is None else as_kernel(kernel),
@@ -101,6 +111,7 @@ class Smooth(Term):
             df=None if df is None else as_positive(df, "df"),
             shape=None if shape is None else as_choice(shape, "shape", SHAPES),
             nugget=None if nugget is None else bool(nugget),
+            select=None if select is None else bool(select),
         )
 
 
@@ -149,12 +160,23 @@ class BoundSmooth(Bound):
         nugget = False if term.nugget is None and stated else term.nugget
         return Options(term.rank, term.lam, term.df, term.shape, nugget)
 
+    def selects(self, by_default: bool) -> bool:
+        term = self.term
+        chosen = by_default and not (term.lam or term.df or term.shape)
+        return chosen if term.select is None else term.select
+
     def is_sparse(self, schema: Schema) -> bool:
         in_runs = self.placements[0].space.piece_order
-        return bool(in_runs and self.n_levels(schema) >= _MANY_CURVES and not self.term.shape)
+        return bool(
+            in_runs
+            and self.n_levels(schema) >= _MANY_CURVES
+            and not (self.term.shape or self.select)
+        )
 
     def suits_mesh(self, schema: Schema) -> bool:
-        stated = self.term.rank or self.term.df  # these are defined by the eigenfunctions
+        stated = (
+            self.term.rank or self.term.df or self.select
+        )  # these are defined by the eigenfunctions
         return self.placements[0].space.planar and self.n_levels(schema) == 1 and not stated
 
     def placed(self, schema: Schema, census: Census) -> Self:
@@ -245,7 +267,24 @@ class BoundSmooth(Bound):
             rows = slice(own.span.start + level * size, own.span.start + (level + 1) * size)
             which = None if own.block.levels is None else level
             curves.append(Piece(own.term, rows, columns, sizes, which, beside=beside))
+        if self.select:
+            lines = _lines(own, curves, free[:, int(centred) :], one if centred else None)
+            free, curves = free[:, : int(centred)], curves + lines
         if own.grouped:
             columns, sizes = (np.array([piece[k] for piece in curves]) for k in (2, 3))
             curves = [Piece(own.term, own.span, columns, sizes, copies=count, beside=beside)]
         return [Piece(own.term, own.span, free, copies=count, centred=centred), *curves]
+
+
+def _lines(own: Own, curves: list[Piece], null: Floats, one: Floats | None) -> list[Piece]:
+    """Each curve's unpenalized functions with a lambda of their own, and one size over its rows.
+
+    After Marra and Wood, "Practical variable selection for generalized additive models".
+    """
+    found = []
+    for curve, gram, ones in zip(curves if null.size else (), own.grams, own.ones, strict=False):
+        columns = null if one is None else null - np.outer(one, ones @ null / max(ones @ one, 1))
+        columns, sizes = diagonalized(gram, columns)
+        shares = np.sqrt(np.divide(sizes[0], sizes, out=np.ones(len(sizes)), where=sizes > 0))
+        found.append(curve._replace(columns=columns * shares, sizes=sizes * shares**2, whole=True))
+    return found

@@ -1,0 +1,1 @@
+"""mgcv's formulas: `text` reads one, and `translation` turns it into terms on a table."""

@@ -1,0 +1,85 @@
+"""AR(1) for a family other than the Gaussian, by penalized quasi-likelihood.
+
+The working response, eta + score / curvature, is fitted as Gaussian with AR(1) errors and the
+curvatures as weights, again and again until eta stays. So it is the standardized working residuals
+that are correlated. That is a model of y's means and covariances, with no likelihood.
+"""
+
+from dataclasses import replace
+from functools import partial
+from operator import add
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from ..._types import Floats
+from ..families.base import Evidence, Family
+from ..families.serial import Serial
+from ..rows.source import Batch
+from ..solve.passes import Pass
+from ..solve.resolution import Resolved, resolve, roughly
+from ..solve.selection import Fit, Task
+from ..solve.sums import FitPredictor
+
+_MOST_ROUNDS = 25
+_FIRST_TOL = 1.0
+_FAINT = 1e-4  # times the mean curvature: the least weight, which keeps the response finite
+
+
+class Correlated(NamedTuple):
+    resolved: Resolved  # of the last working problem
+    family: Family  # y's own, with its series
+    converged: bool
+
+
+def fit_working(plain: Task, serial: Task, family: Family, series: Serial) -> Correlated:
+    """`serial` is the same task as `plain`, with its rows in order of time."""
+    found = roughly(plain._replace(tol=_FIRST_TOL), family, plain.layout.first_cells())
+    family, start, cells = found.outcome.family, None, found.cells
+    layout, moved, converged = serial.layout, np.inf, False
+    if not (family.may_disperse or series.scale):
+        series = replace(series, scale=1.0, current=1.0)
+    for rounds in range(_MOST_ROUNDS):
+        at = found.fit.predictor()
+        source = serial.source.mapped(partial(_working, at, family.light()))
+        layout = replace(layout, census=layout.census.recounted(source))
+        step = resolve if moved < 1 or rounds == _MOST_ROUNDS - 1 else roughly
+        found = step(serial._replace(layout=layout, source=source), series, cells, start)
+        start, cells, layout = found.start, found.cells, found.task.layout
+        series = cast(Serial, found.outcome.family)
+        squares = source.fold(partial(_squared_step, at, found.fit.predictor()), add)
+        # Correlation makes a smooth function's errors so many times larger in variance.
+        inflation = max((1 + series.rho) / (1 - series.rho), 1.0)
+        moved = (squares / found.fit.df / found.fit.solution.scale / inflation) ** 0.5
+        family, drift = _updated(family, serial, found.fit)
+        if converged := step is resolve and max(moved, drift) < serial.tol:
+            break
+    return Correlated(found, replace(family, series=series), converged)
+
+
+def _working(at: FitPredictor, family: Family, batch: Batch) -> tuple[Any, Any, Any]:
+    eta = at.fitted_link(batch)
+    losses, scores, _, weights = family.working(batch, eta)
+    if not np.isfinite(losses).all():
+        raise ValueError(
+            f'Under link="{family.link.name}" the fit takes the mean out of its range in some '
+            f'rows; use link="{family.own_link.name}", or fewer terms.'
+        )
+    weights = np.maximum(weights, _FAINT * weights.mean() if batch.rows else 0)
+    return eta + scores / weights, weights, batch.offset
+
+
+def _squared_step(before: FitPredictor, after: FitPredictor, batch: Batch) -> Floats:
+    return batch.w @ (after.fitted_link(batch) - before.fitted_link(batch)) ** 2
+
+
+def _updated(family: Family, task: Task, fit: Fit) -> tuple[Family, float]:
+    """Its own parameters, from each row's distribution about the fit."""
+    wanted = Pass(family.row(), gram=False, shape=family.nudged)
+    totals = wanted.over(task.source, fit.predictor()).totals
+    of_log_det = fit.df * totals.levered_slope / max(totals.levered, 1e-300)
+    sizes = task.layout.census, round(fit.df), fit.df
+    evidence = Evidence(*sizes, totals.deviance, 0.0, 1.0, totals, None, True, of_log_det)
+    if family.estimates_shape:
+        return family.stepped(evidence)
+    return family.rescaled(evidence)[0], 0.0
