@@ -224,7 +224,9 @@ cdef class Responses:
         for j in range(count):
             for side in range(4):
                 memcpy(trial, &self.rho[0], 8 * count)
-                trial[j] = self.rho_for(j, self.pieces[j, 1] // 2 if side == 3 else max(2 * side - 2, 0))
+                trial[j] = self.rho_for(
+                    j, self.pieces[j, 1] // 2 if side == 3 else max(2 * side - 2, 0)
+                )
                 trial[j] = trial[j] if side else self.model.upper[j]
                 if fabs(trial[j] - self.rho[j]) < 3 or not self.model.solve(
                         trial, dispersion_of(&self.family), 0):
