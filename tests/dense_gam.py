@@ -6,7 +6,7 @@ It shares no code with lrss. A term is (T, [Z, ...]), where Z Z' is a kernel at 
 import dense
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit, gammaln, xlogy
+from scipy.special import expit, gammaln, ndtr, xlogy
 from threadpoolctl import ThreadpoolController
 
 serial = ThreadpoolController().wrap(limits=1)  # threads slow matrices this small
@@ -26,6 +26,14 @@ def root(u, kernel=dense.kernel, m=2):
 
 def smooth(x, m=2):
     return dense.null_space(unit(x), m)[:, 1:], [root(unit(x), m=m)]
+
+
+def selected(x, w):
+    """A curve that is orthogonal to its line under weights w, and the line, each with a penalty."""
+    line, (curve,) = smooth(x)
+    free, roots = np.column_stack([np.ones(len(x)), line]), np.sqrt(w)[:, None]
+    curve = curve - free @ np.linalg.lstsq(roots * free, roots * curve, None)[0]
+    return np.empty((len(x), 0)), [curve, line - line.mean()]
 
 
 def periodic(x, period):
@@ -55,8 +63,43 @@ def interaction(a, b):
     return line_a * line_b, [z_a * line_b, z_b * line_a, both]
 
 
+def mean_of(link, eta):
+    """With its first two derivatives."""
+    if link == "probit":
+        density = np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
+        return ndtr(eta), density, -eta * density
+    if link == "cloglog":
+        density = np.exp(eta - np.exp(eta))
+        return -np.expm1(-np.exp(eta)), density, density * (1 - np.exp(eta))
+    if link == "log":
+        return (np.exp(eta),) * 3
+    if link == "inverse":
+        return 1 / eta, -(eta**-2), 2 * eta**-3
+    return (eta**2, 2 * eta, 2) if link == "sqrt" else (eta, 1, 0)
+
+
+def relinked(family, link, y, w, eta, extra):
+    """By the chain rule, from the family's own link."""
+    mean, slope, bend = mean_of(link, eta)
+    if family == "gaussian":
+        own, first, second = mean, 1, 0
+    elif family == "binomial":
+        variance = mean * (1 - mean)
+        own, first, second = np.log(mean / (1 - mean)), 1 / variance, (2 * mean - 1) / variance**2
+    else:
+        own, first, second = np.log(mean), 1 / mean, -(mean**-2)
+    first, second = first * slope, second * slope**2 + first * bend
+    value, score, observed, expected = likelihood(family, y, w, own, extra)
+    return value, score * first, observed * first**2 - score * second, expected * first**2
+
+
 def likelihood(family, y, w, eta, extra):
-    """(-2 log likelihood at unit scale, score, observed curvature, expected curvature)"""
+    """(-2 log likelihood at unit scale, score, observed curvature, expected curvature)
+
+    A family with another link than its own is a pair, such as ("gamma", "inverse").
+    """
+    if isinstance(family, tuple):
+        return relinked(*family, y, w, eta, extra)
     if family == "gaussian":
         return w @ (y - eta) ** 2, w * (y - eta), w, w
     mean = expit(eta) if family == "binomial" else np.exp(eta)
@@ -109,6 +152,11 @@ class Fit:
                 return likelihood(family, y, w, x @ b + offset, extra)[0] + mu @ b**2
 
         b = np.zeros(len(mu)) if start is None else start
+        name, link = family if isinstance(family, tuple) else (family, None)
+        if link and start is None:  # a constant whose mean is in range
+            grid = np.linspace(-3, 3, 60) ** 3
+            grid = grid[grid > 0] if link in ("inverse", "sqrt") else grid
+            b[0] = grid[np.nanargmin([objective(np.r_[each, b[1:]]) for each in grid])]
         for _ in range(200):
             _, score, curvature, _ = likelihood(family, y, w, x @ b + offset, extra)
             hessian = (x.T * curvature) @ x + np.diag(mu)
@@ -126,9 +174,9 @@ class Fit:
                 break
         self.coefficients, self.link, total = b, x @ b + offset, objective(b)
         log_det = np.linalg.slogdet(hessian)[1] - np.log(mu[p:]).sum()
-        if family == "gaussian" and scale is None:
+        if name == "gaussian" and scale is None:
             self.value = (n - p) * np.log(total) + log_det
-        elif family == "gamma":
+        elif name == "gamma":
             shapes = w / extra
             saturated = np.sum(shapes * np.log(shapes) - shapes - gammaln(shapes))
             self.value, scale = total / extra - 2 * saturated - p * np.log(extra) + log_det, extra
