@@ -8,7 +8,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from helpers import close
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
@@ -256,6 +256,78 @@ def test_fuzzed_tables_fit_or_are_refused(rows, model, terms):
         x = x[np.isfinite(rows).all(axis=1)]
         assert np.isfinite([fitted(x, link=True), fitted.standard_error(x, link=True)]).all()
         assert "nan" not in fitted.summary()
+
+
+COLUMNS = st.sampled_from(["a", "b", "c", "g", "h", "day", "n"])
+PARTS = st.one_of(
+    COLUMNS,
+    COLUMNS,
+    st.builds(
+        str.format,
+        st.sampled_from(["log({})", "I({} > 1)", "I({}^2 / {})", "factor({})", "poly({}, 2)"]),
+        COLUMNS,
+        COLUMNS,
+    ),
+)
+OPTIONS = st.one_of(
+    st.just(""),
+    PARTS.map(", by={}".format),
+    st.sampled_from(["re", "fs", "cc", "cr", "tp", "ps", "sz"]).map(', bs="{}"'.format),
+    st.sampled_from([", k=4", ", k=4, fx=TRUE", ", d=c(2, 1)", ", m=1", ", sp=0", ", k=c(3, -1)"]),
+)
+SUMMANDS = st.one_of(
+    PARTS,
+    st.builds("{}{}{}".format, PARTS, st.sampled_from([":", " * ", " / ", " - "]), PARTS),
+    st.builds(
+        "{}({}{})".format,
+        st.sampled_from(["s", "s", "te", "ti"]),
+        st.lists(PARTS, min_size=1, max_size=3, unique=True).map(", ".join),
+        OPTIONS,
+    ),
+    st.sampled_from([".", "1", "0", "offset(log(n))", "(1 | g)", "(a + g)^2"]),
+)
+FORMULAS = st.builds(
+    "{} ~ {}".format,
+    st.sampled_from(["y", "y", "log(y)", "I(y > 1)", "cbind(n, n)"]),
+    st.lists(SUMMANDS, min_size=1, max_size=3).map(" + ".join),
+)
+SCRAPS = st.one_of(
+    st.sampled_from([*"()~+-*/:^,=|.`'\"\\\n\0[$%!", "", "1e999", "c()", "NA", "y", "(" * 2000]),
+    st.text(max_size=2),
+)
+EDITS = st.tuples(st.integers(0, 80), st.integers(0, 3), SCRAPS)  # where, how much, and by what
+
+
+@given(
+    formula=FORMULAS,
+    edits=st.just([]) | st.lists(EDITS, max_size=2),
+    policy=st.sampled_from(["raise", "keep"]),
+)
+@example(formula="I(y > 1) ~ s(I(n^2 / b))", edits=[], policy="keep")
+def test_fuzzed_formulas_fit_or_are_refused(formula, edits, policy):
+    for place, length, scrap in edits:
+        start = place % (len(formula) + 1)
+        formula = formula[:start] + scrap + formula[start + length :]
+    generator, n = np.random.default_rng(0), 60
+    table = pd.DataFrame(generator.uniform(0.1, 2, (n, 4)), columns=list("abcy")).assign(
+        g=generator.choice(list("pqr"), n),
+        h=generator.random(n) < 0.5,
+        n=generator.integers(1, 5, n),
+        day=np.datetime64("2024-01-01", "ms") + generator.integers(99, size=n).astype("m8[D]"),
+    )
+    if policy == "keep":
+        table.loc[:5, "a"] = table.loc[4:9, "g"] = None
+    model = GAM(formula, nan_policy=policy)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        try:
+            model.fit(table)
+        except ValueError as error:
+            assert type(error) is not np.linalg.LinAlgError
+            # It marks the place, or gives a cause and then a remedy.
+            assert any(sign in str(error) for sign in ("In the formula: ", ";", ". "))
+            return
+        assert np.isfinite([model.predict(table), model.standard_error(table)]).all()
+        assert "nan" not in model.summary().split()
 
 
 @pytest.mark.parametrize("dtype", [bool, np.uint8, np.float32])
