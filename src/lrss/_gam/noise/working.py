@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._types import Floats
 from ..families.base import Evidence, Family
-from ..families.serial import Serial
+from ..families.serial import GAP, SAME_GAP, Serial
 from ..rows.source import Batch
 from ..solve.passes import Pass
 from ..solve.resolution import Resolved, resolve, roughly
@@ -23,6 +23,10 @@ from ..solve.sums import FitPredictor
 
 _MOST_ROUNDS = 25
 _FIRST_TOL = 1.0
+_LAGS, _LEAST_PAIRS = 5, 50  # from which the length of the memory is judged
+_CLEAR = 1.0  # standard errors by which it must exceed AR(1)'s
+_LONGEST_MEMORY = 0.98  # phi; beyond it the residuals hold a trend that the model lacks
+_MOST_MATCHES, _WORTH_MOVING = 4, 0.05  # raises of rho; and the least, as a share of 1 - rho
 _FAINT = 1e-4  # times the mean curvature: the least weight, which keeps the response finite
 
 
@@ -39,6 +43,7 @@ def fit_working(plain: Task, serial: Task, family: Family, series: Serial) -> Co
     layout, moved, converged = serial.layout, np.inf, False
     if not (family.may_disperse or series.scale):
         series = replace(series, scale=1.0, current=1.0)
+    chooses, matched = series.estimates_rho and not series.scale, 0
     for rounds in range(_MOST_ROUNDS):
         at = found.fit.predictor()
         source = serial.source.mapped(partial(_working, at, family.light()))
@@ -52,9 +57,42 @@ def fit_working(plain: Task, serial: Task, family: Family, series: Serial) -> Co
         inflation = max((1 + series.rho) / (1 - series.rho), 1.0)
         moved = (squares / found.fit.df / found.fit.solution.scale / inflation) ** 0.5
         family, drift = _updated(family, serial, found.fit)
+        if chooses and moved < 1 and matched < _MOST_MATCHES and rounds < _MOST_ROUNDS - 1:
+            longer = _with_long_memory(series, source, found.fit, bool(matched))
+            if longer.rho > series.rho + (1 - series.rho) * _WORTH_MOVING:
+                series, matched = longer, matched + 1
+                drift = np.inf
         if converged := step is resolve and max(moved, drift) < serial.tol:
             break
     return Correlated(found, replace(family, series=series), converged)
+
+
+def _with_long_memory(series: Serial, source: Any, fit: Fit, known: bool) -> Serial:
+    """A count's own noise dilutes a latent AR(1), whose correlations become r, r phi, r phi^2, ...
+
+    The AR(1) that fits those best forgets too soon, and a trend takes up the difference. So rho and
+    the scale are set to give two things their true variance: slow waves, and the rows' scores.
+    """
+    batch = source.whole()
+    u = (batch.y - fit.predictor().fitted_link(batch)) * np.sqrt(batch.weights)
+    breaks = np.append(0, np.cumsum(abs(batch.numbers[GAP][:-1] - 1) > SAME_GAP))
+    products = [(u[k:] * u[:-k])[breaks[k:] == breaks[:-k]] for k in range(1, _LAGS + 1)]
+    if len(products[-1]) < _LEAST_PAIRS or batch.rows < 2 * fit.df:
+        return series
+    lagged = np.array([each.mean() for each in products]) / np.mean(u * u)
+    r, earlier, later = lagged[0], lagged[:-1].sum(), lagged[1:].sum()
+    error = np.sqrt((_LAGS - 1) * (1 - min(r * r, 1)) / len(products[-1]))
+    if not (0 < r < 1 and earlier > 0 and (known or later - r * earlier > _CLEAR * error)):
+        return series
+    phi, rho = min(later / earlier, _LONGEST_MEMORY), np.linspace(r, max(r, _LONGEST_MEMORY), 200)
+    # A score is (own u_i - rho (u_i-1 + u_i+1)) / (1 - rho^2), and its curvature own / (1 - rho^2).
+    own = 1 + rho**2
+    scales = (own**2 - 4 * own * rho * r + 2 * rho**2 * (1 + r * phi)) / (own * (1 - rho**2))
+    k = np.argmin(abs(scales * (1 + rho) / (1 - rho) - 1 - 2 * r / (1 - phi)))
+    scale = float(scales[k] * (u @ u) / (batch.rows - fit.df))
+    if not scale > 0:
+        return series
+    return replace(series, rho=float(rho[k]), estimates_rho=False, scale=scale, current=scale)
 
 
 def _working(at: FitPredictor, family: Family, batch: Batch) -> tuple[Any, Any, Any]:

@@ -99,7 +99,7 @@ def of_weights(fit: Fit, family: Family) -> Advice:
     at, task = fit.solution, fit.selector.task
     binary = family.discrete and not (family.may_disperse or family.shown or family.scale)
     counted, census = binary or (family.counts_rows and not family.sampled), task.layout.census
-    if not counted or not census.is_weighted or at.dfs.sum() < _HAIRS:
+    if not counted or family.series or not census.is_weighted or at.dfs.sum() < _HAIRS:
         return []
     totals = Pass(family.row(), gram=False, spread=(2, 1)).over(task.source, fit.predictor()).totals
     scale = max(totals.squared_scores / totals.information, census.survey.weight / census.rows)

@@ -73,7 +73,7 @@ def candidates(layout: Layout, scale: float) -> dict[int, BoundNugget]:
     }
     open_ = [k for k, b in enumerate(layout.terms) if b.options.nugget is None]
     for k in sorted(open_, key=lambda k: layout.terms[k].placements[0].space.periodic):
-        (column,) = schema.columns(layout.terms[k].uses)
+        column, *_ = schema.columns(layout.terms[k].uses)
         if column not in taken and (
             nugget := BoundNugget.beside(k, layout.terms[k], layout.census)
         ):
