@@ -70,7 +70,10 @@ def _numbers_in(exported):
 
 def _row(state, rows, k):
     schema, row = state.schema, {}
-    for key, codes in rows.codes.items():
+    alone = {as_text(schema.column_label(v.column)) for v in schema.variables if not v.more}
+    for key, codes in sorted(
+        rows.codes.items(), key=lambda each: not schema.variables[each[0]].more
+    ):
         variable = schema.variables[key]
         level = (*variable.levels, None)[codes[k]]
         parts = level if variable.more else [level]
@@ -78,6 +81,11 @@ def _row(state, rows, k):
             row[as_text(schema.column_label(column))] = as_text(parts and parts[j])
     for key, x in sorted(rows.numbers.items(), reverse=True):  # the masks come last
         if key >= 0 or not x[k]:
-            for column in schema.variables[max(key, -2 - key)].columns:
-                row[as_text(schema.column_label(column))] = float(x[k]) if key >= 0 else None
+            variable = schema.variables[max(key, -2 - key)]
+            for column in variable.columns:
+                name = as_text(schema.column_label(column))
+                if key >= 0 or not variable.more or name not in alone:
+                    row[name] = float(x[k]) if key >= 0 else None
+    if schema.offset is not None:  # the rows were read without it
+        row.setdefault(as_text(schema.label(schema.offset)), 0.0)
     return row

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from helpers import DATA, FAMILIES, UNIT, sample, sample_for
 
-from lrss import GAM, ByGroup, Eigensystem, GAMClassifier, SmoothingSpline, kernels
+from lrss import GAM, ByGroup, ByResponse, Eigensystem, GAMClassifier, SmoothingSpline, kernels
 from lrss._bases.mesh import Mesh
 from lrss._gam.solve import layout, meshing, refinement
 from lrss._gam.terms import smooth
@@ -119,6 +119,11 @@ def additive_examples():
         "gam-quasi": GAM([Smooth(a)], family="quasipoisson"),
         "gam-quantile": GAM([Smooth(a)], family=Quantile(0.8)),
         "classifier": GAMClassifier([Smooth(a)]),
+        "gam-formula": GAM("~ s(sqrt(`$a$`), bs='ts') + kind * I(who > 4) + step:kind"),
+        "gam-link": GAM([Smooth(a), Smooth(b)], family="poisson", link="sqrt", select=True),
+        "gam-series": GAM([Smooth(a)], family="poisson", noise=AR1(time="step")),
+        "gam-margins": GAM([Interaction(a, "kind", rank=4), Interaction("kind", "step", rank=3)]),
+        "gam-found": GAM([Smooth(a), Smooth(b)], interactions=1),
     }
     by_levels = {
         "gam-groups": GAM(
@@ -129,8 +134,12 @@ def additive_examples():
     responses = {"gam-counts": np.round(np.exp(y)), "gam-outcomes": np.where(y > 1, "yes", "no")}
     responses |= {"classifier": responses["gam-outcomes"], "gam-quasi": responses["gam-counts"]}
     responses |= {"gam-tweedie": y.clip(0), "gam-beta": 1 / (1 + np.exp(-y))}
+    responses |= dict.fromkeys(["gam-link", "gam-series"], responses["gam-counts"])
+    responses["gam-found"] = y + 8 * columns[a] * columns[b]
     with warnings.catch_warnings(action="ignore"):
         found = {name: gam.fit(columns, responses.get(name, y)) for name, gam in models.items()}
+        gaps = columns | {a: np.where(columns["who"] == 0, np.nan, columns[a])}
+        found["gam-gaps"] = GAM([Smooth(a), Linear(b)], nan_policy="keep").fit(gaps, y)
         with patch.multiple(smooth, suits_patches=lambda *_: True, _FIRST_PATCHES=25):  # kept small
             found["gam-patches"] = GAM([Smooth(a, b, rank=6)]).fit(columns, y)
         with on_a_mesh(3, 4):
@@ -144,7 +153,16 @@ def additive_examples():
     return found
 
 
+def many_responses():
+    """One of them cannot be fitted."""
+    columns, y = table()
+    with warnings.catch_warnings(action="ignore"):
+        return ByResponse(GAM([Smooth("$a$")])).fit(columns, np.column_stack([y, y * y, 0 * y]))
+
+
 def answers(model, at):
+    if isinstance(model, ByResponse):
+        return np.array([model.predict(table()[0]), model.standard_error(table()[0])])
     if isinstance(model, GAMClassifier):
         return np.vstack([model.predict(table()[0]) == "yes", answers(model.model_, at)])
     if isinstance(model, GAM | ByGroup):
@@ -178,7 +196,7 @@ if __name__ == "__main__":
             expected[f"{name}/at"] = at
         for index, values in enumerate(data if name in ("eigen", "curves", "sphere") else ()):
             expected[f"{name}/data{index}"] = values
-    for name, model in additive_examples().items():
+    for name, model in (additive_examples() | {"responses": many_responses()}).items():
         model.save(folder / f"{name}.lrss")
         expected[name] = answers(model, None)
     np.savez(folder / "expected.npz", **expected)

@@ -382,7 +382,9 @@ def test_difference_finds_curves_that_differ():
 
 
 def test_difference_of_one_row_is_a_z_test():
-    fits, _, _ = mixed()
+    X = {"x": np.linspace(0, 1, 2000), "g": np.resize(["a", "b"], 2000)}
+    Y = np.random.default_rng(0).normal(np.sin(5 * X["x"]), size=(8, 2000)).T
+    fits = ByResponse(GAM("~ s(x) + g")).fit(X, Y)
     estimate, error, *_, p = fits.difference({"x": 0.5, "g": "a"}, {"x": 0.5, "g": "b"}, link=True)
     assert_allclose(p, 2 * stats.norm.sf(abs(estimate / error)).ravel(), rtol=0.05)
 

@@ -80,10 +80,11 @@ def test_large_values_a_few_units_apart_keep_their_curve():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_nugget_whose_criterion_overflows_leaves_the_true_cause_to_be_named():
+def test_a_nugget_whose_criterion_overflows_is_passed_over():
     X = np.zeros((12, 2))
     X[[0, 1, 8, 11]] = (2.5, 0), (1e12, 0), (2, 0.5), (1, 1)
     y = np.ones(12)
     y[[1, 3, 8, 11]] = 1e-300, 1e12, 0.25, 0.0625
-    with pytest.raises(ValueError, match=r"Smooth\(0\) is collinear .* Drop the term"):
-        GAM([Interaction(0, 1)], family="gamma").fit(X, y)
+    with pytest.warns(UserWarning, match="did not converge"):
+        model = GAM([Interaction(0, 1)], family="gamma").fit(X, y)
+    assert model(X)[3] == pytest.approx(1e12 / 8, rel=0.1)  # the mean of its eight rows

@@ -223,3 +223,14 @@ def test_the_classifier():
 def test_refusals(margins, options, cause):
     with pytest.raises(ValueError, match=cause):
         GAM([Interaction(*margins, **options)]).fit(TABLE, response(TERMS[0]))
+
+
+def test_a_map_by_time_is_refined_for_signal_but_not_for_noise():
+    generator = np.random.default_rng(0)
+    x, y, t = generator.random((3, 2500))
+    rows, noise, sizes = {"x": x, "y": y, "t": t}, generator.normal(0, 0.2, 2500), []
+    for truth in np.sin(3 * x) * np.sin(4 * t), np.sin(3 * x) * np.sin(28 * t):
+        model = GAM([Interaction(("x", "y"), "t")]).fit(rows, truth + noise)
+        assert np.std(model(rows) - truth) < 0.1  # unrefined, the second is 0.18
+        sizes.append(model._state.predictor.design.blocks[-1].margins[1].size)
+    assert sizes[0] == 10 < sizes[1]

@@ -49,7 +49,7 @@ def recipe_of(node: Node, labels: tuple[Any, ...]) -> Recipe:
         advice = f"did you mean {near[0]!r}?" if near else f"use one of {listed(labels)}."
         raise Mistake.at(node, f"X has no column {value!r}; {advice}")
     parts = [recipe_of(each, labels) for each in node.arguments]
-    if kind == ":":
+    if kind == ":" or (value == "interaction" and parts[1:] and not node.keywords):
         return "cross", *(x for part in parts for x in (part[1:] if part[0] == "cross" else [part]))
     if kind != "call":
         if len(parts) == 1:
@@ -62,6 +62,8 @@ def recipe_of(node: Node, labels: tuple[Any, ...]) -> Recipe:
         if value in OPERATORS:
             return value, *parts
     if value not in (*FUNCTIONS, *_AS_LABELS, *_AS_THEY_ARE, "pmin", "pmax"):
+        if value == "poly":
+            raise Mistake.at(node, "poly() must stand alone; use s(x, by=), or I(x^2).")
         known = ", ".join([*FUNCTIONS, "pmin", "pmax", "factor", "I"])
         raise Mistake.at(node, f"{value}() is not supported; make it a column, or use {known}.")
     if len(parts) != 1 or node.keywords or value in OPERATORS:

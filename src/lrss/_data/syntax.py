@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?L?(?![\w.]))
     |(?P<quoted>`[^`]+`)|(?P<name>(?:[^\W\d]|\.)[\w.]*)|(?P<text>"[^"]*"|'[^']*')
-    |(?P<sign>\*\*|[<>=!]=|&&?|\|\|?|%\w*%|[-+*/^:~(),=<>!])|(?P<other>\S))""",
+    |(?P<sign>\*\*|[<>=!]=|&&?|\|\|?|%\w*%|[-+*/^:~(),=<>!])|(?P<comment>\#.*)|(?P<other>\S))""",
     re.VERBOSE,
 )
 _RESPELT = {"^": "**", ":": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
@@ -67,7 +67,7 @@ def parse(text: str) -> list[Node | None]:
             raise Mistake(token.start, token.stop, f"{token.text} is not understood{advice}.")
         if token.text == "~":
             parts.append([])
-        else:
+        elif kind != "comment":
             parts[-1].append(token)
     return [_Reader(tokens).whole() if tokens else None for tokens in parts]
 
@@ -141,7 +141,13 @@ class _Reader:
         node = self._node(found)
         for each in reversed(pending):
             span = self._tokens[each.lineno - 1].start, self._tokens[each.end_lineno - 1].stop
-            node = Node(self._sign_after(each.left), None, *span, (node, self._node(each.right)))
+            sign, right = self._sign_after(each.left), self._node(each.right)
+            bare = self._tokens[each.left.end_lineno].text != ")"
+            if sign[0] == "%" and node.kind in ("*", "/") and bare:  # in R it binds tighter
+                (left, inner), outer = node.arguments, node.kind
+                node, right = left, Node(sign, None, inner.start, span[1], (inner, right))
+                sign = outer
+            node = Node(sign, None, *span, (node, right))
         return node
 
     def _sign_after(self, left: Any) -> str:

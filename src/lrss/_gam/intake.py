@@ -60,6 +60,7 @@ class Intake:
         self._labelled = family.takes_labels and _has_two_labels(reader.head.y)
         self._left_out: set[Hashable] = set()
         self._shrunk: set[Hashable] = set()
+        self._ticked: set[Hashable] = set()  # of one value or a gap, which are read as labels
         self.chooses, self._found = settings.chooses_terms, list[Term]()
         self.stated = Translated(settings.terms or (), settings.offset, [], [], [])
         if settings.formula:
@@ -123,7 +124,10 @@ class Intake:
         return chooses and not self._settings.noise.ar1
 
     def _leave_out(self, terms: list[Bound]) -> bool:
-        self._left_out |= {bound.labels[0] for bound in terms}
+        labels = {bound.labels[0] for bound in terms}
+        numbers = {bound.labels[0] for bound in terms if bound.kernels and self._settings.keep}
+        self._left_out |= labels - numbers
+        self._ticked |= numbers
         return bool(terms)
 
     def _chosen_terms(self) -> tuple[Term, ...]:
@@ -142,9 +146,14 @@ class Intake:
             ]
             + [((-1,), LEVELS)] * self._labelled
         )
-        kinds = [Categorical if columns.holds_labels(label) else Smooth for label in labels]
+        kinds = [
+            Categorical if columns.holds_labels(x) or x in self._ticked else Smooth for x in labels
+        ]
         pairs = zip(kinds, labels, strict=True)
-        return tuple(kind(c) for kind, c in pairs if kind is Smooth or not columns.names_rows(c))
+        fewest = 1 if self._settings.keep else 2  # as a gap is then a level too
+        return tuple(
+            kind(c) for kind, c in pairs if kind is Smooth or not columns.names_rows(c, fewest)
+        )
 
     def _bound(self, stated: tuple[Term, ...]) -> Data:
         """Without a source or a census."""
@@ -329,11 +338,8 @@ def _constants(terms: list[Bound], census: Census) -> list[Bound]:
     found = []
     for bound in terms:
         spread, counts = census.spreads.get(bound.variables), census.counts.get(bound.variables[0])
-        if (
-            not spread.lower < spread.upper
-            if spread
-            else not 1 < np.count_nonzero(np.asarray(counts)) < census.rows
-        ):
+        levels = np.count_nonzero(np.asarray(counts)) + (bound.variables[0] in census.gaps)
+        if not (spread.lower < spread.upper if spread else 1 < levels < census.rows):
             found.append(bound)
     return found
 

@@ -1,5 +1,6 @@
 """The strokes that every plot is made of. Labels are data, and are never read as mathematics."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._types import Floats
 
 BAND = 1.959963984540054  # standard errors, for 95%
 MOST_DOTS = 10000  # beyond this, rows are drawn as a density
+_TITLE = 34  # characters that fit over a panel
 _PLAIN = {"parse_math": False}
 
 
@@ -21,7 +23,7 @@ def panels(count: int, across: int = 3) -> list[Any]:
         raise ImportError("plot needs matplotlib; run `pip install matplotlib`.") from error
     across = 2 if count == 4 else min(count, across + (count > 9))
     down = -(-count // across)
-    size = None if count == 1 else (4.0 * across, 3.1 * down)
+    size = None if count == 1 else (4.0 * across, 3.4 * down)
     figure = pyplot.figure(figsize=size, layout="constrained")
     figure.get_layout_engine().set(wspace=0.06)
     return [figure.add_subplot(down, across, k + 1) for k in range(count)]
@@ -37,7 +39,17 @@ def share_y(axes: list[Any]) -> None:
 
 def remark(ax: Any, text: str) -> None:
     style = {"fontsize": "x-small", "color": "0.4", "ha": "right", "va": "top"}
-    ax.annotate(text, (0.99, 0.99), xycoords="axes fraction", **style)
+    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+    ax.annotate(text, (0.99, 0.99), xycoords="axes fraction", bbox=box, **style)
+
+
+def thin_ticks(ax: Any) -> None:
+    """Long numbers, such as 2016.75, would run into each other."""
+    from matplotlib.ticker import AutoLocator
+
+    low, high = ax.get_xlim()
+    if isinstance(ax.xaxis.get_major_locator(), AutoLocator) and abs(high) > 50 * (high - low):
+        ax.locator_params(axis="x", nbins=3)
 
 
 def label(ax: Any, x: Any = None, y: Any = None, title: str | None = None) -> None:
@@ -45,7 +57,9 @@ def label(ax: Any, x: Any = None, y: Any = None, title: str | None = None) -> No
         if text not in (None, ""):
             setter(str(text), **_PLAIN)
     if title:
-        ax.set_title(title, fontsize="medium", **_PLAIN)
+        width = _TITLE * (1 + (len(ax.figure.axes) < 3))
+        lines = (textwrap.fill(line, width, break_long_words=False) for line in title.split("\n"))
+        ax.set_title("\n".join(lines), fontsize="medium", **_PLAIN)
 
 
 def axis_title(axis: Axis, name: Any) -> str:
@@ -99,7 +113,11 @@ def curve(
 
 
 def legend(ax: Any, crowded: bool = False, title: str | None = None) -> None:
-    made = ax.legend(loc="upper right" if crowded else "best", title=title, fontsize="small")
+    style: dict[str, Any] = {"loc": "upper right" if crowded else "best", "fontsize": "small"}
+    if len(ax.get_legend_handles_labels()[1]) > 3 and len(ax.figure.axes) > 1:  # it would hide them
+        style = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.24), "ncols": 2}
+        style |= {"fontsize": "x-small", "title_fontsize": "x-small", "frameon": False}
+    made = ax.legend(title=title, **style)
     for text in (*made.get_texts(), made.get_title()):
         text.set(text=text.get_text().removeprefix(" "), **_PLAIN)
 
@@ -171,11 +189,9 @@ def beside(ax: Any, name: str, mean: float, half: float) -> None:
     left, right = ax.get_xlim()
     ax.set_xticks([tick for tick in ax.get_xticks() if left <= tick <= right])
     ax.axvline(right, color="0.6", linewidth=0.6)
-    ax.errorbar(
-        [place := right + 0.06 * (right - left)], [mean], [half], fmt="o", color="C0", markersize=4
-    )
-    style = {"fontsize": "small", "color": "C0", "rotation": 90, "ha": "center", "va": "bottom"}
-    ax.annotate(name, (place, 0.02), xycoords=ax.get_xaxis_transform(), **style)
+    ax.errorbar([right + 0.06 * (right - left)], [mean], [half], fmt="o", color="C0", markersize=4)
+    style = {"fontsize": "small", "color": "C0", "rotation": 90, "ha": "left", "va": "center"}
+    ax.annotate(name, (1.01, 0.5), xycoords="axes fraction", **style)
     ax.set_xlim(left, right + 0.12 * (right - left))
 
 

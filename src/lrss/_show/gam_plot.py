@@ -27,6 +27,7 @@ _ROOM = 1.5  # times a curve's height, that residuals may take on each side of i
 _FEW_VALUES = 5  # of a column, up to which each is drawn as a point
 _MOST_VIEWS, _SLICES = 6, (0.1, 0.5, 0.9)
 _TAIL = 0.005  # of the rows at each end of a column, which a map of an interaction leaves out
+_MONTH = 30 * 86400  # seconds
 _FEWEST_PLACES = 20
 _MOST_SHOWN = 2000  # levels of a large factor, drawn in order
 
@@ -185,11 +186,13 @@ def _panel(
         _bundle(ax, effect)
     else:
         _curves(ax, effect, data, residuals)
+    draw.thin_ticks(ax)
     _missing(ax, effect)
     if any("separation" in text and repr(bound.term) in text for text, _ in effect.state.advice):
         draw.remark(ax, "separation: see the summary")
     parts = [*map(str, bound.term.columns), *([] if by is None else [f"by {by}"])]
     title = f"{type(bound.term).__name__}({', '.join(parts)}), df {effect.trend.df:.1f}"
+    title += _cut(effect, view) if _is_map(effect) else ""
     draw.label(ax, title=title + f"\nand a nugget of sd {effect.nugget:.2g}" * bool(effect.nugget))
 
 
@@ -235,9 +238,9 @@ def _levels(ax: Any, effect: TermQueries) -> None:
     ax.axhline(0, color="0.6", linewidth=0.6)
     if batch.rows <= _MOST_NAMED:
         draw.levels(
-            ax, [str(schema.variables[key].levels[k]) for k in order], mean[order], half[order]
+            ax, [_name(schema.variables[key].levels[k]) for k in order], mean[order], half[order]
         )
-        draw.label(ax, schema.label(key), quantity)
+        draw.label(ax, _name(schema.label(key)), quantity)
         return
     places = np.unique(np.linspace(0, batch.rows - 1, _MOST_SHOWN).astype(np.intp))
     mean, half = mean[order[places]], half[order[places]]
@@ -279,11 +282,11 @@ def _curves(ax: Any, effect: TermQueries, data: Batch | None, residuals: Floats 
         style = (
             ("C3",)
             if block.levels is None
-            else (f"C{level}", str(schema.variables[block.levels].levels[level]))
+            else (f"C{level}", _name(schema.variables[block.levels].levels[level]))
         )
         draw.curve(ax, axis, part.numbers[key], mean, mean - half, mean + half, *style)
     if block.levels is not None:
-        draw.legend(ax, title=str(schema.label(block.levels)))
+        draw.legend(ax, title=_name(schema.label(block.levels)))
     if values := effect.values():
         near = _between(x := _wrapped(effect, values.numbers[key]), first, last)
         draw.values(ax, axis, x[near], effect.means(values)[near])
@@ -352,7 +355,7 @@ def _views(effect: TermQueries) -> list[View]:
         return [View()]
     keys, count = _map_keys(effect), _level_count(effect)
     if count > 1:
-        return [View(level) for level in spread_positions(count, _MOST_VIEWS).tolist()]
+        return [View(level) for level in sorted(spread_positions(count, _MOST_VIEWS).tolist())]
     return [View(0, share) for share in _SLICES] if keys[2:] else [View()]
 
 
@@ -373,22 +376,35 @@ def _mesh_rows(effect: TermQueries, mesh: Floats, view: View) -> Batch:
     return effect.at_level(one._replace(numbers=one.numbers | numbers), view.level)
 
 
+def _name(label: Any) -> str:
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def _cut(effect: TermQueries, view: View) -> str:
+    """A line of the title, which says where a map is cut."""
+    schema, key, notes = effect.state.schema, effect.block.levels, []
+    for k in _map_keys(effect)[2:]:
+        (axis, name), x = _axis(effect, k), effect.places[:, effect.bound.variables.index(k)]
+        digits = 2 - int(np.floor(np.log10(np.ptp(x) or 1.0)))
+        shown = axis.show(round(float(np.quantile(x, view.share)), digits))
+        by_day = axis.kind == "dates" and np.ptp(x) > _MONTH
+        notes.append(f"{name} = {shown[:10] if by_day else shown}")
+    if key is not None:
+        notes.append(
+            f"{_name(schema.label(key))} = {_name(schema.variables[key].levels[view.level])}"
+        )
+    return f"\nat {', '.join(notes)}" * bool(notes)
+
+
 def _map(ax: Any, effect: TermQueries, view: View) -> None:
     """All of a term's views have the same colours."""
-    keys, schema = _map_keys(effect), effect.state.schema
+    keys = _map_keys(effect)
     places = effect.places[:, [effect.bound.variables.index(key) for key in keys[:2]]]
     surface = next((m.placement for m in effect.block.margins if len(m.variables) == 2), None)
     ends = np.quantile(places, [0, 1] if surface else [_TAIL, 1 - _TAIL], axis=0)
     ends = np.where(ends[1] > ends[0], ends, np.quantile(places, [0, 1], axis=0))
     mesh = np.stack(np.meshgrid(*np.linspace(ends[0], ends[1], 120).T), axis=-1)
     batch, views = _mesh_rows(effect, mesh, view), _views(effect)
-    notes = [
-        f"{name} {axis.show(batch.numbers[k][0])}"
-        for k in keys[2:]
-        for axis, name in [_axis(effect, k)]
-    ]
-    if effect.block.levels is not None:
-        notes.append(str(schema.variables[effect.block.levels].levels[view.level]))
     at_places = (effect.means(_mesh_rows(effect, places[None], each)) for each in views)
     axes, names = zip(*(_axis(effect, key) for key in keys[:2]), strict=True)
     draw.surface(
@@ -396,7 +412,7 @@ def _map(ax: Any, effect: TermQueries, view: View) -> None:
         mesh,
         effect.means(batch).reshape(120, 120),
         list(names),
-        _quantity(effect) + _per_unit(effect) + f", at {', '.join(notes)}" * bool(notes),
+        _quantity(effect) + _per_unit(effect),
         surface,
         places,
         None,

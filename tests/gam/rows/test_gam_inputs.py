@@ -152,7 +152,7 @@ BAD = [
     ({"terms": [Random("id"), Random("other")]}, (WIDE, WIDE["id"]), "too large.*limit is 8,192"),
     ({"terms": ["a"]}, (TABLE, Y), "terms holds 'a'"),
     ({"family": "normal"}, (TABLE, Y), "family is"),
-    ({"family": "poisson", "noise": "ar1"}, (TABLE, Y), "noise is for"),
+    ({"family": "poisson", "noise": "robust"}, (TABLE, Y), "noise is for"),
     ({"noise": ["robust", "ar1"]}, (TABLE, Y), "do not combine"),
     ({"noise": noise.AR1("when")}, (TABLE, Y), "column 'when', has repeated times"),
     ({"scale": -1}, (TABLE, Y), "scale is"),

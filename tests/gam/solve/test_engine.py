@@ -158,7 +158,9 @@ def test_a_loss_has_its_derivatives(name, weighted):
     eta = np.linspace(-2, 3, 203)  # which ends in part of a vector
     y, w = draw(family, eta).astype(float), random.uniform(0.3, 3, 203) if weighted else None
     eta += random.normal(0, 0.7, 203)
-    below, here, above = (_core.runs.evaluate(loss, y, w, eta + k * step) for k in (-1, 0, 1))
+    below, here, above = (
+        _core.runs.evaluate((*loss, 0, 0), y, w, eta + k * step) for k in (-1, 0, 1)
+    )
     of_deviance, of_score = (above[:2] - below[:2]) / (2 * step)
     assert here[1] == pytest.approx(-of_deviance / 2, rel=1e-5, abs=1e-6)
     if name in ("student", "quantile"):  # theirs is kept above zero, which bounds the steps
@@ -171,7 +173,9 @@ def test_a_loss_has_its_derivatives(name, weighted):
 @pytest.mark.parametrize("name", [name for name in LOSSES if name not in ("student", "quantile")])
 def test_the_expected_curvature_is_the_mean_of_the_observed(name):
     (loss, family), eta = LOSSES[name], np.full(40_000, 0.6)
-    _, scores, observed, expected = _core.runs.evaluate(loss, 1.0 * draw(family, eta), None, eta)
+    _, scores, observed, expected = _core.runs.evaluate(
+        (*loss, 0, 0), 1.0 * draw(family, eta), None, eta
+    )
     assert abs(scores.mean()) < 0.02 * scores.std()
     assert expected.mean() == pytest.approx(observed.mean(), rel=0.02)
 

@@ -10,7 +10,7 @@ from ...kernels import Kernel, Periodic, Polynomial, Spherical, ThinPlate
 from ..rows.reading import Columns
 from ..terms.base import Term
 from ..terms.categorical import Categorical
-from ..terms.interaction import Interaction
+from ..terms.interaction import BoundInteraction, Interaction
 from ..terms.linear import Linear
 from ..terms.random import Random
 from ..terms.random_smooth import RandomSmooth
@@ -21,6 +21,7 @@ _PLAIN, _SHRINKING, _CYCLIC = ("tp", "cr", "ps", "bs"), ("ts", "cs"), ("cc", "cp
 _BASES = (*_PLAIN, *_SHRINKING, *_CYCLIC, "re", "fs", "sz", "sos")
 _SMOOTHS = "s", "te", "ti", "t2"
 _DEFAULT_K = 10
+_NOT_SHRUNK = 'In a tensor, bs="ts" and "cs" shrink no more than others do; use select=True.'
 _IGNORED_K = "The formula's k is ignored, as each term gets the basis that it needs; drop it."
 
 
@@ -44,6 +45,7 @@ class _Translator:
     def __init__(self, formula: Formula, columns: Columns) -> None:
         self._formula, self._columns = formula, columns
         self._found = Translated((), None, [], [], [])
+        self._pure: list[Interaction] = []  # from ti(), to which mgcv adds no lower terms
 
     def run(self, offset: Hashable) -> Translated:
         formula, table = self._formula, self._columns.table
@@ -69,6 +71,12 @@ class _Translator:
         names = list(map(self._label, offsets))
         summed = " + ".join(f"({self._quoted(each)})" for each in offsets)
         terms = [term for term in dict.fromkeys(terms) if not _is_spanned(term, terms)]
+        for term in self._pure:
+            if added := BoundInteraction.needs(term, terms, self._columns):
+                self._found.doubts.append(
+                    f"Unlike mgcv's ti(), {term!r} brings the lower terms that the formula lacks: "
+                    f"{', '.join(map(repr, added))}. Write them in the formula, or use te()."
+                )
         offset = summed if offsets[1:] else next(iter(names), offset)
         return self._found._replace(terms=tuple(terms), offset=offset)
 
@@ -114,8 +122,10 @@ class _Translator:
     def _smooth(self, node: Node) -> Term:
         options, nodes = dict(node.keywords), list(node.arguments)
         for name, value in options.items():
-            if name not in ("bs", "by", "k", "fx", "m", *["d"] * (node.value != "s")):
+            if name not in ("bs", "by", "k", "fx", "m", "full", "xt", *["d"] * (node.value != "s")):
                 raise Mistake.at(value, f"{name}= is not supported in {node.value}(); drop it.")
+        if (extra := options.pop("xt", None)) and extra.value not in _PLAIN:
+            raise Mistake.at(extra, "this xt is not supported; drop it.")
         if not nodes:
             raise Mistake.at(node, f"{node.value}() needs a column.")
         by = None if "by" not in options else self._label(options["by"])
@@ -173,16 +183,21 @@ class _Translator:
             raise Mistake.at(node, "a tensor has up to three margins, of one or two columns each.")
         if len(bases) not in (1, len(widths)) or {"fs", "sz"} & set(bases):
             raise Mistake.at(node, "give one bs, or one for each margin, but not fs or sz.")
+        if set(bases) & set(_SHRINKING):
+            self._found.doubts.append(_NOT_SHRUNK)
         margins, kernels, ends = list[Any](), [], np.cumsum(widths).tolist()
         for base, width, end in zip(bases * len(widths), widths, ends, strict=False):
             names = list(map(self._label, node.arguments[end - width : end]))
             if (base == "re") != self._columns.holds_labels(names[0]):
                 raise Mistake.at(
-                    node, f'{names[0]} needs bs="re" if it is a factor, and only then.'
+                    node,
+                    f'{names[0]} has the wrong bs; give "re" to each factor, as in c("re", "cr").',
                 )
             margins.append(tuple(names) if names[1:] else names[0])
             kernels.append(self._kernel(node, names, base, stated))
-        return Interaction(*margins, by=by, kernels=kernels if any(kernels) else None)
+        term = Interaction(*margins, by=by, kernels=kernels if any(kernels) else None)
+        self._pure += [term] * (node.value == "ti")
+        return term
 
     def _kernel(
         self, node: Node, names: list[str], base: str, stated: dict[str, list[Any]]

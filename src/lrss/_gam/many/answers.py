@@ -213,17 +213,16 @@ class Answers:
                 contrasts[key] = _contrasts(*both(shared.base, False))
             spare = _spare(shared.base, shared.figure("df"), shared.figure("shown"))
             b = shared.coefficients / np.sqrt(shared.figure("factor"))[:, None]
-            yield (
-                shared.places,
-                _chance(contrasts[key], b, shared.covariances(), shared.ridges(), spare),
-            )
+            even = _evened(shared.base, b, shared.covariances(), shared.ridges())
+            yield shared.places, _chance(contrasts[key], *even, spare)
         for place, state in self.many.alone.items():
             (columns, mu, b), factor = state.smoothing, state.inference.estimates().factor
             if factor and not any(piece.plate for piece in columns.penalized):
                 covariance = whole_covariance(columns, state.inference.covariance())[None]
                 spare = _spare(state, state.inference.estimates().df, state.family.shown)
                 ridge, b = np.append(mu, 0)[None, columns.owners], b[None] / factor**0.5
-                yield [place], _chance(_contrasts(*both(state, False)), b, covariance, ridge, spare)
+                even = _evened(state, b, covariance, ridge)
+                yield [place], _chance(_contrasts(*both(state, False)), *even, spare)
 
     def table(self) -> dict[str, Any]:
         many, terms = self.many, [repr(bound.term) for bound in self.many.base.stated]
@@ -269,6 +268,27 @@ def _spare(state: State, df: Any, shown: Any) -> Any:
     """The df of the scale, or of the shape that stands for it."""
     estimated = (shown > 0) | state.family.estimates_scale | state.family.estimates_shape
     return np.where(estimated, state.totals.rows - _SPENT * df, 1e9)
+
+
+def _evened(
+    state: State, b: Floats, covariances: Floats, ridges: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """As if each term's levels all had the least of their lambdas. Else two equal curves would
+    differ by how much each was smoothed."""
+    levels, even = dict[Any, list[slice]](), ridges.copy()
+    for piece, _, span in state.smoothing.columns.entries:
+        if piece.level is not None and piece.sizes is not None and span.stop > span.start:
+            levels.setdefault((piece.term, piece.whole), []).append(span)
+    for (term, _), spans in levels.items():
+        if not state.terms[term].product:
+            index = np.r_[tuple(spans)]
+            even[:, index] = ridges[:, index].min(axis=1, keepdims=True)
+    if np.array_equal(even, ridges):
+        return b, covariances, ridges
+    # Lowering the ridge by D multiplies both by (I - C D)^-1.
+    change = np.eye(b.shape[1]) - covariances * (ridges - even)[:, None]
+    found = np.linalg.solve(change, np.concatenate([b[:, :, None], covariances], axis=2))
+    return found[:, :, 0], found[:, :, 1:], even
 
 
 def _chance(

@@ -159,12 +159,26 @@ def beyond_the_data(predictor: Predictor, fit: Fit, settings: Settings) -> Predi
     for k, (bound, block) in enumerate(zip(layout.terms, predictor.design.blocks[1:], strict=True)):
         if settings.flat or bound.found:
             block = block._replace(limits=_limits(block, layout.census))
-        if settings.keep and bound.owner is None and not layout.census.gaps & set(bound.uses):
-            block = block._replace(unknown=deviation_of(fit, (k,)) ** 2 / fit.solution.scale)
+        if settings.keep and bound.owner is None:
+            block = block._replace(unknown=_doubt_in_a_gap(fit, k))
         blocks.append(block)
     if not (settings.flat or settings.keep or settings.interactions):
         return predictor
     return predictor._replace(design=Design(blocks, predictor.design.grouped))
+
+
+def _doubt_in_a_gap(fit: Fit, k: int) -> float:
+    """At unit scale. A missing value's effect varies about as the term's does, less what the fit's
+    missing rows show of it. That stands in for the part of the gap's error that was shrunk away."""
+    prior = deviation_of(fit, (k,)) ** 2 / fit.solution.scale
+    for j, piece in enumerate(fit.basis.penalized):
+        if (
+            fit.design.blocks[piece.term + 1].gaps
+            and fit.selector.layout.terms[piece.term].owner == k
+        ):
+            shrunk = max(1 - float(fit.solution.dfs[fit.basis.slots[j].start]), 0.0)
+            return shrunk * prior / (1 + prior * float(np.sum(piece.sizes)))
+    return prior
 
 
 def _limits(block: Block, census: Census) -> dict[int, Floats]:

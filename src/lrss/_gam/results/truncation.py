@@ -53,7 +53,7 @@ def add_left_out(state: State, covariance: Matrix) -> None:
 
 def remainder(state: State, term: int, batch: Batch, order: int) -> Any:
     """The prior variance, at unit scale, of a curve outside its block's span and its domain; and
-    of a term in a row that lacks its value, if the fit saw none."""
+    of a term in a row that lacks its value."""
     return remainders(state, term, batch, order, [state.smoothing.mu])[0]
 
 

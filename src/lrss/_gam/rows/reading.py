@@ -192,10 +192,10 @@ class Columns:
         (seen,) = self.look([((find_column(self.table, label),), LEVELS)])
         return seen.labels.levels if seen.labels else ()
 
-    def names_rows(self, label: Hashable) -> bool:
-        """Whether a column of labels has none twice, or only one."""
+    def names_rows(self, label: Hashable, fewest: int) -> bool:
+        """Whether a column of labels has none twice, or too few."""
         (seen,) = self.look([((find_column(self.table, label),), LEVELS)])
-        return not 1 < len(self.levels(label)) < seen.present
+        return not fewest <= len(self.levels(label)) < seen.present
 
     def schema(self, with_outcomes: bool) -> tuple[Schema, tuple[Hashable, ...]]:
         """And y's levels, if they are asked for."""

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from math import ceil
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -29,6 +29,8 @@ _LEAST_CELLS_A_DF = 3.5
 _FEWEST_CELLS = 24
 _MOST_CUT = 8  # times its cells at once, as a fit on far too few overstates what it needs
 _OVERTURNING = 0.7  # the share of the noise that a nugget leaves, below which it changes all else
+_SIGNAL = 2.0  # times the noise's variance, in a function that is worth as much as it costs
+_STRIKING = 25.0  # times that variance in one function: five standard errors
 _ROUGHER = 2.5  # times its df, at which a trend's other minimum is beyond what its cells show
 
 
@@ -54,7 +56,8 @@ class _Judge:
     def by_ranks(self) -> None:
         fit, layout = self.fit, self.layout
         for j, piece in enumerate(fit.basis.penalized):
-            k, margins = piece.term, fit.design.blocks[piece.term + 1].margins
+            k, block = piece.term, fit.design.blocks[piece.term + 1]
+            margins = block.margins
             if not margins or piece.whole:
                 continue
             cells, wanted = self.cells[k], self.wanted[k]
@@ -67,7 +70,8 @@ class _Judge:
             elif piece.depths is not None:
                 for side, margin in enumerate(margins):
                     deep = piece.depths[side, : len(fit.tails[j])] > _trusted(margin, layout)
-                    if not margin.exact and fit.tails[j][deep].sum() > 1:
+                    needed = not margin.exact and fit.tails[j][deep].sum() > 1
+                    if needed and (not block.is_dense or _shows_signal(fit, j, deep)):
                         wanted[side] = ceil(1.5 * cells[side])
             elif not margins[0].exact:
                 used = fit.needs[j] / max(piece.supported, 1)
@@ -274,6 +278,19 @@ def _within_limits(
     ):
         found = tuple(max(count * 15 // 16, low) for count, low in zip(found, least, strict=True))
     return found
+
+
+def _shows_signal(fit: Fit, j: int, deep: Any) -> bool:
+    """Whether these columns hold more than noise.
+
+    A dense product cannot be brought within tol: the exact spline gives a little of the noise to
+    each of very many functions. So it is refined only for the signal's sake.
+    """
+    spectrum = fit.selector.spectra(fit.solution)[j]
+    scores, sizes = (part.ravel()[: len(deep)][deep] for part in (spectrum.scores, spectrum.sizes))
+    squares = scores[sizes > 0] ** 2 / sizes[sizes > 0] / fit.solution.scale
+    together = squares.sum() > _SIGNAL * len(squares) + 3 * (2 * len(squares)) ** 0.5
+    return bool(together or squares.max(initial=0) > _STRIKING)
 
 
 def _plainly_missing(fit: Fit, j: int) -> bool:

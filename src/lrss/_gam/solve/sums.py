@@ -121,6 +121,13 @@ class FitRows(Rows):
         if self.dense is None:
             return
         dense, span = self.dense, self.design.dense_span
+        if not lag and weights.min(initial=0) >= 0:  # a symmetric product takes half the work
+            roots = np.sqrt(weights)
+            rooted, sparse = roots[:, None] * dense, self.sparse()
+            sparse.data *= np.repeat(roots, np.diff(sparse.indptr))
+            table[span, span] += rooted.T @ rooted / 2
+            table[:, span] += sparse.T @ rooted
+            return
         weighted = np.zeros_like(dense)  # W times the dense rows
         weighted[: len(weights)] = weights[:, None] * dense[lag:]
         if lag:

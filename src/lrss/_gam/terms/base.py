@@ -190,7 +190,8 @@ class Bound(ABC):
         """With its domains. Refuses columns that cannot carry it."""
         for key in self.variables:
             spread, name = census.spreads.get((key,)), f"column {schema.label(key)!r}"
-            if len(census.counts[key]) < 2 if spread is None else not spread.lower < spread.upper:
+            fewest = 1 if key in census.gaps else 2  # levels, as a gap is one more
+            if spread.lower >= spread.upper if spread else len(census.counts[key]) < fewest:
                 raise ValueError(
                     f"{name} is constant, which is too few distinct values for any effect; drop "
                     "the term."

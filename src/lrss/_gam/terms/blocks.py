@@ -48,7 +48,7 @@ class Block(NamedTuple):
     limits: Any = None  # {variable: (lower, upper)}, beyond which the margins hold their ends
     gaps: tuple[int, ...] = ()  # if it is the indicator of the rows that lack one of these
     needs: int | None = None  # one more variable that a row must have
-    unknown: float = 0.0  # the variance that a gap adds at unit scale, if the fit saw none
+    unknown: float = 0.0  # the variance that a gap adds at unit scale, beyond its own effect's
 
     def present(self, batch: Batch) -> Any:
         """As `Batch.present`. In any other row the block is zero."""

@@ -79,11 +79,12 @@ class Interaction(Term):
             as_column_label(tuple(x) if isinstance(x, list) else x, name) for x, name in given
         )
         by = None if by is None else as_column_label(by, "by")
-        if len({*margins, by}) <= len(margins):
-            twice = next(each for each in margins if (*margins, by).count(each) > 1)
-            raise ValueError(
-                f"{twice!r} is both of two margins; give Interaction different columns."
-            )
+        singles = [each for each in (*margins, by) if not isinstance(each, tuple)]
+        paired = {x for each in margins if isinstance(each, tuple) for x in each}
+        for twice in (
+            x for x in margins if (*margins, by).count(x) > 1 or x in paired & {*singles}
+        ):
+            raise ValueError(f"{twice!r} is in both margins; give two different columns.")
         if kernels is not None and not (
             isinstance(kernels, list | tuple) and len(kernels) == len(margins)
         ):

@@ -1,6 +1,6 @@
-"""Writes mgcv_formulas.json and mgcv_links.json beside itself. It needs R with mgcv.
+"""Writes formulas.json and links.json beside itself. It needs R with mgcv.
 
-python tests/data/mgcv_answers.py
+python tests/data/mgcv/answers.py
 """
 
 import json
@@ -148,9 +148,9 @@ def write(name, content):
 
 
 if __name__ == "__main__":
-    write("mgcv_formulas.json", answered([real(*each) for each in FORMULAS]))
+    write("formulas.json", answered([real(*each) for each in FORMULAS]))
     pairs = [simulated(f"{name} {link}", False) for name in LINKS for link in LINKS[name]]
     pairs += [simulated(family, True, basis) for family in SELECTED for basis in ("tp", "cr")]
     responses = {case["family"].split()[0]: table["y"].tolist() for case, table in pairs}
     columns = pairs[0][1].drop(columns="y").to_dict("list")
-    write("mgcv_links.json", {"x": columns, "y": responses, "cases": answered(pairs)})
+    write("links.json", {"x": columns, "y": responses, "cases": answered(pairs)})
