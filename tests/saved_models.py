@@ -119,7 +119,7 @@ def additive_examples():
         "gam-quasi": GAM([Smooth(a)], family="quasipoisson"),
         "gam-quantile": GAM([Smooth(a)], family=Quantile(0.8)),
         "classifier": GAMClassifier([Smooth(a)]),
-        "gam-formula": GAM("~ s(sqrt(`$a$`), bs='ts') + kind * I(who > 4) + step:kind"),
+        "gam-formula": GAM("~ s(sqrt(abs(`$a$`)), bs='ts') + kind * I(who > 4) + step:kind"),
         "gam-link": GAM([Smooth(a), Smooth(b)], family="poisson", link="sqrt", select=True),
         "gam-series": GAM([Smooth(a)], family="poisson", noise=AR1(time="step")),
         "gam-margins": GAM([Interaction(a, "kind", rank=4), Interaction("kind", "step", rank=3)]),

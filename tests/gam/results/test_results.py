@@ -108,9 +108,9 @@ def test_a_band_is_the_average_over_lambda():
     y = x + x**2 + generator.normal(size=120)
     model = GAM(tol=1e-3).fit(x, y)
     (line, (curve,)), effect = dense_gam.smooth(x), model.effect(0)
-    design, squares, weights = np.column_stack([line, curve]), [], []
+    design, squares, values = np.column_stack([line, curve]), [], []
     design, centred = design - design.mean(axis=0), y - y.mean()
-    for rho in np.arange(-16, 22, 0.25):
+    for rho in (rhos := np.arange(-16, 22, 0.05)):
         hessian = design.T @ design + np.diag([0] + [np.exp(rho)] * curve.shape[1])
         b = np.linalg.solve(hessian, design.T @ centred)
         value = (
@@ -120,8 +120,10 @@ def test_a_band_is_the_average_over_lambda():
         )
         variances = np.einsum("ij,ji->i", design, np.linalg.solve(hessian, design.T)) * model.scale_
         squares.append((design @ b - effect(x)) ** 2 + variances)
-        weights.append(-(value + rho) / 2)
-    wanted = np.average(squares, 0, np.exp(weights - np.max(weights))) ** 0.5
+        values.append(value)
+    rises = np.array(values) - min(values)
+    allowed = (rises < 2.71) | (rhos > rhos[rises.argmin()])  # rough fits that a test lets stand
+    wanted = np.average(squares, 0, np.exp(-(rises + rhos) / 2) * allowed) ** 0.5
     lower, upper = effect.interval(x)
     np.testing.assert_allclose(
         (upper - lower) / 2 / 1.959964, np.maximum(wanted, effect.standard_error(x)), rtol=0.02

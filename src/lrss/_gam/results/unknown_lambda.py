@@ -114,6 +114,11 @@ def _averaged(
     allowed = np.logical_and.accumulate((allowed | (shifts >= 0))[:, ::-1], axis=1)[:, ::-1]
     logs = np.where(allowed, -(rises + shifts) / 2, -np.inf)
     weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+    # The roughest point stands for half a step on its smooth side, and up to the cut on the other.
+    with np.errstate(all="ignore"):
+        reach = (_RULED_OUT - rises[:, 1:]) / (rises[:, :-1] - rises[:, 1:])
+    edge = allowed[:, 1:] & (rises[:, :-1] >= _RULED_OUT) & ~allowed[:, :-1]
+    weights[:, 1:] *= np.where(edge, 0.5 + np.nan_to_num(reach).clip(0, 1), 1)
     weights = (weights / weights.sum(axis=1, keepdims=True))[:, :, None]
     moves = gains * b
     middle = (moves * weights).swapaxes(1, 2) @ moves / scale
