@@ -117,7 +117,7 @@ def main(names: list[str]) -> None:
     (speed, loss), speeds = means(every), [each.speed for each in every]
     headline = (
         f"On fourteen real tables, with standard errors included, `GAM` runs at {speed:.1f} times "
-        f"the speed of mgcv's\n`bam` (a geometric mean; from {min(speeds):.1f} to "
+        f"the speed of mgcv's\n`bam` (a geometric mean; from {min(speeds):.2f} to "
         f"{max(speeds):.1f}), with {loss:.2f} times its loss on held-out rows."
     )
     print(text)
