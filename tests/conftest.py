@@ -8,6 +8,7 @@ from exported import check_copies
 from hypothesis import settings
 
 import lrss
+from lrss._gam.solve import work
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -24,9 +25,12 @@ def every_model_is_saved_loaded_and_exported():
     @functools.wraps(fit)
     def checked(model, X, *arguments, **keywords):
         fit(model, X, *arguments, **keywords)
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), work.counted():  # apart from a test's count
             check_copies(model, X)
         return model
+
+    # A warning blames the first line outside lrss, which is to be the test's.
+    checked.__code__ = checked.__code__.replace(co_filename=lrss.__file__)
 
     with patch.object(lrss.GAM, "fit", checked if os.environ.get("LRSS_COPIES") else fit):
         yield

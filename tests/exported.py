@@ -41,7 +41,11 @@ def check_copies(model, X):
     except ValueError as error:
         assert "your own code" in str(error)
         return
-    request = Request(state, X, model._queries.whole.variables)
+    try:
+        request = Request(state, X, model._queries.whole.variables)
+    except ValueError as error:  # a level is only in rows that the fit omitted
+        assert "fit did not see" in str(error)
+        return
     rows = request.batch.take(np.flatnonzero(~request.missing)[:5]).packed()
     wanted = state.predictor.link(rows)
     room = 1e-9 * (abs(state.predictor.beta).max() + abs(wanted).max())
@@ -50,6 +54,9 @@ def check_copies(model, X):
     covariances = (each.inference.covariance().dense for each in (whole, state))
     np.testing.assert_array_equal(*covariances)
     if not all(block.is_piecewise for block in state.predictor.design.blocks):
+        return
+    axes = {(v.column, v.axis) for v in state.schema.variables if v.axis}
+    if len(axes) > len(dict(axes)):  # one record cannot hold a column counted from two zeros
         return
     exported = json.loads(json.dumps(model.export(), allow_nan=False)) | {"link": "identity"}
     exported["derived"] = {}  # the rows hold those columns already

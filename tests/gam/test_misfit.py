@@ -286,7 +286,8 @@ def test_a_band_leaves_out_lambdas_that_the_data_rule_out():
     terms += map(Smooth, ["protime", "platelet", "age", "bili", "albumin"])
     model = GAM(terms, family="poisson").fit(rows, rows.eval("day == time and status == 2") * 1.0)
     lower, upper = model.effect("albumin").interval([3.0, 4.6])
-    assert (upper - lower).max() < 2  # mgcv's is 1.06 wide at 4.6
+    # mgcv's takes lambda as known, and is 1.06 wide at 4.6. Over every lambda ours would be 4000.
+    assert (upper - lower).max() < 2.6
 
 
 @pytest.mark.parametrize(

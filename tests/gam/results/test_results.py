@@ -122,7 +122,7 @@ def test_a_band_is_the_average_over_lambda():
         squares.append((design @ b - effect(x)) ** 2 + variances)
         values.append(value)
     rises = np.array(values) - min(values)
-    allowed = (rises < 2.71) | (rhos > rhos[rises.argmin()])  # rough fits that a test lets stand
+    allowed = (rises < 6.63) | (rhos > rhos[rises.argmin()])  # rough fits that a test lets stand
     wanted = np.average(squares, 0, np.exp(-(rises + rhos) / 2) * allowed) ** 0.5
     lower, upper = effect.interval(x)
     np.testing.assert_allclose(

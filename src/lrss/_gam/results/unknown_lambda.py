@@ -16,7 +16,7 @@ from ..terms.pieces import FAINTEST, Piece
 from .truncation import add_to_levels, left_out
 
 _WELL_KNOWN = 100.0  # df for each lambda, from which its error widens a band by under 1%
-_RULED_OUT = 2.71  # a rise in V, at 5% on one side. Beyond it a vast variance outweighs its chance.
+_RULED_OUT = 6.63  # a rise in V, at the 1% level. Beyond it a vast variance outweighs its chance.
 _BELOW_LEAST = 1.0  # in V, by which another lambda may seem to do better than the fit's
 _ROUNDING = 1e-13  # the data's share of a direction's precision, below which it is not known
 _STEP = 0.5  # in rho
