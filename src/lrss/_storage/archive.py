@@ -8,7 +8,7 @@ import secrets
 import stat
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from typing import IO, Any, BinaryIO
 
@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 VERSION = 4
 _PIECE = 2**18  # bytes read at a time, which stay in the cache for their checksum
 _HEADER = "header.json"
+_MAGIC = b"PK\x03\x04"  # the start of a ZIP file
 _KINDS = "biufMm"  # of an array
 
 Path = str | os.PathLike[str] | IO[bytes]
@@ -52,7 +53,8 @@ def write(header: dict[str, Any], path: Path, read: Callable[["Reader"], object]
         archive.writestr(zipfile.ZipInfo(_HEADER), text)
         for name, array in arrays.values():
             with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
-                plain = np.asarray(array, array.dtype.newbyteorder("<"), order="C")
+                dtype = np.dtype(array.dtype.str).newbyteorder("<")  # without a zone's mark
+                plain = np.asarray(array, dtype, order="C").view(dtype)
                 np.lib.format.write_array(member, plain, (1, 0), allow_pickle=False)
 
 
@@ -108,14 +110,14 @@ def _require_binary(file: Any, method: str) -> None:
 @contextmanager
 def opened(path: Path) -> Iterator["Reader"]:
     """Turns whatever a damaged file causes, in the body too, into one clear ValueError."""
-    if isinstance(path, bytes) and path.startswith(b"PK\x03"):
+    if isinstance(path, bytes) and path.startswith(_MAGIC):
         raise ValueError("path is a file's content; pass io.BytesIO(content).")
     if isinstance(path, str | bytes | os.PathLike):
         name, file = repr(os.fspath(path)), open(path, "rb")  # noqa: SIM115
     else:
         _require_binary(path, "read")
-        name, file = f"(a {type(path).__name__})", io.BytesIO(path.read())  # type: ignore[assignment]
-    with file:
+        name, file = f"(a {type(path).__name__})", _seekable(path)  # type: ignore[assignment]
+    with nullcontext() if file is path else file:  # the caller's own file stays open
         try:
             with zipfile.ZipFile(file) as archive:
                 members = archive.infolist()
@@ -133,6 +135,18 @@ def opened(path: Path) -> Iterator["Reader"]:
                 f"path {name} is truncated, damaged or not an lrss file ({type(error).__name__}: "
                 f"{error}); pass a whole file that `save` wrote, from its start."
             ) from error
+
+
+def _seekable(file: IO[bytes]) -> IO[bytes]:
+    """A ZIP file is read from its end, so a stream must be held whole, if it starts as one does."""
+    # Only these are known to seek cheaply: a compressed stream starts again for each step back.
+    plain = type(file) in (io.BytesIO, io.BufferedReader, io.BufferedRandom, io.FileIO)
+    if plain and file.seekable() and not file.tell():
+        return file
+    start = b""
+    while len(start) < len(_MAGIC) and (part := file.read(len(_MAGIC) - len(start))):
+        start += part
+    return io.BytesIO(start + file.read() if start == _MAGIC else start)
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
