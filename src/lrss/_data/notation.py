@@ -1,8 +1,13 @@
-"""Numbers and dates that arrive as text: which notation a column is in, and its values."""
+"""Numbers and dates that arrive as text: which notation a column is in, and its values.
+
+A number is what `float` reads, once a sign of currency or of percent and the marks between groups
+of three digits are gone. A date is what `fromisoformat` or `strptime` reads. All else is a label.
+"""
 
 import datetime as dt
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,27 +22,30 @@ POINT, COMMA, ISO, DAY_FIRST, MONTH_FIRST = NOTATIONS = "point", "comma", "iso",
 _BLANKS = frozenset(
     ["", "-", "--", "\u2013", "\u2014", ".", "..", "?", "na", "n/a", "n.a.", "n.a", "<na>", "nan"]
 ) | frozenset(["nat", "none", "null", "missing", "#n/a", "#value!", "#div/0!", "#num!", "\\n"])
-_CURRENCY = r"(?:(?:US|[ACR])?[$€£¥₹₩₽₺]|USD|EUR|GBP|CHF|JPY|CAD|AUD|kr\.?|zł)"
-_DRESSED = re.compile(
-    rf"(?P<open>\()?(?P<sign>[-+]?)\s*{_CURRENCY}?\s*(?P<late>-?)"
-    rf"(?P<body>[.,]?\d(?:[\d.,' ]*[\d.])?)(?P<power>[eE][-+]?\d+)?"
-    rf"\s*(?:{_CURRENCY}|%)?(?P<last>-?)(?(open)\))",
-    re.ASCII,
-)
-# Typographic minus signs, spaces and apostrophes.
-_PLAIN = str.maketrans("\u2212\u00a0\u202f\u2009\u2019", "-   '")
-_MARKS = {POINT: ".", COMMA: ","}
-_BODIES = {
+# Typographic minus signs and spaces.
+_PLAIN = str.maketrans("\u2212\u00a0\u202f\u2009", "-   ")
+_UNIT = re.compile(r" ?[$£¥\u20a0-\u20bf%] ?")  # the range is Unicode's block of currencies
+_MARKS = {POINT: (".", ","), COMMA: (",", ".")}  # before the decimals, and between groups
+# An exponent needs a sign, or decimals before it, since "12E3" is as likely a seat or a well.
+_NUMBERS = {
     notation: re.compile(
-        rf"(?:\d*|[1-9]\d{{0,2}}([{groups}' ])(?:\d{{2,3}}\1)*\d{{3}})(?:[{mark}]\d*)?"
+        rf"[-+]?(?:\d*|[1-9]\d?\d?(?:[{group} ]\d{{3}})+)"
+        rf"(?:[{mark}]\d+(?:[eE][-+]?\d+)?|(?<=\d)(?:[eE][-+]\d+)?)",
+        re.ASCII,
     )
-    for notation, mark, groups in ((POINT, ".", ","), (COMMA, ",", "."))
+    for notation, (mark, group) in _MARKS.items()
 }
-_DATE = re.compile(
-    r"(\d{1,4})[-/.](\d{1,2})[-/.](\d{1,4})(?:[ T](\d{1,2}):(\d\d)(?::(\d\d))?)?", re.ASCII
+# With a space for whatever parts the fields.
+_DATES = {
+    ISO: ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"),
+    DAY_FIRST: ("%d %m %Y",),
+    MONTH_FIRST: ("%m %d %Y",),
+}
+_CLOCKS = ("", " %H:%M", " %H:%M:%S")  # by their count of colons
+# Text that is not read, but deserves a word: "<0.5", "12:30", "(4.50)" or "CHF 4.50".
+_LIKE_A_VALUE = re.compile(
+    r"(?:[A-Z]{3} |[^\w\[])*\d[-\d/' ]*[.,:/][-\d.,:/ ]*(?:[AaPp][Mm]|[A-Z]{3}|[^\w\]])?"
 )
-_NAMED_MONTHS = ("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y", "%B %d, %Y")
-_LIKE_A_VALUE = re.compile(r"[<>~=\s]*[-+]?\d[-\d.,:/ ]*[.,:/][-\d.,:/ ]*(?:[ap]m|%)?", re.I)
 
 _FEW = 12  # distinct texts, up to which levels fit as well as a curve would
 _CODE_LENGTH = 5  # digits, from which strings of one length are postcodes or the like
@@ -58,7 +66,7 @@ class Unclear(ValueError):
 def notation_of(levels: Iterable[Any], name: str, wanted: bool = False) -> str | None:
     """How these distinct texts spell numbers or dates, or None if they are labels.
 
-    Digits alone are labels, unless numbers are `wanted`.
+    Codes are labels, unless numbers are `wanted`.
     """
     levels = list(levels)
     if not all(isinstance(level, str | int | float) for level in levels):
@@ -74,6 +82,14 @@ def notation_of(levels: Iterable[Any], name: str, wanted: bool = False) -> str |
     if not fitting:
         _refuse_strays(texts, name, wanted)
         return None
+    if len(units := {unit.strip() for text in texts for unit in _UNIT.findall(text)}) > 1:
+        if len(texts) <= _FEW and not wanted:
+            return None
+        raise Unclear(
+            f"{name} holds numbers in several units, {' and '.join(sorted(units))}; convert them "
+            "to one.",
+            False,
+        )
     first, last = fitting[0], fitting[-1]
     disputed = [t for t in texts if _value(t, first) != _value(t, last)] if fitting[1:] else []
     if not disputed or (first == POINT and _has_plain_points(texts)):
@@ -104,13 +120,18 @@ def values_in(levels: Sequence[Any], notation: str, name: str) -> NDArray[Any]:
 
 
 def _clean(text: str) -> str:
-    """Empty if it marks a missing value. Spreadsheets start text with an apostrophe."""
-    text = (text if text.isascii() else text.translate(_PLAIN)).strip().removeprefix("'")
+    """Empty if it marks a missing value."""
+    text = (text if text.isascii() else text.translate(_PLAIN)).strip()
     return "" if text.lower() in _BLANKS else text
 
 
 def _are_codes(texts: list[str], count: int) -> bool:
-    """Digits alone. With a mark for the missing among them, they may be counts read as text."""
+    """Numbers with a leading zero, as the diagnosis "038.9" has, or digits alone.
+
+    With a mark for the missing among them, digits may be counts that were read as text.
+    """
+    if any(text[0] == "0" and re.fullmatch(r"\d{2,}(\.\d+)?", text) for text in texts):
+        return True
     if not all(text.isdigit() for text in texts):
         return False
     lengths = set(map(len, texts))
@@ -118,7 +139,6 @@ def _are_codes(texts: list[str], count: int) -> bool:
         len(texts) == count
         or len(texts) <= _FEW
         or (len(lengths) == 1 and min(lengths) >= _CODE_LENGTH)
-        or any(text[0] == "0" and len(text) > 1 for text in texts)
     )
 
 
@@ -146,29 +166,23 @@ def _value(text: str, notation: str) -> Any:
 
 
 def _number(text: str, notation: str) -> float | None:
-    found = _DRESSED.fullmatch(text)
-    if not found or not _BODIES[notation].fullmatch(found["body"]):
+    # A unit stands at one end, though a sign may come before it.
+    bare = text.lstrip("+-")
+    if (unit := _UNIT.search(bare)) and (unit.start() == 0 or unit.end() == len(bare)):
+        text = text.replace(unit[0], "", 1)
+    if not _NUMBERS[notation].fullmatch(text):
         return None
-    whole, _, part = found["body"].partition(_MARKS[notation])
-    digits = whole if whole.isdigit() else "".join(filter(str.isdigit, whole))
-    value = float(f"{digits}.{part}{found['power'] or ''}")
-    negative = found["open"] or "-" in found["sign"] + found["late"] + found["last"]
-    return -value if negative else value
+    mark, group = _MARKS[notation]
+    return float(text.replace(group, "").replace(" ", "").replace(mark, "."))
 
 
-def _date(text: str, notation: str) -> Any:
-    try:
-        if notation == ISO and (found := ISO_DATE.fullmatch(text)):
+def _date(text: str, notation: str) -> dt.datetime | None:
+    if notation == ISO and (found := ISO_DATE.fullmatch(text)):
+        with suppress(ValueError):
             return dt.datetime.fromisoformat(text if found[1] else f"{text}-01")
-        if found := _DATE.fullmatch(text):
-            a, b, c, hour, minute, second = (int(part or 0) for part in found.groups())
-            year, month, day = {ISO: (a, b, c), DAY_FIRST: (c, b, a)}.get(notation, (c, a, b))
-            return dt.datetime(year, month, day, hour, minute, second) if year > 999 else None
-    except ValueError:
-        return None
-    for form in _NAMED_MONTHS if notation == ISO and text[-4:].isdigit() else ():
-        try:
-            return dt.datetime.strptime(text, form)
-        except ValueError:
-            continue
+    fields, colons = re.split(r"[-/., ]+", text), text.count(":")
+    if len(fields) == 3 + bool(colons) and colons < len(_CLOCKS):
+        for form in _DATES[notation]:
+            with suppress(ValueError):
+                return dt.datetime.strptime(" ".join(fields), form + _CLOCKS[colons])
     return None

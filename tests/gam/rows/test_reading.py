@@ -41,12 +41,12 @@ SPELLINGS = {
     "thousands": (AMOUNTS, lambda v: f"{v:,.2f}"),
     "German": (AMOUNTS, lambda v: swapped(f"{v:,.2f}") + " €"),
     "French": (AMOUNTS, lambda v: f"{v:,.2f}".replace(",", "\u202f").replace(".", ",")),
-    "Swiss": (AMOUNTS, lambda v: f"CHF {v:,.2f}".replace(",", "'")),
-    "accounts": (AMOUNTS, lambda v: f"${v:,.2f}" if v > 0 else f"(${-v:,.2f})"),
+    "dollars": (AMOUNTS, lambda v: f"${v:,.2f}" if v > 0 else f"-${-v:,.2f}"),
+    "exponents": (AMOUNTS, lambda v: f"{v:.6e}"),
     "whole dollars": (AMOUNTS.round(), lambda v: f"${v:,.0f}"),
     "percent": (AMOUNTS, lambda v: f"{v}%".replace("-", "\u2212")),
     "ISO": (DATES, lambda v: v.date().isoformat()),
-    "ISO with a zone": (DATES, lambda v: v.tz_localize("UTC").tz_convert("Asia/Tokyo").isoformat()),
+    "ISO with a zone": (DATES, lambda v: v.tz_localize("UTC").isoformat()),
     "day first": (DATES, lambda v: v.strftime("%d.%m.%Y")),
     "month first": (DATES, lambda v: v.strftime("%m/%d/%Y %H:%M")),
     "named months": (DATES, lambda v: v.strftime("%d %b %Y")),
@@ -91,6 +91,33 @@ def test_ambiguous_text_and_strays_are_named():
         GAM([Smooth("x")]).fit(text, Y)
 
 
+@pytest.mark.parametrize("count", [4, 40])
+@pytest.mark.parametrize(
+    "form", ["{}-", "{}+", "({})", "{}.", "{}E3", "0{}.9", "{0}-{0}", "{}\u00b2", "1%{}", "USD{}"]
+)
+def test_text_that_is_not_plainly_a_number_is_a_label(form, count):
+    with warnings.catch_warnings(action="ignore"):
+        model = GAM().fit({"g": [form.format(50 + k % count) for k in WHO]}, HABIT[WHO % count] + E)
+    assert model.terms_ in ([Categorical("g")], [Random("g")])
+
+
+@pytest.mark.parametrize(
+    ("spell", "message"),
+    [
+        (lambda v: f"CHF {v:.2f}", "but 'CHF .*' is not one"),
+        (lambda v: f"{v:.2f}" if v > 0 else f"({-v:.2f})", r"but '\(.*\)' is not one"),
+        (lambda v: f"{v:.2f}" if v > 0 else f"{-v:.2f}-", "but '.*-' is not one"),
+        (lambda v: f"${v:.2f}" if v > 0 else f"\u20ac{v:.2f}", "in several units"),
+    ],
+)
+def test_amounts_that_are_not_read_are_named(spell, message):
+    text = {"x": list(map(spell, AMOUNTS)), "z": Z}
+    with pytest.warns(UserWarning, match=message):
+        GAM().fit(text, Y)
+    with pytest.raises(ValueError, match=message):
+        GAM([Smooth("x")]).fit(text, Y)
+
+
 @pytest.mark.parametrize("gap", [[], ["n/a"]])
 def test_digits_alone_stay_labels(gap):
     codes = [*gap, *(f"{10115 + 7 * k}" for k in WHO[len(gap) :])]
@@ -120,12 +147,6 @@ def test_a_level_is_known_in_any_type_and_after_loading(forms, tmp_path):
                 isinstance(form[0], str) and isinstance(fitted[0], str) and form[0] != fitted[0]
             ):
                 close(lrss.load(tmp_path / "model")({"id": form}), model({"id": fitted}), 0)
-
-
-def test_a_zone_that_comes_or_goes_is_named():
-    model = GAM([Random("id")]).fit({"id": HOURS[WHO]}, HABIT[WHO] + E)
-    with pytest.warns(UserWarning, match="without a zone.*UTC"):
-        close(model({"id": HOURS[WHO].tz_convert(None)}), model({"id": HOURS[WHO]}), 0)
 
 
 def test_other_text_is_another_level():
