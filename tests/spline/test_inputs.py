@@ -161,13 +161,14 @@ TIMES = {
 @pytest.mark.parametrize("form", TIMES)
 def test_dates(form):
     plain, model = SmoothingSpline().fit(X, Y), SmoothingSpline().fit(TIMES[form], Y)
-    close(model(STAMPS), plain(X), 1e-7)
-    close(SmoothingSpline().fit(STAMPS, Y)(TIMES[form]), plain(X), 1e-7)
-    close(model(STAMPS, 1) * 3600, plain(X, 1), 1e-7)
-    assert model(Integral(START, dt.date(2021, 3, 29))) == pytest.approx(
+    in_utc = pd.DatetimeIndex(STAMPS.astype("M8[s]"), tz="UTC")  # which suits times of any kind
+    close(model(in_utc), plain(X), 1e-7)
+    close(SmoothingSpline().fit(in_utc, Y)(TIMES[form]), plain(X), 1e-7)
+    close(model(in_utc, 1) * 3600, plain(X, 1), 1e-7)
+    assert model(Integral("2021-03-27T00:00Z", "2021-03-29T00:00Z")) == pytest.approx(
         3600 * plain(Integral(0, 48))
     )
-    assert model(dt.datetime(2021, 3, 28)) == pytest.approx(plain(24))
+    assert model(dt.datetime(2021, 3, 28, tzinfo=dt.UTC)) == pytest.approx(plain(24))
 
 
 @pytest.mark.parametrize(

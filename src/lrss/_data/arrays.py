@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from . import frames
 from .deferred import computed
-from .times import common_times, parse_date
+from .times import common_times, common_zoned, marked, parse_date, zoned_item
 
 _REFUSED = {"U": "text", "S": "text", "T": "text", "V": "records"}
 _REFUSED["c"] = "complex numbers (Complex data not supported)"  # the words of scikit-learn
@@ -21,8 +21,8 @@ EXACT_INTEGERS = 2**53  # float64 holds every integer up to this
 def as_array(value: Any, name: str, dates: bool = False) -> NDArray[Any]:
     """A real, datetime64 or timedelta64 array in which NaN or NaT marks what is missing.
 
-    Plain arrays are returned as they are, whatever their layout. Time zones become UTC. With
-    `dates`, text is read as ISO dates.
+    Plain arrays are returned as they are, whatever their layout. Times with a zone become UTC,
+    and are `marked`. With `dates`, text is read as ISO dates.
     """
     array = value if type(value) is np.ndarray else unwrap(value, name, dates)
     if array.dtype.kind == "O" or (dates and array.dtype.kind in "UT"):
@@ -144,7 +144,7 @@ def _unmasked(array: np.ma.MaskedArray[Any, Any]) -> NDArray[Any]:
     if kind in "OUST":
         return np.where(mask, None, data.astype(object))  # type: ignore[call-overload]
     if kind in "Mm":
-        return np.where(mask, np.array("NaT", data.dtype), data)
+        return np.where(mask, np.array("NaT", data.dtype), data).view(data.dtype)
     wide = kind in "iu" and (abs(data[~mask].astype(np.float64)) >= EXACT_INTEGERS).any()
     return np.where(mask, np.nan, data.astype(np.longdouble if wide else np.float64))
 
@@ -166,7 +166,8 @@ def _from_objects(array: NDArray[Any], name: str, dates: bool) -> NDArray[Any]:
         wide = np.longdouble if int in kinds else np.float64
         values = np.array([np.nan if item is None else item for item in items], wide)
     elif len(kinds) == 1:
-        values = common_times(items, kinds.pop())
+        zoned = common_zoned(map(zoned_item, array.ravel()), name)
+        values = marked(common_times(items, kinds.pop()), zoned)
     else:
         raise ValueError(f"{name} mixes dates, durations or numbers; use one kind throughout.")
     return values.reshape(array.shape)

@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import EXACT_INTEGERS
-from .times import SECONDS
+from .times import SECONDS, Zoned, check_zoned, zoned_array
 
 _KINDS = {"M": "dates", "m": "durations"}
+# These only say where the functions are defined, and shift no curve, so they may be in any zone.
+_SETTINGS = ("domain", "grid")
 
 
 class Axis(NamedTuple):
@@ -17,6 +19,7 @@ class Axis(NamedTuple):
 
     kind: str = "numbers"  # or "dates", or "durations"
     origin: Fraction = Fraction(0)
+    zoned: Zoned = None  # of the times that were fitted
 
     @classmethod
     def starting(cls, array: NDArray[Any], name: str, step: Fraction | None = None) -> "Axis":
@@ -30,6 +33,14 @@ class Axis(NamedTuple):
             return NUMBERS
         kind = _KINDS.get(array.dtype.kind, "numbers")
         return cls(kind, origin if step is None else origin // step * step)
+
+    def fitted_to(self, array: NDArray[Any]) -> "Axis":
+        """The same axis, which from now on refuses times that cannot be compared with these."""
+        return self._replace(zoned=zoned_array(array)) if self.kind == "dates" else self
+
+    def counts_as(self, other: "Axis") -> bool:
+        """Whether both give an instant the same number."""
+        return (self.kind, self.origin) == (other.kind, other.origin)
 
     @property
     def note(self) -> str:
@@ -47,6 +58,8 @@ class Axis(NamedTuple):
                 f"use one kind for x, domain and period."
             )
         if kind != "numbers":
+            if name not in _SETTINGS:
+                check_zoned(zoned_array(array), self.zoned, name)
             return np.where(np.isnat(array), np.nan, self._from_origin(*_ticks(array, name)))
         if not self.origin:
             return array

@@ -11,7 +11,7 @@ import numpy as np
 from .. import _progress
 from .arrays import unwrap
 from .deferred import collected, is_lazy, partitions_together, refuse_unpaired
-from .frames import wrapped
+from .frames import has_zone, is_coded, wrapped
 
 try:
     import dask
@@ -84,8 +84,10 @@ def fold_blocks(
 def _in_memory(value: Any, name: str) -> Any:
     """Something with a shape, whose slices are rows."""
     frame = wrapped(value)
-    if frame is None or len(frame.shape) < 2:
+    if frame is None:
         return unwrap(value, name)
+    if len(frame.shape) < 2:  # an array would reach a worker without its zone or declared order
+        return frame if has_zone(frame) or is_coded(frame) else unwrap(value, name)
     return frame.to_native() if hasattr(value, "collect") else value
 
 

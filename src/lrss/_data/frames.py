@@ -9,13 +9,14 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import warn
 from .deferred import PLAIN, is_lazy
 from .records import drained, records_of, restored
+from .times import Zoned, marked
 
 Names: TypeAlias = tuple[Hashable, ...] | None
 
 _LABELS = (str, int, float, bytes, dt.date, dt.time, dt.timedelta, Decimal, type(None))
+_UTC = ("UTC", "ETC/UTC", "GMT", "+00:00", "TZUTC()")  # as the libraries name it, in capitals
 
 
 def wrapped(value: Any) -> Any:
@@ -82,7 +83,8 @@ def values_of(series: Any) -> NDArray[Any]:
     if str(dtype) in ("Int128", "UInt128"):  # which NumPy lacks
         return np.array(native.to_list(), object)
     if has_zone(series):
-        series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        in_utc = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        return marked(in_utc.to_numpy(), zoned_series(series))
     if not series.null_count():
         return series.to_numpy()
     filled = series.fill_null(0) if series.dtype.is_integer() else series  # or they turn to floats
@@ -93,11 +95,22 @@ def has_zone(series: Any) -> bool:
     return bool(getattr(getattr(series, "dtype", None), "time_zone", None))
 
 
+def zoned_series(series: Any) -> Zoned:
+    """Of a series that has a zone."""
+    return str(series.dtype.time_zone).upper() not in _UTC or None
+
+
 def is_label_type(series: Any) -> bool:
     import narwhals
 
-    kinds = narwhals.Categorical, narwhals.Enum, narwhals.Boolean
-    return series.dtype in kinds or is_text_type(series)
+    return is_coded(series) or series.dtype == narwhals.Boolean or is_text_type(series)
+
+
+def is_coded(series: Any) -> bool:
+    """Whether it holds categories."""
+    import narwhals
+
+    return isinstance(series.dtype, narwhals.Categorical | narwhals.Enum)
 
 
 def is_text_type(series: Any) -> bool:
@@ -175,17 +188,26 @@ def column_names(value: Any) -> Names:
 
 
 def positions_by_name(found: Names, wanted: Names, name: str) -> list[int] | None:
-    """Where the wanted columns are, or None if the columns must be taken as they come."""
+    """Where the wanted columns are, or None if the columns are to be taken as they come."""
     if found is None or wanted is None or found == wanted:
         return None
     if len(set(wanted)) == len(wanted) and all(found.count(label) == 1 for label in wanted):
         return [found.index(label) for label in wanted]
-    if len(found) == len(wanted) > 1:
-        warn(
-            f"{name} has the columns {list(found)}, but the model was fitted to {list(wanted)}, so "
-            "they are paired by position; rename them, or pass an array."
-        )
-    return None
+    # A frame that was made from an array is numbered from zero, and those numbers are no names.
+    numbered = any(names == tuple(range(len(names))) for names in (found, wanted))
+    if numbered and set(found).isdisjoint(wanted):
+        return None
+    raise ValueError(
+        f"{name} has the columns {list(found)}, but the model's are {list(wanted)}; rename them, "
+        "or pass an array with the columns in the model's order."
+    )
+
+
+def own_name(column: Any) -> str | None:
+    """That of a bare column. A number is none, since a row of a frame is named by its place."""
+    name = getattr(column, "name", None)
+    is_array = is_lazy(column) and not hasattr(column, "map_partitions")  # Dask names its graph
+    return name if isinstance(name, str) and name and not is_array else None
 
 
 def matched(value: Any, wanted: Names, name: str) -> Any:
@@ -209,8 +231,10 @@ def matched(value: Any, wanted: Names, name: str) -> Any:
         if all(label in labels for label in wanted) and (wanted[1:] or isinstance(wanted[0], str)):
             row = value.iloc[[labels.index(label) for label in wanted]]
             return row if wanted[1:] else row.iloc[0]
-        if wanted[1:] and any(isinstance(label, str) and label in labels for label in wanted):
+        if wanted[1:] and all(any(isinstance(k, str) for k in each) for each in (labels, wanted)):
             return _in_order(dict(value), wanted, name, True)
+        if (own := own_name(value)) and (own in wanted or not wanted[1:]):
+            positions_by_name((own,), wanted, name)
         return value
     positions = positions_by_name(found, wanted, name)
     if positions is None:

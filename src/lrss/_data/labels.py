@@ -1,20 +1,29 @@
-"""A column as levels, and the same level in other spellings and types."""
+"""A column as levels, and the same level in other spellings and types.
+
+Texts that differ only by Unicode's normal form NFKC, or by outer spaces, are one level. A column is
+read as it is spelt, and a fit then takes its levels `merged`. So a label is first sought exactly,
+which is quick, and serves an old file that holds two spellings as two levels.
+"""
 
 import datetime as dt
-from collections.abc import Hashable, Sequence
+import unicodedata
+from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._lazy import lazy
 from . import frames
 from .arrays import is_missing, unwrap
 from .deferred import computed
 from .ties import by_identity
-from .times import ISO_DATE
+from .times import ISO_DATE, Zoned, common_zoned, zoned_item
 
 Codes = NDArray[np.intc]
+
+_FEW_ROWS = 64  # which are read one by one in less time than a long list of categories takes
 
 
 class Labels(NamedTuple):
@@ -22,40 +31,99 @@ class Labels(NamedTuple):
 
     codes: Codes
     levels: tuple[Hashable, ...]
-    zoned: bool = False  # they are times that came with a zone
+    zoned: Zoned = None  # of levels that are times
+    declared: bool = False  # the column's type gave the levels their order
 
-    def recoded(self, levels: Sequence[Hashable], unseen: int) -> Codes:
-        """Places among other levels, which may be of another type."""
-        if levels == self.levels:
+    def recoded(self, levels: "Sequence[Hashable] | Known", unseen: int) -> Codes:
+        """Places among other levels, which may be of another type or spelling.
+
+        Case counts, except among the levels that a model has `Known`.
+        """
+        known = levels if isinstance(levels, Known) else Known(levels, any_case=False)
+        if known.levels == self.levels:
             return self.codes
-        place = {level: k for k, level in enumerate(levels)}
-        found = [place.get(level) for level in self.levels]
-        if None in found:
-            found = _in_any_type(self.levels, found, levels)
+        found = map(known.place, self.levels)
         return np.array([*(unseen if k is None else k for k in found), -1], np.intc)[self.codes]
 
+    def merged(self) -> "Labels":
+        """With one level for all the spellings of each."""
+        if _are_tidy(self.levels):
+            return self
+        spelt = _in_one_spelling(self.levels)
+        distinct = {tidy(level): level for level in spelt}
+        levels = tuple(map(distinct.get, distinct if self.declared else in_order(distinct)))
+        codes = self._replace(levels=tuple(spelt)).recoded(levels, -1)
+        return self._replace(codes=codes, levels=levels)
 
-def _in_any_type(
-    ours: Sequence[Hashable], found: list[int | None], theirs: Sequence[Hashable]
-) -> list[int | None]:
-    types = {_type_of(level) for level in theirs}
-    if types == {_type_of(level) for level in ours} and len(types - {tuple, float}) == 1 == len(
-        types
-    ):
-        return found
-    places: dict[Hashable, list[int]] = {}
-    for k, level in enumerate(theirs):
-        places.setdefault(_meaning(level), []).append(k)
 
-    def match(level: Hashable) -> int | None:
-        same = [k for k in places.get(_meaning(level), ()) if not _are_apart(level, theirs[k])]
+class Known:
+    """Levels, with the tables that find a label among them. Each is made once, when it is needed.
+
+    With `any_case`, a text that is no level, but is exactly one of them but for case, is that one.
+    """
+
+    def __init__(self, levels: Sequence[Hashable], any_case: bool = True) -> None:
+        self.levels, self._any_case = levels, any_case
+
+    def place(self, label: Hashable) -> int | None:
+        if (exact := self._exact.get(label)) is not None:
+            return exact
+        if isinstance(label, tuple):  # of crossed columns, each of which has its own levels
+            parts = zip(self._parts, label, strict=False)
+            found = tuple(
+                None if (k := own.place(x)) is None else own.levels[k] for own, x in parts
+            )
+            return self._exact.get(found) if len(found) == len(label) else None
+        alike = self._by_meaning.get(_meaning(label), ())
+        same = [k for k in alike if not _are_apart(label, self.levels[k])]
+        if not same and self._any_case and isinstance(label, str):
+            same = [k for k in alike if caseless(self.levels[k]) == caseless(label)]
         return same[0] if len(same) == 1 else None
 
-    return [match(level) if k is None else k for level, k in zip(ours, found, strict=True)]
+    @lazy
+    def _exact(self) -> dict[Hashable, int]:
+        return {level: k for k, level in enumerate(self.levels)}
+
+    @lazy
+    def _by_meaning(self) -> dict[Hashable, list[int]]:
+        places: dict[Hashable, list[int]] = {}
+        for k, level in enumerate(self.levels):
+            places.setdefault(_meaning(level), []).append(k)
+        return places
+
+    @lazy
+    def _parts(self) -> list["Known"]:
+        return [Known(tuple(dict.fromkeys(part)), self._any_case) for part in _parts(self.levels)]
 
 
-def _type_of(level: Hashable) -> Hashable:
-    return (dt.datetime, level.tzinfo is None) if isinstance(level, dt.datetime) else type(level)
+def tidy(label: Any) -> Any:
+    """What all the spellings of a level have in common."""
+    if isinstance(label, str):
+        return unicodedata.normalize("NFKC", label).strip()
+    return tuple(map(tidy, label)) if isinstance(label, tuple) else label
+
+
+def caseless(label: Any) -> Any:
+    return tidy(label).casefold() if isinstance(label, str) else label
+
+
+def _are_tidy(levels: Sequence[Hashable]) -> bool:
+    return not any(isinstance(each, str | tuple) and tidy(each) != each for each in levels)
+
+
+def _parts(levels: Sequence[Any]) -> list[tuple[Hashable, ...]]:
+    """Each column's share of crossed levels, or nothing if they are not crossed."""
+    lengths = {len(level) if isinstance(level, tuple) else 0 for level in levels}
+    return list(zip(*levels, strict=True)) if len(lengths) == 1 and 0 not in lengths else []
+
+
+def _in_one_spelling(levels: Sequence[Hashable]) -> list[Hashable]:
+    """It is one of the caller's own, and the tidy one if that occurs, whatever the rows' order."""
+    if parts := _parts(levels):
+        return list(zip(*map(_in_one_spelling, parts), strict=True))
+    ranked = sorted(levels, key=lambda level: (tidy(level) == level, str(level)))
+    chosen = {tidy(level): level for level in ranked}
+    return [chosen[tidy(level)] for level in levels]
 
 
 def _are_apart(one: Hashable, other: Hashable) -> bool:
@@ -63,19 +131,15 @@ def _are_apart(one: Hashable, other: Hashable) -> bool:
     if isinstance(one, float) and isinstance(other, float):
         with np.errstate(over="ignore"):
             return one != float(np.float32(other)) and other != float(np.float32(one))
-    if isinstance(one, tuple) and isinstance(other, tuple):
-        return any(a != b and _are_apart(a, b) for a, b in zip(one, other, strict=True))
-    return isinstance(one, str) and isinstance(other, str)
+    return isinstance(one, str) and isinstance(other, str) and tidy(one) != tidy(other)
 
 
 def _meaning(level: Any) -> Hashable:
-    """The same for 7, 7.0 and "7", and for an instant as a date, a time in any zone, or text."""
-    if isinstance(level, tuple):
-        return tuple(map(_meaning, level))
+    """The same for 7, 7.0 and "7", for a text in any case, and for an instant in any form."""
     if isinstance(level, bytes):
         level = level.decode(errors="replace")
-    if isinstance(level, str):
-        level = _spelt(level.strip())
+    if isinstance(level, str) and isinstance(level := _spelt(tidy(level)), str):
+        return level.casefold()
     if isinstance(level, dt.datetime):
         return level if level.tzinfo is None else level.astimezone(dt.UTC).replace(tzinfo=None)
     if isinstance(level, dt.date):
@@ -88,6 +152,8 @@ def _meaning(level: Any) -> Hashable:
 def _spelt(text: str) -> Any:
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
+    if text[:1].isalpha():  # as most labels are, which then cost no attempt at a number
+        return text
     is_date = ISO_DATE.fullmatch(text)
     for read in (dt.datetime.fromisoformat,) if is_date else (int, float):
         try:
@@ -102,11 +168,11 @@ def near_twins(levels: Sequence[Hashable]) -> list[str]:
     spellings: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str):
-            spellings.setdefault("".join(level.split()).casefold(), []).append(level)
+            spellings.setdefault("".join(caseless(level).split()), []).append(level)
     return next((twins for twins in spellings.values() if len(twins) > 1), [])
 
 
-def in_order(levels: Any) -> tuple[Hashable, ...]:
+def in_order(levels: Iterable[Any]) -> tuple[Hashable, ...]:
     """Sorted, by type first if they cannot all be compared."""
     try:
         return tuple(sorted(levels))
@@ -114,9 +180,12 @@ def in_order(levels: Any) -> tuple[Hashable, ...]:
         return tuple(sorted(levels, key=lambda level: (type(level).__name__, str(level))))
 
 
-def as_labels(value: Any, name: str) -> Labels:
+def as_labels(value: Any, name: str, later: bool = False) -> Labels:
+    """`later`, after a fit, the order of the levels and those that no row has are of no use."""
     (value,) = computed(value)
     series = frames.wrapped(value)
+    if later and hasattr(series, "dtype") and len(series) <= _FEW_ROWS and frames.is_coded(series):
+        value, series = np.fromiter(series.to_list(), object), None
     declared = None if series is None else frames.declared_levels(series)
     coded = declared or (None if series is None else frames.coded_text(series))
     codes, found = coded or _coded(unwrap(value, name), name)
@@ -126,10 +195,13 @@ def as_labels(value: Any, name: str) -> Labels:
     if levels != tuple(labels):
         place = {level: k for k, level in enumerate(levels)}
         codes = np.array([*(place.get(label, -1) for label in labels), -1], np.intc).take(codes)
-    zoned = (series is not None and frames.has_zone(series)) or (
-        bool(levels) and isinstance(levels[0], dt.datetime) and levels[0].tzinfo is not None
-    )
-    return Labels(codes.astype(np.intc, copy=False), levels, zoned)
+    zoned = None
+    if series is not None and frames.has_zone(series):  # whose times have been put in UTC
+        zoned, times = frames.zoned_series(series), list[Any](levels)
+        levels = tuple(time.replace(tzinfo=dt.UTC) for time in times)
+    elif levels and (isinstance(levels[0], dt.date) or ISO_DATE.match(str(levels[0]))):
+        zoned = common_zoned(map(zoned_item, levels), name)
+    return Labels(codes.astype(np.intc, copy=False), levels, zoned, bool(declared))
 
 
 def combined(parts: list[Labels]) -> Labels:
@@ -140,7 +212,9 @@ def combined(parts: list[Labels]) -> Labels:
         count = max(len(part.levels), 1)
         found, codes[present] = _factorize(codes[present] * count + part.codes[present])
         levels = [(*levels[k // count], part.levels[k % count]) for k in found.tolist()]
-    return Labels(np.where(present, codes, -1).astype(np.intc), tuple(levels))
+    zoned = next((part.zoned for part in parts if part.zoned is not None), None)
+    declared = any(part.declared for part in parts)
+    return Labels(np.where(present, codes, -1).astype(np.intc), tuple(levels), zoned, declared)
 
 
 def _label(item: Any) -> Hashable:

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import warn
-
 
 class Records(NamedTuple):
     columns: dict[Hashable, list[Any]]  # a field that a row lacks is None
@@ -66,16 +64,13 @@ def drained(value: Any) -> Any:
 def restored(names: tuple[Hashable, ...], fitted: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
     """A named tuple's fields, with the fitted names back where Python replaced them by "_2".
 
-    That needs every other field to be in its fitted place, after any "Index".
+    That needs every other field to be in its fitted place, after any "Index". Two names that are
+    lost may have changed places, so then neither comes back.
     """
     skipped = len(names) == len(fitted) + 1 and names[0] == "Index"
     pairs = zip(names[skipped:], fitted, strict=False)
     same = all(ours == theirs or re.fullmatch(r"_\d+", str(ours)) for ours, theirs in pairs)
-    if not same or len(names) - skipped != len(fitted):
+    lost = [name for name in fitted if isinstance(name, str) and name not in names]
+    if not same or len(names) - skipped != len(fitted) or len(lost) > 1:
         return names
-    if len(lost := [name for name in fitted if name not in names]) > 1:
-        warn(
-            f"X's tuples have lost the names {lost}, so those are paired by position; to be safe, "
-            'pass the frame, or its to_dict("records").'
-        )
     return *names[:skipped], *fitted

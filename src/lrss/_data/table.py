@@ -39,6 +39,7 @@ class Table:
         )
         if records and records.ordered and fitted and self.names:
             self.names = restored(self.names, fitted)
+        self._later = fitted is not None  # than the fit
         self.single = False  # one bare value or row
         self.bare = False  # one bare column
         self._read: dict[tuple[Any, bool], Any] = {}
@@ -58,6 +59,7 @@ class Table:
                 f"{name} has columns of the lengths {sorted(lengths)}; make them equal."
             )
         self.length = lengths.pop()
+        self.own_name = frames.own_name(value) if self.bare else None
         self.labels: tuple[Hashable, ...] = self.names or tuple(range(len(self._columns)))
         if self.bare and (own := getattr(value, "name", None)) not in (None, ""):
             self.labels = (frames.as_label(own),)
@@ -196,7 +198,7 @@ class Table:
             self._read[key] = (
                 combined([self.categories(each) for each in key[0]])
                 if more
-                else as_labels(self._columns[index], self.title(index))
+                else as_labels(self._columns[index], self.title(index), self._later)
             )
         return self._read[key]
 

@@ -1,9 +1,14 @@
-"""Dates and durations that arrive as text, or in several units."""
+"""Dates and durations that arrive as text, in several units, or with a zone.
+
+Times are held in UTC, and those without a zone as their clock shows. The two can be compared only
+if that shifts no clock, so each column of times has a `Zoned`.
+"""
 
 import datetime as dt
 import re
+from collections.abc import Iterable
 from fractions import Fraction
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +20,53 @@ SECONDS |= {
 _SPELLINGS = {"w": "W", "week": "W", "d": "D", "day": "D", "H": "h", "hr": "h", "hour": "h"}
 _SPELLINGS |= {"min": "m", "minute": "m", "S": "s", "sec": "s", "second": "s"}
 ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ][\d:.]+(?P<zone>Z|[+-][\d:]+)?)?)?")
+
+# True for a zone other than UTC, and False for no zone. None agrees with both: it is for UTC, whose
+# clock needs no shift, for what is no time, and for a file that does not say.
+Zoned: TypeAlias = bool | None
+
+
+def zoned_item(item: Any) -> Zoned:
+    """Of one value, which may be ISO text."""
+    if isinstance(item, str) and (found := ISO_DATE.fullmatch(item.strip())):
+        return bool(found["zone"]) and (bool(found["zone"].strip("Z+-0:")) or None)
+    if (zone := getattr(item, "tzinfo", None)) is not None:
+        return zone.utcoffset(None) != dt.timedelta(0) or None
+    is_time = isinstance(item, dt.date | np.datetime64) or type(item).__name__ == "Period"
+    return False if is_time and item == item else None
+
+
+def common_zoned(found: Iterable[Zoned], name: str) -> Zoned:
+    """Of times that are to be compared with each other."""
+    if len(kinds := set(found) - {None}) > 1:
+        raise ValueError(
+            f"{name} mixes times with a zone and times without one, which cannot be compared; give "
+            "them all a zone, or none."
+        )
+    return kinds.pop() if kinds else None
+
+
+def check_zoned(given: Zoned, fitted: Zoned, name: str) -> None:
+    if {given, fitted} == {True, False}:
+        ours, theirs, mend = ("with", "none", "None") if given else ("without", "one", "zone")
+        raise ValueError(
+            f"{name} has times {ours} a zone, but the fitted times had {theirs}, so their clocks "
+            f"cannot be compared; pass them as they were fitted, as by pandas' tz_localize({mend})."
+        )
+
+
+def marked(times: NDArray[Any], zoned: Zoned) -> NDArray[Any]:
+    """NumPy has no zones, so the mark goes in the dtype, which slices and copies keep."""
+    if zoned is False or times.dtype.kind != "M":
+        return times
+    return times.view(np.dtype(times.dtype.str, metadata={"zoned": zoned}))
+
+
+def zoned_array(array: NDArray[Any]) -> Zoned:
+    """What `marked` left. Dates without a mark came without a zone."""
+    if array.dtype.kind != "M" or np.isnat(array).all():
+        return None
+    return array.dtype.metadata.get("zoned", False) if array.dtype.metadata else False
 
 
 def parse_date(text: str, name: str) -> np.datetime64 | dt.datetime:

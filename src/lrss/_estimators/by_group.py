@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._conventions import Estimator, entry_point, takes_nested_arguments
 from .._data.frames import Names, as_label
+from .._data.times import check_zoned, zoned_item
 from .._errors import RankWarning, TooLittleData, listed, nan_curves, warn
 from .._spline.group_queries import GroupRequest
 from .._spline.groups import Groups
@@ -158,11 +159,12 @@ class ByGroup(Estimator, own=True):
         save_groups(self.model._arguments(), self._fitted(), path)
 
     def __getitem__(self, label: Hashable) -> SmoothingSpline:
-        places = self._answers(lambda groups: {name: k for k, name in enumerate(groups.labels)})
-        if as_label(label) not in places:
-            raise KeyError(f"{label!r} is not a group; use one of {listed(self._fitted().labels)}.")
+        groups = self._fitted()
+        check_zoned(zoned_item(label), groups.zoned, "label")
+        if (place := groups.known.place(as_label(label))) is None:
+            raise KeyError(f"{label!r} is not a group; use one of {listed(groups.labels)}.")
         model = copy(self.model)
-        model._state = self._fitted().state(places[as_label(label)])
+        model._state = groups.state(place)
         return model
 
     def __iter__(self) -> Iterator[Hashable]:

@@ -13,7 +13,7 @@ from .._conventions import Estimator
 from .._data.arrays import unwrap
 from .._data.deferred import computed
 from .._data.frames import Names
-from .._data.labels import as_labels, in_order
+from .._data.labels import Known, as_labels, in_order
 from .._data.rows import Y_IS_NONE, as_column
 from .._errors import listed, warn
 from .._gam.formula.text import Formula
@@ -178,7 +178,7 @@ class GAMClassifier(Estimator, own=True):
         omit = self._arguments()["nan_policy"] != "raise"
         odds, labels = self.decision_function(X), as_labels(self._response(X, y)[0], "y")
         known = as_labels(self.classes_, "classes_")
-        codes = labels.recoded([known.levels[k] for k in known.codes], -2)
+        codes = labels.recoded(Known([known.levels[k] for k in known.codes]), -2)
         if len(codes) != len(odds):
             raise ValueError(
                 f"X has length {len(odds)} but y has length {len(codes)}; give one y a row."
@@ -221,7 +221,7 @@ class GAMClassifier(Estimator, own=True):
 
     @property
     def classes_(self) -> NDArray[Any]:
-        """The two labels, sorted."""
+        """The two labels, sorted as scikit-learn's metrics expect, so capitals come first."""
         return self._fitted().classes
 
     @property
@@ -264,11 +264,13 @@ def _two_classes(y: Any) -> tuple[NDArray[Any], Floats]:
     """The classes in y's own type, and y as 0, 1 or NaN."""
     if y is None:
         raise ValueError(Y_IS_NONE)
-    labels, values = as_labels(y, "y"), unwrap(y, "y")
+    spelt, values = as_labels(y, "y"), unwrap(y, "y")
     _warn_if_column(values)
-    codes, first = np.unique(labels.codes, return_index=True)
-    codes, first = codes[codes >= 0], first[codes >= 0]
-    classes = values.reshape(-1)[first]
+    # Only the spellings that occur may stand for a class, and each is taken from a row of y.
+    used, first = np.unique(spelt.codes, return_index=True)
+    rows = {spelt.levels[k]: row for k, row in zip(used, first, strict=True) if k >= 0}
+    levels = spelt._replace(codes=used[:0], levels=tuple(rows)).merged().levels
+    classes, codes = values.reshape(-1)[[rows[each] for each in levels]], spelt.recoded(levels, -1)
     if len(classes) > 2 and classes.dtype.kind == "f" and (classes != np.round(classes)).any():
         raise ValueError("Unknown label type: y is continuous, not classes; use lrss.GAM.")
     if len(classes) > 2:
@@ -281,7 +283,7 @@ def _two_classes(y: Any) -> tuple[NDArray[Any], Floats]:
             f"y has {'1 class' if len(classes) else 'no class'}; add rows so that it has two."
         )
     order = [0, 1] if in_order(classes.tolist())[0] == classes.tolist()[0] else [1, 0]
-    return classes[order], np.where(labels.codes < 0, np.nan, labels.codes == codes[order[1]])
+    return classes[order], np.where(codes < 0, np.nan, codes == order[1])
 
 
 def _require_weight_in_both(outcomes: Floats, sample_weight: Any) -> None:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._conventions import Estimator, entry_point, takes_nested_arguments
 from .._data.frames import Names, matched
 from .._data.rows import Functional, names_of
+from .._data.times import common_zoned
 from .._errors import NoiseWarning, NotFitted, RankWarning, nan_curves, warn
 from .._progress import reported
 from .._show.spline_plot import plot
@@ -157,7 +158,11 @@ class SmoothingSpline(Estimator, own=True):
             raise ValueError(f"other is a {type(other).__name__}; merge takes a SmoothingSpline.")
         if other._state is None:
             raise NotFitted("other has no rows to merge; call its fit or partial_fit first.")
-        return self._adopt(other._state.merged_into(self._settings(), self._state))
+        ours, theirs = self._state, other._state
+        if ours is not None:
+            zoned = common_zoned((ours.axis.zoned, theirs.axis.zoned), "Merging other")
+            ours, theirs = (s._replace(axis=s.axis._replace(zoned=zoned)) for s in (ours, theirs))
+        return self._adopt(theirs.merged_into(self._settings(), ours))
 
     @entry_point
     def predict(self, x: TableLike | Functional, derivative: int = 0) -> Values:

@@ -13,6 +13,7 @@ from .._data.blocks import aligned_blocks, fold_blocks
 from .._data.frames import column_names
 from .._data.neighbours import spread_positions
 from .._data.survey import Survey
+from .._data.times import common_zoned
 from .._errors import TooLittleData
 from .._space import Placement
 from .._types import Floats
@@ -107,7 +108,8 @@ def _widest(a: _Extent, b: _Extent) -> _Extent:
     a, b = sorted((a, b), key=lambda e: (not any(s.rows for s in e.surveys), e.axis.origin))
     later = float(b.axis.origin - a.axis.origin)
     moved = [s._replace(lower=s.lower + later, upper=s.upper + later) for s in b.surveys]
-    return _Extent(a.axis, list(map(Survey.merged, a.surveys, moved)))
+    axis = a.axis._replace(zoned=common_zoned((a.axis.zoned, b.axis.zoned), "x"))
+    return _Extent(axis, list(map(Survey.merged, a.surveys, moved)))
 
 
 def _summaries(

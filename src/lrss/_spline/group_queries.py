@@ -10,6 +10,7 @@ from .._data.arrays import as_count, as_level
 from .._data.deferred import computed
 from .._data.labels import as_labels
 from .._data.rows import as_given, as_new_weights, as_sites, by_name, contiguous, flagged, is_single
+from .._data.times import check_zoned
 from .._errors import listed, warn
 from .._inference.bands import normal_multiplier
 from .._types import Floats
@@ -22,7 +23,10 @@ _UNSEEN = -2
 
 
 class GroupRequest:
-    """The rows that have an x and a label, in order of their labels."""
+    """The rows that have an x and a label, in order of their labels.
+
+    Only the groups that are `asked` about cost anything. Group asked[k] has the rows from edges[k].
+    """
 
     def __init__(
         self, groups: Groups, x: Any, labels: Any, derivative: Any, for_variance: bool
@@ -30,13 +34,14 @@ class GroupRequest:
         self.groups, self.order = groups, as_count(derivative, "derivative", 0, 100)
         x, labels = computed(by_name(x, groups.x_names), labels)
         given, dimension = as_given(x, groups.axis), groups.placement.space.dimension
-        sites, found = as_sites(given, groups.axis, dimension), as_labels(labels, "groups")
+        sites, found = as_sites(given, groups.axis, dimension), as_labels(labels, "groups", True)
         if not isinstance(sites, np.ndarray):
             raise ValueError("x has functionals; ask one group's model about them, as fits[label].")
         groups.placement.check_orders(
             self.order, 0, for_variance and groups.settings.rank is None, "derivative"
         )
-        codes = found.recoded(groups.labels, _UNSEEN)
+        check_zoned(found.zoned, groups.zoned, "groups")
+        codes = found.recoded(groups.known, _UNSEEN)
         if (codes == _UNSEEN).any():
             label = found.levels[found.codes[np.argmax(codes == _UNSEEN)]]
             raise ValueError(
@@ -58,26 +63,34 @@ class GroupRequest:
             raise ValueError(INFINITE_X)
         present = np.flatnonzero((codes >= 0) & ~flagged(sites, np.isnan))
         self.rows = present[by_label(codes[present], len(groups.labels))]
-        self.x, self.codes = contiguous(sites[self.rows]), codes[self.rows]
-        self.edges = np.searchsorted(self.codes, np.arange(len(groups.labels) + 1))
+        self.x, codes = contiguous(sites[self.rows]), codes[self.rows]
+        firsts = np.flatnonzero(np.diff(codes, prepend=-1))
+        self.asked, self.edges = codes[firsts].astype(np.intp), np.append(firsts, len(codes))
+        self._bundle = groups.bundle_of(self.asked)
+
+    def _figure(self, name: str) -> Floats:
+        return self.groups.figure(name, self.asked)
+
+    def _by_row(self, values: Floats) -> Floats:
+        return values.repeat(np.diff(self.edges))
 
     def answer(self, variance: bool) -> Floats:
         groups, values = self.groups, np.full(len(self.x), np.nan)
-        if groups.bundle is not None:
-            values = groups.bundle.evaluate(
+        if self._bundle is not None and len(self.x):
+            values = self._bundle.evaluate(
                 self.x, self.edges, self.order, variance, groups.settings.n_threads
             )
-        for index, part in groups.parts.items():
-            own = slice(self.edges[index], self.edges[index + 1])
-            if part.curve and own.stop > own.start:
+        for k, index, part in groups.parts_among(self.asked):
+            own = slice(self.edges[k], self.edges[k + 1])
+            if part.curve:
                 queries, request = (
                     Queries(groups.state(index)),
                     Request(self.x[own], self.order, False),
                 )
                 values[own] = (queries.variances if variance else queries.means)(request)[:, 0]
         if variance:
-            starved = leaves_sigma_unknown(groups.figure("rows"), groups.figure("df"))
-            if (starved & (groups.figure("y_max") > groups.figure("y_min")))[self.codes].any():
+            starved = leaves_sigma_unknown(self._figure("rows"), self._figure("df"))
+            if (starved & (self._figure("y_max") > self._figure("y_min"))).any():
                 warn(UNKNOWN_SIGMA)
         return values
 
@@ -91,21 +104,21 @@ class GroupRequest:
         kind = as_interval_kind(kind, w, self.order)
         variances, multipliers = (
             self.answer(True),
-            np.full(len(groups.labels), normal_multiplier(level)),
+            np.full(len(self.asked), normal_multiplier(level)),
         )
         if kind == "prediction":
             weights = as_new_weights(w, self.length)
-            means = groups.figure("weight") / groups.figure("rows").clip(1)
-            variances += groups.figure("noise")[self.codes] / (
-                means[self.codes] if weights is None else weights[self.rows]
+            means = self._figure("weight") / self._figure("rows").clip(1)
+            variances += self._by_row(self._figure("noise")) / (
+                self._by_row(means) if weights is None else weights[self.rows]
             )
-        for index in np.unique(self.codes).tolist() if kind == "simultaneous" else ():
+        for k, index in enumerate(self.asked.tolist()) if kind == "simultaneous" else ():
             if curve := groups.state(index).parts[0].curve:
-                own = self.x[self.edges[index] : self.edges[index + 1]]
+                own = self.x[self.edges[k] : self.edges[k + 1]]
                 with serial_blas.when(curve.uses_blas):
-                    multipliers[index] = simultaneous_multiplier(
+                    multipliers[k] = simultaneous_multiplier(
                         curve, own, self.order, level, groups.settings.generator(), 1
                     )[0]
-        centres, half = self.answer(False), multipliers[self.codes] * np.sqrt(variances)
+        centres, half = self.answer(False), self._by_row(multipliers) * np.sqrt(variances)
         centres[np.isinf(half)] = 0
         return self.placed(centres - half), self.placed(centres + half)

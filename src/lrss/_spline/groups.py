@@ -9,9 +9,11 @@ from .._data.axis import Axis
 from .._data.deferred import computed
 from .._data.forms import LinearForms
 from .._data.frames import Names
-from .._data.labels import as_labels
+from .._data.labels import Known, Labels, as_labels
 from .._data.rows import Rows, names_of, refuse_rows
+from .._data.times import Zoned
 from .._errors import TooLittleData
+from .._lazy import lazy
 from .._space import Placement
 from .._types import Indices
 from ..kernels import _contract as contract
@@ -24,7 +26,7 @@ from .settings import Settings
 from .state import State, by_grid_names
 
 
-class Groups(NamedTuple):
+class _Fitted(NamedTuple):
     settings: Settings
     axis: Axis
     x_names: Names
@@ -32,6 +34,17 @@ class Groups(NamedTuple):
     placement: Placement  # on the range of all the rows
     bundle: Bundle | None  # with a place for every group
     parts: dict[int, Part]  # the groups that are not in it
+    zoned: Zoned = None  # of labels that are times
+
+
+class Groups(_Fitted):
+    @lazy
+    def known(self) -> Known:
+        """It is kept, so that one record costs the same whatever the number of groups."""
+        return Known(self.labels)
+
+    def __getstate__(self) -> None:
+        """A pickle holds the fields alone, whatever has been asked of the model."""
 
     @classmethod
     def fitted(cls, settings: Settings, x: Any, y: Any, groups: Any, w: Any) -> "Groups":
@@ -41,7 +54,7 @@ class Groups(NamedTuple):
             raise ValueError(
                 "ByGroup takes points as x and one column as y; fit anything else in a loop."
             )
-        codes, labels = _codes(groups, len(y), settings.omit)
+        codes, labels, zoned, _ = _occurring(groups, len(y), settings.omit)
         # With the labels' codes beside y, they are dropped with their rows.
         rows = Rows(
             sites,
@@ -81,7 +94,7 @@ class Groups(NamedTuple):
                 parts[c] = Part(placement, alone.survey, None, None, None, str(reason))
             except ValueError as error:
                 raise ValueError(f"For group {labels[c]!r}: {error}") from None
-        return cls(settings, axis, names_of(x), labels, placement, bundle, parts)
+        return cls(settings, axis, names_of(x), labels, placement, bundle, parts, zoned)
 
     def state(self, index: int) -> State:
         """One group, as if it had been fitted alone."""
@@ -92,21 +105,38 @@ class Groups(NamedTuple):
             part = many.part_of(self.bundle, index, self.placement, stated, self.settings)
         return State(self.settings, self.axis, [part], (), self.x_names)
 
-    def figure(self, name: str) -> Any:
-        """One of a bundle's `FIGURES` up to y_max, by group. Estimates are NaN without a curve."""
-        values = (
-            np.empty(len(self.labels)) if self.bundle is None else self.bundle.figure(name).copy()
-        )
-        for index, part in self.parts.items():
+    def figure(self, name: str, which: Indices | None = None) -> Any:
+        """One of a bundle's `FIGURES` up to y_max, for these groups or for all.
+
+        Estimates are NaN without a curve.
+        """
+        which = np.arange(len(self.labels)) if which is None else which
+        values = np.empty(len(which)) if self.bundle is None else self.bundle.figure(name)[which]
+        for place, _, part in self.parts_among(which):
             holder = (
                 part.survey if hasattr(part.survey, name) else part.curve and part.curve.estimates
             )
-            values[index] = np.asarray(getattr(holder, name, np.nan)).item()
+            values[place] = np.asarray(getattr(holder, name, np.nan)).item()
         return values
 
+    def parts_among(self, which: Indices) -> list[tuple[int, int, Part]]:
+        """Those of these groups that are not in the bundle: each one's place, index and part."""
+        indices = which.tolist() if self.parts else ()
+        return [(k, c, self.parts[c]) for k, c in enumerate(indices) if c in self.parts]
 
-def _codes(groups: Any, n: int, omit: bool) -> tuple[Any, tuple[Hashable, ...]]:
-    """Of the labels that occur."""
+    def bundle_of(self, which: Indices) -> Bundle | None:
+        """With only these groups, which are in order."""
+        if (whole := self.bundle) is None or len(which) == len(self.labels):
+            return whole
+        counts = whole.counts[which]
+        starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.intp)
+        rows = np.arange(starts[-1]) + np.repeat(whole.starts[which] - starts[:-1], counts)
+        knots, pieces = whole.knots.take(rows, axis=1), whole.pieces[rows]
+        return Bundle(starts, counts, knots, pieces, whole.states[which], whole.figures[which])
+
+
+def _occurring(groups: Any, n: int, omit: bool) -> Labels:
+    """The labels that some row has, each in one spelling."""
     found = as_labels(groups, "groups")
     if len(found.codes) != n:
         raise ValueError(
@@ -118,7 +148,7 @@ def _codes(groups: Any, n: int, omit: bool) -> tuple[Any, tuple[Hashable, ...]]:
     labels = tuple(
         level for level, count in zip(found.levels, present.tolist(), strict=True) if count
     )
-    return found.recoded(labels, -1), labels
+    return found._replace(codes=found.recoded(labels, -1), levels=labels).merged()
 
 
 def by_label(codes: Any, count: int, order: Indices | None = None) -> Indices:

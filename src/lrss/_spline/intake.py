@@ -41,10 +41,12 @@ class Arrays(NamedTuple):
 def arrays_of(settings: Settings, x: Any, y: Any, w: Any, axis: Axis | None = None) -> Arrays:
     x, y, w = computed(x, y, w)
     system, kernel = settings.grid, settings.kernel
-    if axis is None and isinstance(system, GridSystem) and kernel.domain is None:
+    is_first = axis is None
+    if is_first and isinstance(system, GridSystem) and kernel.domain is None:
         axis = system.axis if system.box and contract.is_bounded(system.kernel) else None
     given = as_given(x, axis or contract.axis_for(kernel))
     axis = axis or contract.axis_for(kernel, places_of(given))
+    axis = axis.fitted_to(places_of(given)) if is_first else axis
     sites = as_sites(given, axis, contract.dimension(kernel))
     y, w = as_response(y, w, len(sites))
     return Arrays(
@@ -152,7 +154,7 @@ def basis_for(settings: Settings, axis: Axis, placement: Placement, rank: int) -
         space.key is not None or type(settings.kernel) is type(grid.kernel)
     )
     follows_data = grid.box is None and space.key is not None
-    same_place = placement.same_domain(theirs) and (space.periodic or axis == grid.axis)
+    same_place = placement.same_domain(theirs) and (space.periodic or axis.counts_as(grid.axis))
     if not same_space or not (follows_data or same_place):
         raise ValueError(
             f"grid is an Eigensystem of {grid.kernel!r}, which contradicts the model's kernel "

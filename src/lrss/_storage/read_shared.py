@@ -120,7 +120,8 @@ def read_atoms(file: Reader, node: Any, space: Space, count: int) -> Atoms:
 
 
 def read_axis(node: Any) -> Axis:
-    axis = Axis(node["kind"], Fraction(*map(read_whole, node["origin"])))
+    axis = Axis(node["kind"], Fraction(*map(read_whole, node["origin"])), node.get("zoned"))
+    require(isinstance(axis.zoned, bool | None), "its zone is unknown")
     require(axis.kind in ("numbers", "dates", "durations"), "its axis is unknown")
     require(abs(axis.origin) < 2**128, "its origin is out of range")
     return axis

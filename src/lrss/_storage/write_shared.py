@@ -111,7 +111,7 @@ def write_atoms(atoms: Atoms) -> Node:
 
 
 def write_axis(axis: Axis) -> Node:
-    return {"kind": axis.kind, "origin": axis.origin.as_integer_ratio()}
+    return {"kind": axis.kind, "origin": axis.origin.as_integer_ratio(), "zoned": axis.zoned}
 
 
 def write_stated(value: Any) -> Node:

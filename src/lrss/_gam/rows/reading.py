@@ -10,10 +10,11 @@ from ..._data.arrays import as_numbers
 from ..._data.axis import Axis
 from ..._data.deferred import computed
 from ..._data.frames import Names
-from ..._data.labels import Labels, in_order
+from ..._data.labels import Known, Labels, caseless, in_order, tidy
 from ..._data.notation import Unclear, notation_of, values_in
 from ..._data.rows import Y_IS_NONE, as_column
 from ..._data.table import Table
+from ..._data.times import common_zoned
 from ...kernels import Kernel, Polynomial
 from ...kernels import _contract as contract
 from .schema import Schema, Variable, counted_rows, find_column
@@ -70,7 +71,7 @@ class Given(NamedTuple):
         """y as numbers. `outcomes` are the labels of a failure and a success, if it has labels."""
         if not outcomes:
             return as_numbers(self.y.values(0), "y")
-        codes = self.y.categories(0).recoded(outcomes, -2)
+        codes = self.y.categories(0).recoded(Known(outcomes), -2)
         if (codes == -2).any():
             raise ValueError(f"y has labels other than the two that were fitted; use {outcomes}.")
         return np.where(codes < 0, np.nan, codes)
@@ -113,14 +114,17 @@ class _Seen(NamedTuple):
     labels: Labels | None
     present: int = 0  # rows that have a level
     axis: Axis | None = None
-    occurring: frozenset[Hashable] = frozenset()  # of y's levels
+    occurring: frozenset[Hashable] = frozenset()  # of y's levels, in their tidy spelling
 
     def merged(self, other: "_Seen") -> "_Seen":
         a, b = self.labels, other.labels
         if a is not None and b is not None and a.levels != b.levels:
-            a = a._replace(levels=in_order(dict.fromkeys(a.levels + b.levels)))
+            levels = in_order(dict.fromkeys(a.levels + b.levels))
+            a = Labels(a.codes, levels, common_zoned((a.zoned, b.zoned), "A column of X"))
         axes = [axis for axis in (self.axis, other.axis) if axis is not None]
         first = min(axes, key=lambda axis: axis.origin, default=None)
+        zoned = common_zoned((axis.zoned for axis in axes), "A column of X")
+        first = first and first._replace(zoned=zoned)
         return _Seen(a or b, self.present + other.present, first, self.occurring | other.occurring)
 
 
@@ -158,7 +162,9 @@ class Columns:
             found = self.reader.fold(
                 partial(_look, list(new.values()), self.table.derived), _merged
             )
-            self._seen |= dict(zip(new, found, strict=True))
+            # Spellings are merged last, since each block may have another.
+            for key, seen in zip(new, found, strict=True):
+                self._seen[key] = seen._replace(labels=seen.labels and seen.labels.merged())
         return [self._seen[key] for key in keys]
 
     def _key(self, columns: tuple[int, ...], how: Kernel | str) -> tuple[tuple[int, ...], Any]:
@@ -205,12 +211,14 @@ class Columns:
         labels = found[-1].labels if with_outcomes else None
         outcomes = labels.levels if labels else ()
         if labels and len(outcomes) > 2:  # a declared category may be unused
-            outcomes = tuple(level for level in outcomes if level in found[-1].occurring)
+            outcomes = tuple(level for level in outcomes if tidy(level) in found[-1].occurring)
         if labels and len(outcomes) != 2:
             raise ValueError(
                 f"y has {len(outcomes)} different labels, but the binomial needs two; pass two "
                 "labels, or proportions from 0 to 1."
             )
+        if labels and not labels.declared and all(isinstance(each, str) for each in outcomes):
+            outcomes = tuple(sorted(outcomes, key=caseless))  # "Yes" is the success beside "no"
         table = self.table
         return Schema(
             table.labels, table.names, tuple(variables), None, (*table.derived,)
@@ -227,7 +235,7 @@ class Columns:
         )
         if isinstance(how, str):
             assert seen.labels is not None
-            _, levels, zoned = seen.labels
+            levels, zoned = seen.labels.levels, seen.labels.zoned
             return Variable(column, None, levels, how == OPEN_LEVELS, tuple(more), None, zoned)
         if seen.labels is not None:
             try:
@@ -241,7 +249,8 @@ class Columns:
                     f"{title} holds text, and {term!r} needs numbers or dates; convert it, or use "
                     "Categorical or Random."
                 )
-            axis = contract.axis_for(how, values_in(seen.labels.levels, notation, title))
+            values = values_in(seen.labels.levels, notation, title)
+            axis = contract.axis_for(how, values).fitted_to(values)
         assert axis is not None
         if how is AS_GIVEN and axis.kind != "numbers":
             raise ValueError(
@@ -262,7 +271,7 @@ def _look(
             present = int(np.count_nonzero(labels.codes >= 0))
             counts = np.bincount(labels.codes + 1)[1:] if table is given.y else ()
             occurring = (
-                level for level, count in zip(labels.levels, counts, strict=False) if count
+                tidy(level) for level, count in zip(labels.levels, counts, strict=False) if count
             )
             found.append(
                 _Seen(
@@ -271,7 +280,7 @@ def _look(
             )
             continue
         values = table.numbers(columns[0], contract.axis_for(how).kind == "dates")
-        axis = contract.axis_for(how, values)
+        axis = contract.axis_for(how, values).fitted_to(values)
         blank = values.dtype.kind in "Mm" and np.isnat(values).all()
         found.append(_Seen(None, 0, axis._replace(origin=_LAST) if blank else axis))
     return found

@@ -9,26 +9,38 @@ from numpy.typing import NDArray
 from ..._data.axis import Axis
 from ..._data.expressions import Recipe, recipe_in, sources
 from ..._data.frames import Names
-from ..._data.labels import Codes
+from ..._data.labels import Codes, Known, Labels, tidy
 from ..._data.rows import refuse_rows
 from ..._data.table import Table
-from ..._errors import listed, warn
+from ..._data.times import Zoned, check_zoned
+from ..._errors import listed
+from ..._lazy import lazy
 from .source import Batch, mask_of
 
 _UNSEEN = -2
 
 
-class Variable(NamedTuple):
-    """One reading of a column: as numbers on an axis, or as levels."""
-
+class _Reading(NamedTuple):
     column: int
     axis: Axis | None = None
     levels: tuple[Hashable, ...] = ()
     open: bool = False  # an unseen level is one more, and no error
     more: tuple[int, ...] = ()  # further columns, whose combinations are the levels
     notation: str | None = None  # of numbers or dates that came as text
-    zoned: bool | None = None  # whether levels that are times came with a zone
+    zoned: Zoned = None  # of levels that are times
     keeps: bool = False  # a row that lacks it still counts
+
+
+class Variable(_Reading):
+    """One reading of a column: as numbers on an axis, or as levels."""
+
+    @lazy
+    def known(self) -> Known:
+        """It is kept, so that one record costs the same whatever the number of levels."""
+        return Known(self.levels)
+
+    def __getstate__(self) -> None:
+        """A pickle holds the fields alone, whatever has been asked of the model."""
 
     @property
     def columns(self) -> tuple[int, ...]:
@@ -101,13 +113,15 @@ class Schema(NamedTuple):
         """
         wanted = list(wanted)
         columns = sorted(self.columns(wanted))
-        if table.bare and len(columns) > 1:
+        if table.own_name and self.names and all(isinstance(self.labels[j], str) for j in columns):
+            table.names = table.labels  # a Series is the column that its name says
+        elif table.bare and len(columns) > 1:
             table = table.as_one_row()
         places = self._with_derived(table, self._locate(table, columns))
-        opened = [k for k in wanted if self.variables[k].open]
         own = {
-            k: table.categories(*map(places.__getitem__, self.variables[k].columns)).levels
-            for k in opened
+            key: tidy(table.categories(*map(places.__getitem__, variable.columns)).merged().levels)
+            for key in wanted
+            if (variable := self.variables[key]).open
         }
         batch = self.encode(table, wanted, places)
         for key, codes in batch.codes.items():
@@ -140,7 +154,8 @@ class Schema(NamedTuple):
             variable = self.variables[key]
             index, *more = (j if places is None else places[j] for j in variable.columns)
             if variable.axis is None:
-                codes[key] = _codes(table, (index, *more), variable, places is None)
+                labels = table.categories(index, *more)
+                codes[key] = _codes(labels, variable, table.title(index), places is None)
             else:
                 values = table.values(index, variable.notation, variable.axis.kind == "dates")
                 numbers[key] = variable.axis.numbers(values, table.title(index))
@@ -156,9 +171,13 @@ class Schema(NamedTuple):
         width = len(table.labels)
         if table.names is not None and all(self.labels[j] in table.names for j in columns):
             return {j: find_column(table, self.labels[j]) for j in columns}
+        named = table.names is not None and self.names is not None
         if len(columns) == width == 1 and (table.bare or not table.names or len(self.labels) == 1):
-            return {columns[0]: 0}
-        if table.names is not None and self.names is not None:
+            # A number is no name, for a frame that was made from an array has numbers.
+            labels = table.labels[0], self.labels[columns[0]]
+            if not (named and all(isinstance(label, str) for label in labels)):
+                return {columns[0]: 0}
+        if named:
             return {j: find_column(table, self.labels[j]) for j in columns}
         if table.records and len(columns) > 0 and not table.has_positions:
             raise ValueError(
@@ -184,27 +203,26 @@ def find_column(table: Table, label: Hashable) -> int:
         return label
     if recipe := recipe_in(label, table.labels):
         return recipe[1] if recipe[0] == "column" else table.derive(label, recipe)
+    if table.own_name:
+        raise ValueError(
+            f"X is a column named {table.own_name!r}, but {label!r} is needed; rename it, or pass "
+            "a frame, or its values alone."
+        )
+    if table.records and any(str(name).lstrip("_").isdigit() for name in table.labels):
+        raise ValueError(
+            f"X's tuples have no field {label!r}, and have lost some names, as `itertuples` does "
+            'to those with spaces; pass the frame, or its to_dict("records").'
+        )
     raise ValueError(f"X has no column {label!r}; use one of {listed(table.labels)}.")
 
 
-def _codes(table: Table, indices: tuple[int, ...], variable: Variable, fitting: bool) -> Codes:
+def _codes(labels: Labels, variable: Variable, title: str, fitting: bool) -> Codes:
     """In a fit, a level can be unknown only in rows that do not count."""
-    labels, title = table.categories(*indices), table.title(indices[0])
-    codes = labels.recoded(variable.levels, 0 if fitting else _UNSEEN)
-    if fitting:
-        return codes
-    if variable.zoned not in (None, labels.zoned) and any(map(_is_time, labels.levels[:1])):
-        warn(
-            f"{title} has times {'with' if labels.zoned else 'without'} a zone, unlike those that "
-            "were fitted, so the ones without are taken as UTC; pass them as they were fitted."
-        )
-    if variable.open and (unseen := codes == _UNSEEN).any():
-        return np.where(unseen, len(variable.levels) + labels.codes, codes)
+    check_zoned(labels.zoned, variable.zoned, title)
+    codes = labels.recoded(variable.known, 0 if fitting else _UNSEEN)
+    if variable.open and not fitting and (unseen := codes == _UNSEEN).any():
+        return np.where(unseen, len(variable.levels) + labels.merged().codes, codes)
     return codes
-
-
-def _is_time(level: Hashable) -> bool:
-    return hasattr(level, "tzinfo")
 
 
 def counted_rows(
