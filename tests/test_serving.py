@@ -177,13 +177,17 @@ def test_itertuples_of_names_that_are_no_identifiers():
     close(GAM().fit(frame, Y)(frame[:3].itertuples()), PLANE(FRAME[:3]), 1e-12)
 
 
-@pytest.mark.parametrize("extrapolation", ["linear", "constant"])
+@pytest.mark.parametrize("extrapolation", ["linear", "constant", "trend"])
 def test_the_short_path_is_the_general_one(extrapolation):
     frame = FRAME.assign(t=FRAME.x.round(1), h=FRAME.index % 7, w=R.random(600), o=R.random(600))
     terms = [Interaction("x", "z"), Smooth("t", nugget=True), Random("h", by="z"), Linear("o")]
     terms += [Smooth("w", kernel=kernels.Periodic(0.5, 3), by="g"), RandomSmooth("w", by="h")]
     model = GAM(terms, offset="w", extrapolation=extrapolation).fit(frame, Y)
     new = frame[:40].assign(x=np.linspace(-1, 2, 40), w=np.linspace(3, -3, 40), t=[0.1, 0.15] * 20)
+    if extrapolation != "linear":  # the general path has whatever is a whole range away
+        new = new.assign(w=np.linspace(1.8, -0.8, 40), x=np.linspace(-0.8, 1.8, 40))
+    if extrapolation == "trend":  # and a tensor past its data
+        new = new.assign(x=frame.x, t=np.linspace(-0.8, 1.8, 40))
     rows = new.to_dict("records")
     assert all(model._queries._by_records.link(row) is not None for row in rows)
     close([model(row) for row in rows], model(new), 1e-10)

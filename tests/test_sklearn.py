@@ -40,7 +40,8 @@ def test_routing_reaches_predict_and_partial_fit():
     with sklearn.config_context(enable_metadata_routing=True):
         model = GAM(family="poisson").set_fit_request(offset=True).set_predict_request(offset=True)
         pipeline = make_pipeline(model).fit(X[:, None], counts, offset=offset)
-        close(pipeline.predict(X[:, None], offset=offset), model(X[:, None]) * np.exp(offset), 1e-9)
+        rates = model(X[:, None], offset=0)
+        close(pipeline.predict(X[:, None], offset=offset), rates * np.exp(offset), 1e-9)
         w, stream = 1 + 9 * X, SmoothingSpline(UNIT).set_partial_fit_request(sample_weight=True)
         both = MultiOutputRegressor(stream)
         both.partial_fit(X[:, None], np.c_[Y, -Y], sample_weight=w)

@@ -79,7 +79,8 @@ def test_real_tables(name, response, columns):
 def test_one_smooth_is_the_smoothing_spline(truth, n):
     x, y = sample(n, truth)
     w, at = 1 + x, np.linspace(-0.2, 1.2, 300)
-    model, exact = GAM().fit(x, y, w), SmoothingSpline(method="exact").fit(x, y, w)
+    model = GAM(extrapolation="linear").fit(x, y, w)
+    exact = SmoothingSpline(method="exact").fit(x, y, w)
     assert rms(model(x) - exact(x)) < 0.1 * rms(exact.standard_error(x))
     assert model.effect(0).lam_ == pytest.approx(exact.lam_, rel=0.1)
     np.testing.assert_allclose(model.standard_error(at), exact.standard_error(at), rtol=0.05)
@@ -95,7 +96,8 @@ def test_every_kernel(family, n):
     new, kernel = sample_for(family, 50, seed=1)[0], FAMILIES[family]
     if family == "l-spline":  # one that leaves the constant unpenalized, as a GAM always does
         kernel = kernels.LSpline([0, 2, 1], (0, 1))
-    model = GAM([Smooth(*range(x.ndim), kernel=kernel)], tol=1e-4 if n < 100 else 0.1).fit(x, y, w)
+    terms = [Smooth(*range(x.ndim), kernel=kernel)]
+    model = GAM(terms, tol=1e-4 if n < 100 else 0.1, extrapolation="linear").fit(x, y, w)
     exact = SmoothingSpline(kernel, method="exact").fit(x, y, w)
     errors, tolerance = exact.standard_error(new), 2e-3 if n < 100 else 0.1
     assert rms(model(new) - exact(new)) < tolerance * rms(errors)
@@ -149,7 +151,7 @@ def test_a_surface_on_patches_is_the_exact_one(shape, monkeypatch):
     u = u[np.hypot(*(u - 0.5).T) < 0.5] if shape == "disc" else u
     x, w = u * [30, 12] + [1e3, -5], generator.uniform(0.5, 2, len(u))
     y = np.sin(5 * u[:, 0]) * np.cos(2 * u[:, 1]) + generator.normal(0, 0.3, len(u)) / w**0.5
-    model = GAM([Smooth(0, 1)]).fit(x, y, w)
+    model = GAM([Smooth(0, 1)], extrapolation="linear").fit(x, y, w)
     exact = SmoothingSpline(kernels.ThinPlate(), method="exact").fit(x, y, w)
     assert is_patched(model)
     assert model.effect(0, 1).lam_ == pytest.approx(exact.lam_, rel=0.1)

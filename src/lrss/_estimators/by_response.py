@@ -166,6 +166,7 @@ class ByResponse(Estimator, own=True):
         level: float = 0.95,
         kind: Literal["confidence", "simultaneous"] = "confidence",
         *,
+        offset: float | None = None,
         link: bool = False,
         exclude: Excluded = (),
         trend: bool = False,
@@ -174,7 +175,7 @@ class ByResponse(Estimator, own=True):
 
         Parameters
         ----------
-        X, X0, level, kind, link, exclude, trend
+        X, X0, level, kind, offset, link, exclude, trend
             As for `GAM.difference`.
 
         Returns
@@ -183,7 +184,7 @@ class ByResponse(Estimator, own=True):
         p_value : ndarray of shape (responses,)
             Of the terms' making no difference in any of the rows.
         """
-        return self._answers(Answers).difference(X, X0, level, kind, link, exclude, trend)
+        return self._answers(Answers).difference(X, X0, level, kind, offset, link, exclude, trend)
 
     def table(self) -> dict[str, Any]:
         """A row for each response and term, as columns that any data frame library takes.

@@ -89,8 +89,9 @@ class GAM(Estimator, own=True):
     offset : label or int, optional
         A column of X that is added to the linear predictor, in `fit` and ever after. It gets no
         term, and travels with X through pipelines and cross-validation.
-    extrapolation : {"linear", "constant"}
-        Whether a curve goes on as a line past the data, or holds its end value.
+    extrapolation : {"trend", "linear", "constant"}
+        What a curve does past the data. Under "trend" it soon turns to its average slope, and from
+        one range away it is held. It may instead keep its end slope, or hold its end value.
     unseen : {"raise", "average"}
         Whether a new level of a `Categorical` is an error in `predict`, or gets the mean effect of
         the fitted rows.
@@ -133,7 +134,7 @@ class GAM(Estimator, own=True):
         nan_policy: Literal["raise", "omit", "keep"] = "raise",
         n_threads: int | None = None,
         offset: Hashable = None,
-        extrapolation: Literal["linear", "constant"] = "linear",
+        extrapolation: Literal["trend", "linear", "constant"] = "trend",
         unseen: Literal["raise", "average"] = "raise",
         weighting: Literal["sampling"] | None = None,
         link: LinkName | None = None,
@@ -204,7 +205,7 @@ class GAM(Estimator, own=True):
         X : frame, dict of columns, records, one row, or array of shape (n, d) or (n,)
             Columns are matched by name wherever they have names, and otherwise by position.
         offset : array-like of shape (n,), or float, optional
-            Added to the linear predictor.
+            Added to the linear predictor. It must be given if `fit` was given one.
         link : bool
             Whether to give the linear predictor instead.
         exclude : list of terms or columns, optional
@@ -272,8 +273,9 @@ class GAM(Estimator, own=True):
             A confidence interval is made on the link scale, so it stays within the mean's range.
             A prediction interval comes from the family or the noise.
         sample_weight : array-like of shape (n,), or float, optional
-            The precision of the new y. By default one for counts, and otherwise the mean weight.
-            Weights that count or sample rows leave each y as it is.
+            The precision of the new y. By default the trials of a formula's `cbind`, one for other
+            counts, and otherwise the mean weight. Weights that count or sample rows leave each y
+            as it is.
 
         Returns
         -------
@@ -290,6 +292,7 @@ class GAM(Estimator, own=True):
         level: float = 0.95,
         kind: Literal["confidence", "simultaneous"] = "confidence",
         *,
+        offset: float | None = None,
         link: bool = False,
         exclude: Excluded = (),
         trend: bool = False,
@@ -306,6 +309,8 @@ class GAM(Estimator, own=True):
             The probability that the interval is to hold.
         kind : {"confidence", "simultaneous"}
             Whether it is for one row at a time, or for all the rows at once.
+        offset : float, optional
+            That of both X and X0, if `fit` was given one as values.
 
         Returns
         -------
@@ -313,7 +318,7 @@ class GAM(Estimator, own=True):
         """
         queries = self._queries
         return joint.difference(
-            queries, X, X0, level, kind, link, queries.selection(exclude, trend)
+            queries, X, X0, level, kind, offset, link, queries.selection(exclude, trend)
         )
 
     @reported

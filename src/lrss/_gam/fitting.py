@@ -14,6 +14,7 @@ from .noise import fit_with_noise, in_series
 from .noise.noticing import find_bend
 from .noise.working import fit_working
 from .reporting import advice
+from .reporting.extrapolation import with_held_size
 from .reporting.report import beyond_the_data, null_link, on_own_scale, report
 from .rows.reading import Reader
 from .search import MOST_FOUND, Search
@@ -107,7 +108,9 @@ def _fit(data: Data, reader: Reader, settings: Settings, family: Family, notes: 
     totals = totals._replace(
         omitted=data.omitted, copies=data.copies, mean=mean, information=inference.information
     )
-    predictor = beyond_the_data(predictor, fit, settings)
+    predictor = beyond_the_data(predictor, fit, settings, inference.expected.gram.matrix)
+    if variance and data.noise_terms and settings.extrapolation != "linear":
+        variance = with_held_size(variance, census)  # chosen terms are of ranks, which hold anyway
     places = [bound.places(census) for bound in terms]
 
     if not settings.noise.stated and not family.iterated and (bend := find_bend(resolved)):

@@ -27,7 +27,7 @@ class Settings(NamedTuple):
     omit: bool
     n_threads: int | None
     offset: Hashable  # a column's label, or None
-    flat: bool  # curves hold their end values
+    extrapolation: str
     average_unseen: bool
     sampled: bool  # the weights are a sample's
     formula: Formula | None  # in the place of the terms
@@ -47,7 +47,7 @@ class Settings(NamedTuple):
         nan_policy: Any = "raise",
         n_threads: Any = None,
         offset: Any = None,
-        extrapolation: Any = "linear",
+        extrapolation: Any = "trend",
         unseen: Any = "raise",
         weighting: Any = None,
         link: Any = None,
@@ -93,7 +93,7 @@ class Settings(NamedTuple):
             policy != "raise",
             as_threads(n_threads),
             None if offset is None else _as_offset(offset),
-            as_choice(extrapolation, "extrapolation", ("linear", "constant")) == "constant",
+            as_choice(extrapolation, "extrapolation", ("trend", "linear", "constant")),
             as_choice(unseen, "unseen", ("raise", "average")) == "average",
             sampled,
             formula,
@@ -141,7 +141,7 @@ class Settings(NamedTuple):
             "nan_policy": "keep" if self.keep else "omit" if self.omit else "raise",
             "n_threads": self.n_threads,
             "offset": self.offset,
-            "extrapolation": "constant" if self.flat else "linear",
+            "extrapolation": self.extrapolation,
             "unseen": "average" if self.average_unseen else "raise",
             "weighting": "sampling" if self.sampled else None,
             "link": self.link,

@@ -13,6 +13,7 @@ from .._gam.rows.schema import Schema
 from .._gam.terms import kind_of
 from .._gam.terms.base import Bound
 from .._gam.terms.blocks import Block
+from .._gam.terms.ends import Ends
 from .._gam.terms.gap import BoundGap
 from .._gam.terms.margins import MOST_CELLS, Margin, Patches, Plate, Representers, Splines
 from .._gam.terms.nugget import BoundNugget
@@ -118,10 +119,24 @@ def _term(file: Reader, node: Any, schema: Schema) -> tuple[Bound, Block]:
         block.levels is None or bound.allows_unseen(schema) or not variables[block.levels].open,
         "an unseen level has no column",
     )
-    limits = {
-        in_margins[in_margins.index(key)]: file.array(ends, 2) for key, ends in node["limits"]
-    }
-    return bound, block._replace(limits=limits, unknown=read_number(node.get("unknown", 0)))
+    held = [
+        {"variable": key, "data": file.array(pair, 2)[None], "near": np.zeros(1), "widens": False}
+        for key, pair in node.get("limits", ())  # before version 5
+    ]
+    ends = tuple(_ends(file, each, block) for each in node.get("ends", held))
+    require(len({len(each.data) for each in ends}) < 2, "a term's ends differ in their levels")
+    return bound, block._replace(ends=ends, unknown=read_number(node.get("unknown", 0)))
+
+
+def _ends(file: Reader, node: Any, block: Block) -> Ends:
+    key, data = read_whole(node["variable"]), file.array(node["data"], None, 2)
+    (margin,) = (margin for margin in block.margins if key in margin.variables)
+    near, slope = file.array(node["near"], len(data), finite=False), node.get("slope")
+    sound = (near >= 0).all() and (data[:, 0] < data[:, 1]).all()
+    require(sound and len(data) in (1, block.n_levels), "a term's ends are out of order")
+    slope = None if slope is None else file.array(slope, len(data), margin.size)
+    by = block.levels if len(data) > 1 else None
+    return Ends(key, data, near, slope, by, bool(node["widens"]))
 
 
 def _margin(file: Reader, keys: tuple[int, ...], kernel: Kernel, node: Any) -> Margin:

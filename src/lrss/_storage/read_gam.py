@@ -79,8 +79,9 @@ def as_classes(labels: tuple[Any, ...], name: str) -> Any:
 
 
 def _arguments(file: Reader, node: Any) -> dict[str, Any]:
+    """Format 2 has no extrapolation, as its curves all went on as lines."""
     others = read_arguments(file, {name: each for name, each in node.items() if name != "offset"})
-    return others | {"offset": read_label(node.get("offset"))}
+    return {"extrapolation": "linear"} | others | {"offset": read_label(node.get("offset"))}
 
 
 def _labels(node: Any) -> tuple[Any, ...]:

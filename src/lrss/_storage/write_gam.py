@@ -174,7 +174,10 @@ def _term(bound: Bound, block: Block) -> Node:
         "margins": [_margin(margin) for margin in block.margins],
         "origin": block.origin,
         "scale": block.scale,
-        "limits": list((block.limits or {}).items()),
+        "ends": [
+            {name: getattr(ends, name) for name in ("variable", "data", "near", "slope", "widens")}
+            for ends in block.ends
+        ],
     }
 
 

@@ -137,12 +137,12 @@ def test_what_turns_a_nugget_off_or_on():
         Smooth("a", by="g", nugget=True)
 
 
-def test_a_shape_binds_the_trend():
+def test_a_shape_forbids_a_nugget_unless_one_is_stated():
     table, _, eta = tied(3000, [150])
-    model = GAM([Smooth("a", shape="increasing")]).fit(
-        table, noisy(eta - np.sin(5 * table["a"]) + table["a"])
-    )
-    values = np.unique(table["a"])
+    y, values = noisy(eta - np.sin(5 * table["a"]) + table["a"]), np.unique(table["a"])
+    with warnings.catch_warnings(action="ignore"):
+        assert np.diff(GAM([Smooth("a", shape="increasing")]).fit(table, y)(values)).min() >= -1e-12
+    model = GAM([Smooth("a", shape="increasing", nugget=True)]).fit(table, y)
     assert np.diff(model(values, trend=True)).min() >= -1e-12 > np.diff(model(values)).min()
 
 
@@ -265,7 +265,8 @@ def test_constant_extrapolation():
             {"a": a, "b": [0.5, 0.5]} for a in ([-9, 9], [table["a"].min(), table["a"].max()])
         )
         close(flat.interval(table), linear.interval(table), 1e-12)
-        close(flat.interval(far), linear.interval(ends), 1e-9)
+        close(flat(far), linear(ends), 1e-9)
+        assert (flat.standard_error(far) > linear.standard_error(ends)).all()
     assert flat.effect("a")([-9, 9], derivative=1).tolist() == [0, 0]
     close(flat.effect("a").to_ppoly()([-9, 0.3, 9]), flat.effect("a")([-9, 0.3, 9]), 1e-10)
     close(flat.effect("b")(7.25), flat.effect("b")(0.25), 1e-10)

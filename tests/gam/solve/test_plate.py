@@ -45,7 +45,7 @@ def test_it_is_the_exact_surface(kind):
     u, speed = sites(kind, 1400, generator)
     x, w = 30 * u + [1e3, -5], generator.uniform(0.5, 2, len(u))
     y = np.sin(speed * u[:, 0]) * np.cos(speed * u[:, 1]) + generator.normal(0, 0.3 / w**0.5)
-    model = GAM([Smooth(0, 1)]).fit(x, y, w)
+    model = GAM([Smooth(0, 1)], extrapolation="linear").fit(x, y, w)
     exact = SmoothingSpline(kernels.ThinPlate(), method="exact").fit(x, y, w)
     assert is_plate(model)
     assert model.effect(0, 1).lam_ == pytest.approx(exact.lam_, rel=0.15)

@@ -82,6 +82,23 @@ class Formula:
         shares = np.divide(won, trials, out=np.zeros(len(won)), where=trials != 0)
         return {self.spelling(node): shares}, trials if w is None else trials * w
 
+    def trials_in(self, table: Table) -> Any:
+        """Of new rows, which need not have the successes if the failures are written as n - k."""
+        assert self.response
+        won, lost = self.response.arguments
+        of_total = lost.kind == "-" and self._key(lost.arguments[1:]) == self._key((won,))
+        try:
+            parts = [
+                recipe_of(each, table.labels) for each in lost.arguments[:of_total] or (won, lost)
+            ]
+        except Mistake:
+            raise ValueError(
+                f"A new y needs its trials, and X lacks the columns of {self.quoted(self.response)}"
+                "; add them, or give the trials as sample_weight."
+            ) from None
+        trials = table.numbers(table.derive("trials", ("+", *parts, ("constant", 0.0))[:3]))
+        return np.where(trials > 0, trials, np.nan) + np.zeros(table.length)
+
     def place(self, table: Table, node: Node) -> int:
         recipe = recipe_of(node, table.labels)
         if not set(sources(recipe)):

@@ -1,7 +1,7 @@
 """Answers for every response at once, as columns. Those that share a design share the work."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,11 +16,14 @@ from ..model.many import FITTED, STATUSES, Many, Shared
 from ..model.posterior import whole_covariance
 from ..model.state import State
 from ..results import joint
+from ..results.drift import drifts
 from ..results.mixed_model import active_rows
 from ..results.predictions import Queries
-from ..results.requests import Request, Selection
+from ..results.requests import Request, Selection, required_offset
 from ..results.truncation import remainders
+from ..rows.source import Batch
 from .dense import state_of
+from .ends import for_each_response, with_own_ends
 
 _SPENT = 1.25  # residual df for each of the fit's, as its lambdas were chosen too
 _MOST_CONTRASTS = 48
@@ -35,13 +38,12 @@ _DOUBTS = {
 
 
 class _Rows:
-    """New rows on the columns of a shared design. A missing one is NaN."""
+    """New rows on the columns of a shared design. `answer` is that of their `Request`."""
 
-    def __init__(self, base: State, X: Any, offset: Any, exclude: Any, trend: Any) -> None:
-        self.base, self.chosen = base, Selection(base, exclude, trend)
-        self.request = request = Request(base, X, self.chosen.variables, offset, self.chosen.offset)
-        self.active = request.answer(self._active, (base.smoothing.columns.size,))
-        self.offset = request.answer(lambda b: b.y + (0 if b.offset is None else b.offset))
+    def __init__(self, base: State, chosen: Selection, answer: Callable[..., Floats]) -> None:
+        self.base, self.chosen, self._answer = base, chosen, answer
+        self.active = answer(self._active, (base.smoothing.columns.size,))
+        self.offset = answer(lambda b: b.y + (0 if b.offset is None else b.offset), ())
 
     def _active(self, batch: Any) -> Floats:
         return active_rows(self.base, batch, self.chosen.terms)
@@ -58,7 +60,7 @@ class _Rows:
             if piece.columns is not None and rank < piece.width and piece.term in self.chosen.terms:
                 block, first = design.blocks[piece.term + 1], design.spans[piece.term + 1].start
                 rows = slice(piece.rows.start - first, piece.rows.stop - first)
-                values = self.request.answer(block.matrix, (block.size,))
+                values = self._answer(block.matrix, (block.size,))
                 found.append((j, values[:, rows] @ piece.columns[:, rank:]))
         return found
 
@@ -73,7 +75,52 @@ class _Rows:
             parts = (np.transpose(part) for part in each if np.ndim(part) == 2)
             return sum(parts, np.zeros((batch.rows, count)))
 
-        return self.request.answer(of_rows, (count,))
+        return self._answer(of_rows, (count,))
+
+
+class _NewRows(_Rows):
+    """The caller's, of which a missing one is NaN. Those that are `past` the data differ by
+    response, as each has its own slopes there."""
+
+    def __init__(self, base: State, chosen: Selection, request: Request) -> None:
+        super().__init__(base, chosen, request.answer)
+        blocks = [base.predictor.design.blocks[k + 1] for k in chosen.terms]
+        clipped = np.any([block.is_clipped(request.batch) for block in blocks], axis=0)
+        self.past, self._batch = np.flatnonzero(clipped & ~request.missing), request.batch
+
+    def answers(self, shared: Shared, errors: bool) -> Floats:
+        """[link and perhaps its variance, row, response]"""
+        found = [self.link(shared)]
+        if errors:
+            found.append(_variances(shared, self.active, self.beyond, self.unspanned))
+        out, own = np.array(found), with_own_ends(shared) if len(self.past) else self.base
+        step = max(_ENTRIES // (len(shared.places) * own.predictor.design.length), 1)
+        for first in range(0, len(self.past), step):
+            some = self.past[first : first + step]
+            batch = for_each_response(self.base, self._batch.take(some), len(shared.places))
+            out[:, some] = self._past_the_data(shared, own, batch, errors).swapaxes(1, 2)
+        return out
+
+    def _past_the_data(self, shared: Shared, own: State, batch: Batch, errors: bool) -> Floats:
+        """[link and perhaps its variance, response, row]"""
+        rows, count = _Rows(own, self.chosen, lambda of, _: of(batch)), len(shared.places)
+        active = rows.active.reshape(count, batch.rows // count, -1)
+        link = np.einsum("rik,rk->ri", active, shared.coefficients) + rows.offset.reshape(count, -1)
+        link += shared.figure("shift")[:, None]
+        if not errors:
+            return link[None]
+        design, variances = own.predictor.design, np.zeros(batch.rows)
+        beta = own.smoothing.columns.whole.expand(np.ascontiguousarray(shared.coefficients.T))
+        for k in self.chosen.terms:
+            block = design.blocks[k + 1]
+            curves = beta[design.spans[k + 1]].T.reshape(count, block.n_levels, -1)
+            seen = curves[:, : block.n_levels - own.terms[k].allows_unseen(own.schema)]
+            variances += sum(map(np.square, drifts(block, seen.reshape(-1, seen.shape[2]), batch)))
+        for r, part in enumerate(np.arange(batch.rows).reshape(count, -1)):
+            beyond = [(j, values[part]) for j, values in rows.beyond]
+            found = _variances(shared.take([r]), active[r], beyond, rows.unspanned[part])
+            variances[part] += found[:, 0]
+        return np.array([link, variances.reshape(count, -1)])
 
 
 def _variances(shared: Shared, active: Floats, beyond: Any, unspanned: Floats) -> Floats:
@@ -134,29 +181,31 @@ class Answers:
     def _reader(self, X: Any, offset: Any, exclude: Any, trend: Any) -> tuple[Any, Any, Any]:
         X, offset = computed(X, offset)
         table = Table(X, fitted=self.many.base.schema.known)
+        offset = required_offset(self.many.base, offset)
 
         def rows(base: State, only_request: bool) -> Any:
             chosen = Selection(base, exclude, trend)
-            if only_request:
-                return Request(base, table, chosen.variables, offset, chosen.offset)
-            return _Rows(base, table, offset, exclude, trend)
+            request = Request(base, table, chosen.variables, offset, chosen.offset)
+            return request if only_request else _NewRows(base, chosen, request)
 
         return table, offset, rows
 
     def predict(self, X: Any, offset: Any, link: bool, exclude: Any, trend: Any) -> Any:
         X, offset, rows = self._reader(X, offset, exclude, trend)
         (eta,) = self._columns(
-            1, rows, _Rows.link, lambda q: q.predict(X, offset, True, q.selection(exclude, trend))
+            1,
+            rows,
+            partial(_NewRows.answers, errors=False),
+            lambda q: q.predict(X, offset, True, q.selection(exclude, trend)),
         )
         return eta if link else self.family.link.mean(eta)
 
     def _with_errors(self, X: Any, offset: Any, exclude: Any, trend: Any) -> list[Floats]:
         X, offset, rows = self._reader(X, offset, exclude, trend)
 
-        def of_shared(new: _Rows, shared: Shared) -> Any:
-            return new.link(shared), _variances(
-                shared, new.active, new.beyond, new.unspanned
-            ) ** 0.5
+        def of_shared(new: _NewRows, shared: Shared) -> Any:
+            link, variances = new.answers(shared, True)
+            return link, variances**0.5
 
         def alone(queries: Queries) -> Any:
             given = X, offset, True, queries.selection(exclude, trend)
@@ -165,6 +214,7 @@ class Answers:
         return self._columns(2, rows, of_shared, alone)
 
     def standard_error(self, X: Any, offset: Any, link: bool, exclude: Any, trend: Any) -> Any:
+        offset = required_offset(self.many.base, offset, not link and self.family.reweighted)
         eta, errors = self._with_errors(X, offset, exclude, trend)
         return errors if link else errors * abs(self.family.link.slope(eta))
 
@@ -181,9 +231,12 @@ class Answers:
         ends = eta - normal_multiplier(level) * errors, eta + normal_multiplier(level) * errors
         return ends if link else self.family.link.limits(*ends)
 
-    def difference(self, X: Any, X0: Any, level: Any, kind: Any, link: bool, *chosen: Any) -> Any:
+    def difference(
+        self, X: Any, X0: Any, level: Any, kind: Any, offset: Any, link: bool, *chosen: Any
+    ) -> Any:
         level, kind = as_level(level), as_choice(kind, "kind", ("confidence", "simultaneous"))
-        (X, _, rows), (X0, _, rows0) = (self._reader(each, None, *chosen) for each in (X, X0))
+        offset = joint.common_offset(self.many.base, offset, link)
+        (X, _, rows), (X0, _, rows0) = (self._reader(each, offset, *chosen) for each in (X, X0))
         first, second = rows(self.many.base, True), rows0(self.many.base, True)
         joint.check_pairs(first.batch.rows, second.batch.rows)
         longer = first if first.batch.rows > second.batch.rows or second.single else second
@@ -198,9 +251,12 @@ class Answers:
             return estimate, errors, estimate - half, estimate + half
 
         def alone(queries: Queries) -> Any:
-            return joint.difference(queries, X, X0, level, kind, link, queries.selection(*chosen))
+            given = X, X0, level, kind, offset, link
+            return joint.difference(queries, *given, queries.selection(*chosen))
 
-        found = self._columns(4, both, of_shared if kind == "confidence" else None, alone)  # type: ignore[arg-type]
+        pairs = (both(shared.base, False) for shared in self.many.shared[:1])
+        together = kind == "confidence" and not any(len(r.past) for pair in pairs for r in pair)
+        found = self._columns(4, both, of_shared if together else None, alone)  # type: ignore[arg-type]
         with serial_blas:
             for places, chance in self._chances(both):
                 chances[places] = chance

@@ -18,6 +18,7 @@ from ..reporting.deferred import Deferred
 from ..reporting.significance import Tested
 from ..solve.problem import Problem
 from ..solve.spectra import rho_range
+from .ends import with_own_ends
 
 
 class DenseGram:
@@ -52,7 +53,7 @@ def family_of(first: Family, figures: Figures) -> Family:
 def state_of(one: Shared, name: Any, tests: Floats, advice: Advice) -> State:
     """The whole fitted model, from a `Shared` of one response."""
     base, figures, b, rho = (
-        one.base,
+        with_own_ends(one),
         Figures(*one.figures[0].tolist()),
         one.coefficients[0],
         one.rho[0],

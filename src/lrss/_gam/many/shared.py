@@ -1,6 +1,8 @@
 """The design that responses share, and the compiled fit of some of them on it."""
 
+from dataclasses import replace
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +14,11 @@ from ..._data.neighbours import spatial_order
 from ..._types import Floats, Indices
 from ..families.base import Family
 from ..model.design import Design, Predictor
+from ..model.gram import Gram
 from ..model.inference import Estimates, Stored, Test
 from ..model.many import Figures, Shared
 from ..model.mixed import Truncation
-from ..model.posterior import Covariance
+from ..model.posterior import Precision
 from ..model.state import Smoothing, State
 from ..reporting.significance import chance_of
 from ..rows.source import Batch, InMemory
@@ -99,6 +102,7 @@ class SharedDesign:
         self._design = FitDesign(layout.design(layout.first_cells()).blocks)
         at = FitPredictor(self._design, None, 0.0)
         sums = Pass(ones=True).over(InMemory(batch, None, 1), at)
+        self._gram = sums.gram
         self._basis = Eigenbasis.of(layout, self._design, sums, {})
         self._tied = candidates(layout, 1.0)
         self._bins = np.array(list(self._binnings()), np.intc).reshape(-1, batch.rows)
@@ -151,7 +155,7 @@ class SharedDesign:
             if batch.offset is None
             else np.exp((batch.offset - exposure).clip(-99, 99)),
         )
-        return as_base(base._replace(family=family), columns), plan
+        return as_base(base._replace(family=family), Gram(columns, self._gram)), plan
 
     def fit(self, base: State, plan: Plan, places: Indices, ys: Floats) -> Found:
         columns, batch, count = base.smoothing.columns, self._batch, len(ys)
@@ -176,13 +180,14 @@ class SharedDesign:
         return np.inf if exact or piece.whole else _TRUSTED * piece.supported
 
 
-def as_base(state: State, columns: Truncation) -> State:
-    """With these columns, and figures that a file can hold but that mean nothing."""
-    count, size = len(state.stated), columns.size
+def as_base(state: State, gram: Gram) -> State:
+    """With these columns and their products over the rows, and with figures that a file can hold
+    but that mean nothing. It holds its ends; `ends.with_own_ends` gives each response's."""
+    count, columns, size = len(state.stated), gram.columns, gram.columns.size
     answers: dict[Any, Any] = {(k,): Test(np.nan, np.nan) for k in range(count)}
     answers |= {
         "estimates": Estimates([0.0] * count, 0.0, 1.0, 1.0),
-        "covariance": Covariance(np.eye(size), *(np.zeros((0, 1, k)) for k in (size, 1, 0))),
+        "precision": partial(Precision, gram, np.ones(size), 0.0),
         "aic": np.nan,
         "concurvities": np.zeros(count),
         "deviations": np.zeros((columns.lambdas, 3)),
@@ -193,8 +198,11 @@ def as_base(state: State, columns: Truncation) -> State:
         inference=Stored(answers),
         places=state.places[:count],
     )
-    limited = zip(columns.design.blocks, state.predictor.design.blocks, strict=False)
-    design = Design([ours._replace(limits=theirs.limits) for ours, theirs in limited])
+    blocks = [
+        ours._replace(ends=tuple(replace(e, near=0 * e.data[:, 0], slope=None) for e in own.ends))
+        for ours, own in zip(columns.design.blocks, state.predictor.design.blocks, strict=False)
+    ]
+    design = Design(blocks)
     predictor = Predictor(design, np.zeros(design.length), 0.0)
     return state._replace(terms=state.stated, predictor=predictor, errors=errors)
 

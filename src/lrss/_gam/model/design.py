@@ -17,7 +17,7 @@ from ..._bases.band import ENTRIES, Stencil
 from ..._bases.basis import multiply
 from ..._types import Floats
 from ..rows.source import PART, TASK, Batch
-from ..terms.blocks import NO_GROUP, Block, as_sparse
+from ..terms.blocks import NO_GROUP, ONWARD_ROWS, Block, as_sparse
 
 MOST_COLUMNS = 8192  # local ones outside the largest group, whose table takes 512 MiB
 MOST_ENTRIES = 2**27  # in that table with the rows of that group: 1 GiB
@@ -147,6 +147,12 @@ class Design:
         square = matrix.table[self.spans[k], self.spans[k]]
         return np.einsum("iaib->iab", square.reshape(block.n_levels, size, block.n_levels, size))
 
+    def own_times(self, matrix: Matrix, k: int, columns: Floats) -> Floats:
+        """`by_level` times functions [column, function], or a set of them for each level."""
+        if self.blocks[k].plate:
+            return self.groups[-1].own_times(matrix.own, columns.reshape(1, *columns.shape[-2:]))
+        return self.by_level(matrix, k) @ columns
+
     def product(self, matrix: Matrix, beta: Floats) -> Floats:
         """The matrix times beta."""
         out = np.zeros(self.length)
@@ -170,10 +176,12 @@ class Design:
 
 
 class Rows:
-    """Some rows of B."""
+    """Some rows of B. Past the data, the blocks that are `onward` have more than their runs."""
 
     def __init__(self, design: Design, batch: Batch, order: int = 0) -> None:
         self.design, self.batch, blocks, specs = design, batch, design.blocks, []
+        self.order = order
+        self.onward = [k for k in design.in_runs if blocks[k].ends and blocks[k].goes_on(batch)]
         for k in design.in_runs:
             index, offset = design.places.get(k, (-1, 0))
             group = NO_GROUP if index < 0 else design.groups[index].for_core(index, offset)
@@ -195,6 +203,9 @@ class Rows:
             else self.dense @ beta[self.design.dense_span]
         )
         self.runs.multiply(beta, out)
+        for k in self.onward:
+            block, span = self.design.blocks[k], self.design.spans[k]
+            out += block.onward_times(self.batch, beta[span], self.order)
         return out
 
     def add_transposed(self, v: Floats, out: Floats) -> None:
@@ -210,10 +221,51 @@ class Rows:
         if self.dense is not None:
             across = multiply(self.dense, table[span, span]) + 2 * (self.sparse() @ table[:, span])
             out += np.einsum("ij,ij->i", across, self.dense)
+        if self.onward:
+            clipped = [self.design.blocks[k].is_clipped(self.batch) for k in self.onward]
+            far = np.flatnonzero(np.any(clipped, axis=0))
+            for first in range(0, len(far), ONWARD_ROWS):
+                some = far[first : first + ONWARD_ROWS]
+                rows = Rows(self.design, self.batch.take(some).packed(), self.order)
+                out[some] += rows.onward_quadratic(matrix)
+        return out
+
+    def onward_quadratic(self, matrix: Matrix) -> Floats:
+        """With S the rows' runs and dense blocks, and E what their average slopes add: the diagonal
+        of (S + E) V (S + E)' - S V S', which is that of (2 S + E) V E'."""
+        from scipy.sparse import csr_array
+
+        design, batch, width = self.design, self.batch, self.design.width
+        added = csr_array((batch.rows, design.length))
+        for k in self.onward:
+            own = design.blocks[k].onward_sparse(batch, self.order)
+            columns = own.indices + design.spans[k].start
+            added += csr_array((own.data, columns, own.indptr), added.shape)
+        both, pulled = 2 * self.sparse() + added, added @ matrix.table
+        out = _dots(both[:, :width], pulled)
+        if self.dense is not None:
+            out += 2 * np.einsum("ij,ij->i", self.dense, pulled[:, design.dense_span])
+        if design.groups:
+            out += _dots(added[:, :width], both[:, width:] @ matrix.table[width:])
+        # Only the last group has curves, and a row meets one level of it.
+        curves = [design.blocks[k] for k in self.onward if k in design.places]
+        if curves and not curves[0].plate:
+            last, codes = design.groups[-1], curves[0].codes(batch)
+            linked = added[:, last.span] @ last.links(matrix.links)
+            out += _dots(both[:, width : last.span.start], linked)
+            each = [(design.spans[k].start, design.blocks[k].level_size) for k in last.members]
+            places = np.hstack([start + n * codes[:, None] + np.arange(n) for start, n in each])
+            x, y = (m[np.arange(batch.rows)[:, None], places].toarray() for m in (both, added))
+            out += np.einsum("ia,iab,ib->i", x, last.own(matrix.own)[codes], y)
         return out
 
     def sparse(self) -> Any:
         return as_sparse(self.runs, self.batch.rows, self.design.length)
+
+
+def _dots(sparse: Any, dense: Floats) -> Floats:
+    """Of each row of one with the same row of the other."""
+    return np.asarray(sparse.multiply(dense).sum(axis=1)).ravel()
 
 
 class Predictor(NamedTuple):

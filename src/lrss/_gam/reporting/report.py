@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import Floats
 from ..families.base import Family
-from ..model.design import Design, Predictor
+from ..model.design import Design, Matrix, Predictor
 from ..model.mixed import Truncation
 from ..model.state import Smoothing, Totals
 from ..model.variances import VarianceFit
@@ -22,6 +21,7 @@ from ..solve.selection import Fit, Selector, Task
 from ..solve.sums import FitDesign, FitPredictor, Sums
 from ..terms.blocks import Block
 from .deferred import Deferred
+from .extrapolation import ends_of
 from .refits import deviation_of, refitted_rises
 from .significance import Tested
 
@@ -149,21 +149,18 @@ def _criterion(fit: Fit, family: Family) -> float:
     return float(value / (census.rows - fit.basis.null_size))
 
 
-def beyond_the_data(predictor: Predictor, fit: Fit, settings: Settings) -> Predictor:
-    """With what each term does past its column's ends, and where that column is missing.
+def beyond_the_data(predictor: Predictor, fit: Fit, settings: Settings, gram: Matrix) -> Predictor:
+    """With what each term does past its columns' ends, and where a column is missing.
 
-    A pair that was found always holds its ends, as nobody has thought about its corners. A gap
-    that the fit never saw could hide any of the rows' values, and so adds their variance.
+    A gap that the fit never saw could hide any of the rows' values, and so adds their variance.
     """
     layout, blocks = fit.selector.layout, predictor.design.blocks[:1]
     for k, (bound, block) in enumerate(zip(layout.terms, predictor.design.blocks[1:], strict=True)):
-        if settings.flat or bound.found:
-            block = block._replace(limits=_limits(block, layout.census))
+        if block.margins:
+            block = block._replace(ends=ends_of(fit, k, settings.extrapolation, gram))
         if settings.keep and bound.owner is None:
             block = block._replace(unknown=_doubt_in_a_gap(fit, k))
         blocks.append(block)
-    if not (settings.flat or settings.keep or settings.interactions):
-        return predictor
     return predictor._replace(design=Design(blocks, predictor.design.grouped))
 
 
@@ -179,10 +176,3 @@ def _doubt_in_a_gap(fit: Fit, k: int) -> float:
             shrunk = max(1 - float(fit.solution.dfs[fit.basis.slots[j].start]), 0.0)
             return shrunk * prior / (1 + prior * float(np.sum(piece.sizes)))
     return prior
-
-
-def _limits(block: Block, census: Census) -> dict[int, Floats]:
-    """A cycle has no ends."""
-    spaces = [(m.variables, m.placement.space) for m in block.margins]
-    keys = [k for keys, space in spaces if not (space.periodic or space.spherical) for k in keys]
-    return {k: np.append(census.spreads[k,].lower, census.spreads[k,].upper) for k in keys}

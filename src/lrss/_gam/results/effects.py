@@ -1,6 +1,7 @@
 """One term of a fitted GAM, on the link scale."""
 
 from collections.abc import Hashable
+from math import comb, factorial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..terms.margins import Splines
 from .loadings import Loadings
 from .predictions import Queries
 from .requests import Request
-from .truncation import remainder, remainders
+from .truncation import remainders
 
 _MOST_PATHS = 64  # levels whose curves stand for all, in a simultaneous band
 
@@ -74,8 +75,8 @@ class TermQueries:
     def trend(self) -> "TermQueries":
         return TermQueries(self.queries, self.index, trend=True)
 
-    def _rows(self, batch: Batch, order: int) -> tuple[Any, Batch, int, Any]:
-        """The design, the rows and the order to form it with, and where the answer is not zero.
+    def _rows(self, batch: Batch, order: int) -> tuple[Any, Batch, int]:
+        """The design, the rows and the order to form it with.
 
         A derivative is the trend's, and that of a slope is its value a unit from its origin.
         """
@@ -84,25 +85,25 @@ class TermQueries:
         if order and not block.margins:
             assert block.factor is not None
             moved = {block.factor: np.full(batch.rows, block.origin + (order == 1))}
-            return design, batch._replace(numbers=batch.numbers | moved), 0, 1.0
-        return design, batch, order, ~block.is_held(batch) if order else 1.0
+            return design, batch._replace(numbers=batch.numbers | moved), 0
+        return design, batch, order
 
     def means(self, batch: Batch, order: int = 0) -> Floats:
-        design, batch, order, kept = self._rows(batch, order)
-        return kept * design.each(batch, lambda rows: rows.times(self.state.predictor.beta), order)
+        design, batch, order = self._rows(batch, order)
+        return design.each(batch, lambda rows: rows.times(self.state.predictor.beta), order)
 
     def variances(self, batch: Batch, order: int = 0) -> Floats:
         """At unit scale, given the lambdas."""
-        design, batch, order, kept = self._rows(batch, order)
+        design, batch, order = self._rows(batch, order)
         spanned = design.each(batch, lambda rows: rows.quadratic(self.queries.covariance), order)
-        return kept * (spanned + remainder(self.state, self.index, batch, order))
+        return spanned + self.queries.unspanned(self.index, batch, order)
 
     def added_variances(self, batch: Batch, order: int = 0) -> Any:
         """By not knowing its own lambdas. A nugget makes up for a share of the trend's error."""
         wide, state = self.queries.widening(self.index), self.state
         if wide is None:
             return 0.0
-        of_whole, (_, batch, order, kept) = not order and self.nuggets, self._rows(batch, order)
+        of_whole, (_, batch, order) = not order and self.nuggets, self._rows(batch, order)
         found = wide.design.each(batch, lambda rows: rows.quadratic(wide.covariance), order)
         averaged, own = remainders(state, self.index, batch, order, [wide.mu, state.smoothing.mu])
         found += averaged - own
@@ -113,7 +114,7 @@ class TermQueries:
                 state.smoothing.mu[j],
             )
             found *= (mu / (mu + state.smoothing.columns.penalized[j].sizes[codes])) ** 2
-        return kept * np.maximum(found, 0)
+        return np.maximum(found, 0)
 
     def band_variances(self, batch: Batch, order: int = 0) -> Floats:
         return self.variances(batch, order) + self.added_variances(batch, order)
@@ -206,9 +207,9 @@ class TermQueries:
             values, vectors = np.linalg.eigh(table)
             root = rows @ (vectors * np.sqrt(values.clip(0)))
             return by_simulation(root, np.zeros(len(root)), level, np.random.default_rng(0))
-        rows = block.for_one_level().matrix(
-            self.grid(int(np.clip(12 * df, 400, 4000)), asked), order
-        )
+        shared = tuple(ends for ends in block.ends if ends.by is None)  # as these rows serve all
+        grid = self.grid(int(np.clip(12 * df, 400, 4000)), asked)
+        rows = block.for_one_level()._replace(ends=shared).matrix(grid, order)
         steps, some = (
             np.diff(rows, axis=0, append=rows[-1:]),
             slice(None, None, -(-block.n_levels // _MOST_PATHS)),
@@ -319,10 +320,29 @@ class TermQueries:
                 f"{self.bound.term!r}; "
                 "use a Smooth with a Polynomial or Periodic kernel, or call predict."
             )
-        beta = self.state.predictor.beta[self.state.predictor.design.spans[self.index + 1]]  # type: ignore[index]
-        beta = beta.reshape(block.n_levels, -1)[
-            : block.n_levels - self.bound.allows_unseen(self.state.schema)
-        ]
-        breaks, local = margin.polynomials(beta, (block.limits or {}).get(margin.variables[0]))
+        placement, width = margin.placement, 2 * margin.splines.m
+        breaks = placement.origin + margin.splines.partition.breaks / placement.scale
+        breaks[-1], reach = placement.upper, placement.upper - placement.lower
+        for ends in block.ends:
+            turns = np.concatenate([ends.limits, 2 * ends.data - ends.data[:, ::-1]], axis=None)
+            breaks = np.union1d(breaks, turns[np.isfinite(turns)])
+        starts, middles = breaks[:-1], (breaks[1:] + breaks[:-1]) / 2
+        if not margin.splines.periodic:
+            # PPoly gives a break to the piece on its right, so the last is just past the others.
+            middles = np.concatenate([breaks[:1] - reach, middles, breaks[-1:] + reach])
+            breaks = np.concatenate([breaks[:1], starts, [np.nextafter(breaks[-1], np.inf)] * 2])
+        # Each piece's Taylor series is taken at its middle, where no break is near, and then moved.
+        count = block.n_levels - self.bound.allows_unseen(self.state.schema)
+        numbers = {key: np.ones(len(middles) * count) for key in self.bound.uses}
+        numbers[margin.variables[0]], steps = middles.repeat(count), breaks[:-1] - middles
+        codes = {self.bound.by: np.tile(np.arange(count, dtype=np.intc), len(middles))}
+        rows = Batch(numbers, codes, np.zeros(len(middles) * count))  # type: ignore[arg-type]
+        series = [self.trend.means(rows, j).reshape(-1, count) / factorial(j) for j in range(width)]
+        local = np.array(
+            [
+                sum(comb(j, k) * series[j] * steps[:, None] ** (j - k) for j in range(k, width))
+                for k in reversed(range(width))
+            ]
+        )
         local = local[..., 0] if block.levels is None else local
         return PPoly(local, breaks, extrapolate="periodic" if margin.splines.periodic else True)

@@ -1,14 +1,19 @@
 """The predicted mean as plain data. docs/serving.md gives the layout, and a reader for it."""
 
 import datetime as dt
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from decimal import Decimal
+from itertools import product
 from typing import Any
 
+import numpy as np
+
+from ..._types import Floats
 from ..model.state import State
 from ..rows.schema import Schema
 from ..terms.base import Bound
 from ..terms.blocks import Block
+from ..terms.ends import Ends
 
 Node = dict[str, Any]
 
@@ -33,22 +38,30 @@ def export(state: State) -> Node:
         [as_text(schema.labels[j]) for j in schema.columns(range(len(schema.variables)))], "X"
     )
     each = zip(state.terms, design.blocks[1:], design.spans[1:], strict=True)
+    offset = None if schema.offset is None else _number(schema, schema.offset)
+    if state.had_offset:  # so that a reader cannot forget it
+        offset = {"column": "offset", "kind": "numbers", "zero": 0}
+        if "offset" in (schema.labels[j] for j in schema.columns(range(len(schema.variables)))):
+            raise ValueError(
+                'export names an offset that was given as values "offset", and a term uses a '
+                "column of that name; put the offset in a column, and name it with GAM(offset=...)."
+            )
     return {
         "format": "lrss-export",
         "version": 1,
         "link": state.family.link.name,
         "classes": [as_text(label) for label in state.outcomes] or None,
         "intercept": float(beta[0] + shift),
-        "offset": None if schema.offset is None else _number(schema, schema.offset),
+        "offset": offset,
         "derived": {
             as_text(name): _recipe(schema, recipe)
             for j, (name, recipe) in enumerate(schema.derived, len(schema.labels))
             if any(j in variable.columns for variable in schema.variables)
         },
         "terms": [
-            _term(schema, bound, block)
-            | {"coefficients": beta[span].reshape(block.n_levels, -1).tolist()}
+            node
             for bound, block, span in each
+            for node in _terms(schema, bound, block, beta[span].reshape(block.n_levels, -1))
         ],
     }
 
@@ -92,6 +105,61 @@ def _number(schema: Schema, key: int) -> Node:
     return {"column": as_text(schema.label(key)), "kind": axis.kind, "zero": zero}
 
 
+def _terms(schema: Schema, bound: Bound, block: Block, beta: Floats) -> Iterator[Node]:
+    """For coefficients [level, column]. Where each level has its own ends, each is a term of its
+    own, after a table of zeros that refuses any other level."""
+    node = _term(schema, bound, block)
+    if not block.ends or block.ends[0].by is None:
+        yield from _with_ends(node, block, beta, 0)
+        return
+    yield node | {"splines": [], "coefficients": [[0.0]] * len(beta)}
+    for k, own in enumerate(beta):
+        alone = node["levels"] | {"labels": node["levels"]["labels"][k : k + 1], "open": True}
+        yield from _with_ends(node | {"levels": alone}, block, np.array([own, 0 * own]), k)
+
+
+def _with_ends(node: Node, block: Block, beta: Floats, copy: int) -> Iterator[Node]:
+    """The term within its limits; and then, for each set of its margins, the product of their ramps
+    with the other margins' splines. A ramp is a broken line, so it is B-splines too."""
+    splines = dict(zip((key for key, _ in block.splines()), node["splines"], strict=True))
+    for ends in block.ends:
+        if np.isfinite(limits := ends.limits[copy]).all():
+            splines[ends.variable] = splines[ends.variable] | {"limits": limits.tolist()}
+    sides = [
+        [(None, [each for key, each in splines.items() if key in margin.variables])]
+        + [
+            _ramp(ends, splines[ends.variable], copy)
+            for ends in block.ends
+            if ends.slope is not None and ends.variable in margin.variables
+        ]
+        for margin in block.margins
+    ]
+    for count, choice in enumerate(product(*sides)):
+        own = beta.reshape(len(beta), *(margin.size for margin in block.margins))
+        for axis, (change, _) in enumerate(choice, 1):
+            own = (
+                own
+                if change is None
+                else np.moveaxis(np.tensordot(change, own, (1, axis)), 0, axis)
+            )
+        yield node | {
+            "name": node["name"] + " trend" * bool(count),
+            "splines": [each for _, nodes in choice for each in nodes],
+            "coefficients": own.reshape(len(beta), -1).tolist(),
+        }
+
+
+def _ramp(ends: Ends, node: Node, copy: int) -> tuple[Any, list[Node]]:
+    """The matrix from a margin's coefficients to those of its ramp, and the ramp's node."""
+    assert ends.slope is not None
+    (lower, upper), near = ends.data[copy], ends.near[copy]
+    breaks = np.array([2 * lower - upper, lower - near, upper + near, 2 * upper - lower])
+    heights, length = breaks - breaks[[1, 1, 2, 2]], float(breaks[3] - breaks[0])
+    ramp = {"limits": breaks[[0, 3]].tolist(), "origin": float(breaks[0]), "scale": 1 / length}
+    ramp |= {"breaks": ((breaks - breaks[0]) / length).tolist(), "size": 4}
+    return np.outer(heights, ends.slope[copy]), [node | ramp | {"pieces": [[[1, 0], [-1, 1]]] * 5}]
+
+
 def _term(schema: Schema, bound: Bound, block: Block) -> Node:
     node: Node = {
         "name": repr(bound.term)
@@ -103,11 +171,10 @@ def _term(schema: Schema, bound: Bound, block: Block) -> Node:
     if needs := [as_text(schema.column_label(j)) for each in kept for j in each.columns]:
         node |= {"needs": needs, "if_missing": bool(block.gaps)}
     for key, (_, partition, table, width, size) in block.splines():
-        limits = (block.limits or {}).get(key)
         node["splines"].append(
             _number(schema, key)
             | {
-                "limits": None if limits is None else limits.tolist(),
+                "limits": None,
                 "origin": float(partition.origin),
                 "scale": float(partition.scale),
                 "periodic": bool(partition.periodic),

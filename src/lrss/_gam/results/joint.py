@@ -9,10 +9,11 @@ from ..._data.arrays import as_choice, as_count, as_level
 from ..._data.deferred import computed
 from ..._data.table import Table
 from ..._inference.bands import normal_multiplier, of_draws
+from ..model.state import State
 from ..rows.source import Batch
 from .loadings import Loadings
 from .predictions import Queries
-from .requests import Request, Selection
+from .requests import Request, Selection, required_offset
 
 _MOST_ENTRIES = 2**29  # that `sample` returns: 4 GiB
 _DRAWN = 2**22  # entries at a time
@@ -72,7 +73,14 @@ def sample(
 
 
 def difference(
-    queries: Queries, X: Any, X0: Any, level: Any, kind: Any, link: bool, chosen: Selection
+    queries: Queries,
+    X: Any,
+    X0: Any,
+    level: Any,
+    kind: Any,
+    offset: Any,
+    link: bool,
+    chosen: Selection,
 ) -> tuple[Any, Any, Any, Any]:
     """On the mean's scale, the error is that of the tangent."""
     from scipy.sparse import csr_array
@@ -80,7 +88,8 @@ def difference(
     level, kind = as_level(level), as_choice(kind, "kind", ("confidence", "simultaneous"))
     given, names = zip(computed(X, X0), ("X", "X0"), strict=True), queries.state.schema.known
     tables = [each if isinstance(each, Table) else Table(each, name, names) for each, name in given]
-    requests = [queries.request(table, None, chosen) for table in tables]
+    offset = common_offset(queries.state, offset, link)
+    requests = [queries.request(table, offset, chosen) for table in tables]
     counts = [request.batch.rows for request in requests]
     check_pairs(*counts)
     queries.warn_if_sigma_is_unknown()
@@ -115,6 +124,16 @@ def difference(
                 )
     found = estimate, errors, estimate - multiplier * errors, estimate + multiplier * errors
     return tuple(part[0] if all(request.single for request in requests) else part for part in found)  # type: ignore[return-value]
+
+
+def common_offset(state: State, offset: Any, link: bool) -> Any:
+    """That of both sides of a difference, in which it cancels on the link scale."""
+    if np.ndim(offset):
+        raise ValueError(
+            "offset has several values; give one, which both sides share, or fit the model with "
+            "GAM(offset=...), so that each row has its own."
+        )
+    return required_offset(state, offset, not link and state.family.link.name != "identity")
 
 
 def check_pairs(count: int, other: int) -> None:

@@ -13,8 +13,9 @@ from ..._types import Floats
 from ..model.posterior import Covariance
 from ..model.state import State
 from ..rows.source import Batch
-from ..terms.blocks import Block
+from ..terms.blocks import Block, by_level
 from ..terms.margins import Splines
+from .drift import drifts_of
 from .requests import Selection
 from .truncation import left_out, remainder
 
@@ -133,7 +134,7 @@ class _Builder:
                     piece.term, None if piece.columns is None else piece.leading(rank)
                 )
                 levels.append(
-                    _by_level(
+                    by_level(
                         values * self._is_seen(piece.term)[:, None], block.codes(self.batch), count
                     )
                 )
@@ -180,7 +181,8 @@ class _Builder:
         )
 
     def _apart(self, k: int) -> Iterator[Any]:
-        """Unseen levels, the functions that a stack leaves out, and what no block spans."""
+        """Unseen levels, the functions that a stack leaves out, what no block spans, and the drift
+        past the data, which on each side moves as one."""
         state, (basis, mu, _) = self.state, self.state.smoothing
         unseen, identities = ~self._is_seen(k), self._identities(k)
         for piece, rank, slot in zip(basis.penalized, basis.ranks, basis.slots, strict=True):
@@ -192,6 +194,8 @@ class _Builder:
         for piece, root in left_out(state):
             if piece.term == k and piece.copies > 1:
                 yield _shared_by(self._turned(k, root), identities)
+        for drift in drifts_of(state, k, self.batch):
+            yield _shared_by(drift[:, None], np.column_stack([identities, drift > 0]))
         rest = remainder(state, k, self.batch, 0)
         if np.ndim(rest):
             yield _shared_by(
@@ -211,15 +215,7 @@ class _Builder:
         ).astype(np.float64)
 
 
-def _by_level(values: Floats, codes: Any, width: int) -> Any:
-    from scipy.sparse import csr_array
-
-    n, depth = values.shape
-    columns = codes.astype(np.int64)[:, None] * depth + np.arange(depth)
-    return csr_array((values.ravel(), columns.ravel(), np.arange(n + 1) * depth), (n, width))
-
-
 def _shared_by(values: Floats, identities: Any) -> Any:
     """With columns for each distinct identity."""
     distinct, codes = np.unique(identities, axis=0, return_inverse=True)
-    return _by_level(values, codes.ravel(), len(distinct) * values.shape[1])
+    return by_level(values, codes.ravel(), len(distinct) * values.shape[1])

@@ -21,9 +21,10 @@ from ..model.state import State
 from ..rows.reading import Given
 from ..rows.schema import counted_rows
 from ..rows.source import Batch
+from .drift import drifts_of
 from .few_rows import are_few, variances_of_few
 from .records import RecordPredictor
-from .requests import Request, Selection, with_offset
+from .requests import Request, Selection, required_offset, with_offset
 from .truncation import add_left_out, remainder
 from .unknown_lambda import Widening, widening
 
@@ -91,6 +92,7 @@ class Queries:
     def request(
         self, X: Any, offset: Any, chosen: Selection, more: set[int] | None = None
     ) -> Request:
+        offset = required_offset(self.state, offset)
         return Request(self.state, X, chosen.variables | (more or set()), offset, chosen.offset)
 
     def link_variances(self, chosen: Selection, batch: Batch, few: bool = False) -> Floats:
@@ -98,7 +100,12 @@ class Queries:
             total = variances_of_few(self.state, chosen.terms, batch)
         else:
             total = chosen.predictor.design.each(batch, lambda r: r.quadratic(self.covariance))
-        return total + sum(remainder(self.state, k, batch, 0) for k in chosen.terms)
+        return total + sum(self.unspanned(k, batch) for k in chosen.terms)
+
+    def unspanned(self, term: int, batch: Batch, order: int = 0) -> Any:
+        """The part of a term's variance that its coefficients do not carry, at unit scale."""
+        drifts = drifts_of(self.state, term, batch, order)
+        return remainder(self.state, term, batch, order) + sum(map(np.square, drifts))
 
     def precisions(self, batch: Batch) -> Any:
         """Of each row's noise at unit weight and scale."""
@@ -107,7 +114,7 @@ class Queries:
 
     def predict(self, X: Any, offset: Any, link: bool, chosen: Selection) -> Any:
         plain, inverse = offset is None and chosen is self.whole, self.state.family.link
-        if plain and (eta := self._by_records.link(X)) is not None:
+        if plain and not self.state.had_offset and (eta := self._by_records.link(X)) is not None:
             return eta if link else inverse.mean(inverse.check(eta))
         request = self.request(X, offset, chosen)
         eta = request.means(chosen.predictor.link)
@@ -121,7 +128,9 @@ class Queries:
         return request.errors(partial(self.link_variances, chosen, few=few), self.factor)
 
     def standard_error(self, X: Any, offset: Any, link: bool, chosen: Selection) -> Any:
-        request, family = self.request(X, offset, chosen), self.state.family
+        family = self.state.family
+        offset = required_offset(self.state, offset, not link and family.reweighted)
+        request = self.request(X, offset, chosen)
         errors = self._errors(request, chosen)
         if not link and family.reweighted:
             finite = np.isfinite(errors)
@@ -140,7 +149,11 @@ class Queries:
         return kind == "prediction"
 
     def new_weights(self, request: Request, w: Any) -> Floats:
-        """By default one trial or one unit of exposure, and otherwise the mean weight."""
+        """By default a formula's trials, or one trial or one unit of exposure, and otherwise the
+        mean weight."""
+        formula = self.state.settings.formula
+        if w is None and formula and formula.has_trials:
+            return formula.trials_in(request.table)
         totals, w = self.state.totals, as_new_weights(w, request.batch.rows)
         usual = 1.0 if self.state.family.discrete else totals.weight / totals.rows
         return request.answer(self.precisions) * self.state.as_precision(usual if w is None else w)
@@ -180,11 +193,7 @@ class Queries:
             self.state,
             Given.of(X, y, w, offset, self.state.schema.known, self.state.settings.formula),
         )
-        if state.had_offset and offset is None:
-            warn(
-                "The model was fitted with an offset, and none is given here, so it is taken as "
-                "zero; pass offset=, or name its column with GAM(offset=...)."
-            )
+        required_offset(state, offset)
         wanted = self.whole.variables | (more or set())
         response = given.response(state.outcomes)
         gaps = [np.isnan(each) for each in (response, given.w, given.offset) if each is not None]

@@ -16,6 +16,7 @@ from ..._data.axis import NUMBERS
 from ..._lazy import lazy
 from ..model.state import State
 from ..terms.blocks import Block
+from ..terms.ends import Ends
 from ..terms.margins import Run
 
 _MOST_ROWS = 16  # beyond which arrays are sooner
@@ -79,19 +80,23 @@ class RecordPredictor:
         label, size = self._state.schema.label, block.level_size
         level = None if block.levels is None else self._level(block, block.levels)
         factor = None if block.factor is None else _number(label(block.factor))
-        limits, runs = block.limits or {}, block.splines()
-        sides = [_splines(label(key), run, limits.get(key)) for key, run in runs]
+        runs = block.splines()
+        sides = [_splines(label(key), run) for key, run in runs]
+        ends = [_past(label(each.variable), each, block, beta) for each in block.ends]
         outer, inner = sides[:-1], sides[-1] if sides else None
         stride = runs[-1][1].size if runs else 0
 
         def term(row: Row) -> float:
-            start = level(row) * size if level else 0
+            start, onward = (place := level(row) if level else 0) * size, 0.0
+            for past in ends:
+                row, rise = past(row, place)
+                onward += rise
             if inner is None:
                 value = beta[start]
             else:
                 cell, values = inner(row)
                 first, shares = outer[0](row) if outer else (0, (1.0,))
-                value, start = 0.0, start + cell + first * stride
+                value, start = onward, start + cell + first * stride
                 for share in shares:
                     value += share * sum(map(mul, values, beta[start : start + len(values)]))
                     start += stride
@@ -137,16 +142,37 @@ def _number(label: Any) -> Callable[[Row], float]:
     return read
 
 
-def _splines(label: Any, run: Run, limits: Any) -> Callable[[Row], tuple[int, list[float]]]:
+def _past(label: Any, ends: Ends, block: Block, beta: list[float]) -> Callable[[Row, int], Any]:
+    """From a row and its level: the row as the splines see it, and what the average slope adds."""
+    number, by_level = _number(label), ends.by is not None
+    bounds, slopes = np.hstack([ends.limits, ends.data]).tolist(), None
+    if ends.slope is not None:
+        alone = len(block.margins) == 1
+        slopes = (np.reshape(beta, (block.n_levels, -1)) * ends.slope).sum(1) if alone else ()
+
+    def past(row: Row, level: int) -> tuple[Row, float]:
+        (first, last, lower, upper), x = bounds[level * by_level], number(row)
+        if lower <= x <= upper:
+            return row, 0.0
+        if not 2 * lower - upper <= x <= 2 * upper - lower:  # which may call for a warning
+            raise _Unusual
+        near = min(max(x, first), last)
+        if slopes is not None and not len(slopes):  # a product's slope varies along its margins
+            raise _Unusual
+        return {**row, label: near}, 0.0 if slopes is None else (x - near) * float(slopes[level])
+
+    return past
+
+
+def _splines(label: Any, run: Run) -> Callable[[Row], tuple[int, list[float]]]:
     """A row's first B-spline that is not zero, and the values from there on."""
     _, partition, table, width, _ = run
     number, breaks, inner = _number(label), partition.breaks.tolist(), partition.cells
     origin, scale, periodic = float(partition.origin), float(partition.scale), partition.periodic
     pieces = table.swapaxes(2, 3).reshape(len(table), -1, width)[:, :width, ::-1].tolist()
-    lower, upper = (-np.inf, np.inf) if limits is None else limits.tolist()
 
     def splines(row: Row) -> tuple[int, list[float]]:
-        u = (min(max(number(row), lower), upper) - origin) * scale
+        u = (number(row) - origin) * scale
         u = u % 1 if periodic else u
         cell = bisect_right(breaks, u, 1, inner) - 1
         t, values = (u - breaks[cell]) / (breaks[cell + 1] - breaks[cell]), []

@@ -16,6 +16,7 @@ from ..._types import Floats
 from ..model.state import State
 from ..rows.source import PART, Batch
 from ..terms.base import Term
+from .drift import warn_if_far
 
 
 class Selection:
@@ -69,6 +70,18 @@ def listed_terms(state: State, exclude: Any) -> Iterable[Hashable]:
     return () if exclude is None else exclude if several and not is_label else [exclude]
 
 
+def required_offset(state: State, given: Any, matters: bool = True) -> Any:
+    """The offset of a call. It may lack that of the fit only if that does not matter to it."""
+    if given is not None or not state.had_offset:
+        return given
+    if not matters:
+        return 0.0
+    raise ValueError(
+        "offset is not given, but the model was fitted with one; pass offset=, which may be 0 for "
+        "a unit of exposure. An offset that is named as a column, by GAM(offset=...), follows X."
+    )
+
+
 def with_offset(
     state: State, table: Table, key: int | None, given: Any, wanted: set[int], ignored: Any = False
 ) -> tuple[Batch, Any]:
@@ -101,7 +114,7 @@ class Request:
         X, offset = computed(X, offset)
         table = X if isinstance(X, Table) else Table(X, fitted=state.schema.known)
         batch, self.unseen = with_offset(state, table, column, offset, wanted)
-        self.identified = batch
+        self.table, self.identified = table, batch
         self.batch, self._threads = state.schema.pooled(batch), state.settings.n_threads
         self.single = table.single or (table.bare and batch.rows != table.length)
         self.missing = np.zeros(batch.rows, bool)
@@ -114,6 +127,7 @@ class Request:
                 self.missing |= np.isnan(values)
         for codes in batch.codes.values():
             self.missing |= codes < 0
+        warn_if_far(state, wanted, self.batch, self.missing)
 
     def answer(self, function: Callable[[Batch], Floats], columns: tuple[int, ...] = ()) -> Floats:
         out = np.full((self.batch.rows, *columns), np.nan)

@@ -53,7 +53,7 @@ def add_left_out(state: State, covariance: Matrix) -> None:
 
 def remainder(state: State, term: int, batch: Batch, order: int) -> Any:
     """The prior variance, at unit scale, of a curve outside its block's span and its domain; and
-    of a term in a row that lacks its value."""
+    of a term in a row that lacks its value. `drift` has what it gains past the data."""
     return remainders(state, term, batch, order, [state.smoothing.mu])[0]
 
 
@@ -75,6 +75,8 @@ def remainders(state: State, term: int, batch: Batch, order: int, mus: list[Floa
         rest = margin.prior_left_out(held.points(margin.variables), order)
     lambdas = state.smoothing.columns.lambdas_of(term)
     which = -1 if bound.shrunk else 0 if block.levels is None else batch.codes[block.levels]
+    if order and block.ends:
+        rest = rest * ~block.is_clipped(batch)
     if block.factor is not None:
         rest = rest * batch.numbers[block.factor] ** 2
     rest = rest if present is None else np.where(present > 0, rest, 0.0)

@@ -91,7 +91,7 @@ class FitDesign(Design):
         """For functions [level, local, function] of a block: their products in each level, and
         their sums of squares without cancellation."""
         own, plate = self.by_level(matrix, k), self.blocks[k].plate
-        pulls = self.groups[-1].own_times(matrix.own, columns) if plate else own @ columns
+        pulls = self.own_times(matrix, k, columns)
         diagonal = own[:, :, 3] if plate else np.einsum("lii->li", own)
         return columns.swapaxes(1, 2) @ pulls, np.einsum("li,lij->lj", diagonal, columns**2)
 

@@ -3,6 +3,7 @@
 A block says how its rows are formed: as runs for the core, or as a dense matrix.
 """
 
+from functools import reduce
 from math import prod
 from typing import Any, NamedTuple
 
@@ -11,10 +12,12 @@ import numpy as np
 from ... import _core
 from ..._types import Floats
 from ..rows.source import Batch
+from .ends import Ends
 from .margins import Margin, Plate, Representers, Run
 
 # As the struct Group in _core/runs.pyx, for a block that is in none.
 NO_GROUP = (-1, 0, 0, 0, 0, 0, 0, 0)
+ONWARD_ROWS = 1024  # past the data, which are dense within their blocks, in hand at a time
 
 
 class Spec(NamedTuple):
@@ -45,7 +48,7 @@ class Block(NamedTuple):
     origin: float = 0.0
     scale: float = 1.0
     values: Any = None  # whose places are the levels, if that variable is of numbers
-    limits: Any = None  # {variable: (lower, upper)}, beyond which the margins hold their ends
+    ends: tuple[Ends, ...] = ()  # along any other variable, a margin goes on as its kernel does
     gaps: tuple[int, ...] = ()  # if it is the indicator of the rows that lack one of these
     needs: int | None = None  # one more variable that a row must have
     unknown: float = 0.0  # the variance that a gap adds at unit scale, beyond its own effect's
@@ -59,8 +62,8 @@ class Block(NamedTuple):
             k for k in (*keys, self.levels, self.factor, self.needs) if isinstance(k, int)
         )
 
-    def _factor(self, batch: Batch) -> tuple[Any, float, float]:
-        """What multiplies its rows, with its origin and scale."""
+    def _factor(self, batch: Batch, order: int = 0) -> tuple[Any, float, float]:
+        """What multiplies its margins' rows, with its origin and scale."""
         if self.gaps:
             present = batch.present(self.gaps)
             return np.zeros(batch.rows) if present is None else 1 - present, 0.0, 1.0
@@ -68,6 +71,8 @@ class Block(NamedTuple):
             None if self.factor is None else batch.numbers[self.factor],
             self.present(batch),
         )
+        if order and self.ends:
+            present = ~self.is_clipped(batch) * (1.0 if present is None else present)
         if present is None:
             return factor, self.origin, self.scale
         return (
@@ -75,6 +80,11 @@ class Block(NamedTuple):
             0.0,
             1.0,
         )
+
+    def multiplier(self, batch: Batch) -> Any:
+        """Each row's, or a one for them all. It is zero in a row that lacks a value."""
+        factor, origin, scale = self._factor(batch)
+        return 1.0 if factor is None else (factor - origin) * scale
 
     def codes(self, batch: Batch) -> Any:
         """Each row's level. The last level of a random term stands for all that are unseen."""
@@ -88,16 +98,61 @@ class Block(NamedTuple):
 
     def within(self, batch: Batch) -> Batch:
         """The rows as the margins see them."""
-        if not self.limits:
-            return batch
-        held = {key: batch.numbers[key].clip(*ends) for key, ends in self.limits.items()}
-        return batch._replace(numbers=batch.numbers | held)
+        clipped = {e.variable: e.clipped(batch) for e in self.ends if not e.surround(batch)}
+        return batch._replace(numbers=batch.numbers | clipped) if clipped else batch
 
-    def is_held(self, batch: Batch) -> Any:
-        """Marks the rows beyond the limits, where a derivative is zero."""
-        ends = (self.limits or {}).items()
-        beyond = [batch.numbers[key] != batch.numbers[key].clip(*pair) for key, pair in ends]
-        return np.any(beyond, axis=0)
+    def is_clipped(self, batch: Batch) -> Any:
+        """Marks the rows that are not where the margins see them."""
+        moved = [ends.clipped(batch) != batch.numbers[ends.variable] for ends in self.ends]
+        return reduce(np.logical_or, moved, np.zeros(batch.rows, bool))
+
+    def goes_on(self, batch: Batch) -> bool:
+        """Whether it follows an average slope in any of these rows."""
+        return any(e.slope is not None and not e.surround(batch) for e in self.ends)
+
+    def onward(self, batch: Batch, order: int = 0) -> Floats:
+        """[row, column of the row's level]: what the average slopes add to the margins' rows.
+
+        A margin's row b becomes b + t s, for its ramp t and its slopes s. So a product of margins
+        gains the product of those, less the product of the b alone.
+        """
+        added = [np.zeros((batch.rows, margin.size)) for margin in self.margins]
+        for margin, rows in zip(self.margins, added, strict=True):
+            for ends in self.ends:
+                if ends.slope is not None and ends.variable in margin.variables:
+                    rows += ends.ramp(batch, order)[:, None] * ends.slope[ends.copies(batch)]
+        if added[1:]:
+            near = [Block((margin,)).matrix(self.within(batch)) for margin in self.margins]
+            whole = reduce(_by_rows, map(np.add, near, added))
+            added = [whole - reduce(_by_rows, near)]
+        return added[0] * np.reshape(self.multiplier(batch), (-1, 1))
+
+    def onward_times(self, batch: Batch, beta: Floats, order: int = 0) -> Floats:
+        """`onward` times its coefficients. With one margin, each level's slope is all it takes."""
+        codes = np.zeros(batch.rows, np.intc) if self.levels is None else self.codes(batch)
+        by_level, found = beta.reshape(self.n_levels, -1), np.zeros(batch.rows)
+        if self.margins[1:]:
+            far = np.flatnonzero(self.is_clipped(batch))
+            for some in np.split(far, range(ONWARD_ROWS, len(far), ONWARD_ROWS)):
+                rows = self.onward(batch.take(some).packed())
+                found[some] = np.einsum("ij,ij->i", rows, by_level[codes[some]])
+            return found
+        levels, places = np.unique(codes, return_inverse=True)
+        for ends in self.ends:
+            if ends.slope is not None:
+                slopes = (ends.slope[0 if ends.by is None else levels] * by_level[levels]).sum(1)
+                found += ends.ramp(batch, order) * slopes[places]
+        return found * self.multiplier(batch)
+
+    def onward_sparse(self, batch: Batch, order: int = 0) -> Any:
+        """`onward`, at each row's level. A plate's is left out, as its rows would be as long as its
+        mesh. So its errors take its plane as known, which beside its detail it is."""
+        from scipy.sparse import csr_array
+
+        if self.plate or not self.goes_on(batch):
+            return csr_array((batch.rows, self.size))
+        codes = np.zeros(batch.rows, np.intc) if self.levels is None else self.codes(batch)
+        return by_level(self.onward(batch, order), codes, self.size)
 
     @property
     def level_size(self) -> int:
@@ -135,11 +190,12 @@ class Block(NamedTuple):
         self, batch: Batch, start: int, order: int = 0, group: tuple[int, ...] = NO_GROUP
     ) -> Spec:
         """`order` differentiates the margin of a block that has one."""
+        near = self.within(batch) if self.ends else batch
         specs = [
             run
             for margin in self.margins
             if not isinstance(margin, Representers)
-            for run in margin.specs(self.within(batch), order)
+            for run in margin.specs(near, order)
         ]
         outer, inner = [None, None, *specs][-2:]
         return Spec(
@@ -149,34 +205,38 @@ class Block(NamedTuple):
             outer,
             inner,
             self.codes(batch),
-            *self._factor(batch),
+            *self._factor(batch, order),
             group,
         )
 
     def matrix(self, batch: Batch, order: int = 0) -> Floats:
         """These rows of the block, dense."""
-        if not self.is_dense:
+        rows, size = batch.rows, self.level_size
+        if self.is_dense:
+            near = self.within(batch)
+            each = (
+                margin.matrix(near, order)
+                if isinstance(margin, Representers)
+                else Block((margin,)).matrix(near)
+                for margin in self.margins
+            )
+            values, (factor, origin, scale) = reduce(_by_rows, each), self._factor(batch, order)
+            if factor is not None:
+                values *= ((factor - origin) * scale)[:, None]
+            if self.levels is None:
+                return values + self.onward(batch, order) if self.goes_on(batch) else values
+            found = np.zeros((rows, self.size))
+            found.reshape(rows, -1, size)[np.arange(rows), self.codes(batch)] = values
+        else:
             width = self.size + _core.runs.PADDING
-            columns, values = _entries(self._runs(batch, order), batch.rows)
-            places = columns + np.arange(batch.rows)[:, None, None] * width
-            flat = np.bincount(places.ravel(), values.ravel(), batch.rows * width)
-            return flat.reshape(batch.rows, width)[:, : self.size]  # type: ignore[return-value]
-        values, *rest = (
-            margin.matrix(self.within(batch), order)
-            if isinstance(margin, Representers)
-            else Block((margin,)).matrix(self.within(batch))
-            for margin in self.margins
-        )
-        for other in rest:
-            values = (values[:, :, None] * other[:, None]).reshape(batch.rows, -1)
-        factor, origin, scale = self._factor(batch)
-        if factor is not None:
-            values *= ((factor - origin) * scale)[:, None]
-        if self.levels is None:
-            return values
-        spread = np.zeros((batch.rows, self.n_levels, self.level_size))
-        spread[np.arange(batch.rows), batch.codes[self.levels]] = values
-        return spread.reshape(batch.rows, self.size)
+            columns, values = _entries(self._runs(batch, order), rows)
+            places = columns + np.arange(rows)[:, None, None] * width
+            flat: Any = np.bincount(places.ravel(), values.ravel(), rows * width)
+            found = flat.reshape(rows, width)[:, : self.size]
+        if self.goes_on(batch):
+            first = 0 if self.levels is None else size * self.codes(batch)[:, None]
+            found[np.arange(rows)[:, None], first + np.arange(size)] += self.onward(batch, order)
+        return found
 
     def for_one_level(self) -> "Block":
         """It is still zero where the level is missing."""
@@ -188,10 +248,25 @@ class Block(NamedTuple):
         if self.is_dense:
             return csr_array(self.matrix(batch, order))
         width = self.size + _core.runs.PADDING
-        return as_sparse(self._runs(batch, order), batch.rows, width)[:, : self.size]
+        near = as_sparse(self._runs(batch, order), batch.rows, width)[:, : self.size]
+        return near + self.onward_sparse(batch, order) if self.goes_on(batch) else near
 
     def _runs(self, batch: Batch, order: int) -> Any:
         return _core.runs.Runs([self.spec(batch, 0, order)], batch.rows, self.size)
+
+
+def _by_rows(left: Floats, right: Floats) -> Floats:
+    """The Kronecker product of each row of one with the same row of the other."""
+    return (left[:, :, None] * right[:, None]).reshape(len(left), left.shape[1] * right.shape[1])
+
+
+def by_level(values: Floats, codes: Any, width: int) -> Any:
+    """A sparse matrix that has each row's values in the columns of its level."""
+    from scipy.sparse import csr_array
+
+    n, depth = values.shape
+    columns = codes.astype(np.int64)[:, None] * depth + np.arange(depth)
+    return csr_array((values.ravel(), columns.ravel(), np.arange(n + 1) * depth), (n, width))
 
 
 def _entries(runs: Any, rows: int) -> tuple[Any, Floats]:

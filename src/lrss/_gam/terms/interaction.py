@@ -297,10 +297,10 @@ class BoundInteraction(Bound):
         labelled, margins = self.cells is not None, own.block.margins
         units = [np.ones(own.block.n_levels)] * labelled + [margin.one for margin in margins]
         if own.block.factor is not None:  # the rows count by its square, as it may average zero
-            ones = gram @ _kron(units)
+            ones = gram @ kron(units)
         counts, sides = [len(unit) for unit in units], []
         for k, unit in enumerate(units):
-            alone = _kron([np.eye(len(u)) if j == k else u[:, None] for j, u in enumerate(units)])
+            alone = kron([np.eye(len(u)) if j == k else u[:, None] for j, u in enumerate(units)])
             total, marginal = ones @ alone, alone.T @ gram @ alone
             if labelled and not k:
                 sides.append({1: diagonalized(marginal, _contrasts(self.cells, total))[0]})
@@ -319,7 +319,7 @@ class BoundInteraction(Bound):
             parts = [side[k] for side, k in zip(sides, choice, strict=True)]
             if not all(part.size for part in parts):
                 continue
-            columns = np.ascontiguousarray(_kron(parts), np.float64)
+            columns = np.ascontiguousarray(kron(parts), np.float64)
             if not any(choice) and not (self.select or self.found):
                 yield Piece(own.term, rows, columns)
                 continue
@@ -353,7 +353,7 @@ def _contrasts(cells: Any, counts: Floats) -> Floats:
     return np.pad(vectors[:, kept] * np.sqrt(values[kept]), ((0, 1), (0, 0)))
 
 
-def _kron(parts: list[Any]) -> Any:
+def kron(parts: list[Any]) -> Any:
     return reduce(np.kron, parts)
 
 

@@ -17,7 +17,7 @@ from ..rows.census import FOR_CENTRES, Census
 from ..rows.reading import AS_GIVEN, CUBIC, LEVELS, Columns
 from ..rows.schema import Schema, find_column
 from ..stated import as_column_label
-from .base import Bound, Options, Term, as_rank
+from .base import HIGHEST_RANK, Bound, Options, Term, as_rank
 from .margins import MOST_CELLS, Margin, Patches, Splines, patch_cells, suits_patches
 from .pieces import Own, Piece, by_stretches, diagonalized
 from .ridged import Ridged, weyl_sizes
@@ -53,7 +53,7 @@ class Smooth(Term):
     nugget : bool, optional
         For one column whose values repeat, and no `by`: whether each distinct value also gets a
         random effect of its own, beside the curve. By default it does if REML decisively prefers
-        that, and no `rank`, `lam` or `df` is stated.
+        that, and no `rank`, `lam`, `df` or `shape` is stated.
     select : bool, optional
         Whether the curve's line is penalized too, so that the term can vanish. By default the
         model's `select` decides.
@@ -156,7 +156,7 @@ class BoundSmooth(Bound):
     @property
     def options(self) -> Options:
         term = self.term
-        stated = len(self.uses) > 1 or term.rank or term.lam or term.df
+        stated = len(self.uses) > 1 or term.rank or term.lam or term.df or term.shape
         nugget = False if term.nugget is None and stated else term.nugget
         return Options(term.rank, term.lam, term.df, term.shape, nugget)
 
@@ -181,14 +181,19 @@ class BoundSmooth(Bound):
 
     def placed(self, schema: Schema, census: Census) -> Self:
         bound = super().placed(schema, census)
+        most = (self.term.rank or HIGHEST_RANK) + bound.placements[0].space.null_size
+        if (self.term.df or 0) > min(most, census.rows):
+            raise ValueError(
+                f"df is {self.term.df:g}, more than its rank and its rows allow; use fewer than "
+                f"{min(most, census.rows):,}."
+            )
         if self.term.shape and bound.placements[0].space.key != ("polynomial", 2):
             raise ValueError("shape needs the cubic spline in one column; drop shape or kernel.")
         return bound
 
     def doubts(self, others: Sequence[Bound], columns: Columns, census: Census) -> Iterator[str]:
         term = self.term
-        rivals = [other.term for other in others if term.columns[0] in other.labels]
-        if term.shape and rivals:
+        if term.shape and (rivals := [b.term for b in others if term.columns[0] in b.labels]):
             yield (
                 f"The shape of {term!r} binds that term alone, and "
                 f"{rivals[0]!r} may undo it in the "
