@@ -49,7 +49,7 @@ def for_each_response(base: State, batch: Batch, count: int) -> Batch:
         for ends in block.ends[:1]:
             if ends.by is None or ends.by in batch.codes:
                 codes[k,] = responses * len(ends.data) + ends.copies(batch)
-    return batch._replace(codes=batch.codes | codes)  # type: ignore[operator]
+    return batch._replace(codes=batch.codes | codes)  # type: ignore[arg-type]
 
 
 def nearest_functions(base: State) -> Floats:

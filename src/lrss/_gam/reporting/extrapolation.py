@@ -1,7 +1,8 @@
 """From a fit to the `Ends` of its terms: their ranges, and their average slopes."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..solve.selection import Fit
 from ..terms.base import Bound
 from ..terms.blocks import Block
 from ..terms.ends import Ends
+from ..terms.interaction import kron
 from ..terms.margins import Margin, Splines
 
 # Of range / df, the length over which a curve can turn. Its end slope is trusted for this share.
@@ -42,7 +44,8 @@ def ends_of(fit: Fit, k: int, how: str, gram: Matrix) -> tuple[Ends, ...]:
         return ()
     if bound.by is not None and not bound.allows_unseen(layout.schema):
         keys, by = [each.variable for each in held], block.levels if block.n_levels > 1 else None
-        own = fit.selector.task.source.fold(partial(_ranges, block, keys), np.minimum) * [1, -1]
+        task: Any = partial(_ranges, block, keys)
+        own = fit.selector.task.source.fold(task, np.fmin) * [1, -1]
         own = np.where(own[..., :1] < own[..., 1:], own, [each.data for each in held])
         held = tuple(
             Ends(key, own[j], np.zeros(block.n_levels), by=by) for j, key in enumerate(keys)
@@ -103,9 +106,9 @@ def with_trend(bound: Bound, block: Block, dfs: Floats, weigh: Weigh) -> tuple[E
         if margin.variables[0] not in found:
             continue
         lines = np.hstack([units[j], _coordinates(margin)])
-        pulls = weigh(reduce(np.kron, [*units[:j], lines, *units[j + 1 :]]))
+        pulls = weigh(kron([*units[:j], lines, *units[j + 1 :]]))
         if len(units) > 1:
-            pulls = reduce(np.kron, [*units[:j], np.eye(margin.size), *units[j + 1 :]]).T @ pulls
+            pulls = kron([*units[:j], np.eye(margin.size), *units[j + 1 :]]).T @ pulls
         pulls = pulls.reshape(count, -1, *lines.shape).sum(axis=1)
         slopes = np.linalg.pinv(lines.T @ pulls) @ pulls.swapaxes(1, 2)
         for i, key in enumerate(margin.variables, 1):
