@@ -232,9 +232,11 @@ def surface(
     values: Floats | None = None,
     axes: tuple[Axis, ...] = (NUMBERS, NUMBERS),
     reach: float = 0.0,
+    marks: Floats | None = None,
 ) -> None:
     """A map on mesh[i, j, column]. `placement` is None if the columns have different units.
-    With a `reach`, the colours are centred on zero and span so much on each side."""
+    With a `reach`, the colours are centred on zero and span so much on each side. Any `marks` are
+    drawn in place of the points, each the larger the more often it is repeated."""
     lower, upper = mesh[0, 0], mesh[-1, -1]
     on_sphere = placement is not None and placement.space.spherical
     across, up = (1, 0) if on_sphere else (0, 1)  # longitude is the second column
@@ -251,7 +253,12 @@ def surface(
         ax.contour(
             *place, heights, lines, colors="0.3" if reach else "white", linewidths=0.5, alpha=0.6
         )
-    if points is not None:
+    if marks is not None:
+        marks, counts = np.unique(marks, axis=0, return_counts=True)
+        sizes = 2 + 10 * (counts - 1) / counts.max()
+        place_of_marks = (shown(axes[k], marks[:, k]) for k in (across, up))
+        ax.scatter(*place_of_marks, sizes, "black", alpha=0.35, linewidths=0, zorder=3)
+    elif points is not None:
         some = slice(None, None, -(-len(points) // 1500))
         dots = {
             "s": 9,

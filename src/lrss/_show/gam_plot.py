@@ -12,6 +12,7 @@ from .._gam.model.state import State
 from .._gam.results.effects import TermQueries
 from .._gam.results.predictions import Queries
 from .._gam.results.requests import listed_terms, named
+from .._gam.rows.census import FEW_VALUES
 from .._gam.rows.source import Batch
 from .._types import Floats
 from . import draw
@@ -24,7 +25,6 @@ _MOST_BUNDLED, _MOST_SUMMED = (
 )  # curves that a bundle draws, and that its range is taken from
 _FLATTENED = 4.0  # times the height that most rows need, at which their curve is hard to read
 _ROOM = 1.5  # times a curve's height, that residuals may take on each side of it
-_FEW_VALUES = 5  # of a column, up to which each is drawn as a point
 _MOST_VIEWS, _SLICES = 6, (0.1, 0.5, 0.9)
 _TAIL = 0.005  # of the rows at each end of a column, which a map of an interaction leaves out
 _MONTH = 30 * 86400  # seconds
@@ -170,12 +170,8 @@ def _panel(
     ax: Any, effect: TermQueries, data: Batch | None, residuals: Floats | None, view: View
 ) -> None:
     bound, by = effect.bound, effect.bound.by_of(effect.bound.term)
-    if (
-        bound.picture == "levels"
-        and len(effect.state.schema.columns(bound.variables)) == 2
-        and not bound.shrunk
-    ):
-        _cells(ax, effect)
+    if bound.picture == "levels" and not bound.shrunk and (names := _two_factors(effect)):
+        _cells(ax, effect, names)
     elif bound.picture == "levels":
         _levels(ax, effect)
     elif _has_few_values(effect):
@@ -200,7 +196,18 @@ def _level_count(effect: TermQueries) -> int:
     return effect.block.n_levels - effect.bound.allows_unseen(effect.state.schema)
 
 
-def _cells(ax: Any, effect: TermQueries) -> None:
+def _two_factors(effect: TermQueries) -> list[str] | None:
+    """Their names, if the levels are the cells of two. The columns that are read do not tell, as
+    one factor may be worked out from several, and two from one."""
+    (key,), schema = effect.bound.variables, effect.state.schema
+    variable, label = schema.variables[key], schema.label(key)
+    cells: Any = variable.levels
+    if not (variable.more or schema.is_cross(key)) or len(cells[0]) != 2:
+        return None
+    return list(map(str, label)) if isinstance(label, tuple) else str(label).split(":", 1)
+
+
+def _cells(ax: Any, effect: TermQueries, names: list[str]) -> None:
     """Of two factors, as a table of colours."""
     (key,), schema = effect.bound.variables, effect.state.schema
     cells: Any = schema.variables[key].levels
@@ -209,8 +216,7 @@ def _cells(ax: Any, effect: TermQueries) -> None:
     for (a, b), value in zip(cells, effect.means(effect.levels()), strict=True):
         table[sides[1].index(b), sides[0].index(a)] = value
     draw.table(ax, table, sides, _quantity(effect))
-    label: Any = schema.label(key)
-    draw.label(ax, *(label if isinstance(label, tuple) else label.split(":", 1)))
+    draw.label(ax, *names)
 
 
 def _missing(ax: Any, effect: TermQueries) -> None:
@@ -250,7 +256,7 @@ def _levels(ax: Any, effect: TermQueries) -> None:
 
 def _has_few_values(effect: TermQueries) -> bool:
     """A curve's band would balloon between them, where there is nothing to know."""
-    most = _FEW_VALUES if effect.bound.kernels else 2
+    most = FEW_VALUES if effect.bound.kernels else 2
     return len(effect.bound.uses) == 1 and 0 < len(effect.places) <= most
 
 
@@ -396,10 +402,25 @@ def _cut(effect: TermQueries, view: View) -> str:
     return f"\nat {', '.join(notes)}" * bool(notes)
 
 
+def _scattered(marks: Floats) -> Floats:
+    """Marks stand for cells of rows, and a map must show each cell whole. So they are strewn
+    halfway to their neighbours, but into a gap no further than the other neighbour is."""
+    points, generator = marks.copy(), np.random.default_rng(0)
+    for column in points.T:
+        values, which = np.unique(column, return_inverse=True)
+        if len(values) > FEW_VALUES:
+            gaps = np.diff(values, prepend=values[0], append=values[-1])
+            gaps[[1, -2]] *= 2  # the outermost values are the ends, and have no cells
+            below, above = np.minimum(gaps[:-1] / 2, gaps[1:]), np.minimum(gaps[1:] / 2, gaps[:-1])
+            column += generator.uniform(-below[which], above[which])
+    return points
+
+
 def _map(ax: Any, effect: TermQueries, view: View) -> None:
     """All of a term's views have the same colours."""
     keys = _map_keys(effect)
-    places = effect.places[:, [effect.bound.variables.index(key) for key in keys[:2]]]
+    marks = effect.places[:, [effect.bound.variables.index(key) for key in keys[:2]]]
+    places = _scattered(marks)
     surface = next((m.placement for m in effect.block.margins if len(m.variables) == 2), None)
     ends = np.quantile(places, [0, 1] if surface else [_TAIL, 1 - _TAIL], axis=0)
     ends = np.where(ends[1] > ends[0], ends, np.quantile(places, [0, 1], axis=0))
@@ -418,4 +439,5 @@ def _map(ax: Any, effect: TermQueries, view: View) -> None:
         None,
         axes,
         max(float(np.quantile(abs(each), 1 - _TAIL)) for each in at_places) or 1.0,
+        marks,
     )

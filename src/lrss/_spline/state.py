@@ -11,7 +11,7 @@ from .._data.frames import Names, column_names, matched, positions_by_name
 from .._data.rows import by_name, names_of
 from .._types import Indices
 from .curves.bundle import BundleCurve
-from .intake import arrays_of, read, rows_of, without_copies
+from .intake import arrays_of, read, rows_of, stated_box, without_copies
 from .routes import stream
 from .routes.dispatch import fit_parts, noise_advice
 from .routes.many import fit_columns, part_of, too_little
@@ -42,6 +42,7 @@ class State(NamedTuple):
         with serial_blas.when(settings.rank is not None):  # one hold for both
             parts = fit_parts(data, settings)
             advice = noise_advice(data, parts[0], settings)
+        parts = [kept_of(part, settings, data.axis) for part in parts]
         return cls(settings, data.axis, parts, data.shape, *names, advice, copies)
 
     @classmethod
@@ -143,6 +144,12 @@ class State(NamedTuple):
         difference = self.settings.difference(settings)
         if difference:
             raise stream.mismatch(difference)
+
+
+def kept_of(part: Part, settings: Settings, axis: Axis) -> Part:
+    """Only a stated domain lets more rows follow. Without one, the summary that they would be added
+    to is of no use, and its fine cells would give rows away."""
+    return part if stated_box(settings, axis) else part._replace(summary=None)
 
 
 def by_grid_names(settings: Settings, x: Any) -> Any:

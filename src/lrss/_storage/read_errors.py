@@ -14,12 +14,13 @@ from .._gam.model.posterior import Covariance, PlateCovariance, Precision
 from .._gam.model.state import Errors, Smoothing
 from .._gam.model.triangle import from_triangle
 from .._gam.model.variances import Ranks, VarianceFit, Variances
+from .._gam.rows.census import Spread
 from .._gam.rows.schema import Schema
 from .._gam.terms.base import Bound, parts_of
 from .._gam.terms.pieces import Piece
 from .._gam.terms.ridged import Ridged
 from .._types import Floats
-from .archive import Reader, require
+from .archive import VERSION, Reader, require
 from .read_design import read_index, read_predictor
 from .read_shared import read_number, read_whole
 
@@ -62,9 +63,17 @@ def read_errors(
     return Errors(
         Smoothing(columns, mu, joined("coefficients", sizes)),
         Stored(answers),
-        [file.array(places, None, len(bound.variables)) for bound, places in pairs],
+        [_marks(file, places, len(bound.variables)) for bound, places in pairs],
         _variance(file, node["variance"], schema) if node["variance"] else None,
     )
+
+
+def _marks(file: Reader, node: Any, width: int) -> Floats:
+    """An older file's marks are rows, which must not be saved again."""
+    marks = file.array(node, None, width)
+    if file.version < VERSION and marks.size:
+        return Spread.of(list(marks.T.copy()), len(marks)).outline()
+    return marks
 
 
 def _check_size(design: Design) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import _core
 from .._bases.basis import Basis
+from .._bases.mesh import Mesh
 from .._data.axis import NUMBERS
 from .._data.survey import Survey
 from .._space import Placement, spanning
@@ -18,14 +19,14 @@ from .._spline.curves.plane_curve import PlaneCurve
 from .._spline.groups import Groups
 from .._spline.reduce.cells import Cells
 from .._spline.reduce.knots import Knots
-from .._spline.reduce.moments import FINEST, Moments, plane_cells
+from .._spline.reduce.moments import FINEST, Information, Moments, plane_cells, sides_of
 from .._spline.reduce.qr import QRSummary
 from .._spline.reduce.summary import Summary
 from .._spline.routes.part import Part
 from .._spline.settings import METHODS, Settings
 from .._spline.solve.lowrank import Solution
 from .._spline.solve.smoothing import Estimates
-from .._spline.state import State
+from .._spline.state import State, kept_of
 from ..kernels import _contract as contract
 from .archive import Reader, require
 from .labels import read_labels
@@ -47,7 +48,7 @@ def read_model(file: Reader) -> tuple[dict[str, Any], State]:
     require(node["kind"] == "model", "it holds an unknown kind of object")
     settings = Settings.of(**read_arguments(file, node["fitted_with"]))
     axis = read_axis(node["axis"])
-    parts = [_part(file, part, settings) for part in node["parts"]]
+    parts = [kept_of(_part(file, part, settings), settings, axis) for part in node["parts"]]
     names = [read_labels(node.get(key)) for key in ("x_names", "y_names")]  # not in version 1
     advice, copies = node.get("noise_advice"), read_whole(node.get("copies", 0))
     curves = sum(len(part.survey.y_min) for part in parts)
@@ -81,7 +82,11 @@ def read_groups(file: Reader) -> tuple[dict[str, Any], Groups]:
     assert labels is not None
     placement = _placement(file, node, settings)
     bundle = node["bundle"] and _bundle(file, node["bundle"], placement, len(labels))
-    parts = {read_whole(index): _part(file, part, settings) for index, part in node["parts"]}
+    axis = read_axis(node["axis"])
+    parts = {
+        read_whole(index): kept_of(_part(file, part, settings), settings, axis)
+        for index, part in node["parts"]
+    }
     require(all(0 <= index < len(labels) for index in parts), "a group is out of range")
     require(
         len(set(labels)) == len(labels) > 0 and (bundle or len(parts) == len(labels)),
@@ -96,7 +101,7 @@ def read_groups(file: Reader) -> tuple[dict[str, Any], Groups]:
     )
     groups = Groups(
         settings,
-        read_axis(node["axis"]),
+        axis,
         read_labels(node["x_names"]),
         labels,
         placement,
@@ -170,24 +175,9 @@ def _summary(
     file: Reader, node: Any, placement: Placement, basis: Basis | None, curves: int
 ) -> Summary:
     if node["kind"] == "moments" and basis is None:
-        moments = Moments(
-            file.array(node["sums"], None, None, _core.patches.WIDTH), read_number(node["shift"])
-        )
-        if node.get("mesh"):
-            moments = moments._replace(mesh=read_mesh(file, node["mesh"]))
-            shape = tuple(side.cells for side in moments.sides)
-            fits = placement.space.planar and curves == 1 and moments.sums.shape[:2] == shape
-            require(fits and min(shape) > 0, "its moments do not suit its mesh")
-            return moments
-        require(
-            placement.space.planar and curves == 1 and moments.cells in (16, 32, 64, FINEST),
-            "its moments do not suit its kernel",
-        )
-        require(
-            moments.sums.shape[:2] == plane_cells(placement, moments.cells),
-            "its cells miss its domain",
-        )
-        return moments
+        sums = file.array(node["sums"], None, None, _core.patches.WIDTH)
+        mesh = _mesh(file, node, placement, curves, sums.shape[:2])
+        return Moments(sums, read_number(node["shift"]), mesh)
     if node["kind"] == "factor" and basis is not None:
         return QRSummary(
             file.array(node["triangle"], basis.size, basis.size),
@@ -220,15 +210,42 @@ def _summary(
     return Cells(placement.place(partition), factors, rss, counts, shift, within)
 
 
+def _mesh(
+    file: Reader, node: Any, placement: Placement, curves: int, shape: tuple[int, ...]
+) -> Mesh | None:
+    """Of a plane with so many cells along each side, or None if they are equal."""
+    require(placement.space.planar and curves == 1, "its cells do not suit its kernel")
+    if node.get("mesh"):
+        mesh = read_mesh(file, node["mesh"])
+        fits = shape == tuple(mesh.sides[k].cells for k in mesh.order)
+        require(fits and min(shape) > 0, "its cells do not suit its mesh")
+        return mesh
+    known = max(shape, default=0) in (16, 32, 64, FINEST)
+    require(known and shape == plane_cells(placement, max(shape)), "its cells miss its domain")
+    return None
+
+
+def _information(file: Reader, node: Any, placement: Placement, curves: int) -> Information:
+    shape = tuple(map(read_whole, node["shape"]))
+    mesh = _mesh(file, node, placement, curves, shape)
+    found = Information(np.empty(0), shape, read_number(node["shift"]), mesh)
+    a, b = sides_of(found)
+    return found._replace(gram=file.array(node["gram"], 4 * a.size, 7 * b.size))
+
+
 def _curve(file: Reader, node: Any, placement: Placement, curves: int) -> Curve:
     if node["kind"] == "bundle":
         return BundleCurve(_bundle(file, node, placement, curves), placement, bool(node["stated"]))
     estimates = Estimates(*file.array(node["estimates"], 5, curves))
     require((estimates.mu > 0).all() and (estimates.noise >= 0).all(), "a variance is negative")
     if node["kind"] == "plane":
-        moments = _summary(file, node["summary"], placement, None, curves)
-        assert isinstance(moments, Moments)
-        size = prod(side.size for side in moments.sides)
+        moments = (
+            _information(file, node["information"], placement, curves)
+            if "information" in node
+            else _summary(file, node["summary"], placement, None, curves)  # up to version 4
+        )
+        assert isinstance(moments, Moments | Information)
+        size = prod(side.size for side in sides_of(moments))
         return PlaneCurve(placement, moments, estimates, file.array(node["coefficients"], size))
     if node["kind"] == "chain":
         summary = _summary(file, node["summary"], placement, None, curves)

@@ -11,7 +11,7 @@ from .._spline.curves.curve import Curve
 from .._spline.curves.plane_curve import PlaneCurve
 from .._spline.groups import Groups
 from .._spline.reduce.cells import Cells
-from .._spline.reduce.moments import Moments
+from .._spline.reduce.moments import Information, Moments
 from .._spline.reduce.qr import QRSummary
 from .._spline.reduce.summary import Summary
 from .._spline.routes.part import Part
@@ -57,8 +57,7 @@ def write_part(part: Part) -> Node:
 
 def _summary(summary: Summary) -> Node:
     if isinstance(summary, Moments):
-        mesh = summary.mesh and list(summary.mesh.breaks)
-        return {"kind": "moments", **summary._asdict(), "mesh": mesh}
+        return {"kind": "moments", **_on_cells(summary)}
     if isinstance(summary, Cells):
         return {
             "kind": "cells",
@@ -66,6 +65,10 @@ def _summary(summary: Summary) -> Node:
             "partition": write_partition(summary.partition),
         }
     return {"kind": "factor" if isinstance(summary, QRSummary) else "knots", **summary._asdict()}
+
+
+def _on_cells(summary: Moments | Information) -> Node:
+    return summary._asdict() | {"mesh": summary.mesh and list(summary.mesh.breaks)}
 
 
 def _curve(curve: Curve) -> Node:
@@ -76,7 +79,7 @@ def _curve(curve: Curve) -> Node:
         return {
             "kind": "plane",
             "estimates": estimates,
-            "summary": _summary(curve.moments),
+            "information": _on_cells(curve.information()),
             "coefficients": curve.coefficients,
         }
     if isinstance(curve, ChainCurve):

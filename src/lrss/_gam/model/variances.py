@@ -37,11 +37,11 @@ class Ranks(NamedTuple):
             values[[0, -1]] == values[[1, -2]], below[[1, -2]], below[[0, -1]]
         )
         scores = below / total + _NORMAL_SHARE * ndtri(below / total)
-        kept = np.searchsorted(scores, np.linspace(scores[0], scores[-1], _RANKS)).clip(
-            max=len(scores) - 1
-        )
-        values, first = np.unique(values[kept], return_index=True)
-        return cls(values, scores[kept[first]])
+        values, first = np.unique(values, return_index=True)
+        # The quantiles fall between the rows, whose own values a saved model must not hold.
+        even = np.linspace(scores[0], scores[-1], _RANKS)
+        quantiles, kept = np.unique(np.interp(even, scores[first], values), return_index=True)
+        return cls(quantiles, even[kept])
 
     def __call__(self, x: Any) -> Floats:
         return np.interp(x, self.values, self.shares)

@@ -17,7 +17,11 @@ from .source import Batch, Source, as_floats, mask_of
 FOR_KNOTS, FOR_CENTRES, FOR_OUTLINE = 1024, 8192, 256
 _SORTED = 16  # a batch of up to so many samples is looked at whole
 _TIED = 0.98  # a share of distinct values in that sample below which they may all be knots
-_OUTLINE = 400  # points of one column that a fitted model keeps, for plots
+_OUTLINE = 400  # marks of one column that a fitted model keeps, for plots
+FEW_VALUES = 5  # of a column, up to which they are as good as levels, and are drawn as points
+_CROWD = 3  # the fewest that a mark may average: of two, either would give the other away
+_ROWS_A_CELL = 4  # on average, so that most cells hold a crowd
+_CELLS = 4, 100  # the fewest and the most along a side; a plot shows nothing finer
 _MOST_POINTS = 2**15  # kept in a merged spread
 _ROUNDING = 16 * EPSILON  # of a value: what a few sums and products leave, as in 0.1 + 0.2
 _APART = 1e6  # times the rounding, from which two values are clearly not the same one
@@ -91,9 +95,26 @@ class Spread(NamedTuple):
         return bool(high - low > _APART * max(below, above) and at_an_end.all())
 
     def outline(self) -> Floats:
+        """Marks for a rug or a map, (k, d). They have the rows' ranges and nearly their quantiles,
+        but a model is saved with them, so each stands for a cell and none for a row."""
         if self.points.ndim == 1:
-            return self.quantiles(_OUTLINE)[:, None]
-        return self.points[spread_positions(len(self.points), 5 * _OUTLINE)]
+            marks = self.quantiles(_OUTLINE)[:, None]
+            found = np.searchsorted(self.points, marks[:, 0]).clip(max=len(self.points) - 1)
+            # A value that a crowd shares is no row's own. A sample's counts cannot show that.
+            own = (self.counts[found] < _CROWD) | (not self.whole)
+            wanted = np.count_nonzero(own) / _ROWS_A_CELL
+        else:
+            marks = self.points[spread_positions(len(self.points), 5 * _OUTLINE)]
+            own = np.ones(len(marks), bool)
+            wanted = (self.counts.sum() / _ROWS_A_CELL) ** (1 / marks.shape[1])
+        cells = min(max(int(wanted), _CELLS[0]), _CELLS[1])
+        for column, low, high in zip(marks.T, self.lower, self.upper, strict=True):
+            order = column.argsort(kind="stable")
+            if np.count_nonzero(np.diff(column[order])) >= FEW_VALUES:
+                some = order[own[order]]
+                column[some] = _by_cells(column[some], low, high, cells)
+            column[order[0]], column[order[-1]] = low, high
+        return marks[np.lexsort(marks.T)]  # as their order would tell of the rows within a cell
 
     def quantiles(self, count: int) -> Floats:
         """Of one variable, with both ends."""
@@ -101,6 +122,21 @@ class Spread(NamedTuple):
         found = self.points[np.searchsorted(shares[:-1], np.linspace(0, shares[-1], count))]
         found = np.concatenate([self.lower, found, self.upper])
         return found[np.append(True, found[1:] > found[:-1])]
+
+
+def _by_cells(x: Floats, low: float, high: float, cells: int) -> Floats:
+    """For each of these sorted values, the mean of its cell.
+
+    The cells go half by rank and half by distance, so a long tail leaves the bulk its detail, and
+    no mean falls far into a gap. Without a crowd, the middle of an even cell stands in.
+    """
+    shares = (x - low) / (high - low)
+    ranks = x.searchsorted(x) / max(len(x), 1)
+    cell = ((shares + ranks) * (cells / 2)).astype(np.intp)
+    counts = np.bincount(cell)[cell]
+    middles = (np.minimum(np.floor(shares * cells), cells - 1) + 0.5) / cells
+    means = np.bincount(cell, shares)[cell] / counts
+    return low + (high - low) * np.where(counts < _CROWD, middles, means)
 
 
 def _distinct(points: Floats, counts: Floats | None) -> tuple[Floats, Floats]:

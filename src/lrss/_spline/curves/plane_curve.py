@@ -9,13 +9,14 @@ from scipy.linalg import lapack, qr
 from ... import _core
 from ..._bases.mesh import unspanned
 from ..._bases.tensor import REMAINDER
+from ..._blas import serial_blas
 from ..._data.forms import LinearForms, Sites
 from ..._lapack import checked
 from ..._lazy import lazy
 from ..._piecewise import Partition
 from ..._space import Placement
 from ..._types import Floats
-from ..reduce.moments import Moments
+from ..reduce.moments import Information, Moments, sides_of, units_of
 from ..solve.plane import Plane
 from ..solve.smoothing import Estimates
 from .curve import Curve
@@ -27,16 +28,25 @@ class PlaneCurve(Curve):
     """`coefficients` are those of `solve_plane` on these moments."""
 
     def __init__(
-        self, placement: Placement, moments: Moments, estimates: Estimates, coefficients: Floats
+        self,
+        placement: Placement,
+        moments: Moments | Information,
+        estimates: Estimates,
+        coefficients: Floats,
     ) -> None:
         super().__init__(
             placement, "banded", len(coefficients) - 3, estimates, np.array([moments.shift])
         )
         self.moments, self.coefficients = moments, coefficients
-        self.sides, self._rates = moments.sides, placement.scale / moments.units(placement)
+        self.sides, self._rates = sides_of(moments), placement.scale / units_of(moments, placement)
+
+    def information(self) -> Information:
+        """What a file or a pickle holds in place of the moments."""
+        with serial_blas:
+            return self.moments.information() if isinstance(self.moments, Moments) else self.moments
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return PlaneCurve, (self.placement, self.moments, self.estimates, self.coefficients)
+        return PlaneCurve, (self.placement, self.information(), self.estimates, self.coefficients)
 
     @lazy
     def plane(self) -> Plane:

@@ -26,6 +26,18 @@ _JITTER = 1e-13  # on a Gram matrix of unit diagonal, so that an empty region ca
 KEPT_DIGITS = 1e-8  # the share of y's squares that a fit must leave, for these sums to resolve it
 
 
+class Information(NamedTuple):
+    """All that standard errors need of some moments: B'WB over the B-splines B, as a stencil.
+
+    It has nothing of y, whereas the moments of a cell with one row spell that row out.
+    """
+
+    gram: Floats
+    shape: tuple[int, ...]  # of the cells
+    shift: float
+    mesh: Mesh | None
+
+
 class Moments(NamedTuple):
     """In each cell, as `_core.patches.accumulate` lays them out.
 
@@ -71,14 +83,18 @@ class Moments(NamedTuple):
         return max(self.sums.shape[:2])
 
     @property
-    def sides(self) -> list[Side]:
-        if self.mesh:
-            return [self.mesh.sides[k] for k in self.mesh.order]
-        return [side_of(count) for count in self.sums.shape[:2]]
+    def shape(self) -> tuple[int, ...]:
+        return self.sums.shape[:2]
 
-    def units(self, placement: Placement) -> Floats:
-        """Of each side's breaks, on the unit domain."""
-        return np.ones(2) if self.mesh else placement.lengths / self.sums.shape[:2]
+    def information(self) -> Information:
+        a, b = sides_of(self)
+        weights = self.weights.transpose(0, 2, 1, 3).reshape(7 * a.cells, -1)
+        gram = (
+            a.inner[1][:, 3:].reshape(4 * a.size, -1)
+            @ weights
+            @ b.inner[1].reshape(7 * b.size, -1).T
+        )
+        return Information(gram, self.shape, self.shift, self.mesh)
 
     @property
     def weights(self) -> Floats:
@@ -119,6 +135,17 @@ class Moments(NamedTuple):
         sums[..., 7] += step * (2 * theirs.sums[..., 56] + step * theirs.sums[..., 0])
         sums[..., 56:] += step * theirs.weights[..., :4, :4].reshape(*sums.shape[:2], -1)
         return Moments(sums, self.shift)
+
+
+def sides_of(cells: Moments | Information) -> list[Side]:
+    if cells.mesh:
+        return [cells.mesh.sides[k] for k in cells.mesh.order]
+    return [side_of(count) for count in cells.shape]
+
+
+def units_of(cells: Moments | Information, placement: Placement) -> Floats:
+    """Of each side's breaks, on the unit domain."""
+    return np.ones(2) if cells.mesh else placement.lengths / cells.shape
 
 
 def plane_cells(placement: Placement, cells: int) -> tuple[int, int]:

@@ -19,7 +19,7 @@ from ..._lazy import lazy
 from ..._space import Placement
 from ..._threads import in_shares
 from ..._types import Floats
-from ..reduce.moments import Moments
+from ..reduce.moments import Information, Moments, sides_of, units_of
 from .smoothing import Estimates, Rule, Smoothing
 
 STIFFEST = 10.0  # lam at which df is within 2e-4 of 3; beyond, rounding would penalize planes
@@ -36,19 +36,19 @@ class Factored(NamedTuple):
 
 
 class Plane:
-    """The penalized problem on one summary's cells."""
+    """The penalized problem on one summary's cells. With only their information, y is zero."""
 
-    def __init__(self, moments: Moments, placement: Placement) -> None:
-        self.moments, self.placement = moments, placement
-        self.sides = a, b = moments.sides
-        self.widths, self.null = moments.units(placement), planes_of(self.sides)
+    def __init__(self, summary: Moments | Information, placement: Placement) -> None:
+        self.placement, self.sides = placement, sides_of(summary)
+        a, b = self.sides
+        self.widths, self.null = units_of(summary, placement), planes_of(self.sides)
         self.size, self.reach = a.size * b.size, 3 * b.size + 3
-        weights = moments.weights.transpose(0, 2, 1, 3).reshape(7 * a.cells, -1)
-        gram = (
-            a.inner[1][:, 3:].reshape(4 * a.size, -1)
-            @ weights
-            @ b.inner[1].reshape(7 * b.size, -1).T
-        )
+        if isinstance(summary, Moments):
+            responses = summary.responses.transpose(0, 2, 1, 3).reshape(4 * a.cells, -1)
+            target = (a.inner[0] @ responses @ b.inner[0].T).ravel()
+            gram, self.total = summary.information().gram, summary.squares
+        else:
+            target, gram, self.total = np.zeros(self.size), summary.gram, 0.0
         ga, gb, shares = a.grams, b.grams, penalty_shares(self.widths)
         penalty = sum(
             share * np.multiply.outer(ga[i][:, 3:], gb[j]) for (i, j), share in shares.items()
@@ -66,12 +66,10 @@ class Plane:
                 "x cannot identify a plane: it has too few distinct points, or they are "
                 "collinear. Add more."
             )
-        responses = moments.responses.transpose(0, 2, 1, 3).reshape(4 * a.cells, -1)
-        target = (a.inner[0] @ responses @ b.inner[0].T).ravel()
         # The plane is taken out first, so that a large mu multiplies only small numbers.
         tilt = np.linalg.solve(self.null_gram, target @ self.null)
         self.base, self.target = self.null @ tilt, target - pulled @ tilt
-        self.squares = moments.squares - target @ self.base
+        self.squares = self.total - target @ self.base
 
     def gram_times(self, v: Floats, which: int = 0) -> Floats:
         """G v or, if `which` is 1, S v."""
@@ -128,7 +126,7 @@ class Plane:
 class _Search:
     def __init__(self, plane: Plane, survey: Survey, smoothing: Smoothing) -> None:
         self.plane, self.smoothing, self.spare = plane, smoothing, survey.rows - 3
-        self.floor = float(survey.rounding()[0]) + 1e-14 * plane.moments.squares
+        self.floor = float(survey.rounding()[0]) + 1e-14 * plane.total
         # Below the lower end, the cells could resolve nothing more.
         least = min(
             np.diff(s.breaks).min() * w for s, w in zip(plane.sides, plane.widths, strict=True)
