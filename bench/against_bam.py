@@ -54,6 +54,21 @@ def bam_term(name: str, column: Any) -> str:
     return name if count <= 2 else f"s({name}, bs = 'cr', k = {min(count, 40)})"
 
 
+def bam_call(
+    x: Any, y: Floats, train: Any, family: str, more: str = ""
+) -> tuple[Any, str, str, str]:
+    """The arguments of `in_r` that fit the `train` rows, and predict the others."""
+    formula = " + ".join(bam_term(k, x[k][train]) for k in x)
+    return (
+        x.assign(response=y, train=1 * train),
+        f"bam(response ~ {formula}, {R_FAMILIES.get(family, family)}, train, discrete = TRUE, "
+        f"drop.unused.levels = FALSE{more})",
+        "predict(model, rows[rows$train == 0, ], type = 'response', discrete = FALSE)",
+        "for (k in names(rows)) if (is.logical(rows[[k]])) rows[[k]] <- factor(rows[[k]])\n"
+        "train <- rows[rows$train == 1, ]",
+    )
+
+
 def timed(model: GAM, x: Any, y: Floats) -> tuple[float, float]:
     """The shortest times of a fit with its first standard errors, and of the summary after it."""
     times, few = list[tuple[float, float]](), x[:100]
@@ -75,16 +90,9 @@ def largest_nugget(model: GAM) -> float:
 def compare(name: str) -> Found:
     (x, y), family = load(name), JOBS[name].family
     train = np.random.default_rng(0).random(len(y)) < 0.8
-    model, formula = GAM(family=family), " + ".join(bam_term(k, x[k][train]) for k in x)
+    model = GAM(family=family)
     ours, summary = timed(model, x[train], y[train])
-    theirs, predicted = in_r(
-        x.assign(response=y, train=1 * train),
-        f"bam(response ~ {formula}, {R_FAMILIES.get(family, family)}, train, discrete = TRUE, "
-        "nthreads = threads, drop.unused.levels = FALSE)",
-        "predict(model, rows[rows$train == 0, ], type = 'response', discrete = FALSE)",
-        "for (k in names(rows)) if (is.logical(rows[[k]])) rows[[k]] <- factor(rows[[k]])\n"
-        "train <- rows[rows$train == 1, ]",
-    )
+    theirs, predicted = in_r(*bam_call(x, y, train, family, ", nthreads = threads"))
     losses = [deviance(family, y[~train], mean) for mean in (model.predict(x[~train]), predicted)]
     nugget, ratios = largest_nugget(model), (theirs / ours, losses[0] / losses[1])
     return Found(int(train.sum()), ours, summary, nugget, *ratios)

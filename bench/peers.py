@@ -1,8 +1,8 @@
 """lrss beside its peers on simulated data: writes a table and a plot in docs/performance.md.
 
 python bench/peers.py            # about five minutes
-python bench/peers.py --targets  # every speed target, in a quarter of an hour; writes nothing
-python bench/peers.py --no-peers # only the targets that need no peer
+python bench/peers.py --detail   # finer measurements, in a quarter of an hour; writes nothing
+python bench/peers.py --no-peers # only those that need no peer
 """
 
 import argparse
@@ -91,11 +91,11 @@ def draw() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--no-peers", action="store_true")
-    parser.add_argument("--targets", action="store_true")
+    parser.add_argument("--detail", action="store_true")
     options, modules = parser.parse_args(), (targets, additive_targets)
-    if options.targets:
+    if options.detail:
         print(report(target for module in modules for target in module.against_peers()))
-    if options.targets or options.no_peers:
+    if options.detail or options.no_peers:
         print(report(target for module in modules for target in module.alone()))
         return
     text = f"Measured on {machine()}.\n\n{comparison()}"

@@ -1,4 +1,4 @@
-"""How a target is measured and reported. Each speed is a ratio of two times taken in one run."""
+"""How figures are measured and reported. Each speed is a ratio of two times taken in one run."""
 
 import tracemalloc
 from collections.abc import Callable, Iterable
@@ -26,6 +26,20 @@ def report(found: Iterable[Target]) -> str:
             [what, f"{'≥' if at_least else '≤'} {limit:g}", f"{value:.3g}", verdict, detail]
         )
     return table(["Quantity", "Target", "Measured", "", "From"], rows)
+
+
+class Figure(NamedTuple):
+    """For the manual, which states what was measured and sets it no target."""
+
+    what: str
+    value: str
+    detail: str = ""
+
+
+def listing(found: Iterable[Figure]) -> str:
+    rows = [list(figure) for figure in found]
+    width = 2 + any(figure[2] for figure in rows)
+    return table(["Quantity", "Measured", "Detail"][:width], [row[:width] for row in rows])
 
 
 def time_ratio(

@@ -1,25 +1,17 @@
-"""The targets for `ByResponse`: many responses on one design.
-
-Run `python bench/responses.py OLD [--publish]`, where OLD is a folder that holds release 0.3.0, as
-from `pip install --target OLD`. Everything runs on one thread.
-"""
+"""`ByResponse` on many responses, on one thread: `--publish` writes docs/performance.md."""
 
 import argparse
 import os
-import subprocess
-import sys
-import tempfile
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from cases import Floats, machine, publish
+from cases import Floats, machine, publish, show_time
 from in_r import in_r
-from ratios import Target, peak_megabytes, report, time_ratio
+from ratios import Figure, listing, peak_megabytes
 from scipy import sparse
 
 from lrss import GAM, ByResponse
@@ -32,20 +24,6 @@ MODELS = {
     "one curve": ([Smooth("x")], "s(x, k = 10)"),
     "two groups": ([Smooth("x", by="g")], "g + s(x, by = g, k = 10)"),
 }
-OLD_LOOP = """
-import sys, time, numpy as np, lrss
-from lrss.terms import Categorical, Smooth
-assert lrss.__version__ == "0.3.0", lrss.__file__
-X = dict(np.load(sys.argv[1]))
-Y, times = X.pop("Y"), []
-model = lrss.GAM([Smooth("a"), Smooth("b"), Smooth("c"), Categorical("g")], n_threads=1)
-for _ in range(3):
-    start = time.perf_counter()
-    for y in Y.T:
-        model.fit(X, y)
-    times.append(time.perf_counter() - start)
-print(min(times) / Y.shape[1])
-"""
 
 
 class Counts(NamedTuple):
@@ -90,7 +68,7 @@ def timed(model: GAM, X: Any, Y: Any, offset: Any = None, runs: int = 2) -> tupl
     return min(times) / Y.shape[1], fits
 
 
-def against_lone_fits(name: str, fits: ByResponse, X: Any, Y: Floats, offset: Any) -> Target:
+def against_lone_fits(name: str, fits: ByResponse, X: Any, Y: Floats, offset: Any) -> Figure:
     links, distances = fits.predict(X, offset=offset, link=True), []
     statuses = dict(zip(*map(fits.table().get, ("response", "status")), strict=True))
     for k in (k for k in range(ALONE) if statuses[k] == "ok"):
@@ -99,14 +77,14 @@ def against_lone_fits(name: str, fits: ByResponse, X: Any, Y: Floats, offset: An
         errors = alone.standard_error(X, offset=offset, link=True)
         distances.append(np.linalg.norm(gaps) / np.linalg.norm(errors))
     detail = (
-        f"{np.count_nonzero(np.greater(distances, 0.25))} of {len(distances)} are over; "
+        f"{np.count_nonzero(np.greater(distances, 0.25))} of {len(distances)} are over 0.25; "
         f"the median is {np.median(distances):.2g}"
     )
     what = f"Most RMS standard errors from a lone fit, {name}"
-    return Target(what, max(distances), 0.25, False, detail)
+    return Figure(what, f"{max(distances):.3g}", detail)
 
 
-def against_mgcv(name: str) -> Iterator[Target]:
+def against_mgcv(name: str) -> Iterator[Figure]:
     X, Y, offset, truth = counts(1000, groups=name == "two groups")
     ours, fits = timed(model_for(name), X, Y, offset)
     Y = Y[:, :ALONE].toarray()
@@ -116,29 +94,29 @@ def against_mgcv(name: str) -> Iterator[Target]:
         "cbind(rows[1:3], y = y), method = 'REML'))",
         "sapply(model, function(each) each$linear.predictors - rows$o)",
     )
-    what = f"Negative binomial, {name}: speed-up over mgcv's `gam`"
-    yield time_ratio(what, theirs / IN_R, ours, 300, at_least=True)
+    detail = f"mgcv's `gam` takes {show_time(theirs / IN_R)}"
+    yield Figure(f"Negative binomial, {name}: time for a response", show_time(ours), detail)
     both = fits.predict(X, offset=0.0, link=True)[:, :IN_R], links.reshape(IN_R, -1).T
     ratios = np.divide(*(np.mean((each - truth[:, :IN_R]) ** 2, axis=0) for each in both))
     detail = f"geometric mean of {IN_R}, from {ratios.min():.2f} to {ratios.max():.2f}"
-    yield Target("Its MSE over mgcv's", np.exp(np.log(ratios).mean()), 1, False, detail)
+    yield Figure("Its MSE over mgcv's", f"{np.exp(np.log(ratios).mean()):.3g}", detail)
     yield against_lone_fits(name, fits, X, Y, offset)
 
 
-def scaling() -> Iterator[Target]:
-    """Linear time is taken to mean at most 12 times as long."""
+def scaling() -> Iterator[Figure]:
     model, (X, Y, offset, _) = model_for("one curve"), counts(20_000)
     times: list[float] = []
     parts = Y[:, :2000], Y
     peak = peak_megabytes(lambda: times.extend(timed(model, X, y, offset, 1)[0] for y in parts))
     few, many = 2000 * times[0], 20_000 * times[1]
-    yield Target("MB beyond Y, for 20,000 responses", peak, 1000, False)
-    yield time_ratio("Time for 20,000 responses over that for 2,000", many, few, 12)
+    yield Figure("Memory beyond Y, for 20,000 responses", f"{peak:.0f} MB")
+    yield Figure("Time for 20,000 responses", show_time(many), f"2,000 take {show_time(few)}")
     short, long = (timed(model, *counts(300, rows)[:3])[0] for rows in (ROWS, 10 * ROWS))
-    yield time_ratio("Time for 50,000 rows over that for 5,000", long, short, 12)
+    detail = f"5,000 rows take {show_time(short)}"
+    yield Figure("Time for a response of 50,000 rows", show_time(long), detail)
 
 
-def against_a_loop(old: Path) -> Iterator[Target]:
+def gaussian() -> Iterator[Figure]:
     rng = np.random.default_rng(0)
     X = dict(zip("abc", rng.random((3, 1000)), strict=True)) | {"g": rng.integers(4, size=1000)}
     Y = rng.normal(size=(1000, 2000)) + rng.normal(0, 0.5, (4, 2000))[X["g"]]
@@ -146,16 +124,12 @@ def against_a_loop(old: Path) -> Iterator[Target]:
         size, speed, phase = rng.uniform([0, 2, 0], [1, 8, 6], (2000, 3)).T
         Y += size * np.sin(np.outer(X[name], speed) + phase)
     ours, fits = timed(GAM([*map(Smooth, "abc"), Categorical("g")], n_threads=1), X, Y)
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(path := Path(folder, "rows.npz"), Y=Y[:, :50], **X)
-        settings = os.environ | {"PYTHONPATH": str(old)}
-        theirs = subprocess.check_output([sys.executable, "-c", OLD_LOOP, path], env=settings)
-    what = "Gaussian, three smooths and a factor: speed-up over a loop over 0.3.0's `GAM`"
-    yield time_ratio(what, float(theirs), ours, 20, at_least=True)
+    what = "Gaussian, three smooths and a factor in 1,000 rows: time for a response"
+    yield Figure(what, show_time(ours))
     yield against_lone_fits("Gaussian", fits, X, Y, None)
 
 
-def without_an_effect() -> Iterator[Target]:
+def without_an_effect() -> Iterator[Figure]:
     found: dict[str, list[Floats]] = {"`table`": [], "`difference`": []}
     pair = [{"x": np.linspace(0, 1, 30), "g": [name] * 30} for name in "ab"]
     for mean in MEANS:
@@ -164,28 +138,27 @@ def without_an_effect() -> Iterator[Target]:
         found["`table`"].append(one.table()["p_value"])
         found["`difference`"].append(two.difference(*pair, link=True)[-1])
     for name, chances in found.items():
-        for level, limit in (0.05, 7), (0.001, 0.3):
+        for level in 0.05, 0.001:
             shares = 100 * np.mean(np.less(chances, level), axis=1)
             each = (f"{share:.2g} at {mean:g}" for share, mean in zip(shares, MEANS, strict=True))
             what = f"No effect: most % with p < {level} in {name}, at any mean"
-            yield Target(what, shares.max(), limit, False, ", ".join(each))
+            yield Figure(what, f"{shares.max():.3g}", ", ".join(each))
 
 
-def targets(old: Path) -> Iterator[Target]:
+def figures() -> Iterator[Figure]:
     for name in MODELS:
         yield from against_mgcv(name)
     yield from scaling()
-    yield from against_a_loop(old)
+    yield from gaussian()
     yield from without_an_effect()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("old", type=Path, help="a folder that holds release 0.3.0")
     parser.add_argument("--publish", action="store_true", help="rewrite docs/performance.md")
     arguments = parser.parse_args()
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for R and the old release
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for R
     warnings.simplefilter("ignore", UserWarning)
-    print(text := f"{report(targets(arguments.old))}\n\nMeasured on {machine()}.")
+    print(text := f"{listing(figures())}\n\nMeasured on {machine()}.")
     if arguments.publish:
         publish("performance.md", "responses", text)

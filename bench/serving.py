@@ -4,9 +4,9 @@ import io
 from collections.abc import Iterator
 
 import numpy as np
-from cases import best_times, machine, publish
+from cases import best_times, machine, publish, show_time
 from named_tables import load
-from ratios import Target, report, time_ratio
+from ratios import Figure, listing
 from scipy.interpolate import CubicSpline
 
 from lrss import GAM
@@ -15,12 +15,12 @@ from lrss.terms import Random
 CALLS = 200
 
 
-def megabytes(model: GAM, errors: bool = True) -> float:
+def megabytes(model: GAM, errors: bool = True) -> str:
     model.save(file := io.BytesIO(), errors)
-    return len(file.getvalue()) / 1e6
+    return f"{len(file.getvalue()) / 1e6:.3g} MB"
 
 
-def targets() -> Iterator[Target]:
+def figures() -> Iterator[Figure]:
     X, y = load("diamonds")
     model, frame = GAM(family="gamma").fit(X, y), X[:1]
     (row,), spline = frame.to_dict("records"), CubicSpline(np.arange(100), np.arange(100) ** 0.5)
@@ -32,13 +32,14 @@ def targets() -> Iterator[Target]:
             lambda: [[spline(0.5) for _ in X] for _ in range(CALLS)],
         )
     )
-    yield time_ratio(
-        "A diamond from a dict, over a `CubicSpline` call for each column", of_dict, of_splines, 1
+    yield Figure("`predict` of one diamond, from a dict", show_time(of_dict))
+    yield Figure("The same from a pandas frame", show_time(of_frame))
+    yield Figure(
+        "For scale: a call of SciPy's `CubicSpline` for each column", show_time(of_splines)
     )
-    yield time_ratio("The same from a pandas frame", of_frame, of_splines, 10)
     flights = GAM().fit(*load("flights"))
-    yield Target("MB in the file for flights", megabytes(flights), 8, False)
-    yield Target("The same with `errors=False`", megabytes(flights, False), 0.2, False)
+    yield Figure("The file for flights", megabytes(flights))
+    yield Figure("The same with `errors=False`", megabytes(flights, False))
     generator = np.random.default_rng(0)
     a, b = generator.integers(5000, size=50_000), generator.integers(2500, size=50_000)
     y = (
@@ -47,11 +48,9 @@ def targets() -> Iterator[Target]:
         + generator.normal(size=50_000)
     )
     crossed = GAM([Random("a"), Random("b")]).fit({"a": a, "b": b}, y)
-    yield Target(
-        "MB for 5,000 levels crossed with 2,500, in 50,000 rows", megabytes(crossed), 10, False
-    )
+    yield Figure("The file for 5,000 levels crossed with 2,500, in 50,000 rows", megabytes(crossed))
 
 
 if __name__ == "__main__":
-    print(text := f"{report(targets())}\n\nMeasured on {machine()}.")
+    print(text := f"{listing(figures())}\n\nMeasured on {machine()}.")
     publish("performance.md", "serving", text)

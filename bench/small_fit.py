@@ -1,4 +1,4 @@
-"""Where the time of a fit at n = 200, rank 20 goes: writes a table in docs/performance.md."""
+"""Where the time of a fit at n = 200, rank 20 goes."""
 
 from collections import defaultdict
 from collections.abc import Callable
