@@ -20,7 +20,7 @@ from lrss.noise import AR1
 from lrss.terms import Smooth
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-ENDS = 4  # rows that may show through the ranges of two columns
+ENDS = 6  # values that may show as the ranges of a column, in each of three levels
 
 
 def table(n):

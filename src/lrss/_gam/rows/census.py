@@ -98,23 +98,28 @@ class Spread(NamedTuple):
         """Marks for a rug or a map, (k, d). They have the rows' ranges and nearly their quantiles,
         but a model is saved with them, so each stands for a cell and none for a row."""
         if self.points.ndim == 1:
-            marks = self.quantiles(_OUTLINE)[:, None]
-            found = np.searchsorted(self.points, marks[:, 0]).clip(max=len(self.points) - 1)
-            # A value that a crowd shares is no row's own. A sample's counts cannot show that.
-            own = (self.counts[found] < _CROWD) | (not self.whole)
-            wanted = np.count_nonzero(own) / _ROWS_A_CELL
-        else:
-            marks = self.points[spread_positions(len(self.points), 5 * _OUTLINE)]
-            own = np.ones(len(marks), bool)
-            wanted = (self.counts.sum() / _ROWS_A_CELL) ** (1 / marks.shape[1])
-        cells = min(max(int(wanted), _CELLS[0]), _CELLS[1])
+            return self._rug()[:, None]
+        marks = self.points[spread_positions(len(self.points), 5 * _OUTLINE)]
+        cells = (self.counts.sum() / _ROWS_A_CELL) ** (1 / marks.shape[1])
         for column, low, high in zip(marks.T, self.lower, self.upper, strict=True):
-            order = column.argsort(kind="stable")
-            if np.count_nonzero(np.diff(column[order])) >= FEW_VALUES:
-                some = order[own[order]]
-                column[some] = _by_cells(column[some], low, high, cells)
+            order = column.argsort()
+            x = column[order]
+            if np.count_nonzero(x[1:] > x[:-1]) >= FEW_VALUES:
+                column[order] = _by_cells(x, x.searchsorted(x), low, high, cells)
             column[order[0]], column[order[-1]] = low, high
         return marks[np.lexsort(marks.T)]  # as their order would tell of the rows within a cell
+
+    def _rug(self) -> Floats:
+        marks = self.quantiles(_OUTLINE)
+        if len(marks) <= FEW_VALUES:
+            return marks
+        own: Any = slice(1, -1)
+        # A value that a crowd shares is no row's own. A sample's counts cannot show that.
+        if self.whole and self.counts.max() >= _CROWD:
+            own = 1 + np.flatnonzero(self.counts[self.points.searchsorted(marks[own])] < _CROWD)
+        count = len(x := marks[own])
+        marks[own] = _by_cells(x, np.arange(count), marks[0], marks[-1], count / _ROWS_A_CELL)
+        return np.sort(marks)
 
     def quantiles(self, count: int) -> Floats:
         """Of one variable, with both ends."""
@@ -124,19 +129,19 @@ class Spread(NamedTuple):
         return found[np.append(True, found[1:] > found[:-1])]
 
 
-def _by_cells(x: Floats, low: float, high: float, cells: int) -> Floats:
+def _by_cells(x: Floats, ranks: Any, low: float, high: float, wanted: float) -> Floats:
     """For each of these sorted values, the mean of its cell.
 
     The cells go half by rank and half by distance, so a long tail leaves the bulk its detail, and
     no mean falls far into a gap. Without a crowd, the middle of an even cell stands in.
     """
-    shares = (x - low) / (high - low)
-    ranks = x.searchsorted(x) / max(len(x), 1)
-    cell = ((shares + ranks) * (cells / 2)).astype(np.intp)
+    cells = min(max(int(wanted), _CELLS[0]), _CELLS[1])
+    places = (x - low) / (high - low) * cells
+    cell = (places / 2 + ranks * (cells / 2 / max(len(x), 1))).astype(np.intp)
     counts = np.bincount(cell)[cell]
-    middles = (np.minimum(np.floor(shares * cells), cells - 1) + 0.5) / cells
-    means = np.bincount(cell, shares)[cell] / counts
-    return low + (high - low) * np.where(counts < _CROWD, middles, means)
+    middles = np.minimum(np.floor(places), cells - 1) + 0.5
+    means = np.bincount(cell, places)[cell] / counts
+    return low + (high - low) / cells * np.where(counts < _CROWD, middles, means)
 
 
 def _distinct(points: Floats, counts: Floats | None) -> tuple[Floats, Floats]:
