@@ -1,6 +1,6 @@
 """`GAM`'s loss over `bam`'s on three kinds of held-out rows: writes docs/performance.md.
 
-python bench/splits.py                # about five minutes, or one once bam's answers are cached
+python bench/splits.py                # about three minutes; less once bam's answers are cached
 python bench/splits.py wages hotel    # only prints, for these tables
 
 Random rows flatter a nugget on a column that all but names a group or a day, as the rows that are
