@@ -16,6 +16,7 @@ from .times import common_times, common_zoned, marked, parse_date, zoned_item
 _REFUSED = {"U": "text", "S": "text", "T": "text", "V": "records"}
 _REFUSED["c"] = "complex numbers (Complex data not supported)"  # the words of scikit-learn
 EXACT_INTEGERS = 2**53  # float64 holds every integer up to this
+_FINEST_TOL = 1e-12  # sums over the rows are rounded by more, so no rank could be shown to meet it
 
 
 def as_array(value: Any, name: str, dates: bool = False) -> NDArray[Any]:
@@ -61,6 +62,15 @@ def as_positive(value: Any, name: str) -> float:
     real = type(value) is float or is_real(value)
     if not real or not 0 < value < np.inf:
         raise ValueError(f"{name} is {value!r}; use a finite, positive number.")
+    return float(value)
+
+
+def as_tol(value: Any) -> float:
+    """In standard errors."""
+    if as_positive(value, "tol") < _FINEST_TOL:
+        raise ValueError(
+            f"tol is {value!r}, which is finer than rounding allows; use {_FINEST_TOL:g} or more."
+        )
     return float(value)
 
 

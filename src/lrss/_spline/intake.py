@@ -126,6 +126,11 @@ def placement_for(settings: Settings, axis: Axis, extent: Box) -> Placement:
         raise ValueError(
             f"df is {df:g}, below the {placement.space.null_size} that go unpenalized; raise df."
         )
+    most = settings.rank and settings.rank + placement.space.null_size
+    if rule == Rule.DF and most and df > most:
+        raise ValueError(
+            f"df is {df:g}, but the rank allows at most {most}; lower df, or raise rank."
+        )
     return placement
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._bases import sampling
 from .._bases.basis import HIGHEST_RANK, LARGEST_GRID
 from .._bases.system import GridSystem, as_grid, system_of
-from .._data.arrays import as_choice, as_count, as_positive, as_threads
+from .._data.arrays import as_choice, as_count, as_positive, as_threads, as_tol
 from ..kernels import Kernel
 from ..kernels import _contract as contract
 from ..kernels._polynomial import as_kernel
@@ -63,7 +63,7 @@ class Settings(NamedTuple):
         n_threads = as_threads(n_threads)
         if random_state is not None and not isinstance(random_state, _GENERATORS):
             random_state = as_count(random_state, "random_state", 0)
-        smoothing, tol = _smoothing(lam, df), as_positive(tol, "tol")
+        smoothing, tol = _smoothing(lam, df), as_tol(tol)
         return cls(
             as_kernel(kernel), method, rank, grid, smoothing, tol, omit, n_threads, random_state
         )

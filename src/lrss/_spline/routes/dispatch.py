@@ -19,6 +19,7 @@ from ..checks.weights import check_weights
 from ..intake import Data, basis_for, check_not_empty, placement_for, stated_box
 from ..settings import Settings
 from ..solve.dense import LARGEST, count_distinct
+from ..solve.smoothing import Rule
 from . import many
 from .choose_cells import fit_by_cells
 from .choose_plane import fit_on_plane
@@ -64,6 +65,7 @@ def _attempts(
                 and count_distinct(rows, placement, dense) <= dense
             ):
                 settings = settings._replace(method="exact")
+            _check_df(rows, placement, settings)
             shared = rows.curves == 1 or _shares_work(rows, placement, settings)
             return [
                 _checked(each, data.axis, placement, settings)
@@ -71,6 +73,23 @@ def _attempts(
             ]
     except TooLittleData as reason:
         return [(rows.survey, reason)]
+
+
+def _check_df(rows: Rows, placement: Placement, settings: Settings) -> None:
+    """Refuse a df that no route could reach, before one spends minutes on raising its rank."""
+    (rule, df), space = settings.smoothing, placement.space
+    if rule != Rule.DF:
+        return
+    if df > max(rows.survey.rows, space.null_size):
+        raise TooLittleData(
+            f"df is {df:g}, but the distinct x allow at most {rows.survey.rows}; lower df."
+        )
+    # Only a chain or a mesh can have more functions than a dense solve takes.
+    sparse = (space.banded or space.planar) and settings.method in ("auto", "exact")
+    if df > LARGEST and (rows.functional or not sparse):
+        raise ValueError(
+            f"df is {df:g}, but no fit by this kernel and method has over {LARGEST}; lower df."
+        )
 
 
 def _dense_for(curves: int) -> int:

@@ -119,5 +119,5 @@ def too_little(settings: Settings, placement: Placement) -> str:
     needed = max(placement.space.null_size + 1, int(np.ceil(value)) * (rule == Rule.DF))
     return (
         "It has too few distinct x with a y and a positive weight: this model needs at least "
-        f"{needed}."
+        f"{needed}{' for its df' * (rule == Rule.DF)}."
     )
