@@ -9,7 +9,7 @@ from .._blas import serial_blas
 from .._data.axis import NUMBERS
 from .._data.forms import LinearForms
 from .._gam.fitting import fit_model
-from .._gam.noise_kinds import AR1
+from .._gam.noise_kinds import AR1, KINDS
 from .._gam.results import residuals as of_gam
 from .._gam.results.effects import TermQueries
 from .._gam.results.predictions import Queries as GamQueries
@@ -30,6 +30,7 @@ _STRETCH = 20000  # consecutive rows from which rho is estimated
 _FEWEST = 8
 _ABSORBING = 4.0  # df, from which a curve may have taken correlation with it
 _MOST_REFITTED = 3  # of those curves
+_OWN_LEVELS = 0.75  # levels for each row, from which most rows are alone in theirs
 
 
 class Check:
@@ -136,16 +137,27 @@ def check_gam(queries: GamQueries, X: Any, y: Any, w: Any, offset: Any) -> Check
                 if in_time
                 else _orders(queries, batch, eta, weights, names),
                 _are_counts(batch.y),
-                family.additive,
+                tuple(kind for kind in KINDS if _accepts(state.settings, kind)),
                 tuple(state.settings.noise.stated),
                 {names[k]: batch.codes[k] for k in used if k in batch.codes},
                 tuple({names[key] for key in bound.uses} for bound in state.terms),
                 of_gam.variance(queries, batch, mean, weights),
                 of_gam.zeros(queries, batch, mean, weights),
                 family.share_below,
-                family.additive and _is_binary(batch.y),
+                _is_binary(batch.y) and (family.additive or not family.may_disperse),
+                family.additive,
+                any(
+                    len(schema.variables[k].levels) > _OWN_LEVELS * state.totals.rows for k in used
+                ),
             )
         )
+
+
+def _accepts(settings: Settings, noise: str) -> bool:
+    """The model's own rules are asked, so that no advice is given that they would refuse."""
+    with suppress(ValueError):
+        return bool(Settings.of(**settings.arguments() | {"noise": noise}))
+    return False
 
 
 def _orders(
@@ -173,6 +185,8 @@ def _orders(
         refits = state.family.share_below is None and place < _MOST_REFITTED
         if refits and (alone or effect.df > _ABSORBING):
             rho = _fitted_rho(batch.numbers[key], residuals + effect.means(batch), weights, rows)
+        if state.family.reweighted and rho is not None and rho < 0:
+            rho = None  # a rough curve makes its own working residuals alternate
         as_given = alone or (np.diff(rows) == 1).all()
         orders[key] = Order(
             names[key],

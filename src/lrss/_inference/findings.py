@@ -61,14 +61,16 @@ class Residuals(NamedTuple):
     columns: dict[str, tuple[Axis, Floats]]
     orders: list[Order]
     counts: bool = False  # y is whole and not negative
-    additive: bool = True  # the model may have any kind of noise
+    accepted: tuple[str, ...] = ("uneven", "robust", "ar1")  # kinds of noise that it may have
     noise: tuple[str, ...] = ()  # what it has already
     factors: dict[str, Any] = {}  # noqa: RUF012 - the codes of columns of levels
     joined: tuple[set[str], ...] | None = None  # columns that share a term; None if all do
     variance: Variance | None = None
     zeros: Zeros | None = None
     share: float | None = None  # of y below the fit, if that is a quantile
-    two_valued: bool = False  # y is only 0 and 1, and the noise is taken as Gaussian
+    two_valued: bool = False  # y is only 0 and 1, so its mean settles its spread and its tails
+    additive: bool = True  # the noise is added to the mean
+    absorbed: bool = False  # nearly every row has a level of its own, which takes its noise
 
 
 class Finding(NamedTuple):
@@ -78,11 +80,15 @@ class Finding(NamedTuple):
 
 
 def findings(residuals: Residuals) -> list[Finding]:
+    if residuals.absorbed:
+        return [Finding("residuals", "not judged, as nearly every row has a level of its own")]
     joint, share = _interaction(residuals)
-    if residuals.two_valued:
+    if residuals.two_valued and residuals.additive:
         found = [Finding("family", "y is only 0 and 1", 'GAM(family="binomial")')]
     elif residuals.share is not None:
         found = [_calibration(residuals, residuals.share)]
+    elif residuals.two_valued:
+        found = [Finding("spread, tails", "not judged, as y is only 0 and 1")]
     elif share > _MASKING:
         found = [Finding("spread, tails", "not judged while a term is missing")]
     else:
@@ -140,7 +146,7 @@ def _spread(residuals: Residuals, name: str, groups: list[Any], evidence: float)
     ratio = max(deviations) / min(deviations)
     if evidence < _BEYOND_CHANCE or ratio < _UNEVEN:
         return Finding("spread", "even")
-    if not residuals.additive:
+    if "uneven" not in residuals.accepted:
         advice = "another family, or a term for what is missing"
     elif "uneven" in residuals.noise:
         advice = "stating the terms of lrss.noise.Uneven"
@@ -171,7 +177,7 @@ def _tails(residuals: Residuals, groups: list[Any], evidence: float) -> Finding:
     rare = 2 * n * stdtr(0.37 * n / len(groups), -largest / (1 + 0.2 * (len(groups) > 1))) < _RARE
     if not many and not rare and largest < 2 * limit:
         return Finding("tails", f"normal: {text}")
-    plain = residuals.additive and "robust" not in residuals.noise
+    plain = "robust" in residuals.accepted and "robust" not in residuals.noise
     advice = _with(residuals, "robust") if plain else "looking at those rows, or another family"
     count, wild = max(count, 1), scores[abs(scores) > min(limit, largest / 1.01)]
     if plain and abs(np.sign(wild).mean()) > 0.5 and count > 3:
@@ -207,7 +213,7 @@ def _correlation(residuals: Residuals) -> Finding:
         return Finding("autocorrelation", f"none to speak of: {text}")
     if abs(rho) < (_BEYOND_CHANCE + 0.5) / len(residuals.scores) ** 0.5:
         return Finding("autocorrelation", f"{_UNSURE}: {text}")
-    plain = residuals.share is None and "ar1" not in residuals.noise
+    plain = "ar1" in residuals.accepted and "ar1" not in residuals.noise
     advice = (
         _with(residuals, "ar1", order.argument) if plain else "a Smooth of time, or a Random term"
     )
