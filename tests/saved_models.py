@@ -123,6 +123,10 @@ def additive_examples():
         "gam-link": GAM([Smooth(a), Smooth(b)], family="poisson", link="sqrt", select=True),
         "gam-series": GAM([Smooth(a)], family="poisson", noise=AR1(time="step")),
         "gam-margins": GAM([Interaction(a, "kind", rank=4), Interaction("kind", "step", rank=3)]),
+        "gam-codings": GAM(
+            "~ 0 + poly(step, 2) + s(`$a$`, by=ordered(kind), k=4) + s(who, bs='cc')",
+            knots={"who": (0, 9)},
+        ),
         "gam-found": GAM([Smooth(a), Smooth(b)], interactions=1),
     }
     by_levels = {
@@ -167,6 +171,8 @@ def answers(model, at):
         return np.vstack([model.predict(table()[0]) == "yes", answers(model.model_, at)])
     if isinstance(model, GAM | ByGroup):
         columns = table()[0]
+        if getattr(model, "extrapolation", None) == "trend":  # some rows go past the data
+            columns = columns | {"$a$": 1.3 * columns["$a$"]}
         rows = (columns,) if isinstance(model, GAM) else (columns["when"], columns["kind"])
         kind = (
             "confidence" if isinstance(getattr(model, "family", None), Quantile) else "prediction"

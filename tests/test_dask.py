@@ -173,9 +173,8 @@ def test_a_gam_is_the_one_fitted_in_memory(family, noise, shape):
         assert lrss.dask.fit(model, lazy, lazy["y"], lazy["w"], 0.1) is model
     whole.fit(table, table["y"], table["w"], 0.1)
     table = table.dropna()
-    assert rms(model(table, link=True) - whole(table, link=True)) < 0.1 * rms(
-        whole.standard_error(table, link=True)
-    )
+    apart = model(table, link=True, offset=0.1) - whole(table, link=True, offset=0.1)
+    assert rms(apart) < 0.1 * rms(whole.standard_error(table, link=True))
 
 
 def test_a_gam_on_arrays_with_chosen_terms():

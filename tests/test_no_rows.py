@@ -90,7 +90,7 @@ TERMS = [
     "s(a, by = g) + s(b, by = c) + g",
     "s(a, bs = 'cc') + offset(o)",
     "s(a, g, bs = 'fs') + s(h, b, bs = 're')",
-    "a * b + a:g + g:h",
+    "a * b + a:g + g / h",
 ]
 SETTINGS = [
     *(("y", {"noise": noise}) for noise in ("uneven", "robust", AR1("t"), AR1("t", "g"))),

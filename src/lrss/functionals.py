@@ -180,12 +180,18 @@ class Weighted(_rows.Functional):
     def __init__(self, points: _ArrayLike, weights: _ArrayLike) -> None:
         points, weights = _deferred.computed(points, weights)
         self._places = _arrays.as_array(points, "points", dates=True).copy()
+        self._names = _frames.column_names(points)
         self._weights = _arrays.as_numbers(weights, "weights").astype(float)
         self._scalar = self._places.ndim == self._weights.ndim == 1
         self._layout(None)
 
     def __len__(self) -> int:
         return self._layout(None)[0]
+
+    def _matched(self, names: _frames.Names) -> _rows.Functional:
+        if names is None or len(names) == 1:  # a frame's columns are then points, not coordinates
+            return self
+        return Value._matched(self, names)  # type: ignore[arg-type]
 
     def _layout(self, dimension: int | None) -> tuple[int, int, int]:
         """(n, q, d). Two axes of points are (n, q) where that fits, and else (q, d)."""

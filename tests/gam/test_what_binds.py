@@ -1,4 +1,4 @@
-"""What the user states holds in every call: offsets and trials. Impossible requests fail at once."""
+"""What the user states holds in every call: offsets and trials."""
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,8 @@ from helpers import close
 from scipy.special import expit
 
 from lrss import GAM, ByResponse
+from lrss._gam.solve import work
+from lrss.terms import Smooth
 
 GENERATOR = np.random.default_rng(0)
 X, YEARS = {"x": GENERATOR.random(500)}, np.log(GENERATOR.uniform(100, 1000, 500))
@@ -63,3 +65,19 @@ def test_a_new_y_has_the_trials_of_its_row(left):
     close((draws.std(axis=0) * np.sqrt(n)).mean(), 0.48, 0.03)
     with pytest.raises(ValueError, match="needs its trials"):
         model.interval(X, kind="prediction")
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "cause"),
+    [
+        (GAM(), (200, 4000), "X has too many columns"),
+        (GAM([Smooth(k) for k in range(800)]), (200, 800), "terms has too many columns"),
+        (GAM([Smooth(0, df=1e6)]), (40_000, 1), "df is 1e"),
+        (GAM(tol=1e-300), (200, 1), "tol is"),
+    ],
+)
+def test_the_impossible_is_refused_before_any_sum(model, shape, cause):
+    table = GENERATOR.random(shape)
+    with work.counted() as counts, pytest.raises(ValueError, match=cause):
+        model.fit(table, table[:, 0])
+    assert not counts

@@ -1,86 +1,32 @@
 """Columns that are worked out from others, such as log(x).
 
 A *recipe* is plain data: ("column", its place), ("constant", a number or text), or an operation
-with the recipes of its arguments.
+with the recipes of its arguments. `functions` makes them from R's notation.
 """
 
-import math
 from collections.abc import Callable, Iterator
-from difflib import get_close_matches
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from .._errors import listed
-from .labels import Labels, combined
-from .syntax import Mistake, Node, parse
+from .labels import Known, Labels, combined
 
 Recipe = tuple[Any, ...]
 
 FUNCTIONS: dict[str, Any] = {
     name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
-} | {name: getattr(np, name) for name in ("sin", "cos", "tan", "floor")}
-FUNCTIONS |= {"ceiling": np.ceil}
+} | {name: getattr(np, name) for name in ("sin", "cos", "tan", "tanh", "floor", "trunc", "round")}
+FUNCTIONS |= {"ceiling": np.ceil, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
 OPERATORS: dict[str, Any] = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
 OPERATORS |= {"^": np.power, "%%": np.mod, "%/%": np.floor_divide}
 OPERATORS |= {"pmin": np.minimum, "pmax": np.maximum}
-_TESTS: dict[str, Any] = {
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-}
-_TESTS |= {"==": np.equal, "!=": np.not_equal, "&": np.logical_and, "|": np.logical_or}
-OPERATORS |= _TESTS
-_CONSTANTS = {"pi": math.pi, "TRUE": 1.0, "FALSE": 0.0, "T": 1.0, "F": 0.0}
-_AS_LABELS, _AS_THEY_ARE = ("factor", "as.factor"), ("I", "as.numeric")
-
-
-def recipe_of(node: Node, labels: tuple[Any, ...]) -> Recipe:
-    """For a table with these columns. Labels that are crossed, as in g:h, make a "cross"."""
-    kind, value = node.kind, node.value
-    if kind == "name" and value in labels:
-        return "column", labels.index(value)
-    if kind in ("number", "text") or (kind == "name" and value in _CONSTANTS):
-        return "constant", _CONSTANTS[value] if kind == "name" else value
-    if kind == "name":
-        near = get_close_matches(value, [each for each in labels if isinstance(each, str)], 1, 0.5)
-        advice = f"did you mean {near[0]!r}?" if near else f"use one of {listed(labels)}."
-        raise Mistake.at(node, f"X has no column {value!r}; {advice}")
-    parts = [recipe_of(each, labels) for each in node.arguments]
-    if kind == ":" or (value == "interaction" and parts[1:] and not node.keywords):
-        return "cross", *(x for part in parts for x in (part[1:] if part[0] == "cross" else [part]))
-    if kind != "call":
-        if len(parts) == 1:
-            return "==" if kind == "!" else kind, ("constant", 0.0), parts[0]
-        return reduce(lambda left, right: (kind, left, right), parts)
-    parts += [recipe_of(each, labels) for name, each in node.keywords if name == "base"]
-    if len(parts) == len(node.arguments) + len(node.keywords) == 2:
-        if value == "log":
-            return "/", ("log", parts[0]), ("log", parts[1])
-        if value in OPERATORS:
-            return value, *parts
-    if value not in (*FUNCTIONS, *_AS_LABELS, *_AS_THEY_ARE, "pmin", "pmax"):
-        if value == "poly":
-            raise Mistake.at(node, "poly() must stand alone; use s(x, by=), or I(x^2).")
-        known = ", ".join([*FUNCTIONS, "pmin", "pmax", "factor", "I"])
-        raise Mistake.at(node, f"{value}() is not supported; make it a column, or use {known}.")
-    if len(parts) != 1 or node.keywords or value in OPERATORS:
-        raise Mistake.at(node, f"{value}() takes {'two' if value in OPERATORS else 'one'} column.")
-    if value in _AS_THEY_ARE:
-        return parts[0] if value == "I" else ("+", ("constant", 0.0), parts[0])
-    return "factor" if value in _AS_LABELS else value, parts[0]
-
-
-def recipe_in(label: Any, labels: tuple[Any, ...]) -> Recipe | None:
-    """For a label that names no column, if it is an expression in some."""
-    try:
-        nodes = parse(label) if isinstance(label, str) else []
-        found = recipe_of(nodes[0], labels) if len(nodes) == 1 and nodes[0] else None
-    except (Mistake, RecursionError):
-        return None
-    return found if found and any(True for _ in sources(found)) else None
+TESTS: dict[str, Any] = {"<": np.less, "<=": np.less_equal, ">": np.greater, "==": np.equal}
+TESTS |= {">=": np.greater_equal, "!=": np.not_equal, "&": np.logical_and, "|": np.logical_or}
+OPERATORS |= TESTS
+# These take a column and then constants. "match" gives its place among them, from one, or a gap.
+# "factor" has them for its only levels, if there are any, and "relevel" for its first.
+_WITH_CONSTANTS = "match", "factor", "relevel"
+_ARGUMENTS = dict.fromkeys([*FUNCTIONS, "is.na"], 1) | dict.fromkeys(OPERATORS, 2) | {"ifelse": 3}
 
 
 def sources(recipe: Recipe) -> Iterator[int]:
@@ -98,13 +44,21 @@ def is_sound(recipe: Any, columns: int) -> bool:
         (value,) = parts
         known = type(value) is int and 0 <= value < columns
         return known if kind == "column" else type(value) in (float, str)
-    counts = dict.fromkeys([*FUNCTIONS, "factor"], 1) | dict.fromkeys(OPERATORS, 2)
-    fits = len(parts) > 1 if kind == "cross" else counts.get(kind) == len(parts)
+    if kind in _WITH_CONSTANTS:
+        fits = bool(parts) and all(part[0] == "constant" for part in parts[1:])
+    else:
+        fits = len(parts) > 1 if kind == "cross" else _ARGUMENTS.get(kind) == len(parts)
     return fits and all(is_sound(part, columns) for part in parts)
 
 
+def is_test(recipe: Recipe) -> bool:
+    return recipe[0] in (*TESTS, "is.na")
+
+
 def gives_labels(recipe: Recipe) -> bool:
-    return recipe[0] in ("factor", "cross", *_TESTS)
+    if recipe[0] == "ifelse":
+        return any(map(gives_labels, recipe[2:]))
+    return recipe[0] in ("factor", "relevel", "cross") or is_test(recipe) or _is_text(recipe)
 
 
 class Evaluator:
@@ -117,18 +71,37 @@ class Evaluator:
         kind, *parts = recipe
         if kind == "column":
             return self._labels(parts[0])
-        if kind in ("factor", "cross"):
-            found = list(map(self.labels, parts))
-            return found[0] if kind == "factor" else combined(found)
+        if kind == "constant":
+            return Labels(np.zeros(1, np.intc), (parts[0],))
+        if kind == "cross":
+            return combined(list(map(self.labels, parts)))
+        if kind in ("factor", "relevel"):
+            found = self.labels(parts[0])
+            if not parts[1:]:
+                return found
+            known, stated = Known(found.levels, any_case=False), [each[1] for each in parts[1:]]
+            first = [x if (k := known.place(x)) is None else found.levels[k] for x in stated]
+            levels = tuple(dict.fromkeys([*first, *found.levels * (kind == "relevel")]))
+            return found._replace(codes=found.recoded(levels, -1), levels=levels, declared=True)
+        if kind == "ifelse" and gives_labels(recipe):
+            test, (yes, no) = self.numbers(parts[0]), map(self.labels, parts[1:])
+            levels = tuple(sorted({*yes.levels, *no.levels}, key=str))
+            codes = np.where(test != 0, yes.recoded(levels, -1), no.recoded(levels, -1))
+            return Labels(np.where(test == test, codes, -1).astype(np.intc), levels)
         values = self.numbers(recipe)
-        levels = np.unique(values[values == values])
-        codes = np.where(values == values, np.searchsorted(levels, values), -1).astype(np.intc)
-        return Labels(codes, tuple((levels > 0 if kind in _TESTS else levels).tolist()))
+        distinct = np.unique(values[values == values])
+        codes = np.where(values == values, np.searchsorted(distinct, values), -1).astype(np.intc)
+        return Labels(codes, tuple((distinct > 0 if is_test(recipe) else distinct).tolist()))
 
     def numbers(self, recipe: Recipe) -> Any:
         kind, *parts = recipe
-        if kind in ("column", "factor"):
+        if kind in ("column", "factor", "relevel"):
             return self._numbers(parts[0]) if kind == "column" else self.numbers(parts[0])
+        if kind == "match":
+            codes = self.labels(parts[0]).recoded([each[1] for each in parts[1:]], -1)
+            return np.where(codes < 0, np.nan, codes + 1.0)
+        if kind == "is.na":
+            return 1.0 * (self.labels(parts[0]).codes < 0)
         texts = [part[1] for part in parts if kind != "constant" and _is_text(part)]
         if kind in ("==", "!=") and len(texts) == 1:
             found = self.labels(next(part for part in parts if not _is_text(part)))
@@ -139,9 +112,13 @@ class Evaluator:
         if kind == "constant":
             return np.float64(parts[0])
         values = list(map(self.numbers, parts))
+        if kind == "ifelse":
+            return np.where(np.isnan(values[0]), np.nan, np.where(values[0] != 0, *values[1:]))
         with np.errstate(all="ignore"):
-            found = (FUNCTIONS | OPERATORS)[kind](*values)
-            return np.where(reduce(np.logical_or, map(np.isnan, values)), np.nan, found)
+            found = (FUNCTIONS.get(kind) or OPERATORS[kind])(*values)
+        if kind == "^" or kind in TESTS:  # NumPy's others keep a gap by themselves
+            return np.where(np.isnan(values[0]) | np.isnan(values[1]), np.nan, found)
+        return found
 
 
 def _is_text(recipe: Recipe) -> bool:

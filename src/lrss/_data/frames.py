@@ -100,6 +100,12 @@ def zoned_series(series: Any) -> Zoned:
     return str(series.dtype.time_zone).upper() not in _UTC or None
 
 
+def is_ordered(column: Any) -> bool:
+    """Whether it is an ordered factor, of pandas or Arrow. A polars Enum serves as a plain one."""
+    native = column.to_native() if hasattr(column, "to_native") else column
+    return any(getattr(getattr(native, key, None), "ordered", False) for key in ("dtype", "type"))
+
+
 def is_label_type(series: Any) -> bool:
     import narwhals
 

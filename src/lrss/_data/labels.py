@@ -45,6 +45,12 @@ class Labels(NamedTuple):
         found = map(known.place, self.levels)
         return np.array([*(unseen if k is None else k for k in found), -1], np.intc)[self.codes]
 
+    def joined(self, other: "Labels") -> "Labels":
+        """With the levels of another block of the column. A declared first level stays first."""
+        levels = in_order(dict.fromkeys(self.levels + other.levels))
+        first = self.levels[:1] if self.declared and self.levels[:1] == other.levels[:1] else ()
+        return self._replace(levels=tuple(dict.fromkeys(first + levels)), declared=bool(first))
+
     def merged(self) -> "Labels":
         """With one level for all the spellings of each."""
         if _are_tidy(self.levels):

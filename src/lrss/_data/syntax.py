@@ -1,25 +1,31 @@
-"""R's notation as a tree. Python's parser reads it, once its names and operators are respelt.
+"""R's notation as a tree, read by precedence climbing.
 
 Nothing is ever evaluated but by `expressions`, which knows only arithmetic.
 """
 
-import ast
 import re
 from typing import Any, NamedTuple
 
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?L?(?![\w.]))
-    |(?P<quoted>`[^`]+`)|(?P<name>(?:[^\W\d]|\.)[\w.]*)|(?P<text>"[^"]*"|'[^']*')
-    |(?P<sign>\*\*|[<>=!]=|&&?|\|\|?|%\w*%|[-+*/^:~(),=<>!])|(?P<comment>\#.*)|(?P<other>\S))""",
+    |(?P<quoted>`[^`]+`)|(?P<package>[A-Za-z][\w.]*:::?)|(?P<name>(?:[^\W\d]|\.)[\w.]*)
+    |(?P<text>"[^"]*"|'[^']*')|(?P<sign>\*\*|[<>=!]=|&&?|\|\|?|%[\w/]*%|[-+*/^:~(),=<>!$\[\]])
+    |(?P<comment>\#.*)|(?P<other>\S))""",
     re.VERBOSE,
 )
-_RESPELT = {"^": "**", ":": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
-_RESPELT |= {"%%": "%", "%/%": "//"}
+_RESPELT = {"**": "^", "&&": "&"}
+# R's operators, from the loosest. "not" and "sign" stand for a ! and a + or - before an operand.
+_LEVELS = "| ||", "&", "not", "< <= > >= == !=", "+ -", "* /", "%% %/% %in%", ":", "sign", "^"
+_BINDING = {sign: level for level, signs in enumerate(_LEVELS) for sign in signs.split()}
+_CLOSING = {"(": ")", "[": "]"}
 _LONGEST = 50_000  # characters
 
 
 class Node(NamedTuple):
-    """`kind` is "name", "number", "text", "call", or an operator. It spans start to stop."""
+    """`kind` is "name", "number", "text", "call", or an operator. It spans start to stop.
+
+    An index, x[, 1], has the kind "[", and arguments that start with x.
+    """
 
     kind: str
     value: Any
@@ -27,6 +33,51 @@ class Node(NamedTuple):
     stop: int
     arguments: tuple["Node", ...] = ()
     keywords: tuple[tuple[str, "Node"], ...] = ()
+
+    def calls(self, *functions: str) -> bool:
+        return self.kind == "call" and self.value in functions
+
+    def matched(self, *names: str) -> dict[str, "Node"]:
+        """A call's arguments by the names of its parameters, which R lets one cut short."""
+        found = {}
+        for given, value in self.keywords:
+            fitting = [given] if given in names else [x for x in names if x.startswith(given)]
+            if len(fitting) != 1 or fitting[0] in found:
+                raise Mistake.at(value, f"{given}= is not supported in {self.value}(); drop it.")
+            found[fitting[0]] = value
+        left = [name for name in names if name not in found]
+        if len(self.arguments) > len(left) or not (self.arguments or names[0] in found):
+            raise Mistake.at(self, f"{self.value}() takes {', '.join(names)}.")
+        return found | dict(zip(left, self.arguments, strict=False))
+
+    def constants(self) -> list[Any]:
+        """Of a value, or of several in c(), rep() or a range. NA is None."""
+        words = {"TRUE": True, "T": True, "True": True, "FALSE": False, "F": False, "False": False}
+        if self.kind in ("number", "text"):
+            return [self.value]
+        if self.kind == "name" and self.value in (*words, "NA"):
+            return [words.get(self.value)]
+        parts = [each.constants() for each in self.arguments]
+        if self.calls("c") and parts and not self.keywords:
+            return [value for part in parts for value in part]
+        whole = [int(x) for part in parts for x in part if type(x) is float and abs(x) < _LONGEST]
+        if self.kind == "-" and len(parts) == 1 and {*map(type, parts[0])} == {float}:
+            return [-x for x in parts[0]]
+        if self.kind == ":" and [[x] for x in whole] == parts:
+            return [float(x) for x in range(whole[0], whole[1] + 1)] or [None]
+        if self.calls("rep") and len(parts) == 2 and parts[1] in ([2], [3]):
+            return parts[0] * whole[-1]
+        raise Mistake.at(
+            self, "a formula knows no variables but X's columns; write the value here."
+        )
+
+    def constant(self, *kinds: type) -> Any:
+        """One value, of one of these types."""
+        value, *more = self.constants()
+        if more or type(value) not in kinds or value in (float("inf"), -float("inf")):
+            names = {bool: "TRUE or FALSE", float: "one number", str: "one text"}
+            raise Mistake.at(self, f"give {' or '.join(names[kind] for kind in kinds)} here.")
+        return value
 
 
 class Mistake(ValueError):
@@ -47,109 +98,117 @@ class Mistake(ValueError):
         return ValueError(f"In the formula: {cause}\n    {line}\n    {marks}")
 
 
-class _Token(NamedTuple):
-    kind: str
-    text: str
-    start: int
-    stop: int
-
-
 def parse(text: str) -> list[Node | None]:
     """The parts between any tildes. An empty one is None."""
     if len(text) > _LONGEST:
         raise Mistake(0, 1, "it is too long; use a list of terms.")
-    parts: list[list[_Token]] = [[]]
+    parts: list[list[Node]] = [[]]
     for found in _TOKEN.finditer(text):
         kind = found.lastgroup or ""
-        token = _Token(kind, found[kind], *found.span(kind))
-        if kind == "other" or (token.text[0] == "%" and token.text not in _RESPELT):
-            advice = "; name the column alone" * (token.text in "$[")
-            raise Mistake(token.start, token.stop, f"{token.text} is not understood{advice}.")
-        if token.text == "~":
+        word = _RESPELT.get(found[kind], found[kind])
+        token = Node(word if kind == "sign" else kind, word, *found.span(kind))
+        if kind == "other" or (word[0] == "%" and word not in _BINDING):
+            raise Mistake.at(token, f"{word} is not understood.")
+        if token.kind == "~":
             parts.append([])
-        elif kind != "comment":
+        elif kind not in ("comment", "package"):
             parts[-1].append(token)
-    return [_Reader(tokens).whole() if tokens else None for tokens in parts]
+    frames = set[str]()
+    try:
+        return [_Reader(tokens, frames).whole() if tokens else None for tokens in parts]
+    except RecursionError:
+        raise Mistake(0, 1, "it is nested too deeply; use a list of terms.") from None
 
 
 class _Reader:
-    """Token k is respelt on line k, so that a line's number finds it again."""
+    """Tokens are nodes too. `frames` gathers the names before any $."""
 
-    def __init__(self, tokens: list[_Token]) -> None:
-        self._tokens = tokens
+    def __init__(self, tokens: list[Node], frames: set[str]) -> None:
+        self._tokens, self._frames, self._place = tokens, frames, 0
 
     def whole(self) -> Node:
-        depth, opened = 0, list[_Token]()
+        opened = list[Node]()
         for token in self._tokens:
-            depth += (token.text == "(") - (token.text == ")")
-            opened = [*opened, token][:depth] if depth >= 0 else []
-            if depth < 0:
-                raise Mistake(token.start, token.stop, "this bracket was never opened.")
+            if token.kind in _CLOSING:
+                opened.append(token)
+            elif token.kind in ")]" and not (opened and _CLOSING[opened.pop().kind] == token.kind):
+                raise Mistake.at(token, "this bracket was never opened.")
         if opened:
-            raise Mistake(opened[-1].start, opened[-1].stop, "this bracket is never closed.")
-        lines = [
-            _RESPELT.get(token.text, token.text) if token.kind == "sign" else f"n{k}"
-            for k, token in enumerate(self._tokens)
-        ]
-        try:
-            return self._node(ast.parse("(" + "\n".join(lines) + ")", mode="eval").body)
-        except SyntaxError as error:
-            line = error.end_lineno if "comma" in error.msg else error.lineno
-            token = self._tokens[min(line or 1, len(lines)) - 1]
-            raise Mistake(
-                token.start, token.stop, "something is missing or misplaced here."
-            ) from None
-        except (RecursionError, MemoryError):
-            raise Mistake(0, 1, "it is nested too deeply; use a list of terms.") from None
-
-    def _node(self, found: Any) -> Node:
-        first, last = (self._tokens[line - 1] for line in (found.lineno, found.end_lineno))
-        span = first.start, last.stop
-        if isinstance(found, ast.Name):
-            if first.kind == "number":
-                return Node("number", float(first.text.removesuffix("L")), *span)
-            if first.kind == "name":
-                return Node("name", first.text, *span)
-            return Node("text" if first.kind == "text" else "name", first.text[1:-1], *span)
-        if (
-            isinstance(found, ast.Call)
-            and first.kind == "name"
-            and isinstance(found.func, ast.Name)
-        ):
-            if any(each.arg is None for each in found.keywords):
-                raise Mistake(*span, "something is missing or misplaced here.")
-            named = ((self._tokens[k.lineno - 1].text, self._node(k.value)) for k in found.keywords)
-            return Node("call", first.text, *span, tuple(map(self._node, found.args)), tuple(named))
-        if isinstance(found, ast.UnaryOp):
-            return Node(first.text, None, *span, (self._node(found.operand),))
-        if isinstance(found, ast.BinOp):
-            return self._chain(found)
-        if isinstance(found, ast.BoolOp):
-            kind = "&" if isinstance(found.op, ast.And) else "|"
-            return Node(kind, None, *span, tuple(map(self._node, found.values)))
-        if isinstance(found, ast.Compare) and len(found.ops) == 1:
-            sides = self._node(found.left), self._node(found.comparators[0])
-            return Node(self._sign_after(found.left), None, *span, sides)
-        raise Mistake(*span, "this is not understood.")
-
-    def _chain(self, found: Any) -> Node:
-        """Without recursion down the left, as a formula may add up hundreds of terms."""
-        pending = list[Any]()
-        while isinstance(found, ast.BinOp):
-            pending.append(found)
-            found = found.left
-        node = self._node(found)
-        for each in reversed(pending):
-            span = self._tokens[each.lineno - 1].start, self._tokens[each.end_lineno - 1].stop
-            sign, right = self._sign_after(each.left), self._node(each.right)
-            bare = self._tokens[each.left.end_lineno].text != ")"
-            if sign[0] == "%" and node.kind in ("*", "/") and bare:  # in R it binds tighter
-                (left, inner), outer = node.arguments, node.kind
-                node, right = left, Node(sign, None, inner.start, span[1], (inner, right))
-                sign = outer
-            node = Node(sign, None, *span, (node, right))
+            raise Mistake.at(opened[-1], "this bracket is never closed.")
+        node = self._expression(0)
+        if self._ahead():
+            self._take()
         return node
 
-    def _sign_after(self, left: Any) -> str:
-        sign = next(each.text for each in self._tokens[left.end_lineno :] if each.text != ")")
-        return "^" if sign == "**" else sign
+    def _ahead(self, steps: int = 0) -> str:
+        """The kind of a token that is yet to be taken, or nothing at the end."""
+        place = self._place + steps
+        return self._tokens[place].kind if place < len(self._tokens) else ""
+
+    def _take(self, *kinds: str) -> Node:
+        token = self._tokens[min(self._place, len(self._tokens) - 1)]
+        if self._ahead() not in kinds:
+            raise Mistake.at(token, "something is missing or misplaced here.")
+        self._place += 1
+        return token
+
+    def _since(self, start: int, kind: str, *parts: Node, value: Any = None) -> Node:
+        """A node that ends with the last token taken."""
+        return Node(kind, value, start, self._tokens[self._place - 1].stop, parts)
+
+    def _expression(self, loosest: int) -> Node:
+        """As much as operators of at least this level bind."""
+        first = self._take("number", "name", "quoted", "text", "(", "+", "-", "!")
+        node = self._operand(first)
+        while _BINDING.get(sign := self._ahead(), -1) >= loosest:
+            self._take(sign)
+            right = self._expression(_BINDING[sign] + (sign != "^"))
+            node = self._since(first.start, sign, node, right)
+        return node
+
+    def _operand(self, first: Node) -> Node:
+        if first.kind in "+-!":
+            operand = self._expression(_BINDING["not" if first.kind == "!" else "sign"])
+            return self._since(first.start, first.kind, operand)
+        if first.kind == "(":
+            node = self._expression(0)
+            self._take(")")
+        elif first.kind == "name" and self._ahead() == "(":
+            node = self._bracketed(first.start, "call", first.value)
+        else:
+            node = _leaf(first)
+        while self._ahead() in ("$", "["):
+            if self._ahead() == "[":
+                node = self._bracketed(first.start, "[", None, node)
+                continue
+            self._take("$")
+            self._frames.add(node.value)
+            if node.kind != "name" or len(self._frames) > 1:
+                raise Mistake.at(node, "a formula reads one table, X; name the column alone.")
+            node = _leaf(self._take("name", "quoted"))._replace(start=first.start)
+        return node
+
+    def _bracketed(self, start: int, kind: str, value: Any, *given: Node) -> Node:
+        """A call's or an index's arguments. An empty one is left out."""
+        closing, parts, named = _CLOSING[self._take("(", "[").kind], [*given], []
+        while self._ahead() != closing:
+            if self._ahead(1) == "=":
+                name = _leaf(self._take("name", "quoted", "text")).value
+                self._take("=")
+                named.append((name, self._expression(0)))
+            elif self._ahead() == "[":  # the second bracket of x[[1]]
+                parts.append(self._bracketed(start, "[", None))
+            elif self._ahead() != ",":
+                parts.append(self._expression(0))
+            if self._ahead() != closing:
+                self._take(",")
+        self._take(closing)
+        return self._since(start, kind, *parts, value=value)._replace(keywords=tuple(named))
+
+
+def _leaf(token: Node) -> Node:
+    if token.kind == "number":
+        return token._replace(value=float(token.value.removesuffix("L")))
+    if token.kind == "name":
+        return token
+    return token._replace(kind="text" if token.kind == "text" else "name", value=token.value[1:-1])

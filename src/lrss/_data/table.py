@@ -1,6 +1,6 @@
 """A table of named columns, each read on demand as numbers, times or labels."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from . import frames
 from .arrays import as_array, refuse_sparse, unwrap
 from .deferred import computed, is_lazy
-from .expressions import Evaluator, Recipe, gives_labels
+from .expressions import Evaluator, Recipe, gives_labels, is_test
 from .labels import Labels, as_labels, combined
 from .notation import notation_of, values_in
 from .records import Records, drained, records_of, restored
@@ -45,6 +45,9 @@ class Table:
         self._read: dict[tuple[Any, bool], Any] = {}
         self._kinds: dict[int, str] = {}
         self.derived: list[tuple[Hashable, Recipe]] = []  # further columns, after those given
+        # What `functions` has made of labels that are expressions, and has learnt for them.
+        self.recipes: dict[Hashable, Recipe] = {}
+        self.tallies: dict[Recipe, Any] = {}
         self._columns = self._split(value)
         self.single = records.single if records else self.single
         if not self._columns:
@@ -109,9 +112,10 @@ class Table:
     def alone(self, index: int, name: Hashable) -> "Table":
         """One column, as a table. A test's outcomes count as 0 and 1."""
         recipe = self._recipe(index)
-        if recipe and recipe[0] == "factor" and recipe[1][0] == "column":
-            found = self.alone(recipe[1][1], name)
-            found._kinds[0] = "labels"  # noqa: SLF001
+        if recipe and gives_labels(recipe) and not is_test(recipe):
+            labels = self.categories(index)
+            found = Table({name: np.fromiter([*labels.levels, None], object)[labels.codes]}, "y")
+            found._kinds[0], found._read[(0,), True] = "labels", labels
             return found
         return Table({name: self.numbers(index) if recipe else self._columns[index]}, "y")
 
@@ -125,7 +129,11 @@ class Table:
     def _recipe(self, index: int) -> Recipe | None:
         return self.derived[index - len(self.labels)][1] if index >= len(self.labels) else None
 
-    def _evaluator(self) -> Evaluator:
+    def fold(self, task: Callable[["Table"], Any], merge: Callable[[Any, Any], Any]) -> Any:
+        """A task's result on all the rows. `DaskReader` puts its own in this one's place."""
+        return task(self)
+
+    def evaluator(self) -> Evaluator:
         def numbers(index: int) -> Any:
             if (values := self.values(index)).dtype.kind in "Mm":
                 raise ValueError(
@@ -182,7 +190,7 @@ class Table:
     def numbers(self, index: int, dates: bool = False) -> NDArray[Any]:
         """Numbers or times."""
         if (recipe := self._recipe(index)) and (index, False) not in self._read:
-            self._read[index, False] = self._evaluator().numbers(recipe)
+            self._read[index, False] = self.evaluator().numbers(recipe)
         if (index, False) not in self._read:
             array = as_array(self._columns[index], self.title(index), dates)
             if array.shape[1:] not in ((), (1,)):
@@ -194,7 +202,7 @@ class Table:
         """Of one column, or of the combinations of several."""
         if (key := ((index, *more), True)) not in self._read:
             if not more and (recipe := self._recipe(index)):
-                return self._read.setdefault(key, self._evaluator().labels(recipe))
+                return self._read.setdefault(key, self.evaluator().labels(recipe))
             self._read[key] = (
                 combined([self.categories(each) for each in key[0]])
                 if more

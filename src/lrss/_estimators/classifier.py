@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -38,7 +38,7 @@ class GAMClassifier(Estimator, own=True):
     ----------
     terms, tol, nan_policy, n_threads, offset, extrapolation, unseen, weighting
         As for `GAM`.
-    link, select, interactions
+    link, select, interactions, knots
         As for `GAM`.
 
     Examples
@@ -63,12 +63,13 @@ class GAMClassifier(Estimator, own=True):
         nan_policy: Literal["raise", "omit", "keep"] = "raise",
         n_threads: int | None = None,
         offset: Hashable = None,
-        extrapolation: Literal["linear", "constant"] = "linear",
+        extrapolation: Literal["trend", "linear", "constant"] = "trend",
         unseen: Literal["raise", "average"] = "raise",
         weighting: Literal["sampling"] | None = None,
         link: LinkName | None = None,
         select: bool = False,
         interactions: int | Literal["auto"] = 0,
+        knots: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         self.terms = terms
         self.tol = tol
@@ -81,6 +82,7 @@ class GAMClassifier(Estimator, own=True):
         self.link = link
         self.select = select
         self.interactions = interactions
+        self.knots = knots
 
     def fit(
         self, X: TableLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None

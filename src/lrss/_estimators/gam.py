@@ -3,7 +3,7 @@
 # Annotations stay as they are written, so that help() shows a short signature.
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from numpy.random import Generator
@@ -105,6 +105,9 @@ class GAM(Estimator, own=True):
         Whether each curve's line is penalized too, so that a term with no effect can vanish.
     interactions : int or "auto"
         The most pairs of columns to find and add. Only those that the evidence supports are added.
+    knots : dict, optional
+        The ends of a formula's cycles, by their columns, such as {"month": (0.5, 12.5)}. By
+        default they are the column's least and greatest values, as in mgcv.
 
     Examples
     --------
@@ -140,6 +143,7 @@ class GAM(Estimator, own=True):
         link: LinkName | None = None,
         select: bool = False,
         interactions: int | Literal["auto"] = 0,
+        knots: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         self.terms = terms
         self.family = family
@@ -155,6 +159,7 @@ class GAM(Estimator, own=True):
         self.link = link
         self.select = select
         self.interactions = interactions
+        self.knots = knots
 
     @reported
     def fit(

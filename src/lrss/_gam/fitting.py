@@ -5,6 +5,7 @@ from math import ceil
 
 import numpy as np
 
+from .._data.arrays import as_tol
 from .._errors import NoiseWarning
 from .families.base import Family
 from .families.serial import Serial
@@ -34,6 +35,7 @@ _OVERFLOW = (
 
 
 def fit_model(reader: Reader, settings: Settings) -> State:
+    as_tol(settings.tol)  # and not with the other settings, as an old file may have any
     intake, notes = Intake(reader, settings, settings.first_family()), Advice()
     state, data = _fit_terms(intake, reader, settings, notes)
     if not settings.interactions:
@@ -65,7 +67,7 @@ def _fit_terms(
         try:
             with np.errstate(all="ignore"):  # a trial step may overflow; the result is checked
                 state = _fit(data, reader, settings, family, notes)
-                state = state._replace(remarks=tuple(intake.stated.remarks))
+                state = state._replace(remarks=intake.stated.remarks)
         except np.linalg.LinAlgError:
             raise ValueError(_OVERFLOW) from None
         except Collinear as error:
@@ -88,9 +90,8 @@ def _fit(data: Data, reader: Reader, settings: Settings, family: Family, notes: 
     sampled = plain and bool(settings.sampled or data.copies) and census.is_weighted
     family = replace(family, sampled=sampled).prepared(data.source, census)
     layout = Layout.of(data.schema, census, data.terms)
-    task = Task(
-        layout, for_many_passes(data.source, census), null_link(census, family), settings.tol
-    )
+    shift = null_link(census, family) if data.schema.intercept else 0.0
+    task = Task(layout, for_many_passes(data.source, census), shift, settings.tol)
     if settings.noise.ar1 and family.reweighted:
         serial, series = in_series(task, settings.first_series(), time_of(data), data.group)
         assert isinstance(series, Serial)

@@ -14,11 +14,13 @@ from .._errors import listed
 from .._types import Floats
 from .families.base import Family
 from .formula.translation import Translated, translate
+from .model.design import MOST_COLUMNS
 from .rows.census import FOR_KNOTS, Census
 from .rows.reading import AS_GIVEN, CUBIC, LEVELS, OPEN_LEVELS, Columns, Given, Reader, Rules
 from .rows.schema import Schema, find_column
 from .rows.source import Batch, InMemory, Source
 from .settings import Settings
+from .solve.layout import FEWEST_CELLS
 from .terms import bind
 from .terms.base import Bound, Term
 from .terms.categorical import BoundCategorical, Categorical
@@ -28,6 +30,7 @@ from .terms.random import BoundRandom, Random
 from .terms.smooth import Smooth
 
 _MOST_FIXED_LEVELS = 30  # of a chosen Categorical; more are better shrunk together
+_CURVE = FEWEST_CELLS + 3  # B-splines, of which no curve has fewer
 _SORTED = 0.9  # the share of a column's steps that go one way, from which the rows follow it
 
 
@@ -61,13 +64,27 @@ class Intake:
         self._left_out: set[Hashable] = set()
         self._shrunk: set[Hashable] = set()
         self._ticked: set[Hashable] = set()  # of one value or a gap, which are read as labels
+        _refuse_too_many(reader.head.table, settings)
         self.chooses, self._found = settings.chooses_terms, list[Term]()
-        self.stated = Translated(settings.terms or (), settings.offset, [], [], [])
+        self.stated = Translated(settings.terms or (), settings.offset)
         if settings.formula:
-            self.stated = translate(settings.formula, self._columns, settings.offset)
+            self._translate({})
         offset = self.stated.offset
         if offset is not None and reader.head.offset is not None:
             raise ValueError(f"offset is given as the column {offset!r} and as values; drop one.")
+        if cycles := self.stated.unmeasured:  # only the rows that count give their ranges
+            data = self.read()
+            spreads = {
+                data.schema.label(k[0]): x for k, x in data.census.spreads.items() if not k[1:]
+            }
+            self._translate({x: (spreads[x].upper - spreads[x].lower).item() for x in cycles})
+
+    def _translate(self, ranges: dict[str, float]) -> None:
+        settings = self._settings
+        assert settings.formula
+        self.stated = translate(
+            settings.formula, self._columns, settings.offset, settings.knots, ranges
+        )
 
     def without(self, collinear: list[Bound], census: Census) -> tuple[Bound, str]:
         """Of chosen terms that explain each other: one that numbers the rows goes, or else the
@@ -163,7 +180,7 @@ class Intake:
             self.stated.offset,
         )
         columns.forget()
-        terms = bind(stated, columns, self._settings.select, self.stated.without_means)
+        terms = bind(stated, columns, self._settings.select, self.stated.codings)
         noise_terms = bind(uneven.terms, columns) if uneven and uneven.terms is not None else None
         time = columns.add((ar1.time,), CUBIC, ar1) if ar1 and ar1.time is not None else None
         group = (
@@ -182,7 +199,7 @@ class Intake:
             if variable.axis is None and not variable.levels:
                 raise _no_values(schema, key)
         return Data(
-            schema._replace(offset=offset),
+            schema._replace(offset=offset, intercept=self.stated.intercept),
             outcomes,
             None,  # type: ignore[arg-type]
             None,  # type: ignore[arg-type]
@@ -214,7 +231,7 @@ class Intake:
 
     def _doubts(self, data: Data) -> Iterator[str]:
         schema, columns = data.schema, self._columns
-        yield from columns.doubts + self.stated.doubts
+        yield from columns.doubts
         for key, variable in enumerate(schema.variables):
             if twins := near_twins(variable.levels):
                 yield (
@@ -222,8 +239,10 @@ class Intake:
                     f"{listed(tuple(twins))}. They are fitted apart; if they mean the same, spell "
                     "them alike."
                 )
-        for bound in data.terms:
-            yield from bound.doubts([b for b in data.terms if b is not bound], columns, data.census)
+        for k, bound in enumerate(data.terms):
+            yield from bound.doubts(data.terms[:k] + data.terms[k + 1 :], columns, data.census)
+        if self._settings.noise.ar1 and self._settings.formula:
+            _require_time(data)
         if (
             self._settings.noise.ar1
             and time_of(data) is None
@@ -233,6 +252,23 @@ class Intake:
                 "AR1 takes the order of the rows for time, but no column is sorted, so that order "
                 "may mean nothing; name the column of time with lrss.noise.AR1(time=...)."
             )
+
+
+def _refuse_too_many(table: Table, settings: Settings) -> None:
+    """Before any work for each term. Only the first rows are read, to tell curves from lines."""
+    if settings.terms is not None:
+        needs = [_CURVE if isinstance(term, Smooth) else 1 for term in settings.terms]
+    elif settings.chooses_terms and len(table.labels) * _CURVE > MOST_COLUMNS:
+        numbers = (j for j in range(len(table.labels)) if not table.holds_labels(j))
+        needs = [_CURVE * (len(np.unique(table.numbers(j)[:_CURVE])) > 3) for j in numbers]
+    else:
+        return
+    if sum(needs) > MOST_COLUMNS:
+        raise ValueError(
+            f"The model is too large: {'X' if settings.chooses_terms else 'terms'} has too many "
+            f"columns, as their terms need at least {sum(needs):,} basis functions, and the limit "
+            f"is {MOST_COLUMNS:,}. Pass fewer columns, or state Linear terms for most."
+        )
 
 
 def _sources(table: Table, label: Hashable) -> tuple[Hashable, ...]:
@@ -262,6 +298,25 @@ def time_of(data: Data) -> int | None:
         if data.time is None and len(data.schema.columns(smoothed)) == 1
         else data.time
     )
+
+
+def _require_time(data: Data) -> None:
+    """In R the noise follows the rows, and here a lone smoothed column. Those must agree."""
+    if (
+        data.time is None
+        and (key := time_of(data)) is not None
+        and isinstance(data.source, InMemory)
+    ):
+        batch = data.source.whole()
+        groups = np.zeros(batch.rows) if data.group is None else batch.codes[data.group]
+        order = np.argsort(groups, kind="stable")
+        steps = np.diff(batch.numbers[key][order].astype(np.float64))[np.diff(groups[order]) == 0]
+        if (steps > 0).any() and (steps < 0).any():
+            raise ValueError(
+                f"noise is AR1 without a time, and the rows are not in order of "
+                f"{data.schema.label(key)!r}, so it may follow either. Name the column of time "
+                "with lrss.noise.AR1(time=...); for the rows' order, add one that numbers them."
+            )
 
 
 def _is_sorted(table: Table, data: Data) -> bool:

@@ -1,11 +1,11 @@
 """The estimator's arguments, checked against each other."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.arrays import as_choice, as_positive, as_threads
+from .._data.arrays import as_array, as_choice, as_positive, as_threads
 from .families import as_family, family_for
 from .families.base import Family
 from .families.quantile import Quantile
@@ -35,6 +35,7 @@ class Settings(NamedTuple):
     select: bool
     interactions: int | str  # the most pairs to find, or "auto"
     keep: bool  # rows with gaps in X; `omit` is then true too, for y
+    knots: dict[str, Any] | None  # the ends of a formula's cycles
 
     @classmethod
     def of(
@@ -53,6 +54,7 @@ class Settings(NamedTuple):
         link: Any = None,
         select: Any = False,
         interactions: Any = 0,
+        knots: Any = None,
     ) -> "Settings":
         formula = Formula.of(terms) if isinstance(terms, str) else None
         terms, family, noise = (
@@ -63,6 +65,11 @@ class Settings(NamedTuple):
         link = family_for(family, None).checked_link(link)
         if formula and formula.has_trials and family not in ("binomial", "quasibinomial"):
             raise ValueError('cbind() gives successes and failures; use family="binomial".')
+        if knots is not None and not formula:
+            raise ValueError(
+                "knots gives the ends of a formula's cycles, and terms is no formula; drop it, and "
+                "give a Smooth the kernel lrss.kernels.Periodic(period)."
+            )
         if not isinstance(select, bool | np.bool_):
             raise ValueError(f"select is {select!r}; use True or False.")
         if link and (noise.uneven or noise.robust):
@@ -101,6 +108,7 @@ class Settings(NamedTuple):
             bool(select),
             _as_interactions(interactions),
             policy == "keep",
+            as_knots(knots),
         )
 
     def first_family(self) -> Family:
@@ -147,6 +155,7 @@ class Settings(NamedTuple):
             "link": self.link,
             "select": self.select,
             "interactions": self.interactions,
+            "knots": self.knots,
         }
 
 
@@ -158,6 +167,25 @@ def _family_with(noise: Noise, scale: float | None) -> Family | None:
         rho = noise.ar1.rho
         return Serial(scale, rho=0.5 if rho is None else rho, estimates_rho=rho is None)
     return None
+
+
+def as_knots(value: Any) -> dict[str, Any] | None:
+    if value is None:
+        return None
+    if not isinstance(value, Mapping) or not all(isinstance(name, str) for name in value):
+        raise ValueError(
+            f'knots is {value!r}; give each cycle by its column, as {{"month": (0.5, 12.5)}}.'
+        )
+    found = {name: as_array(ends, f"knots[{name!r}]", dates=True) for name, ends in value.items()}
+    for name, ends in found.items():
+        if (
+            ends.ndim != 1
+            or len(ends) < 2
+            or not np.isfinite(ends).all()
+            or (ends == ends[0]).all()
+        ):
+            raise ValueError(f"knots[{name!r}] is {value[name]!r}; give the two ends of the cycle.")
+    return found
 
 
 def _as_interactions(value: Any) -> int | str:

@@ -23,7 +23,7 @@ from .routes import many
 from .routes.dispatch import fit_parts
 from .routes.part import Part
 from .settings import Settings
-from .state import State, by_grid_names
+from .state import State, by_grid_names, kept_of
 
 
 class _Fitted(NamedTuple):
@@ -89,7 +89,8 @@ class Groups(_Fitted):
                 points[own], y[own], None if w is None else w[own], False, settings.n_threads
             )
             try:
-                (parts[c],) = fit_parts(Data(axis, [alone], (), (0, 0)), settings)
+                (part,) = fit_parts(Data(axis, [alone], (), (0, 0)), settings)
+                parts[c] = kept_of(part, settings, axis)
             except TooLittleData as reason:
                 parts[c] = Part(placement, alone.survey, None, None, None, str(reason))
             except ValueError as error:

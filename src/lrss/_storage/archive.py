@@ -15,7 +15,7 @@ from typing import IO, Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-VERSION = 4
+VERSION = 5
 _PIECE = 2**18  # bytes read at a time, which stay in the cache for their checksum
 _HEADER = "header.json"
 _MAGIC = b"PK\x03\x04"  # the start of a ZIP file

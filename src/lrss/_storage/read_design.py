@@ -11,7 +11,7 @@ from .._data.ties import MOST_TALLIED, Values
 from .._gam.model.design import Predictor, predictor_of
 from .._gam.rows.schema import Schema
 from .._gam.terms import kind_of
-from .._gam.terms.base import Bound
+from .._gam.terms.base import Bound, Coding
 from .._gam.terms.blocks import Block
 from .._gam.terms.ends import Ends
 from .._gam.terms.gap import BoundGap
@@ -107,6 +107,8 @@ def _term(file: Reader, node: Any, schema: Schema) -> tuple[Bound, Block]:
     bound = replace(
         bound.with_widths(widths), select=bool(node.get("select")), found=bool(node.get("found"))
     )
+    *flags, ranks = Coding(**node.get("coding", {}))
+    bound = replace(bound, coding=Coding._make([*map(bool, flags), tuple(ranks)]))
     in_margins = [key for group in bound.margin_variables for key in group]
     require(
         bound.suits(schema) and all(variables[key].axis for key in in_margins),

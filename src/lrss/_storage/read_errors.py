@@ -20,7 +20,7 @@ from .._gam.terms.base import Bound, parts_of
 from .._gam.terms.pieces import Piece
 from .._gam.terms.ridged import Ridged
 from .._types import Floats
-from .archive import VERSION, Reader, require
+from .archive import Reader, require
 from .read_design import read_index, read_predictor
 from .read_shared import read_number, read_whole
 
@@ -71,7 +71,7 @@ def read_errors(
 def _marks(file: Reader, node: Any, width: int) -> Floats:
     """An older file's marks are rows, which must not be saved again."""
     marks = file.array(node, None, width)
-    if file.version < VERSION and marks.size:
+    if file.version < 5 and marks.size:
         return Spread.of(list(marks.T.copy()), len(marks)).outline()
     return marks
 
@@ -146,11 +146,8 @@ def _columns(
         require(count == 1 or not (group.inner or group.depth == 1), "a group has other pieces")
     for k, (bound, block) in enumerate(zip(terms, design.blocks[1:], strict=True)):
         count = sum(piece.lambdas for piece in penalized if piece.term == k)
-        one_each = (
-            len(block.margins) != 1
-            or bound.product
-            or count in (block.n_levels, 2 * block.n_levels)
-        )
+        levels = block.n_levels - bound.coding.differences
+        one_each = len(block.margins) != 1 or bound.product or count in (levels, 2 * levels)
         require(count if bound.shrunk or block.gaps else one_each, "a term lacks a lambda")
     columns = Truncation(design, fixed, penalized, np.array(ranks, np.intp))
     return columns, [node_of[id(piece)] for piece in fixed + penalized]

@@ -29,9 +29,12 @@ def read_gam(file: Reader, node: Any = None) -> tuple[dict[str, Any], State]:
     derived: Any = tuple((read_label(a), read_label(b)) for a, b in node.get("derived", ()))
     require(all(is_sound(each, len(labels)) for _, each in derived), "an expression is unknown")
     variables = tuple(_variable(each, len(labels) + len(derived)) for each in node["variables"])
+    if file.version < 5:  # such a model took times without a zone as UTC
+        variables = tuple(each._replace(zoned=None) for each in variables)
     offset = None if node["offset"] is None else read_index(node["offset"], len(variables))
     require(offset is None or variables[offset].axis, "its offset is no number")
-    schema = Schema(labels, labels if node["named"] else None, variables, offset, derived)
+    names, intercept = labels if node["named"] else None, bool(node.get("intercept", True))
+    schema = Schema(labels, names, variables, offset, derived, intercept)
     node = format_3.upgraded(file, node, schema) if file.version < 4 else node
     groups = node["errors"]["groups"] if node["errors"] else []
     terms, predictor = read_predictor(file, node["mean"], schema, groups)
@@ -80,8 +83,16 @@ def as_classes(labels: tuple[Any, ...], name: str) -> Any:
 
 def _arguments(file: Reader, node: Any) -> dict[str, Any]:
     """Format 2 has no extrapolation, as its curves all went on as lines."""
-    others = read_arguments(file, {name: each for name, each in node.items() if name != "offset"})
-    return {"extrapolation": "linear"} | others | {"offset": read_label(node.get("offset"))}
+    own: dict[str, Any] = {"offset": read_label(node.get("offset"))}
+    own["knots"] = (knots := node.get("knots")) and {
+        str(x): _ends(file.raw(ends)) for x, ends in knots
+    }
+    others = read_arguments(file, {name: each for name, each in node.items() if name not in own})
+    return {"extrapolation": "linear"} | others | own
+
+
+def _ends(knots: Any) -> tuple[Any, ...]:
+    return tuple(knots if knots.dtype.kind in "Mm" else knots.tolist())
 
 
 def _labels(node: Any) -> tuple[Any, ...]:

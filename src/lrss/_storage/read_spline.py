@@ -107,6 +107,7 @@ def read_groups(file: Reader) -> tuple[dict[str, Any], Groups]:
         placement,
         bundle or None,
         parts,
+        None if node.get("zoned") is None else bool(node["zoned"]),
     )
     return read_arguments(file, node["arguments"]), groups
 

@@ -12,6 +12,7 @@ from .._gam.model.design import Predictor
 from .._gam.model.posterior import Covariance, Precision
 from .._gam.model.state import State
 from .._gam.model.triangle import as_triangle
+from .._gam.settings import as_knots
 from .._gam.terms.base import Bound
 from .._gam.terms.blocks import Block
 from .._gam.terms.margins import Margin, Patches, Plate, Splines
@@ -20,6 +21,7 @@ from .labels import write_label, write_labels
 from .read_gam import as_classes, read_classifier, read_gam
 from .write_shared import (
     Node,
+    write_argument,
     write_arguments,
     write_axis,
     write_basis,
@@ -48,9 +50,11 @@ def save_classifier(arguments: dict[str, Any], classes: Any, inner: Node, path: 
 
 
 def _arguments(arguments: dict[str, Any]) -> Node:
-    """The offset is a label."""
-    others = write_arguments({name: each for name, each in arguments.items() if name != "offset"})
-    return others | {"offset": write_label(as_label(arguments["offset"]))}
+    """The offset is a label, and so is each key of the knots."""
+    own = {"offset": write_label(as_label(arguments["offset"]))}
+    knots = as_knots(arguments["knots"])
+    own["knots"] = knots and [[name, write_argument(ends)] for name, ends in knots.items()]
+    return write_arguments({name: x for name, x in arguments.items() if name not in own}) | own
 
 
 def write_gam(arguments: dict[str, Any], state: State, errors: Any) -> Node:
@@ -69,6 +73,7 @@ def write_gam(arguments: dict[str, Any], state: State, errors: Any) -> Node:
         "named": schema.names is not None,
         "variables": variables,
         "offset": schema.offset,
+        "intercept": schema.intercept,
         "derived": [[write_label(label), recipe] for label, recipe in schema.derived],
         "remarks": state.remarks,
         "had_offset": state.had_offset,
@@ -169,6 +174,7 @@ def _term(bound: Bound, block: Block) -> Node:
         "by": bound.by,
         "select": bound.select,
         "found": bound.found,
+        "coding": bound.coding._asdict(),
         "unknown": block.unknown,
         "kernels": [write_kernel(kernel) for kernel in bound.kernels],
         "margins": [_margin(margin) for margin in block.margins],

@@ -119,6 +119,7 @@ def save_groups(arguments: dict[str, Any], groups: Groups, path: Path) -> None:
         "axis": write_axis(groups.axis),
         "x_names": write_labels(groups.x_names),
         "labels": write_labels(groups.labels),
+        "zoned": groups.zoned,
         "domain": np.array([groups.placement.lower, groups.placement.upper]).reshape(2, -1),
         "bundle": groups.bundle and write_bundle(groups.bundle),
         "parts": [[index, write_part(part)] for index, part in groups.parts.items()],

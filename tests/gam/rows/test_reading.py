@@ -208,7 +208,7 @@ def test_a_stated_column_with_no_values(term, blank):
         GAM([Smooth("x"), term], nan_policy="omit").fit({"x": X, "b": [blank] * N}, Y)
 
 
-def test_an_offset_column_travels_and_a_forgotten_offset_warns():
+def test_an_offset_column_travels_and_a_forgotten_offset_is_refused():
     logs = np.log(RANDOM.uniform(20, 200, N))
     table, counts = (
         pd.DataFrame({"x": X, "log": logs}),
@@ -218,10 +218,14 @@ def test_an_offset_column_travels_and_a_forgotten_offset_warns():
     given = GAM(family="poisson").fit(table[["x"]], counts, offset=logs)
     assert named.terms_ == [Smooth("x")]
     close(named(table), given(table, offset=logs), 1e-9)
-    close([named(table, exclude="log"), named(table[["x"]], offset=0)], [given(table)] * 2, 1e-9)
+    close(
+        [named(table, exclude="log"), named(table[["x"]], offset=0)],
+        [given(table, offset=0)] * 2,
+        1e-9,
+    )
     assert cross_val_score(make_pipeline(named), table, counts).min() > 0.95
     for call in (given.score, given.check, given.plot):
-        with pytest.warns(UserWarning, match="fitted with an offset"):
+        with pytest.raises(ValueError, match="offset is not given"):
             call(table, counts)
         with warnings.catch_warnings(action="error"):
             call(table, counts, offset=logs)

@@ -120,7 +120,7 @@ def test_it_agrees_with_dense_algebra(small, name, family):
         if family == "poisson"
         else generator.normal(eta, 0.1)
     )
-    model = GAM(MODELS[name], family=family, scale=1 if family == "poisson" else None, tol=0.03)
+    model = GAM(MODELS[name], family=family, scale=1 if family == "poisson" else None, tol=0.01)
     assert is_plate(model.fit(table, y, w))
     t, z = model.design_matrices(table)
     order = sorted(model.terms_, key=lambda term: isinstance(term, Random))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.expressions import recipe_of, sources
+from ..._data.functions import Functions
 from ..._data.rows import as_column
 from ..._data.syntax import Mistake, Node, parse
 from ..._data.table import Table
@@ -48,9 +48,16 @@ class Formula:
             pending += [*found.arguments, *(value for _, value in found.keywords)]
             yield from [found.value] * (found.kind == "name")
 
+    def key(self, factors: Product) -> frozenset[str]:
+        """The same for the same factors, in any order and spacing."""
+        return frozenset(
+            each.value if each.kind == "name" else " " + "".join(self.quoted(each).split())
+            for each in factors
+        )
+
     @property
     def has_trials(self) -> bool:
-        return bool(self.response and self.response[:2] == ("call", "cbind"))
+        return bool(self.response and self.response.calls("cbind"))
 
     def response_in(self, table: Table, y: Any, w: Any) -> tuple[Any, Any]:
         """(y, the weights). A y that is given stands for the left side, if that is a plain name."""
@@ -72,10 +79,10 @@ class Formula:
         node = self.response
         assert node is not None
         if not self.has_trials:
-            return table.alone(self.place(table, node), self.spelling(node)), w
+            return table.alone(self._place(table, node), self.spelling(node)), w
         if len(node.arguments) != 2 or node.keywords:
             raise Mistake.at(node, "cbind() takes the successes and the failures.")
-        won, lost = (table.values(self.place(table, each)) + 0.0 for each in node.arguments)
+        won, lost = (table.values(self._place(table, each)) + 0.0 for each in node.arguments)
         if (won < 0).any() or (lost < 0).any():
             raise Mistake.at(node, "a count is negative; give the successes and the failures.")
         w, trials = as_column(w, "sample_weight", table.length), won + lost
@@ -86,90 +93,94 @@ class Formula:
         """Of new rows, which need not have the successes if the failures are written as n - k."""
         assert self.response
         won, lost = self.response.arguments
-        of_total = lost.kind == "-" and self._key(lost.arguments[1:]) == self._key((won,))
+        of_total = lost.kind == "-" and self.key(lost.arguments[1:]) == self.key((won,))
         try:
-            parts = [
-                recipe_of(each, table.labels) for each in lost.arguments[:of_total] or (won, lost)
-            ]
+            parts = map(
+                Functions(table, False).recipe, lost.arguments[:1] if of_total else (won, lost)
+            )
+            trials = sum(map(table.evaluator().numbers, parts), np.zeros(table.length))
         except Mistake:
             raise ValueError(
                 f"A new y needs its trials, and X lacks the columns of {self.quoted(self.response)}"
                 "; add them, or give the trials as sample_weight."
             ) from None
-        trials = table.numbers(table.derive("trials", ("+", *parts, ("constant", 0.0))[:3]))
-        return np.where(trials > 0, trials, np.nan) + np.zeros(table.length)
+        return np.where(trials > 0, trials, np.nan)
 
-    def place(self, table: Table, node: Node) -> int:
-        recipe = recipe_of(node, table.labels)
-        if not set(sources(recipe)):
-            raise Mistake.at(node, "this uses no column.")
-        return recipe[1] if recipe[0] == "column" else table.derive(self.spelling(node), recipe)
+    def _place(self, table: Table, node: Node) -> int:
+        return Functions(table, learns=False).place(node, self.spelling(node))
 
-    def products(self, others: list[str]) -> tuple[list[Product], Node | None]:
-        """The right side, in R's order, where a dot stands for the `others`; and whatever in it
-        drops the intercept."""
-        dropping = list[Node]()
-        found = self._expanded(self.right, others, dropping)
-        return sorted(found.values(), key=len), next(iter(dropping), None)
 
-    def _key(self, factors: Product) -> frozenset[str]:
-        return frozenset(
-            each.value if each.kind == "name" else "".join(self.quoted(each).split())
-            for each in factors
-        )
+class Expansion:
+    """A sum of terms as its `products`, by R's rules and in R's order. A dot stands for `others`.
 
-    def _expanded(self, node: Node, others: list[str], dropping: list[Node]) -> dict[Any, Product]:
-        """By their sets of factors."""
-        steps = []
-        while node.kind in "+-" and len(node.arguments) == 2:
+    Wherever it stands, the last 0 or 1 decides the intercept: `dropping` is any that took it away.
+    """
+
+    def __init__(self, formula: Formula, node: Node, others: list[str]) -> None:
+        self._formula, self._others = formula, others
+        self.dropping: Node | None = None
+        self.subtracted: list[Node] = []  # names that took no term away, and may be misspelt
+        self.products = sorted(self._expanded(node, True), key=len)
+
+    def _distinct(self, products: list[Product]) -> list[Product]:
+        found: dict[Any, Product] = {}
+        for each in products:
+            found.setdefault(self._formula.key(each), each)
+        return list(found.values())
+
+    def _expanded(self, node: Node, added: bool) -> list[Product]:
+        """`added` is false within what is subtracted."""
+        steps, key = [], self._formula.key
+        while node.kind in "+-" and len(node.arguments) == 2:  # a loop, as sums may be long
             steps.append((node.kind, node.arguments[1]))
             node = node.arguments[0]
-        found: dict[Any, Product] = {}
+        found: list[Product] = []
         steps.append((node.kind, node.arguments[0]) if node.kind in "+-" else ("+", node))
         for sign, part in reversed(steps):
-            if part.kind == "number":
-                if part.value not in (0, 1):
-                    raise Mistake.at(part, "a number is no term; use I() for arithmetic.")
-                dropping += [part] * ((sign == "-") == bool(part.value))
-            elif sign == "+":
-                found |= {k: v for k, v in self._crossed(part, others).items() if k not in found}
-            else:
-                gone = self._crossed(part, others)
-                if part.kind == "name" and gone.keys().isdisjoint(found):  # it may be misspelt
-                    recipe_of(part, (*others, *self.names(self.response)))
-                found = {key: each for key, each in found.items() if key not in gone}
-        return found
+            own = self._crossed(part, added == (sign == "+"))
+            if sign == "+":
+                found += own
+                continue
+            gone = set(map(key, own))
+            self.subtracted += [part] * (part.kind == "name" and gone.isdisjoint(map(key, found)))
+            found = [each for each in found if key(each) not in gone]
+            found += [each for each in own if any(x.calls("offset") for x in each)]  # R keeps these
+        return self._distinct(found)
 
-    def _crossed(self, node: Node, others: list[str]) -> dict[Any, Product]:
+    def _crossed(self, node: Node, added: bool) -> list[Product]:
         if node.kind in "+-":
-            return self._expanded(node, others, [])
-        factors: list[Product]
-        if self.quoted(node) == ".":
-            factors = [(node._replace(value=name),) for name in others]
-        elif node.kind in ("name", "call"):
-            factors = [(node,)]
-        elif node.kind == "^":
-            base, power = list(self._crossed(node.arguments[0], others).values()), node.arguments[1]
-            if power.kind != "number" or power.value not in (1, 2, 3) or len(base) == 1:
-                raise Mistake.at(
-                    node, "^ crosses a sum of terms up to 3 deep; use I() for a power."
-                )
-            factors = self._products(node, *[base] * int(power.value))
-        elif node.kind in (":", "*", "/"):
-            left, right = (list(self._crossed(each, others).values()) for each in node.arguments)
-            within = [sum(left, ())] if node.kind == "/" else left
-            factors = self._products(node, within, right)
-            factors = {":": [], "*": left + right, "/": left}[node.kind] + factors
-        else:
-            advice = 'for a random effect use s(g, bs="re")' if node.kind == "|" else "use I()"
-            raise Mistake.at(node, f"this is no term; {advice}.")
-        found: dict[Any, Product] = {}
-        for each in factors:
-            found.setdefault(self._key(each), each)
-        return found
+            return self._expanded(node, added)
+        if node.kind == "number":
+            if node.value not in (0, 1):
+                raise Mistake.at(node, "a number is no term; use I() for arithmetic.")
+            self.dropping = None if added == bool(node.value) else node
+            return []
+        if self._formula.quoted(node) == ".":
+            return [(node._replace(value=name),) for name in self._others]
+        if node.kind in ("name", "call", "[", "|", "||"):
+            return [(node,)]
+        if node.kind == "^":
+            base, power = self._crossed(node.arguments[0], added), node.arguments[1]
+            if power.kind != "number" or power.value not in range(1, 100) or len(base) < 2:
+                raise Mistake.at(node, "^ crosses the terms of a sum; use I() for a power.")
+            found = base
+            for _ in range(int(power.value) - 1):
+                found = self._products(node, base, found)
+            return found
+        if node.kind not in (":", "*", "/", "%in%"):
+            raise Mistake.at(node, "this is no term; use I().")
+        left, right = (self._crossed(each, added) for each in node.arguments)
+        if not (left and right):
+            raise Mistake.at(node, "one side of this has no term; write 0 and 1 on their own.")
+        if node.kind == "%in%":
+            return self._products(node, left, [sum(right, ())])
+        crossed = self._products(node, [sum(left, ())] if node.kind == "/" else left, right)
+        return self._distinct({":": [], "*": left + right, "/": left}[node.kind] + crossed)
 
-    def _products(self, node: Node, *sides: list[Product]) -> list[Product]:
-        if np.prod([len(side) for side in sides]) > _MOST_PRODUCTS:
+    def _products(self, node: Node, left: list[Product], right: list[Product]) -> list[Product]:
+        if len(left) * len(right) > _MOST_PRODUCTS:
             raise Mistake.at(node, "this crosses too many terms; name the ones that you want.")
-        joined = (sum(parts, ()) for parts in product(*sides))
-        return [tuple({self._key((x,)): x for x in each}.values()) for each in joined]
+        joined = (first + second for first, second in product(left, right))
+        return self._distinct(
+            [(*{self._formula.key((x,)): x for x in y}.values(),) for y in joined]
+        )

@@ -83,9 +83,10 @@ def suits(settings: Settings, layout: Layout, batch: Batch) -> bool:
     plain = (
         not (settings.noise.stated or settings.sampled or settings.link or settings.keep)
         and settings.family in _COMPILED
+        and layout.schema.intercept
     )
     fractional = "binomial" in str(settings.family) and np.any(batch.weights % 1)
-    stated = any(any(bound.options) for bound in layout.terms)
+    stated = any(any(b.options) or (b.shrunk and b.kernels) for b in layout.terms)
     if not plain or stated or fractional or settings.tol < 0.03:
         return False
     blocks = layout.design(layout.first_cells()).blocks

@@ -32,7 +32,7 @@ class Errors(NamedTuple):
 
     smoothing: Smoothing
     inference: Inference
-    places: list[Floats]  # for each term, a few of the fitted rows' values, for rugs and maps
+    places: list[Floats]  # for each term, marks that sum up its rows, for rugs and maps
     variance: VarianceFit | None
 
 

@@ -40,7 +40,7 @@ def of_resolution(resolved: Resolved, converged: bool) -> Advice:
         advice.append((message, RankWarning))
     for k in verdict.missing:
         message = f"The rank of {terms[k].term!r} misses structure in the data. "
-        message += "Raise it, or leave it unset."
+        message += "Raise it, or a formula's k; or leave it unset."
         advice.append((message, RankWarning))
     for k in verdict.crowded:
         message = (

@@ -31,7 +31,8 @@ def concurvities(best: Solution, tested: Tested) -> Floats:
         b[columns] = best.coefficients[columns] / max(
             abs(best.coefficients[columns]).max(initial=0), 1e-300
         )
-        b[0] = -gram.times(b)[0] / gram.top[0, 0]
+        if tested.columns.fixed[0].width:  # the intercept
+            b[0] = -gram.times(b)[0] / gram.top[0, 0]
         pull = gram.times(b)
         curve = terms[k].variables if terms[k].kernels else None
         kin = {j for j, each in enumerate(terms) if each.kernels and each.variables == curve}

@@ -70,7 +70,7 @@ class Deferred(Inference):
             dfs[piece.term] += piece.width
         for piece, slot in zip(basis.penalized, basis.slots, strict=True):
             dfs[piece.term] += piece.free_size + float(by_lambda[slot].sum())
-        df = 1 + sum(dfs)
+        df = basis.fixed[0].width + sum(dfs)
         scale = self.family.final_scale(self.deviance, max(self.rows - df, 1e-12))
         # The lambdas are ratios to the scale that they were chosen at.
         held = self._exact().scale * self._exact().is_too_quiet

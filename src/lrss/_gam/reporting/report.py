@@ -112,6 +112,8 @@ def on_own_scale(found: Report, task: Task, family: Family) -> tuple[Report, Fam
 def _null_loss(fit: Fit, family: Family, checked: Sums | None) -> float:
     """For Gaussian noise, the sums of the fit hold it already, unless they were taken again."""
     task, sums = fit.selector.task, fit.sums
+    if not task.layout.schema.intercept:  # as in R, the null model then has none either
+        return deviance_at(task.source, FitPredictor(FitDesign([Block()]), None, 0.0), family.row())
     if not family.iterated and not fit.solution.problem.anchor.any():
         return max(sums.deviance - sums.score[0] ** 2 / sums.gram.table[0, 0], 0.0)
     if checked:  # without an offset, the shift is most families' own estimate

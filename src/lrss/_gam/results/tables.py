@@ -103,7 +103,8 @@ def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
     from scipy.special import stdtr
 
     state, (basis, _, b) = queries.state, queries.state.smoothing
-    errors = np.sqrt(state.inference.covariance().dense.diagonal() * queries.factor)
+    covariance = state.inference.covariance().dense
+    errors = np.sqrt(covariance.diagonal() * queries.factor)
     spare = max(state.totals.rows - state.inference.estimates().df, 1e-3)
     spare = spare if state.family.estimates_scale or state.family.shown else 1e9
 
@@ -118,18 +119,24 @@ def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
             note,
         )
 
-    found = [[row("intercept", b[0] + state.predictor.shift, errors[0], _origin(state))]]
+    found, shift, has_intercept = list[Any](), state.predictor.shift, state.schema.intercept
     for piece, _, span in basis.entries[1 : len(basis.fixed)]:
-        listed = state.terms[piece.term].coefficients(
-            state.schema, state.predictor.design.blocks[piece.term + 1], piece
+        bound, block = state.terms[piece.term], state.predictor.design.blocks[piece.term + 1]
+        listed, places = (
+            bound.coefficients(state.schema, block, piece),
+            range(span.start, span.stop),
         )
-        pairs = zip(listed, range(span.start, span.stop), strict=False)
-        found.append(
-            [
-                row(name, b[k] * factor, errors[k] * factor, note)
-                for (name, factor, note), k in pairs
-            ]
-        )
+        if has_intercept and (levels := bound.level_means(state.schema, piece)):
+            # The formula has no intercept, so ours is the first level's mean, and joins the others.
+            spreads = covariance[0, 0] + 2 * covariance[0, span] + covariance.diagonal()[span]
+            means, spreads = np.append(0, b[span]), np.append(covariance[0, 0], spreads)
+            own = map(row, levels, means + b[0] + shift, np.sqrt(spreads * queries.factor))
+            found, has_intercept = [*found, list(own)], False
+            continue
+        pairs = zip(listed, places, strict=False)
+        found.append([row(name, b[k] * x, errors[k] * x, note) for (name, x, note), k in pairs])
+    if has_intercept:
+        found.insert(0, [row("intercept", b[0] + shift, errors[0], _origin(state))])
     return found
 
 

@@ -80,7 +80,8 @@ def remainders(state: State, term: int, batch: Batch, order: int, mus: list[Floa
     if block.factor is not None:
         rest = rest * batch.numbers[block.factor] ** 2
     rest = rest if present is None else np.where(present > 0, rest, 0.0)
-    return [rest / mu[lambdas][which] + of_gaps for mu in mus]
+    none = [np.inf] * bound.coding.differences  # the first level's mu, as it has no curve
+    return [rest / np.append(none, mu[lambdas])[which] + of_gaps for mu in mus]
 
 
 def _of_splines(margin: Splines, batch: Batch, order: int) -> Floats:

@@ -43,6 +43,7 @@ class DaskReader(Reader):
         self._blocks = aligned_blocks(arguments)
         stand_ins = [_stand_in(value) for value in arguments.values()]
         super().__init__(_given(self._names, formula, stand_ins[0], None, None, *stand_ins[3:]))
+        self.head.table.fold = lambda task, merge: self.fold(partial(_on_table, task), merge)  # type: ignore[method-assign]
 
     def fold(self, task: Callable[[Given], T], merge: Callable[[T, T], T]) -> T:
         return fold_blocks(
@@ -82,6 +83,10 @@ def _on_block(
 ) -> T:
     with serial_blas:
         return task(_given(names, formula, *block))
+
+
+def _on_table(task: Callable[[Any], T], given: Given) -> T:
+    return task(given.table)
 
 
 def _clean(rules: Rules, given: Given) -> Batch:

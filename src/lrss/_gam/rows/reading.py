@@ -10,7 +10,7 @@ from ..._data.arrays import as_numbers
 from ..._data.axis import Axis
 from ..._data.deferred import computed
 from ..._data.frames import Names
-from ..._data.labels import Known, Labels, caseless, in_order, tidy
+from ..._data.labels import Known, Labels, caseless, tidy
 from ..._data.notation import Unclear, notation_of, values_in
 from ..._data.rows import Y_IS_NONE, as_column
 from ..._data.table import Table
@@ -119,8 +119,7 @@ class _Seen(NamedTuple):
     def merged(self, other: "_Seen") -> "_Seen":
         a, b = self.labels, other.labels
         if a is not None and b is not None and a.levels != b.levels:
-            levels = in_order(dict.fromkeys(a.levels + b.levels))
-            a = Labels(a.codes, levels, common_zoned((a.zoned, b.zoned), "A column of X"))
+            a = a.joined(b)._replace(zoned=common_zoned((a.zoned, b.zoned), "A column of X"))
         axes = [axis for axis in (self.axis, other.axis) if axis is not None]
         first = min(axes, key=lambda axis: axis.origin, default=None)
         zoned = common_zoned((axis.zoned for axis in axes), "A column of X")
@@ -186,13 +185,6 @@ class Columns:
                 self.doubts.append(f"{error} It is taken as labels.")
                 self._notations[column] = None
         return self._notations[column] is None
-
-    def span(self, label: Hashable) -> float:
-        """From a column's least value to its greatest; for times, in seconds."""
-        task = partial(_ends, find_column(self.table, label), self.table.derived)
-        ends = self.reader.fold(task, list.__add__)
-        span = max(ends) - min(ends) if ends else 0.0
-        return float(span / np.timedelta64(1, "s") if isinstance(span, np.timedelta64) else span)
 
     def levels(self, label: Hashable) -> tuple[Hashable, ...]:
         (seen,) = self.look([((find_column(self.table, label),), LEVELS)])
@@ -284,14 +276,6 @@ def _look(
         blank = values.dtype.kind in "Mm" and np.isnat(values).all()
         found.append(_Seen(None, 0, axis._replace(origin=_LAST) if blank else axis))
     return found
-
-
-def _ends(column: int, derived: Any, given: Given) -> list[Any]:
-    given.table.derived = derived
-    values = given.table.values(column)
-    values = values[np.isfinite(values)]
-    values = values if values.dtype.kind in "Mm" else values.astype(np.float64)
-    return [values.min(), values.max()] if len(values) else []
 
 
 def _merged(ours: list[_Seen], theirs: list[_Seen]) -> list[_Seen]:

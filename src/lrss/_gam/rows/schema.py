@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._data.axis import Axis
-from ..._data.expressions import Recipe, recipe_in, sources
+from ..._data.expressions import Recipe, sources
 from ..._data.frames import Names
+from ..._data.functions import place_of
 from ..._data.labels import Codes, Known, Labels, tidy
 from ..._data.rows import refuse_rows
 from ..._data.table import Table
@@ -53,6 +54,7 @@ class Schema(NamedTuple):
     variables: tuple[Variable, ...]
     offset: int | None = None  # the variable that is added to the linear predictor
     derived: tuple[tuple[Hashable, Recipe], ...] = ()  # further columns, after those of `labels`
+    intercept: bool = True  # false if a formula drops it, and no factor brings it back
 
     @property
     def known(self) -> Names:
@@ -68,8 +70,18 @@ class Schema(NamedTuple):
 
     def is_cross(self, variable: int) -> bool:
         """Whether its levels are the cells of crossed factors."""
-        column = self.variables[variable].column
-        return column >= len(self.labels) and self._derived(column)[1][0] == "cross"
+        return self._recipe(self.variables[variable].column)[0] == "cross"
+
+    def references(self, variable: int) -> list[Hashable]:
+        """Of crossed factors, each one's first level: that of its own term, if it has one."""
+        alone = (each for each in self.variables if each.levels and not each.more)
+        firsts = {self._recipe(each.column): each.levels[0] for each in alone}
+        cross: Any = self.variables[variable]
+        parts = zip(self._recipe(cross.column)[1:], cross.levels[0], strict=True)
+        return [firsts.get(part, firsts.get(part[1], level)) for part, level in parts]
+
+    def _recipe(self, column: int) -> Recipe:
+        return ("column", column) if column < len(self.labels) else self._derived(column)[1]
 
     def _derived(self, column: int) -> tuple[Hashable, Recipe]:
         return self.derived[column - len(self.labels)]
@@ -201,8 +213,8 @@ def find_column(table: Table, label: Hashable) -> int:
         raise ValueError(f"X has {count} columns named {label!r}; rename or drop all but one.")
     if table.has_positions and type(label) is int and 0 <= label < len(table.labels):
         return label
-    if recipe := recipe_in(label, table.labels):
-        return recipe[1] if recipe[0] == "column" else table.derive(label, recipe)
+    if (place := place_of(label, table)) is not None:
+        return place
     if table.own_name:
         raise ValueError(
             f"X is a column named {table.own_name!r}, but {label!r} is needed; rename it, or pass "

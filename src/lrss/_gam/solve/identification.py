@@ -49,20 +49,19 @@ def identified(
 ) -> tuple[list[Piece], dict[int, Free]]:
     """From each term's unpenalized piece: those of the top, and those of grouped terms."""
     schema, terms = layout.schema, layout.terms
-    fixed, grouped = [Piece(-1, design.spans[0], None)], dict[int, Free]()
+    intercept = Piece(-1, design.spans[0], None if schema.intercept else np.zeros((1, 0)))
+    fixed, grouped = [intercept], dict[int, Free]()
     used = [schema.columns(bound.uses) for bound in terms]
     for piece in sorted(raw, key=lambda p: (p.term + 1 in design.places, len(used[p.term]))):
         bound, own = terms[piece.term], used[piece.term]
         shares = [p for p in fixed[1:] if own & used[p.term]]
         if bound.is_crossed(schema):
             piece = _without_aliases(sums, piece, [fixed[0], *shares])
-        if not bound.kernels or not piece.width:
+        if not bound.kernels or not piece.width or bound.is_crossed(schema):
             fixed += [piece] * bool(piece.width)
             continue
         partners = [fixed[0], *shares] if len(own) > 1 else []
-        free = _held_apart(
-            layout, design, sums, piece, partners, bool(grouped) or not bound.level_means
-        )
+        free = _held_apart(layout, design, sums, piece, partners, bool(grouped))
         if piece.term + 1 in design.places:
             grouped[piece.term] = free
         elif (dense := free.as_piece(piece)).width:
@@ -121,7 +120,7 @@ def _shared(
 ) -> Floats:
     """An orthonormal basis of the coefficients whose functions the partners span."""
     count, _, width = columns.shape
-    if not partners:
+    if not _size(partners):
         return np.zeros((count, width, 0))
     own, gross = design.within(sums.gram, piece.term + 1, columns)
     norms = np.sqrt(np.maximum(np.einsum("lii->li", own), 1e-300))

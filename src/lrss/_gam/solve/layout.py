@@ -22,7 +22,7 @@ from .ties import with_ties
 _ROOMY_ENTRIES = 2**26  # above which a fit starts on fewer cells
 _ROOMY_COLUMNS = 4096  # likewise
 _BESIDE_PLATE = 2500  # other columns, up to which a band is quicker than dense functions
-_FEWEST_CELLS = 8
+FEWEST_CELLS = 8
 _GROUPED = 64  # columns, from which eliminating levels saves more than it costs
 
 Cells = list[tuple[int, ...]]  # for each term that the user sees, of each margin
@@ -92,7 +92,7 @@ class Layout:
         return cells
 
     def _fewer(self, k: int, count: int) -> int:
-        least = max(_FEWEST_CELLS, self.terms[k].options.rank or 0)
+        least = max(FEWEST_CELLS, self.terms[k].options.rank or 0)
         return min(count, max(least, 3 * count // 4))
 
     def too_large(

@@ -94,6 +94,6 @@ def _from_a_sample(task: Task, family: Family, cells: Cells) -> tuple[Start | No
         fit, found, *_ = roughly(few, family.prepared(sample, layout.census), cells).outcome
     except ValueError:  # the sample lacks a level, or an outcome
         return None, family
-    if abs(fit.solution.coefficients[: fit.basis.fixed_size]).max() > _SEPARATED:
+    if abs(fit.solution.coefficients[: fit.basis.fixed_size]).max(initial=0) > _SEPARATED:
         return None, family
     return Start.of(fit)._replace(hints={}), family.following(found)

@@ -1,11 +1,12 @@
 """The kinds of term. `base` has their contract, and `KINDS` lists those that a user can state."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 from ..rows.reading import Columns
-from .base import Bound, Term
+from .base import LISTED, Bound, Coding, Term
 from .categorical import BoundCategorical
 from .interaction import BoundInteraction
 from .linear import BoundLinear
@@ -49,26 +50,26 @@ def bind(
     terms: Sequence[Term],
     columns: Columns,
     select: bool = False,
-    without_means: Sequence[Term] = (),
+    codings: Mapping[Term, Coding] = MappingProxyType({}),
 ) -> list[Bound]:
-    """Refuses repeats, and puts a missing term before the one that needs it."""
+    """Refuses repeats, and puts a missing term before the one that needs it.
+
+    A term with a coding is a formula's, which says all that it means, whatever the others are.
+    """
     complete: list[Term] = []
-    seen, without_means = [], list(without_means)
+    seen = set()
     for term in terms:
-        complete += (needed := _kind(term).needs(term, (*terms, *complete), columns))
-        without_means += needed * (term in without_means)
+        complete += [] if term in codings else _kind(term).needs(term, (*terms, *complete), columns)
         if (key := (_kind(term), _kind(term).identity(term))) in seen:
             raise ValueError(f"terms has {term!r} repeated; give each term once.")
-        seen.append(key)
+        seen.add(key)
         complete.append(term)
-    return [
-        replace(
-            bound := _kind(term).of(term, columns, complete),
-            select=bound.selects(select),
-            level_means=term not in without_means,
-        )
-        for term in complete
-    ]
+    found = []
+    for term in complete:
+        bound = _kind(term).of(term, columns, () if term in codings else complete)
+        coding = codings.get(term, LISTED)
+        found.append(replace(bound, select=bound.selects(select or coding.shrinks), coding=coding))
+    return found
 
 
 def _kind(term: Term) -> type[Bound]:

@@ -61,6 +61,21 @@ class Options(NamedTuple):
         return bool(self.lam or self.df)
 
 
+class Coding(NamedTuple):
+    """How a formula's term differs from the same term in a list, so as to mean what mgcv's does."""
+
+    one_centre: bool = False  # each level's curve has mean zero over all the rows, and no mean
+    differences: bool = False  # the first level of an ordered `by` has no curve
+    pure: bool = False  # of ti(): each margin is centred, and nothing else
+    sum_to_zero: bool = False  # over its levels, whose means and lines then go unpenalized
+    from_zero: bool = False  # the formula has no intercept
+    shrinks: bool = False  # as under `select`
+    ranks: tuple[int | None, ...] = ()  # the most penalized functions of each margin of numbers
+
+
+LISTED = Coding()
+
+
 class Coefficient(NamedTuple):
     """One that the summary lists: `factor` times one of the term's unpenalized coefficients."""
 
@@ -80,7 +95,7 @@ class Bound(ABC):
     placements: tuple[Placement, ...] = ()
     select: bool = False  # all its functions are penalized, so that it can vanish
     found: bool = False  # by a search, and not stated
-    level_means: bool = True  # a curve for each level comes with a mean for each
+    coding: Coding = LISTED
 
     stated: ClassVar[type[Term]]
     picture: ClassVar[Literal["levels", "curves", "bundle"]] = "curves"  # in more columns, a map
@@ -112,7 +127,7 @@ class Bound(ABC):
     @classmethod
     def identity(cls, term: Any) -> Any:
         """Equal for two terms of this kind that repeat each other."""
-        return set(term.columns), cls.by_of(term)
+        return frozenset(term.columns), cls.by_of(term)
 
     @classmethod
     def by_of(cls, term: Any) -> Hashable:
@@ -240,12 +255,16 @@ class Bound(ABC):
     def coefficients(self, schema: Schema, block: Block, piece: Piece) -> list[Coefficient]:
         return []
 
+    def level_means(self, schema: Schema, piece: Piece) -> list[str]:
+        """The names of its levels, if their means are to be listed in place of an intercept."""
+        return []
+
     def deviations(self, count: int) -> list[str]:
         """For random levels, what each of its lambdas gives the standard deviation of."""
         return []
 
     def places(self, census: Census) -> Floats:
-        """A few fitted rows' values, a column a variable: enough for a rug or a map's outline."""
+        """Marks [mark, variable] that sum up where the rows lie, for a rug or a map's outline."""
         spread = census.spreads.get(self.variables)
         if spread is None or self.owner is not None:
             return np.empty((0, len(self.variables)))

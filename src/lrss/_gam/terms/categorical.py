@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._data.labels import in_order
 from ..rows.census import Census
 from ..rows.reading import LEVELS, OPEN_LEVELS, Columns
 from ..rows.schema import Schema
@@ -65,7 +64,7 @@ class BoundCategorical(Bound):
         if not self.is_crossed(schema):
             return replace(bound, centred=schema.variables[self.variables[0]].keeps)
         cells: Any = schema.variables[self.variables[0]].levels
-        firsts = [in_order(set(column))[0] for column in zip(*cells, strict=True)]
+        firsts = schema.references(self.variables[0])
         return replace(bound, last=tuple(sum(map(eq, cell, firsts)) for cell in cells))
 
     def allows_unseen(self, schema: Schema) -> bool:
@@ -88,6 +87,16 @@ class BoundCategorical(Bound):
             columns[-1] = counts[1:-1] / counts.sum()
             return [Piece(own.term, own.span, columns)]
         return [Piece(own.term, slice(own.span.start + 1, own.span.stop), None)]
+
+    def level_means(self, schema: Schema, piece: Piece) -> list[str]:
+        levels, label = schema.variables[self.variables[0]].levels, self.term.columns[0]
+        if not self.coding.from_zero or self.centred or piece.width != len(levels) - 1:
+            return []
+        if self.is_crossed(schema):  # the intercept stands for the cell that has no column
+            kept = piece.columns[: len(levels)].argmax(axis=0).tolist()
+            cells: Any = [levels[k] for k in (*set(range(len(levels))) - set(kept), *kept)]
+            levels = tuple(":".join(map(str, cell)) for cell in cells)
+        return [f"{label}: {level}" for level in levels]
 
     def coefficients(self, schema: Schema, block: Block, piece: Piece) -> list[Coefficient]:
         if self.is_crossed(schema):

@@ -8,6 +8,7 @@ from math import ceil
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..._types import Floats
 from ...kernels import Kernel, ThinPlate
@@ -190,6 +191,9 @@ class BoundInteraction(Bound):
     def by_of(cls, term: Interaction) -> Hashable:
         return term.by
 
+    def is_crossed(self, schema: Schema) -> bool:
+        return self.coding.sum_to_zero or self.coding.differences
+
     def selects(self, by_default: bool) -> bool:
         return by_default
 
@@ -279,16 +283,18 @@ class BoundInteraction(Bound):
         """
         if self.cells is not None:
             return list(self._products(own, own.span, own.whole, own.ones.ravel(), None))
-        size, found = own.block.level_size, list[Piece]()
-        for level, (gram, ones) in enumerate(zip(own.grams, own.ones, strict=True)):
+        own = own.with_one_centre() if self.coding.one_centre else own
+        size, first, found = own.block.level_size, int(self.coding.differences), list[Piece]()
+        for level in range(first, own.block.n_levels):
             rows = slice(own.span.start + level * size, own.span.start + (level + 1) * size)
-            found += self._products(
-                own, rows, gram, ones, None if own.block.levels is None else level
-            )
+            which = None if own.block.levels is None else level
+            found += self._products(own, rows, own.grams[level], own.ones[level], which)
         free = [piece.columns for piece in found if piece.sizes is None]
-        if len(free) < 2:
+        if len(free) + first < 2 or not free:
             return found
         stack = Piece(own.term, own.span, np.array(free), copies=len(free))
+        if first:
+            stack = Piece(own.term, own.span, np.pad(block_diag(*free), ((size, 0), (0, 0))))
         return [stack, *(piece for piece in found if piece.sizes is not None)]
 
     def _products(
@@ -298,12 +304,13 @@ class BoundInteraction(Bound):
         units = [np.ones(own.block.n_levels)] * labelled + [margin.one for margin in margins]
         if own.block.factor is not None:  # the rows count by its square, as it may average zero
             ones = gram @ kron(units)
-        counts, sides = [len(unit) for unit in units], []
+        counts, sides, summed = [len(unit) for unit in units], [], self.coding.sum_to_zero
+        caps = [None] * labelled + list(self.coding.ranks or [None] * len(margins))
         for k, unit in enumerate(units):
             alone = kron([np.eye(len(u)) if j == k else u[:, None] for j, u in enumerate(units)])
             total, marginal = ones @ alone, alone.T @ gram @ alone
             if labelled and not k:
-                sides.append({1: diagonalized(marginal, _contrasts(self.cells, total))[0]})
+                sides.append({1: diagonalized(marginal, _contrasts(self.cells, total, summed))[0]})
                 continue
             margin = margins[k - labelled]
             own_functions = (
@@ -313,22 +320,29 @@ class BoundInteraction(Bound):
                 each - np.outer(unit, total @ each / np.maximum(total @ unit, 1e-300))
                 for each in own_functions
             )
-            sides.append({0: line, 1: diagonalized(marginal, smooth)[0]})
+            line = np.column_stack([unit, line]) if summed else line
+            sides.append({0: line, 1: diagonalized(marginal, smooth)[0][:, : caps[k]]})
         paired = _paired(gram, counts) if len(counts) > 1 and max(counts) <= _BY_MARGINS else None
         for choice in sorted(product(*sides), key=lambda each: (sum(each), each[::-1])):
             parts = [side[k] for side, k in zip(sides, choice, strict=True)]
             if not all(part.size for part in parts):
                 continue
             columns = np.ascontiguousarray(kron(parts), np.float64)
-            if not any(choice) and not (self.select or self.found):
+            if self.coding.one_centre and not self.coding.pure:  # a level's surface has no mean
+                columns -= ones @ columns / ones.sum()
+            if not any(choice[summed:]) and not (self.select or self.found):
                 yield Piece(own.term, rows, columns)
                 continue
             sizes = sizes_of(gram, columns) if paired is None else _sizes(paired, parts)
             sizes[sizes < ROUNDING * (gram.diagonal() @ columns**2)] = 0
             order, widths = np.argsort(-sizes, kind="stable"), [part.shape[1] for part in parts]
             places = np.unravel_index(order, widths)
+            depths: Any = [
+                n if cap is None else max(n, count)
+                for n, count, cap in zip(widths, counts, caps, strict=True)
+            ]
             depths = np.array(
-                [k * (i + 1) / n for k, i, n in zip(choice, places, widths, strict=True)]
+                [k * (i + 1) / n for k, i, n in zip(choice, places, depths, strict=True)]
             )
             yield Piece(
                 own.term,
@@ -341,12 +355,13 @@ class BoundInteraction(Bound):
             )
 
 
-def _contrasts(cells: Any, counts: Floats) -> Floats:
+def _contrasts(cells: Any, counts: Floats, evenly: bool) -> Floats:
     """[cell and then the unseen one, function]: a root of the product of each margin's kernel,
-    which is that of independent levels less their mean over the rows."""
+    which is that of independent levels less their mean: over the rows, or `evenly`."""
     kernel = np.ones((len(cells), len(cells)))
     for codes in cells.T:
         shares = np.bincount(codes, counts[:-1]) / counts.sum()
+        shares = np.full(len(shares), 1 / len(shares)) if evenly else shares
         kernel *= (codes[:, None] == codes) - shares[codes] - shares[codes, None] + shares @ shares
     values, vectors = np.linalg.eigh(kernel)
     kept = values > 1e-9 * values[-1]

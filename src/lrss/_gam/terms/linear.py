@@ -69,8 +69,11 @@ class BoundLinear(Bound):
         return self.by is not None
 
     def standardizing(self, census: Census) -> tuple[float, float]:
-        spread = census.spreads[self.variables]
-        origin = spread.total.item() / spread.counts.sum() if self.by is None else 0.0
+        spread, centred = (
+            census.spreads[self.variables],
+            self.by is None and not self.coding.from_zero,
+        )
+        origin = spread.total.item() / spread.counts.sum() if centred else 0.0
         return origin, 1 / (spread.upper - spread.lower).item()
 
     def pieces(self, own: Own) -> list[Piece]:

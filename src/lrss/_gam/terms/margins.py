@@ -1,6 +1,5 @@
 """The functions that span a smooth term, at a resolution that follows its data."""
 
-from math import comb, factorial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,47 +88,6 @@ class Splines(NamedTuple):
         )
         partition = Partition(np.unique(found))
         return self._replace(splines=BSplines(partition, self.splines.m, self.splines.periodic))
-
-    def polynomials(self, beta: Floats, limits: Floats | None) -> tuple[Floats, Floats]:
-        """For coefficients [curve, spline]: PPoly's breaks and [power, piece, curve].
-
-        Beyond any `limits` the curves are constant.
-        """
-        from scipy.interpolate import BSpline
-
-        placement, splines, width = self.placement, self.splines, 2 * self.splines.m
-        breaks = placement.origin + splines.partition.breaks / placement.scale
-        breaks[-1] = placement.upper
-        if limits is not None:
-            breaks = np.concatenate(
-                [limits[:1], breaks[(breaks > limits[0]) & (breaks < limits[1])], limits[1:]]
-            )
-        # Each piece's Taylor series, taken at its middle, where no break is near.
-        middles, halves = (breaks[1:] + breaks[:-1]) / 2, np.diff(breaks)[:, None] / 2
-        knots = np.pad(splines.partition.breaks, width - 1, "edge")
-        curves = BSpline(knots, beta.T, width - 1)
-        u = (middles - placement.origin) * placement.scale
-        series = [curves(u, k) * placement.scale**k / factorial(k) for k in range(width)]
-
-        def moved(step: Floats) -> Floats:
-            return np.array(
-                [
-                    sum(comb(j, k) * series[j] * step ** (j - k) for j in range(k, width))
-                    for k in range(width)
-                ]
-            )
-
-        local = moved(-halves)
-        if not splines.periodic:
-            kept = (np.arange(width) < (splines.m if limits is None else 1))[:, None, None]
-            local = np.concatenate(
-                [local[:, :1] * kept, local, moved(halves)[:, -1:] * kept], axis=1
-            )
-            # PPoly gives a break to the piece on its right, so the last is just past the domain.
-            breaks = np.concatenate(
-                [breaks[:1], breaks[:-1], [np.nextafter(breaks[-1], np.inf)] * 2]
-            )
-        return breaks, local[::-1]
 
 
 class Patches(NamedTuple):

@@ -34,6 +34,10 @@ class Own(NamedTuple):
     grouped: bool  # its levels are eliminated
     whole: Any = None  # its part of B'WB across its levels too, if they are not
 
+    def with_one_centre(self) -> "Own":
+        """As if each level had all the rows, so that its functions are centred on them all."""
+        return self._replace(ones=np.broadcast_to(self.ones.sum(axis=0), self.ones.shape))
+
 
 class Piece(NamedTuple):
     """A *stack* has `copies` of its functions, one for each level, and a row of sizes for each.

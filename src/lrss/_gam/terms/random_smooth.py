@@ -112,8 +112,11 @@ class BoundRandomSmooth(Bound):
         null, penalized = margin.null, margin.penalized()
         lines = null[:, 1:] if margin.placement.space.has_constant else null
         smooth, pooled = diagonalized(own.grams.sum(axis=0), penalized)
-        pieces = []
-        for columns, reached in ((margin.one[:, None], 1), (lines, 1), (smooth, pooled > 0)):
+        pieces, mean, ones = [], margin.one[:, None], own.ones.sum(axis=0)
+        if self.coding.pure:  # the levels have no means, over the rows of them all
+            lines, smooth = (x - mean * (ones @ x / (ones @ mean)) for x in (lines, smooth))
+            mean = mean[:, :0]
+        for columns, reached in ((mean, 1), (lines, 1), (smooth, pooled > 0)):
             if columns.shape[1]:
                 sizes, count = sizes_of(own.grams, columns).clip(0) * reached, own.block.n_levels
                 whole = columns is not smooth
@@ -121,4 +124,5 @@ class BoundRandomSmooth(Bound):
         return pieces
 
     def deviations(self, count: int) -> list[str]:
-        return ["mean", *["line"] * (count > 2), "smooth part"]
+        names = ["mean", "line"][self.coding.pure :]
+        return [*names[: count - 1], "smooth part"]

@@ -165,12 +165,15 @@ class BoundSmooth(Bound):
         chosen = by_default and not (term.lam or term.df or term.shape)
         return chosen if term.select is None else term.select
 
+    def is_crossed(self, schema: Schema) -> bool:
+        return self.coding.differences
+
     def is_sparse(self, schema: Schema) -> bool:
         in_runs = self.placements[0].space.piece_order
         return bool(
             in_runs
             and self.n_levels(schema) >= _MANY_CURVES
-            and not (self.term.shape or self.select)
+            and not (self.term.shape or self.select or self.coding.differences)
         )
 
     def suits_mesh(self, schema: Schema) -> bool:
@@ -245,6 +248,7 @@ class BoundSmooth(Bound):
 
     def pieces(self, own: Own) -> list[Piece]:
         """Unless a number multiplies it, each curve has mean zero over its rows."""
+        own = own.with_one_centre() if self.coding.one_centre else own
         (margin,), size, count = own.block.margins, own.block.level_size, own.block.n_levels
         free, one, centred = margin.null, margin.one, own.block.factor is None
         if centred and not margin.placement.space.has_constant:
@@ -262,23 +266,35 @@ class BoundSmooth(Bound):
         long = long and not (self.term.rank or self.term.df)
         penalized = None if long else margin.penalized()
         curves, beside = [], free.shape[1] - centred
+        if self.coding.one_centre:  # the levels have no means here, to take up a constant
+            free = _centred(free[:, 1:], one, own.ones[0])
+            penalized = None if penalized is None else _centred(penalized, one, own.ones[0])
         for level, (gram, ones) in enumerate(zip(own.grams, own.ones, strict=True)):
             if penalized is None:
                 columns, sizes = by_stretches(margin.splines, gram, free)  # type: ignore[union-attr]
             else:
                 columns, sizes = diagonalized(gram, penalized, free)
             if centred:
-                columns -= np.outer(one, ones @ columns / max(ones @ one, 1))
+                columns = _centred(columns, one, ones)
             rows = slice(own.span.start + level * size, own.span.start + (level + 1) * size)
             which = None if own.block.levels is None else level
             curves.append(Piece(own.term, rows, columns, sizes, which, beside=beside))
+        centred = centred and not self.coding.one_centre
         if self.select:
             lines = _lines(own, curves, free[:, int(centred) :], one if centred else None)
             free, curves = free[:, : int(centred)], curves + lines
+        if self.coding.differences:
+            later = Piece(own.term, own.span, np.kron(np.eye(count)[:, 1:], free))
+            return [later, *(piece for piece in curves if piece.level)]
         if own.grouped:
             columns, sizes = (np.array([piece[k] for piece in curves]) for k in (2, 3))
             curves = [Piece(own.term, own.span, columns, sizes, copies=count, beside=beside)]
         return [Piece(own.term, own.span, free, copies=count, centred=centred), *curves]
+
+
+def _centred(columns: Floats, one: Floats, ones: Floats) -> Floats:
+    """Less their means over the rows, given the constant's coefficients and the sums B'1."""
+    return columns - np.outer(one, ones @ columns / max(ones @ one, 1))
 
 
 def _lines(own: Own, curves: list[Piece], null: Floats, one: Floats | None) -> list[Piece]:
@@ -288,7 +304,7 @@ def _lines(own: Own, curves: list[Piece], null: Floats, one: Floats | None) -> l
     """
     found = []
     for curve, gram, ones in zip(curves if null.size else (), own.grams, own.ones, strict=False):
-        columns = null if one is None else null - np.outer(one, ones @ null / max(ones @ one, 1))
+        columns = null if one is None else _centred(null, one, ones)
         columns, sizes = diagonalized(gram, columns)
         shares = np.sqrt(np.divide(sizes[0], sizes, out=np.ones(len(sizes)), where=sizes > 0))
         found.append(curve._replace(columns=columns * shares, sizes=sizes * shares**2, whole=True))
