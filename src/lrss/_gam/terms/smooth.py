@@ -294,7 +294,7 @@ class BoundSmooth(Bound):
 
 def _centred(columns: Floats, one: Floats, ones: Floats) -> Floats:
     """Less their means over the rows, given the constant's coefficients and the sums B'1."""
-    return columns - np.outer(one, ones @ columns / max(ones @ one, 1))
+    return columns - np.outer(one, ones @ columns / max(float(ones @ one), 1))
 
 
 def _lines(own: Own, curves: list[Piece], null: Floats, one: Floats | None) -> list[Piece]:
