@@ -26,6 +26,7 @@ _FIRST_DF = 4
 _RIVAL = 2.5  # in V: a profile's other minima within this may win once the other lambdas move
 _MOST_GIVEN = 300  # columns, up to which a profile allows for the other terms' share of them
 _MOST_ROUNDS = 20
+_GONE = 0.5  # df of random levels, below which Newton's steps in rho promise too little to be taken
 _QUIET = 12.0  # in rho: a nugget's range goes so much lower, to where the noise is at its quietest
 _ROUGHLY = 1.0  # a precision in V that is enough to judge the ranks by
 _LEAST_TOL = 0.03  # that approximate traces are tried for
@@ -270,13 +271,22 @@ class Selector:
                 best = self.descend(fit.choice)
             else:
                 break
-        if len(best.ridge) <= _SMALL and any(bound.shrunk for bound in self._bounds):
-            best = self.descend(best, self.precision / 1e3)  # their deviations are reported
+        if self._reports_deviations(best):
+            self.exact = True
+            best = self.descend(exactly(best), self.precision / 1e3)
         return (
             fit._replace(solution=best)
             if fit.ranks is best.problem.columns.ranks
             else self._judged(best, self.spectra(best))
         )
+
+    def _reports_deviations(self, at: Solution) -> bool:
+        """Whether lambdas are results in themselves, and the exact factor cheap enough to find them
+        closely. The levels of the largest grouping cost it little, and all others are dense."""
+        shrunk, groups = [bound for bound in self._bounds if bound.shrunk], self.design.groups
+        if len(at.ridge) <= _SMALL or not groups or any(b.parent is not None for b in shrunk):
+            return bool(shrunk) and len(at.ridge) <= _SMALL
+        return bool(shrunk) and len(at.ridge) - at.problem.columns.places(groups[-1]).size <= _SMALL
 
     def _is_free(self, j: int) -> bool:
         return bool(np.isnan(self.stated[self.basis.slots[j].start]))
@@ -366,6 +376,12 @@ class Selector:
                 rho = spectrum.best_by_level(at, _RIVAL / 10)
                 found += [(0.0, j, rho)] * bool((rho != spectrum.rho[:, 0]).any())
                 continue
+            if spectrum.piece.columns is None and at.dfs[j] < min(
+                at.penalties[j] / at.scale, _GONE
+            ):
+                # Near zero, V is linear in a variance, so its slope in rho all but vanishes. It
+                # still falls as the variance grows if the penalty exceeds the df, as it does here.
+                found.append((0.0, j, _first_rho(spectrum.piece)))
             given, mu = None, np.exp(at.rho[j])
             # An approximate covariance can exceed the prior's, which would show false minima.
             known = at.factor.exact and span.stop <= len(covariance)
