@@ -1,5 +1,6 @@
 """The steps of a fit, in order: from the caller's data and settings to a `State`."""
 
+from contextlib import suppress
 from dataclasses import replace
 from math import ceil
 
@@ -28,6 +29,9 @@ from .terms.base import Term
 
 # Shares of the most pairs. A strong pair hides others, and lends its evidence to its neighbours.
 _ROUNDS = 0.5, 1.0
+_ALIASED = (
+    "so it is fitted without what they share. Predictions hold for rows that relate likewise."
+)
 _OVERFLOW = (
     "The fit overflowed: X, y or sample_weight spans too many orders of magnitude for so few rows. "
     "Transform it, drop its extreme rows, or state fewer terms."
@@ -43,24 +47,25 @@ def fit_model(reader: Reader, settings: Settings) -> State:
     search, additive = Search(state, data), state
     terms, found = [bound.term for bound in state.stated], list[Term]()
     most = MOST_FOUND if isinstance(settings.interactions, str) else settings.interactions
-    for share in _ROUNDS:
-        if not (new := search.best(state, data, ceil(share * most) - len(found))):
-            break
-        intake.extend(terms, found + new)
-        state, data = _fit_terms(intake, reader, settings, notes)
-        found = search.supported(state)
-    if not found:
-        return additive
-    if len(found) < len(state.stated) - len(terms):
-        intake.extend(terms, found)
-        state = _fit_terms(intake, reader, settings, notes)[0]
-    return state
+    # The pairs are our own choice, so one that cannot be fitted is no fault of the caller's.
+    with suppress(ValueError):
+        for share in _ROUNDS:
+            if not (new := search.best(state, data, ceil(share * most) - len(found))):
+                break
+            intake.extend(terms, found + new)
+            state, data = _fit_terms(intake, reader, settings, notes)
+            found = search.supported(state)
+        if found and len(found) < len(state.stated) - len(terms):
+            intake.extend(terms, found)
+            state = _fit_terms(intake, reader, settings, notes)[0]
+    return state if found else additive
 
 
 def _fit_terms(
     intake: Intake, reader: Reader, settings: Settings, notes: Advice
 ) -> tuple[State, Data]:
-    """Among chosen terms, one that the others explain goes, and the fit starts again."""
+    """Among chosen terms, one that the others explain goes, and the fit starts again. A stated one
+    gives up the columns that they explain, if it has any others."""
     family = settings.first_family()
     while True:
         data = intake.read()
@@ -71,9 +76,13 @@ def _fit_terms(
         except np.linalg.LinAlgError:
             raise ValueError(_OVERFLOW) from None
         except Collinear as error:
-            if not intake.chooses:
-                raise ValueError(str(error)) from None
             terms = [data.terms[k] for k in (error.term, *error.partners)]
+            if not intake.chooses:
+                if not (error.partners and intake.without_aliases(terms[0])):
+                    raise ValueError(str(error)) from None
+                cause = Collinear.cause(terms[0], terms[1:], "partly collinear")
+                notes.append((f"{cause}, {_ALIASED}", UserWarning))
+                continue
             bound, fate = intake.without(terms, data.census)
             cause = Collinear.cause(bound, [other for other in terms if other is not bound])
             notes.append((f"{cause}, so it is {fate}; state terms to choose.", UserWarning))

@@ -31,6 +31,7 @@ from .terms.smooth import Smooth
 
 _MOST_FIXED_LEVELS = 30  # of a chosen Categorical; more are better shrunk together
 _CURVE = FEWEST_CELLS + 3  # B-splines, of which no curve has fewer
+_MOST_FREE = 0.5  # unpenalized coefficients of chosen terms for each row; the rest show the noise
 _SORTED = 0.9  # the share of a column's steps that go one way, from which the rows follow it
 
 
@@ -63,6 +64,10 @@ class Intake:
         self._labelled = family.takes_labels and _has_two_labels(reader.head.y)
         self._left_out: set[Hashable] = set()
         self._shrunk: set[Hashable] = set()
+        self._aliased: set[Term] = (
+            set()
+        )  # which give up the columns that the terms before them span
+        self._selects = False  # whether chosen curves have their lines penalized too
         self._ticked: set[Hashable] = set()  # of one value or a gap, which are read as labels
         _refuse_too_many(reader.head.table, settings)
         self.chooses, self._found = settings.chooses_terms, list[Term]()
@@ -95,6 +100,33 @@ class Intake:
         (self._shrunk if shrink else self._left_out).add(label)
         return bound, "fitted as Random" if shrink else "left out"
 
+    def without_aliases(self, bound: Bound) -> bool:
+        """From now on this term lacks what those before it span. False if it already does."""
+        self._aliased.add(bound.term)
+        return not bound.aliased
+
+    def _penalize_more(self, terms: list[Bound], census: Census) -> bool:
+        """If chosen terms leave too few rows to judge them by, the largest factors are shrunk; or
+        else every curve's line; or else every column of two values. False if there is no need."""
+        kinds = [_chosen_kind(bound, census, self._shrunk) for bound in terms]
+        free = {
+            bound.labels[0]: max(len(census.counts.get(bound.variables[0], ())) - 1, 1)
+            for bound in kinds
+            if not (bound.shrunk or bound.select)
+        }
+        excess = 1 + sum(free.values()) - _MOST_FREE * census.rows
+        if excess <= 0 or sum(free.values()) < 2:
+            return False
+        if factors := sorted((x for x in free if free[x] > 1), key=free.__getitem__, reverse=True):
+            saved = np.cumsum([free[label] for label in factors])
+            self._shrunk.update(factors[: saved.searchsorted(excess) + 1])
+        elif not self._selects:
+            self._selects = True
+        else:
+            self._shrunk.update(free)
+            self._ticked.update(free)
+        return True
+
     def extend(self, terms: list[Term], found: list[Term]) -> None:
         """From now on with these terms, and these pairs that a search has found."""
         self.chooses, self._found = False, found
@@ -114,7 +146,10 @@ class Intake:
             counted, source = census.rows, self._reader.source(rules, self._settings.n_threads)
             if self._may_merge(data.terms) and (fewer := source.without_copies()) is not source:
                 census = _census_of(data, fewer)
-            if not chosen or not self._leave_out(_constants(data.terms, census)):
+            if not chosen or not (
+                self._leave_out(_constants(data.terms, census))
+                or self._penalize_more(data.terms, census)
+            ):
                 break
         schema = _with_present_levels(data.schema, census)
         terms = (
@@ -163,13 +198,12 @@ class Intake:
             ]
             + [((-1,), LEVELS)] * self._labelled
         )
-        kinds = [
-            Categorical if columns.holds_labels(x) or x in self._ticked else Smooth for x in labels
-        ]
-        pairs = zip(kinds, labels, strict=True)
         fewest = 1 if self._settings.keep else 2  # as a gap is then a level too
         return tuple(
-            kind(c) for kind, c in pairs if kind is Smooth or not columns.names_rows(c, fewest)
+            Categorical(x) if coded else Smooth(x, select=self._selects or None)
+            for x in labels
+            if not (coded := columns.holds_labels(x) or x in self._ticked)
+            or not columns.names_rows(x, fewest)
         )
 
     def _bound(self, stated: tuple[Term, ...]) -> Data:
@@ -194,7 +228,9 @@ class Intake:
             needed = {time, group, offset, *(smoothed if alone else ())}
             kept = (v._replace(keeps=k not in needed) for k, v in enumerate(schema.variables))
             schema = schema._replace(variables=tuple(kept))
-        terms = [replace(b, found=True) if b.term in self._found else b for b in terms]
+        terms = [
+            replace(b, found=b.term in self._found, aliased=b.term in self._aliased) for b in terms
+        ]
         for key, variable in enumerate(schema.variables):
             if variable.axis is None and not variable.levels:
                 raise _no_values(schema, key)

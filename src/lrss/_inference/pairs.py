@@ -10,6 +10,7 @@ from .._types import Floats
 BINS = 8  # of a column of numbers
 SIDE = 13  # of a grid: for so many levels less two, then one for all others, and one for gaps
 _DEGREES = 1, 3, SIDE  # of the products of polynomials that are tried, as few df need few rows
+_EMPTY = 1e-12  # of the information: a cell with less would make the variances singular
 
 
 class Evidence(NamedTuple):
@@ -46,7 +47,7 @@ def evidence_in(grid: Floats, ordered: tuple[bool, bool]) -> Evidence:
     weight implies if that is more; so neither uneven noise nor a wild row passes for a pair."""
     from scipy.special import chdtrc
 
-    filled = np.nonzero(grid[0, :-1, :-1] > 0)
+    filled = np.nonzero(grid[0, :-1, :-1] > _EMPTY * grid[0].sum())
     weights, scores, squares = grid[:, filled[0], filled[1]]
     if not squares.any():
         return Evidence(1.0, 0.0, 0.0)

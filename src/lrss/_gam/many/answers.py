@@ -172,7 +172,7 @@ class Answers:
                     made[key] = rows(shared.base, False)
                 out[:, :, shared.places] = of_shared(made[key], shared)
         for place in self.many.alone if of_shared else self._fitted():  # type: ignore[truthy-function]
-            out[:, :, place] = np.reshape(alone(Queries(self.state(place))), (count, -1))
+            out[:, :, place] = np.reshape(alone(Queries(self.state(place), True)), (count, -1))
         return list(out[:, 0] if first.single else out)
 
     def _fitted(self) -> list[int]:
@@ -185,7 +185,8 @@ class Answers:
 
         def rows(base: State, only_request: bool) -> Any:
             chosen = Selection(base, exclude, trend)
-            request = Request(base, table, chosen.variables, offset, chosen.offset)
+            lenient = base is not self.many.base  # one response may lack a level that others have
+            request = Request(base, table, chosen.variables, offset, chosen.offset, lenient)
             return request if only_request else _NewRows(base, chosen, request)
 
         return table, offset, rows

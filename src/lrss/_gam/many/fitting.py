@@ -52,7 +52,7 @@ class _Job:
             family="gaussian", noise=Noise(), scale=None, link=None, interactions=0
         )
         first = fit_model(Reader(given._replace(y=noise)), plain._replace(tol=1.0))
-        self.settings = settings
+        self.settings = self._own_settings = settings
         notes = [note for note in first.advice if note[1] is UserWarning]
         if settings.chooses_terms:  # so that the variables are numbered as for stated terms
             self.settings = settings._replace(terms=tuple(bound.term for bound in first.stated))
@@ -156,7 +156,7 @@ class _Job:
         name: Hashable = self.found.names[place]
         y = Table(self.columns.take(np.array([place]))[0], "y")
         try:
-            state = fit_model(Reader(self.given._replace(y=y)), self.settings)
+            state = fit_model(Reader(self.given._replace(y=y)), self._own_settings)
             effects = [TermQueries(Queries(state), k) for k in range(len(state.stated))]
             tests = [(each.df, *state.inference.test(each.parts)) for each in effects]
         except ValueError as error:
@@ -164,7 +164,13 @@ class _Job:
             self.found.reasons[place] = str(error)
             return
         self.found.alone[place] = state._replace(response=name)
-        self.found.tests[place] = np.reshape(tests, (-1, 3))
+        places = {bound.labels: k for k, bound in enumerate(self.found.base.stated)}
+        for k, (bound, test) in enumerate(zip(state.stated, tests, strict=True)):
+            # Its own rows may call for other terms than the design's, of the same columns or fewer.
+            if (
+                row := places.get(bound.labels) if self._own_settings.chooses_terms else k
+            ) is not None:
+                self.found.tests[place, row] = test
         self.found.statuses[place] = STATUSES.index(_status_of(state))
 
 

@@ -35,8 +35,10 @@ UNKNOWN_SIGMA = (
 
 
 class Queries:
-    def __init__(self, state: State) -> None:
-        self.state, self.whole = state, Selection(state)
+    """If `lenient`, a level that the fit did not see gets NaN, and is no error."""
+
+    def __init__(self, state: State, lenient: bool = False) -> None:
+        self.state, self.whole, self._lenient = state, Selection(state), lenient
         self._widenings: dict[int, Widening | None] = {}
 
     @property
@@ -93,7 +95,8 @@ class Queries:
         self, X: Any, offset: Any, chosen: Selection, more: set[int] | None = None
     ) -> Request:
         offset = required_offset(self.state, offset)
-        return Request(self.state, X, chosen.variables | (more or set()), offset, chosen.offset)
+        wanted = chosen.variables | (more or set())
+        return Request(self.state, X, wanted, offset, chosen.offset, self._lenient)
 
     def link_variances(self, chosen: Selection, batch: Batch, few: bool = False) -> Floats:
         if few:

@@ -109,11 +109,17 @@ class Request:
     """
 
     def __init__(
-        self, state: State, X: Any, wanted: set[int], offset: Any = None, column: int | None = None
+        self,
+        state: State,
+        X: Any,
+        wanted: set[int],
+        offset: Any = None,
+        column: int | None = None,
+        lenient: bool = False,
     ) -> None:
         X, offset = computed(X, offset)
         table = X if isinstance(X, Table) else Table(X, fitted=state.schema.known)
-        batch, self.unseen = with_offset(state, table, column, offset, wanted)
+        batch, self.unseen = with_offset(state, table, column, offset, wanted, lenient)
         self.table, self.identified = table, batch
         self.batch, self._threads = state.schema.pooled(batch), state.settings.n_threads
         self.single = table.single or (table.bare and batch.rows != table.length)

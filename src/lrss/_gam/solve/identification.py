@@ -1,4 +1,4 @@
-"""The unpenalized columns: those that terms share by construction go, and accidents are refused.
+"""The unpenalized columns: those that terms share by construction go, and accidents are reported.
 
 A term in several columns, such as a curve for each level, may span what a simpler term on one of
 those columns spans. Its coefficients are then held orthogonal to what is shared, so the levels'
@@ -36,9 +36,9 @@ class Collinear(ValueError):
         )
 
     @staticmethod
-    def cause(bound: Bound, partners: list[Bound]) -> str:
+    def cause(bound: Bound, partners: list[Bound], how: str = "collinear") -> str:
         others = " and ".join(repr(other.term) for other in partners)
-        return f"{bound.term!r} is collinear with {others or 'itself or the intercept'}"
+        return f"{bound.term!r} is {how} with {others or 'itself or the intercept'}"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ValueError, self.args
@@ -66,7 +66,11 @@ def identified(
             grouped[piece.term] = free
         elif (dense := free.as_piece(piece)).width:
             fixed.append(dense)
-    return sorted(fixed, key=lambda piece: piece.term), grouped
+    fixed.sort(key=lambda piece: piece.term)
+    for k, piece in enumerate(fixed):
+        if k and terms[piece.term].aliased:  # a term with no column of its own stays an error
+            fixed[k] = fewer if (fewer := _without_aliases(sums, piece, fixed[:k])).width else piece
+    return fixed, grouped
 
 
 def _without_aliases(sums: Sums, piece: Piece, partners: list[Piece]) -> Piece:
@@ -77,7 +81,8 @@ def _without_aliases(sums: Sums, piece: Piece, partners: list[Piece]) -> Piece:
         if gram[k, k] > _ALIASED * whole[k]:
             gram[k + 1 :, k + 1 :] -= np.outer(gram[k + 1 :, k], gram[k, k + 1 :] / gram[k, k])
             kept += [k - first] * (k >= first)
-    return piece._replace(columns=piece.columns[:, kept])
+    columns = np.eye(piece.width) if piece.columns is None else piece.columns
+    return piece._replace(columns=columns[:, kept])
 
 
 def _held_apart(

@@ -95,6 +95,7 @@ class Bound(ABC):
     placements: tuple[Placement, ...] = ()
     select: bool = False  # all its functions are penalized, so that it can vanish
     found: bool = False  # by a search, and not stated
+    aliased: bool = False  # it gives up the unpenalized columns that earlier terms span, as in R
     coding: Coding = LISTED
 
     stated: ClassVar[type[Term]]

@@ -104,4 +104,8 @@ class BoundCategorical(Bound):
             names = (":".join(map(str, cells[k])) for k in piece.columns.argmax(axis=0))
             return [Coefficient(f"{self.term.columns[0]}: {name}") for name in names]
         (first, *others), label = schema.variables[self.variables[0]].levels, self.term.columns[0]
+        if piece.width < len(others):  # the rest are aliased. A piece may lack the first row.
+            skipped = len(piece.columns) == block.n_levels
+            others = [others[k - skipped] for k in piece.columns.argmax(axis=0)]
+            first = f"{first} and the levels that other terms span"
         return [Coefficient(f"{label}: {level}", 1.0, f"against {first}") for level in others]
