@@ -17,7 +17,7 @@ from .noise.noticing import find_bend
 from .noise.working import fit_working
 from .reporting import advice
 from .reporting.extrapolation import with_held_size
-from .reporting.report import beyond_the_data, null_link, on_own_scale, report
+from .reporting.report import beyond_the_data, on_own_scale, report
 from .rows.reading import Reader
 from .search import MOST_FOUND, Search
 from .settings import Settings
@@ -99,7 +99,7 @@ def _fit(data: Data, reader: Reader, settings: Settings, family: Family, notes: 
     sampled = plain and bool(settings.sampled or data.copies) and census.is_weighted
     family = replace(family, sampled=sampled).prepared(data.source, census)
     layout = Layout.of(data.schema, census, data.terms)
-    shift = null_link(census, family) if data.schema.intercept else 0.0
+    shift = family.null_link(census) if data.schema.intercept else 0.0
     task = Task(layout, for_many_passes(data.source, census), shift, settings.tol)
     if settings.noise.ar1 and family.reweighted:
         serial, series = in_series(task, settings.first_series(), time_of(data), data.group)

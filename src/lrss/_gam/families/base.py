@@ -179,6 +179,14 @@ class Family(ABC):
         """A linear predictor close to y, given that of a typical row without its offset."""
         return self.own_link.of_mean(batch.y)
 
+    def null_link(self, census: Census) -> float:
+        """The intercept of a model with no terms: exactly, for most families without an offset."""
+        survey = census.survey
+        mean = np.clip(census.weighted_y / survey.weight, survey.y_min[0], survey.y_max[0])
+        shift = self.link.of_mean(mean if self.reweighted else survey.centre()[0])
+        bounded = np.clip(shift, -700, 700) if self.link.reach < np.inf else shift
+        return float(bounded) - census.offset / census.rows
+
     def linked_start(self, typical: float, batch: Batch) -> Floats:
         """As `start`, which knows only the family's own link."""
         if not self.stated_link:

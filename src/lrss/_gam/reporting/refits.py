@@ -30,7 +30,7 @@ def refitted_rises(fit: Fit, family: Family) -> dict[tuple[int, ...], float]:
     """The rise in V without each term that needs this, by the terms that a test leaves out."""
     layout, beta, found = fit.selector.layout, fit.predictor().beta, dict[tuple[int, ...], float]()
     assert beta is not None
-    far = _FAR * family.link.unit(fit.selector.task.shift)
+    far = _FAR * family.link.unit(family.null_link(fit.selector.layout.census))
     for k in range(len(layout.stated) if family.reweighted else 0):
         if layout.terms[k].owner is not None or layout.terms[k].found:
             continue

@@ -10,7 +10,6 @@ from ..model.design import Design, Matrix, Predictor
 from ..model.mixed import Truncation
 from ..model.state import Smoothing, Totals
 from ..model.variances import VarianceFit
-from ..rows.census import Census
 from ..rows.source import Source
 from ..settings import Settings
 from ..solve import shapes
@@ -34,17 +33,6 @@ class Report(NamedTuple):
     smoothing: Smoothing
     totals: Totals
     inference: Deferred
-
-
-def null_link(census: Census, family: Family) -> float:
-    """The intercept of a model with no terms: exactly, for most families without an offset."""
-    survey = census.survey
-    mean = np.clip(census.weighted_y / survey.weight, survey.y_min[0], survey.y_max[0])
-    shift = family.link.of_mean(mean if family.reweighted else survey.centre()[0])
-    return (
-        float(np.clip(shift, -700, 700) if family.link.reach < np.inf else shift)
-        - census.offset / census.rows
-    )
 
 
 def report(resolved: Resolved, variance: VarianceFit | None, threads: int | None) -> Report:
@@ -113,7 +101,9 @@ def _null_loss(fit: Fit, family: Family, checked: Sums | None) -> float:
     """For Gaussian noise, the sums of the fit hold it already, unless they were taken again."""
     task, sums = fit.selector.task, fit.sums
     if not task.layout.schema.intercept:  # as in R, the null model then has none either
-        return deviance_at(task.source, FitPredictor(FitDesign([Block()]), None, 0.0), family.row())
+        zero = deviance_at(task.source, FitPredictor(FitDesign([Block()]), None, 0.0), family.row())
+        typical = family.null_link(task.layout.census)  # for a link under which zero is no mean
+        return zero if zero < np.inf else intercept_alone(task.source, family, typical)
     if not family.iterated and not fit.solution.problem.anchor.any():
         return max(sums.deviance - sums.score[0] ** 2 / sums.gram.table[0, 0], 0.0)
     if checked:  # without an offset, the shift is most families' own estimate

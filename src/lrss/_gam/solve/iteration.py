@@ -71,9 +71,9 @@ class _Secant:
 class Iteration(Route):
     def __init__(self, task: Task, family: Family, design: FitDesign, start: Start | None) -> None:
         self.task, self.family, self.design = task, family, design
-        self._unit = (
-            family.link.unit(task.shift + task.layout.census.mean_offset) ** family.reweighted
-        )
+        census = task.layout.census
+        self._typical = task.shift if task.layout.schema.intercept else family.null_link(census)
+        self._unit = family.link.unit(self._typical + census.mean_offset) ** family.reweighted
         self._first, self._left_range = self._working_pass(start), False
         self._passes, self._exact = 0, False
         self._tilted: Sums | None = None  # the last pass that took the leverages
@@ -87,11 +87,11 @@ class Iteration(Route):
 
     def _working_pass(self, start: Start | None) -> Sums:
         """One step of Fisher scoring from an earlier fit, or from y."""
-        family, shift = self.family.light(), np.array([self.task.shift])
+        family, shift = self.family.light(), np.array([self._typical])
         shift += self.task.layout.census.mean_offset * bool(family.stated_link)
         typical = family.working(Batch({}, {}, family.link.mean(shift)), shift)[3, 0]
         wild = _WILD_EVENT * self._unit if family.discrete else _WILD * family.link.reach
-        link = start.link if start else partial(family.linked_start, self.task.shift)
+        link = start.link if start else partial(family.linked_start, self._typical)
         wanted = Pass(family.row(), ones=True, start=link, working=(_VANISHED * typical, wild))
         return wanted.over(self.task.source, FitPredictor(self.design, None, self.task.shift))
 

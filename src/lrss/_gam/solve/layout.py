@@ -158,7 +158,8 @@ class Layout:
     def has_room_for_plate(self, k: int, cells: Cells) -> bool:
         """Only one group can have more than a column for each level, so all else is dense."""
         sizes = self._sizes(cells)
-        return not (self.meshes or self.unmeshed) and sum(sizes) - sizes[k] <= _BESIDE_PLATE
+        others = sum(sizes) - sizes[k] + self.schema.intercept
+        return not (self.meshes or self.unmeshed) and 0 < others <= _BESIDE_PLATE + 1
 
     def _groups(self, sizes: list[int]) -> list[list[int]]:
         """The terms of the largest grouping come last, and any other large factor before them."""
@@ -172,4 +173,6 @@ class Layout:
             return []
         others = [k for terms in sharing.values() if terms is not last for k in terms]
         factors = [k for k in others if _GROUPED <= sizes[k] == self._levels(k)]
-        return [*([k] for k in sorted(factors, key=sizes.__getitem__)), last]
+        groups = [*([k] for k in sorted(factors, key=sizes.__getitem__)), last]
+        # Groups are eliminated onto the other columns, so there must be one.
+        return groups[not self.schema.intercept and sum(map(len, groups)) == len(sizes) :]
