@@ -48,3 +48,21 @@ def test_no_noise_is_advised_that_would_be_refused(arguments):
     generator, X, f = sample(0)
     text = report(X, 9 + f + generator.normal(0, 0.1 + 2 * X["x"]), **arguments)
     assert "uneven:" in text and 'noise="uneven"' not in text
+
+
+@pytest.mark.parametrize("right", ["s(x, k=3)", "x", "poly(x, 2)", "ns(x, 2)"])
+@pytest.mark.parametrize("in_order", [False, True])
+def test_a_stiff_curve_is_named_and_not_taken_for_noise(right, in_order):
+    generator, X, _ = sample(0)
+    X["x"] = np.sort(X["x"]) if in_order else X["x"]
+    X["y"] = np.sin(12 * X["x"]) + generator.normal(0, 0.4, N)
+    found = str(GAM(f"y ~ {right} + z").fit(X).check(X))
+    assert "Try Smooth('x')" in found and "noise=" not in found
+
+
+def test_a_right_line_is_not_called_stiff_under_uneven_noise():
+    found = []
+    for seed in range(40):
+        generator, X, mean = sample(seed)
+        found.append(report(X, mean + generator.normal(size=N) * np.exp(4 * X["z"] - 4)))
+    assert not any("too stiff" in each for each in found)

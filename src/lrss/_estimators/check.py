@@ -9,6 +9,7 @@ from .._blas import serial_blas
 from .._data.axis import NUMBERS
 from .._data.forms import LinearForms
 from .._gam.fitting import fit_model
+from .._gam.model.state import State
 from .._gam.noise_kinds import AR1, KINDS
 from .._gam.results import residuals as of_gam
 from .._gam.results.effects import TermQueries
@@ -149,8 +150,28 @@ def check_gam(queries: GamQueries, X: Any, y: Any, w: Any, offset: Any) -> Check
                 any(
                     len(schema.variables[k].levels) > _OWN_LEVELS * state.totals.rows for k in used
                 ),
+                _stiff(state, names),
             )
         )
+
+
+def _stiff(state: State, names: dict[int, str]) -> dict[str, str]:
+    """The variables whose terms are all lines or capped, each with the column that it is from."""
+    schema = state.schema
+    capped = [b.options.rank or b.options.fix_lambda or any(b.coding.ranks) for b in state.terms]
+    free = schema.columns(
+        key
+        for bound, cap in zip(state.terms, capped, strict=True)
+        if bound.kernels and not cap
+        for key in bound.variables
+    )
+    numbers = (k for bound in state.terms for k in bound.variables if schema.variables[k].axis)
+    sources = {names[key]: schema.columns([key]) for key in numbers}
+    return {
+        name: str(schema.labels[min(own)])
+        for name, own in sources.items()
+        if len(own) == 1 and own.isdisjoint(free)
+    }
 
 
 def _accepts(settings: Settings, noise: str) -> bool:

@@ -20,10 +20,11 @@ _CORRELATED = 0.2  # at which intervals are a fifth too narrow
 _DISPERSED = 1.15
 _UNSURE = "enough to matter, but too few rows to be sure"
 _MORE_ZEROS = 1.03
-_JOINT = 0.01  # the share of the residuals' variance that an interaction must explain
+_JOINT = 0.01  # the share of the residuals' variance that a missing term must explain
 _MASKING = 0.1  # a share from which it would pass for uneven noise, or for outliers
 _OFF_SHARE = 0.2  # of the smaller side of a quantile
 _GROUPS = 8
+_MOST_BINS, _BIN_ROWS = 40, 15  # along a column, in the search for a bend
 _LAGS = 20
 _MOST_PAIRED, _MOST_ROWS = 12, 20_000  # columns and rows, in the search for an interaction
 
@@ -71,6 +72,7 @@ class Residuals(NamedTuple):
     two_valued: bool = False  # y is only 0 and 1, so its mean settles its spread and its tails
     additive: bool = True  # the noise is added to the mean
     absorbed: bool = False  # nearly every row has a level of its own, which takes its noise
+    stiff: dict[str, str] = {}  # noqa: RUF012 - columns in no free curve, and what to smooth for each
 
 
 class Finding(NamedTuple):
@@ -82,7 +84,8 @@ class Finding(NamedTuple):
 def findings(residuals: Residuals) -> list[Finding]:
     if residuals.absorbed:
         return [Finding("residuals", "not judged, as nearly every row has a level of its own")]
-    joint, share = _interaction(residuals)
+    (joint, share), (bends, unbent) = _interaction(residuals), _bend(residuals)
+    share = max(share, unbent)
     if residuals.two_valued and residuals.additive:
         found = [Finding("family", "y is only 0 and 1", 'GAM(family="binomial")')]
     elif residuals.share is not None:
@@ -94,7 +97,8 @@ def findings(residuals: Residuals) -> list[Finding]:
     else:
         name, groups, evidence = spread_groups(residuals)
         found = [_spread(residuals, name, groups, evidence), _tails(residuals, groups, evidence)]
-    found = [*joint, *found, _correlation(residuals)]
+    masked = Finding("autocorrelation", "not judged while a curve is missing")
+    found = [*bends, *joint, *found, masked if unbent > _MASKING else _correlation(residuals)]
     found += [_dispersion(residuals.variance)] if residuals.variance else []
     return found + ([_zeros(residuals.zeros)] if residuals.zeros else [])
 
@@ -260,6 +264,30 @@ def _interaction(residuals: Residuals) -> tuple[list[Finding], float]:
     )
     text = f"{a} and {b} act together, which would explain {share:.0%} of what is left"
     return [Finding("interactions", text, f"adding {advice}")], share
+
+
+def _bend(residuals: Residuals) -> tuple[list[Finding], float]:
+    """Whether the residuals' mean changes along a column whose term cannot follow it, and the share
+    of their variance that would explain. A noisy bin has its own variance. A quiet one has the
+    common one, as the fit's own error shows in it."""
+    from scipy.special import chdtrc, ndtr
+
+    scores, found = residuals.scores - residuals.scores.mean(), []
+    shares = np.linspace(0, 1, np.clip(len(scores) // _BIN_ROWS, 3, _MOST_BINS), endpoint=False)
+    for name, column in residuals.stiff.items():
+        values = residuals.columns[name][1]
+        bins = np.unique(np.quantile(values, shares)).searchsorted(values)
+        counts, sums, squares = (np.bincount(bins, x) + 1e-300 for x in (None, scores, scores**2))
+        share = np.sum(sums**2 / counts) / squares.sum() - (len(counts) - 1) / len(scores)
+        variances = np.maximum(squares, counts * scores.var())
+        chance = chdtrc(len(counts), np.sum(sums**2 / variances)) * len(residuals.stiff)
+        if chance < 8 * ndtr(-_BEYOND_CHANCE) and share > _JOINT:
+            found.append((share, column))
+    if not found:
+        return [], 0.0
+    share, column = max(found)
+    text = f"the fit is too stiff in {column}: a freer curve would explain {share:.0%} of the rest"
+    return [Finding("curves", text, f"Smooth({column!r}) or s({column}), with no cap")], share
 
 
 def _dispersion(variance: Variance) -> Finding:
