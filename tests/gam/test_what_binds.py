@@ -1,4 +1,4 @@
-"""What the user states holds in every call: offsets and trials."""
+"""What the user states holds in every call: offsets, trials and shapes."""
 
 import numpy as np
 import pandas as pd
@@ -81,3 +81,23 @@ def test_the_impossible_is_refused_before_any_sum(model, shape, cause):
     with work.counted() as counts, pytest.raises(ValueError, match=cause):
         model.fit(table, table[:, 0])
     assert not counts
+
+
+@pytest.mark.parametrize("by", [None, "g", "v"])
+@pytest.mark.parametrize(
+    ("shape", "order", "sign"),
+    [("increasing", 1, 1), ("decreasing", 1, -1), ("convex", 2, 1), ("concave", 2, -1)],
+)
+@pytest.mark.filterwarnings("ignore:.*past the data")
+def test_draws_keep_a_shape(shape, order, sign, by):
+    generator = np.random.default_rng(0)
+    table = pd.DataFrame(generator.random((400, 3)), columns=list("xzv")).assign(g=["p", "q"] * 200)
+    y = sign * 8 * np.maximum(table["x"] - 0.5, 0) ** 2 + generator.normal(0, 0.2, 400)
+    model = GAM([Smooth("x", shape=shape, by=by), Smooth("z")]).fit(table, y)
+    new = pd.DataFrame({"x": np.linspace(-0.3, 1.3, 81), "z": 0.5, "v": 0.7, "g": "q"})
+    draws = model.sample(new[::-1], 400, random_state=0)[:, ::-1]
+    assert (sign * np.diff(draws, order)).min() > -1e-9
+    inside, errors = new["x"].between(0, 1), model.standard_error(new)
+    assert (abs(draws.mean(axis=0) - model(new)) / errors)[inside].max() < 1
+    assert 0.5 < np.mean((draws.std(axis=0) / errors)[inside]) < 1.1
+    assert np.isfinite(model.sample(new[:1], 2)).all()

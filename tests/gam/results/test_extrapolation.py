@@ -123,7 +123,7 @@ def test_the_variance_of_sparse_rows_is_that_of_their_loadings(model):
 
     queries = model._queries
     rows = queries.request(NEW, None, queries.whole).identified.packed()
-    wanted = Loadings.at(model._state, queries.whole, rows).variances()
+    wanted = Loadings.of_terms(model._state, rows, queries.whole.terms).variances()
     close(queries.link_variances(queries.whole, rows) / wanted, 1, 1e-7)
 
 
@@ -229,3 +229,18 @@ def test_a_forecast_of_electricity_demand():
     lower, upper = model.interval(december, kind="prediction")
     assert rms(model(december) - december["Demand"]) < december["Demand"].std()
     assert december["Demand"].between(lower, upper).mean() > 0.85 and max(upper - lower) < 3
+
+
+def test_two_future_rows_differ_as_much_as_the_curve_has_over_their_distance():
+    x = np.linspace(0, 1, 4000)
+    y = np.sin(60 * x) + np.random.default_rng(0).normal(0, 0.05, len(x))
+    model = GAM([Smooth(0)], extrapolation="constant").fit(x, y)
+    near, far = (model.difference([0.5 + 1 + step], [1.5])[1] for step in (1e-4, 0.05))
+    assert near < 0.02 and 1.1 < far < 1.7  # half a period, over which the change is root 2
+    close(model.sample([1.5], 4000, random_state=0).std(), model.standard_error([1.5]), 0.06)
+
+
+def test_many_responses_with_levels_that_share_their_ends():
+    formula, Ys = "~ s(x) + s(g, x, bs='sz')", np.c_[Y, 10 * Y]
+    errors = ByResponse(GAM(formula)).fit(X, Ys).standard_error(NEW)
+    close(errors / GAM(formula).fit(X, Y).standard_error(NEW)[:, None] / [1, 10], 1, 0.1)

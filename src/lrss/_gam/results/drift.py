@@ -22,6 +22,7 @@ from ..terms.ends import Ends
 _ALONG, _ACROSS = 64, 8  # the fewest points along the variable, and those across any other
 _DISTANCES = 32  # at which the change is measured; they grow geometrically
 _MOST_POOLED = 64  # random curves, which stand for all
+_PATHS = 32  # independent ways to stray, which draws and differences combine
 _COPY = -1  # the variable that numbers the curves on their grid
 
 
@@ -51,11 +52,30 @@ def drifts_of(state: State, term: int, batch: Batch, order: int = 0) -> list[Flo
     return [each / factor**0.5 for each in drifts(block, seen, batch, order)]
 
 
+def paths_of(state: State, term: int, batch: Batch) -> Iterator[tuple[Floats, Any]]:
+    """Each of `drifts_of` as loadings [row, path] on standard normals, and each row's side.
+
+    Two rows on one side differ as much as the curve has changed over the distance between them.
+    With v for its mean squared change, their covariance is then (v(d) + v(e) - v(|d - e|)) / 2.
+    """
+    every = state.predictor.design.blocks[term + 1].ends
+    past = (ends for ends in every if not ends.surround(batch))
+    for drift, ends in zip(drifts_of(state, term, batch), past, strict=False):
+        (steps, changes), lags = ends.kept[0], np.arange(_ALONG + 1)
+        v = np.interp(lags / _ALONG, steps, np.linalg.norm(changes, axis=0)) ** 2
+        values, vectors = np.linalg.eigh(v + v[:, None] - v[abs(lags - lags[:, None])])
+        roots, places = (vectors * values.clip(0) ** 0.5).T[-_PATHS:], abs(ends.distances(batch))
+        paths = np.column_stack([np.interp(places * _ALONG, lags, root) for root in roots])
+        norms = np.linalg.norm(paths, axis=1).clip(1e-300)
+        yield paths / norms[:, None] * drift[:, None], drift > 0
+
+
 def _changes(block: Block, ends: Ends, beta: Floats, order: int) -> tuple[Floats, Floats]:
     """Distances from zero to one range, and the root mean squared changes [copy, distance]."""
     copies = len(ends.data)
     if len(beta) > copies:
-        beta = beta[spread_positions(len(beta), _MOST_POOLED)]
+        own = beta.reshape(copies, -1, beta.shape[1])
+        beta = own[:, spread_positions(own.shape[1], _MOST_POOLED)].reshape(-1, beta.shape[1])
     boxes = {
         key: np.reshape([margin.placement.lower, margin.placement.upper], (1, 2, -1))[..., j]
         for margin in block.margins
@@ -68,7 +88,7 @@ def _changes(block: Block, ends: Ends, beta: Floats, order: int) -> tuple[Floats
     )
     numbers = {}
     for key, share in zip(keys, shares, strict=True):
-        lower, upper = np.broadcast_to(boxes[key], (len(beta), 2)).T[..., None]
+        lower, upper = boxes[key].repeat(len(beta) // len(boxes[key]), axis=0).T[..., None]
         numbers[key] = (lower + (upper - lower) * share.ravel()).ravel()
     codes = np.arange(len(beta), dtype=np.intc).repeat(shares[0].size)
     bare = Block(block.margins, _COPY, len(beta))

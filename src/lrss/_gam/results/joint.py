@@ -11,6 +11,7 @@ from ..._data.table import Table
 from ..._inference.bands import normal_multiplier, of_draws
 from ..model.state import State
 from ..rows.source import Batch
+from .draws import Draws
 from .loadings import Loadings
 from .predictions import Queries
 from .requests import Request, Selection, required_offset
@@ -60,11 +61,11 @@ def sample(
         request.identified.take(known).packed(),
     )
     with serial_blas, np.errstate(over="ignore"):
-        loadings = Loadings.at(state, chosen, batch) if batch.rows else None
+        draws = Draws(queries, chosen, batch) if batch.rows else None
         step = max(_DRAWN // max(batch.rows, len(state.smoothing.coefficients) // 16, 1), 1)
-        for first in range(0, size if loadings else 0, step):
-            assert loadings
-            found = eta + loadings.draws(generator, min(step, size - first)) * queries.factor**0.5
+        for first in range(0, size if draws else 0, step):
+            assert draws
+            found = eta + draws.errors(generator, min(step, size - first))
             found = found if link else family.link.mean(found)
             if new:
                 found = family.draw_together(generator, found, w[known], queries.scale, batch)
@@ -113,7 +114,9 @@ def difference(
         )
         both = _stacked(queries, requests, [each[known] for each in rows])
         with serial_blas:
-            loadings = Loadings.at(queries.state, chosen, both).combined(csr_array(entries))
+            loadings = Loadings.of_terms(queries.state, both, chosen.terms).combined(
+                csr_array(entries)
+            )
             unit = np.sqrt(loadings.variances())
             errors[known], generator = unit * queries.factor**0.5, np.random.default_rng(0)
             if kind == "simultaneous":

@@ -15,8 +15,7 @@ from ..model.state import State
 from ..rows.source import Batch
 from ..terms.blocks import Block, by_level
 from ..terms.margins import Splines
-from .drift import drifts_of
-from .requests import Selection
+from .drift import paths_of
 from .truncation import left_out, remainder
 
 _ROWS = 4096  # whose dense loadings are in hand at a time
@@ -44,13 +43,14 @@ class Loadings:
         self._left_out = np.hstack(roots)
 
     @classmethod
-    def at(cls, state: State, chosen: Selection, batch: Batch) -> "Loadings":
-        """In `batch`, each unseen level has a code of its own."""
-        return cls(state, _Builder(state, batch).parts(chosen.terms, True))
+    def of_terms(cls, state: State, batch: Batch, terms: Collection[int]) -> "Loadings":
+        """With the intercept. In `batch`, each unseen level has a code of its own."""
+        return cls(state, _Builder(state, batch).parts(terms, True))
 
     @classmethod
-    def of_term(cls, state: State, term: int, batch: Batch) -> "Loadings":
-        return cls(state, _Builder(state, batch).parts([term], False))
+    def of_term(cls, state: State, term: int, batch: Batch, steps: bool = True) -> "Loadings":
+        """Without `steps`, it leaves out the small errors that lie beyond the term's spline."""
+        return cls(state, _Builder(state, batch, steps).parts([term], False))
 
     def combined(self, weights: Any) -> "Loadings":
         """Of weighted sums of the rows."""
@@ -88,12 +88,18 @@ class Loadings:
             values, vectors = np.linalg.eigh(scaled)
             return norms[:, None] * vectors * np.sqrt(values.clip(0))
 
-    def draws(self, generator: np.random.Generator, count: int) -> Floats:
-        """[draw, row]"""
+    @lazy
+    def local_root(self) -> Floats:
+        """[the top's local column, standard normal]"""
+        return np.hstack([self._turn @ self._root[: self._size], self._left_out])
+
+    def draws(self, generator: np.random.Generator, count: int, move: Any = None) -> Floats:
+        """[draw, row]. `move` may change the standard normals of `local_root`."""
         (top, levels, apart), (last, covariance, slopes) = self.parts, self._last
-        dense = self._root @ generator.standard_normal((len(self._root), count))
-        local = self._turn @ dense[: self._size]
-        local += self._left_out @ generator.standard_normal((self._left_out.shape[1], count))
+        normals = generator.standard_normal((len(self._root) + self._left_out.shape[1], count))
+        normals = move(normals) if move else normals
+        dense = self._root @ normals[: len(self._root)]
+        local = self._turn @ dense[: self._size] + self._left_out @ normals[len(self._root) :]
         found = top @ local + levels[:, : len(dense) - self._size] @ dense[self._size :]
         if len(slopes):
             found += last @ (covariance.noise(generator, count) - slopes @ dense)
@@ -101,9 +107,9 @@ class Loadings:
 
 
 class _Builder:
-    def __init__(self, state: State, batch: Batch) -> None:
+    def __init__(self, state: State, batch: Batch, steps: bool = True) -> None:
         self.state, self.identified, self.batch = state, batch, state.schema.pooled(batch)
-        self.design = state.predictor.design
+        self.design, self.steps = state.predictor.design, steps
 
     def parts(self, terms: Collection[int], intercept: bool) -> Parts:
         from scipy.sparse import csr_array, hstack
@@ -182,7 +188,7 @@ class _Builder:
 
     def _apart(self, k: int) -> Iterator[Any]:
         """Unseen levels, the functions that a stack leaves out, what no block spans, and the drift
-        past the data, which on each side moves as one."""
+        past the data."""
         state, (basis, mu, _) = self.state, self.state.smoothing
         unseen, identities = ~self._is_seen(k), self._identities(k)
         for piece, rank, slot in zip(basis.penalized, basis.ranks, basis.slots, strict=True):
@@ -192,12 +198,12 @@ class _Builder:
                     values * unseen[:, None] / np.sqrt(mu[slot]), np.where(unseen, identities, -1)
                 )
         for piece, root in left_out(state):
-            if piece.term == k and piece.copies > 1:
+            if piece.term == k and piece.copies > 1 and self.steps:
                 yield _shared_by(self._turned(k, root), identities)
-        for drift in drifts_of(state, k, self.batch):
-            yield _shared_by(drift[:, None], np.column_stack([identities, drift > 0]))
+        for paths, side in paths_of(state, k, self.batch):
+            yield _shared_by(paths, np.column_stack([identities, side]))
         rest = remainder(state, k, self.batch, 0)
-        if np.ndim(rest):
+        if np.ndim(rest) and self.steps:
             yield _shared_by(
                 np.sqrt(rest)[:, None], np.column_stack([identities, self._regions(k)])
             )

@@ -12,12 +12,11 @@ from ..._core.engine.reml import Solution
 from ..._types import Floats
 from ..families.base import Family
 from ..terms.margins import Splines
+from ..terms.smooth import SHAPES
 from .passes import Pass
 from .problem import exactly, penalty_at
 from .selection import Fit, Selector
 
-# The derivative whose sign is held, and that sign.
-_HELD = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 _MOST_STEPS = 100
 
 
@@ -54,7 +53,7 @@ def _constraints(fit: Fit) -> dict[int, Floats]:
     found: dict[int, list[Floats]] = {}
     for piece in fit.basis.penalized:
         if shape := fit.selector.layout.terms[piece.term].options.shape:
-            (margin,), (order, sign) = fit.design.blocks[piece.term + 1].margins, _HELD[shape]
+            (margin,), (order, sign) = fit.design.blocks[piece.term + 1].margins, SHAPES[shape]
             assert isinstance(margin, Splines)
             local = np.zeros((fit.design.width, margin.size - order))
             local[piece.rows] = sign * margin.splines.derivative_coefficients(order).T
@@ -83,7 +82,7 @@ def _projected(at: Solution, rows: Floats) -> tuple[Floats, float]:
 def enforced(fit: Fit, beta: Floats) -> Floats:
     """Local coefficients, without the rounding by which a flat stretch would rise and fall."""
     for piece in fit.basis.penalized:
-        order, sign = _HELD.get(fit.selector.layout.terms[piece.term].options.shape or "", (0, 0))
+        order, sign = SHAPES.get(fit.selector.layout.terms[piece.term].options.shape or "", (0, 0))
         if order == 1:
             beta[piece.rows] = sign * np.maximum.accumulate(sign * beta[piece.rows])
     return beta

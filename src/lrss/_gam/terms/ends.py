@@ -40,7 +40,8 @@ class Ends:
     def _of_rows(self, batch: Batch) -> tuple[Floats, Any, Any, Any]:
         """x, and its copy's lower end, upper end and near distance."""
         copies = self.copies(batch)
-        return batch.numbers[self.variable], *self.data[copies].T, self.near[copies]
+        lower, upper, near = (each.take(copies) for each in (*self.data.T, self.near))
+        return batch.numbers[self.variable], lower, upper, near
 
     def surround(self, batch: Batch) -> bool:
         """Whether no row is past the data, as is usual."""

@@ -22,7 +22,8 @@ from .margins import MOST_CELLS, Margin, Patches, Splines, patch_cells, suits_pa
 from .pieces import Own, Piece, by_stretches, diagonalized
 from .ridged import Ridged, weyl_sizes
 
-SHAPES = ("increasing", "decreasing", "convex", "concave")
+# The derivative whose sign is held, and that sign.
+SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 _FIRST_CENTRES, _FIRST_PATCHES = 128, 400  # of a surface; only centres cost more for each row
 _MANY_CELLS = 150  # from which a whole eigensystem costs more than its stretches do
 _MANY_CURVES = 24  # levels, from which eliminating them saves more than it costs
@@ -109,7 +110,7 @@ class Smooth(Term):
             rank=as_rank(rank),
             lam=None if lam is None else as_positive(lam, "lam"),
             df=None if df is None else as_positive(df, "df"),
-            shape=None if shape is None else as_choice(shape, "shape", SHAPES),
+            shape=None if shape is None else as_choice(shape, "shape", tuple(SHAPES)),
             nugget=None if nugget is None else bool(nugget),
             select=None if select is None else bool(select),
         )
