@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .axis import Axis
 from .labels import Known, Labels, combined
 
 Recipe = tuple[Any, ...]
@@ -25,7 +26,10 @@ TESTS |= {">=": np.greater_equal, "!=": np.not_equal, "&": np.logical_and, "|": 
 OPERATORS |= TESTS
 # These take a column and then constants. "match" gives its place among them, from one, or a gap.
 # "factor" has them for its only levels, if there are any, and "relevel" for its first.
-_WITH_CONSTANTS = "match", "factor", "relevel"
+# "spelt" mends the case of a label that is one of them. "seconds" reads a column of times, which
+# have a zone if its constant is 1, and none if it is 0.
+_WITH_CONSTANTS = "match", "factor", "relevel", "spelt", "seconds"
+_RELABELLING = "factor", "relevel", "spelt"
 _ARGUMENTS = dict.fromkeys([*FUNCTIONS, "is.na"], 1) | dict.fromkeys(OPERATORS, 2) | {"ifelse": 3}
 
 
@@ -46,6 +50,7 @@ def is_sound(recipe: Any, columns: int) -> bool:
         return known if kind == "column" else type(value) in (float, str)
     if kind in _WITH_CONSTANTS:
         fits = bool(parts) and all(part[0] == "constant" for part in parts[1:])
+        fits = fits and (kind != "seconds" or parts[0][0] == "column")
     else:
         fits = len(parts) > 1 if kind == "cross" else _ARGUMENTS.get(kind) == len(parts)
     return fits and all(is_sound(part, columns) for part in parts)
@@ -58,14 +63,22 @@ def is_test(recipe: Recipe) -> bool:
 def gives_labels(recipe: Recipe) -> bool:
     if recipe[0] == "ifelse":
         return any(map(gives_labels, recipe[2:]))
-    return recipe[0] in ("factor", "relevel", "cross") or is_test(recipe) or _is_text(recipe)
+    return recipe[0] in (*_RELABELLING, "cross") or is_test(recipe) or _is_text(recipe)
 
 
 class Evaluator:
-    """From functions that read a column as numbers, and as labels. A gap in is a gap out."""
+    """From functions that read a column as numbers or times, as labels, and that give its name.
 
-    def __init__(self, numbers: Callable[[int], Any], labels: Callable[[int], Labels]) -> None:
-        self._numbers, self._labels = numbers, labels
+    A gap in is a gap out.
+    """
+
+    def __init__(
+        self,
+        values: Callable[[int], Any],
+        labels: Callable[[int], Labels],
+        title: Callable[[int], str],
+    ) -> None:
+        self._values, self._labels, self._title = values, labels, title
 
     def labels(self, recipe: Recipe) -> Labels:
         kind, *parts = recipe
@@ -75,10 +88,17 @@ class Evaluator:
             return Labels(np.zeros(1, np.intc), (parts[0],))
         if kind == "cross":
             return combined(list(map(self.labels, parts)))
+        if kind == "spelt":
+            found, known = self.labels(parts[0]), Known([each[1] for each in parts[1:]])
+            spelt = [x if (k := known.place(x)) is None else known.levels[k] for x in found.levels]
+            levels = tuple(dict.fromkeys(spelt))
+            codes = found._replace(levels=tuple(spelt)).recoded(levels, -1)
+            return found._replace(codes=codes, levels=levels)
         if kind in ("factor", "relevel"):
             found = self.labels(parts[0])
             if not parts[1:]:
                 return found
+            found = found.collated()
             known, stated = Known(found.levels, any_case=False), [each[1] for each in parts[1:]]
             first = [x if (k := known.place(x)) is None else found.levels[k] for x in stated]
             levels = tuple(dict.fromkeys([*first, *found.levels * (kind == "relevel")]))
@@ -95,8 +115,10 @@ class Evaluator:
 
     def numbers(self, recipe: Recipe) -> Any:
         kind, *parts = recipe
-        if kind in ("column", "factor", "relevel"):
-            return self._numbers(parts[0]) if kind == "column" else self.numbers(parts[0])
+        if kind in ("column", "seconds"):
+            return self._numbers(parts[0]) if kind == "column" else self._seconds(*parts)
+        if kind in _RELABELLING:
+            return self.numbers(parts[0])
         if kind == "match":
             codes = self.labels(parts[0]).recoded([each[1] for each in parts[1:]], -1)
             return np.where(codes < 0, np.nan, codes + 1.0)
@@ -119,6 +141,19 @@ class Evaluator:
         if kind == "^" or kind in TESTS:  # NumPy's others keep a gap by themselves
             return np.where(np.isnan(values[0]) | np.isnan(values[1]), np.nan, found)
         return found
+
+    def _numbers(self, column: int) -> Any:
+        if (values := self._values(column)).dtype.kind in "Mm":
+            raise ValueError(
+                f"{self._title(column)} holds times, on which a formula does no arithmetic; use "
+                "the column as it is, or convert it to numbers."
+            )
+        return values.astype(np.float64)
+
+    def _seconds(self, column: Recipe, *zoned: Recipe) -> Any:
+        """Since 1970."""
+        axis = Axis("dates", zoned=bool(zoned[0][1]) if zoned else None)
+        return axis.numbers(self._values(column[1]), self._title(column[1]))
 
 
 def _is_text(recipe: Recipe) -> bool:

@@ -9,21 +9,34 @@ from typing import Any
 from .._errors import listed
 from . import frames, learnt
 from .expressions import FUNCTIONS, OPERATORS, Recipe, gives_labels, is_test, sources
-from .labels import Labels
+from .labels import Labels, caseless
 from .learnt import PARAMETERS, SUMMARIES, Tally, constant
 from .syntax import Mistake, Node, parse
 from .table import Table
+from .times import Zoned, zoned_array
 
 _GAP: Recipe = "match", constant(0)  # as nothing matches
 _NAMED = {"pi": constant(math.pi), "NA": _GAP}
 _NAMED |= {name: constant(name[0] == "T") for name in ("TRUE", "FALSE", "T", "F")}
 _FACTORS = "factor", "as.factor", "ordered", "as.ordered", "as.character"
 _NUMBERS = "as.numeric", "as.double", "as.integer"
-_OTHERS = "pmin", "pmax", "ifelse", "is.na", "I", "interaction", "relevel", "C"
+_OTHERS: tuple[str, ...] = (
+    "pmin",
+    "pmax",
+    "ifelse",
+    "is.na",
+    "I",
+    "interaction",
+    "relevel",
+    "C",
+    "c",
+)
+_OTHERS += "cut", "qlogis", "plogis"
 # The parameters that follow a function's column.
 _AFTER_X: dict[str, tuple[str, ...]] = {"log": ("base",), "round": ("digits",), "relevel": ("ref",)}
 _AFTER_X |= dict.fromkeys(_FACTORS, ("levels", "labels", "ordered")) | {"C": ("contr", "base")}
 _AFTER_X |= dict.fromkeys(SUMMARIES, ("na.rm",))
+_AFTER_X |= {"cut": ("breaks", "labels", "include.lowest", "right", "dig.lab")}
 _KNOWN = *FUNCTIONS, *_FACTORS, *_NUMBERS, *_OTHERS, *PARAMETERS, *SUMMARIES
 
 
@@ -63,8 +76,31 @@ class Functions:
         """`poly`, `ns` and `bs` give several."""
         if not node.calls(*PARAMETERS):
             return [self.recipe(node)]
-        x = self.recipe(node.matched(*PARAMETERS[node.value])["x"])
+        given = (node := self._with_quantiles(node)).matched(*PARAMETERS[node.value])
+        x = self.recipe(given["x"])
+        if x[0] == "column" and given.keys() <= {"x", "df", "degree"}:  # so no unit matters
+            zoned = self._table.fold(partial(_zoned_of, x[1]), set.union)
+            x = ("seconds", x, *map(constant, zoned - {None})) if zoned else x
         return learnt.columns_of(node, x, partial(self._tally, node, x))
+
+    def _with_quantiles(self, call: Node) -> Node:
+        """With numbers in place of any argument that is a call of quantile()."""
+
+        def worked_out(node: Node) -> Node:
+            if not node.calls("quantile"):
+                return node
+            given = node.matched("x", "probs", "na.rm", "names")
+            shares = given["probs"].constants() if "probs" in given else [0, 0.25, 0.5, 0.75, 1]
+            if not all(isinstance(share, int | float) and 0 <= share <= 1 for share in shares):
+                raise Mistake.at(given["probs"], "probs takes numbers from 0 to 1.")
+            found = self._tally(node, self.recipe(given["x"])).quantiles(shares).tolist()
+            numbers = tuple(Node("number", x, node.start, node.stop) for x in found)
+            return node._replace(value="c", arguments=numbers, keywords=())
+
+        return call._replace(
+            arguments=(*call.arguments[:1], *map(worked_out, call.arguments[1:])),
+            keywords=tuple((name, worked_out(value)) for name, value in call.keywords),
+        )
 
     def recipe(self, node: Node) -> Recipe:
         """Labels that are crossed, as in g:h, make a "cross"."""
@@ -82,7 +118,9 @@ class Functions:
         if kind == "call":
             return self._call(node)
         if kind == "%in%":
-            found = "match", self.recipe(node.arguments[0]), *_constants(node.arguments[1])
+            found = self._among(
+                "match", self.recipe(node.arguments[0]), _constants(node.arguments[1])
+            )
             return "==", ("is.na", found), constant(0)
         parts = list(map(self.recipe, node.arguments))
         if kind == ":":
@@ -91,6 +129,7 @@ class Functions:
             return "==" if kind == "!" else kind, constant(0), parts[0]
         if kind in ("==", "!="):
             parts = [self._comparable(*parts), self._comparable(*parts[::-1])]
+            parts = [self._spelt(parts[0], parts[1:]), self._spelt(parts[1], parts[:1])]
         return kind[0] if kind == "||" else kind, *parts
 
     def holds_labels(self, recipe: Recipe) -> bool:
@@ -114,6 +153,22 @@ class Functions:
             return recipe
         is_text = any(isinstance(x, str) for x in _labels_of(other, self._table).levels[:1])
         return ("constant", f"{recipe[1]:.15g}") if is_text else recipe
+
+    def _spelt(self, x: Recipe, others: list[Recipe]) -> Recipe:
+        """Labels that are to be compared with any texts among the others. A new row may then have
+        another case, just as it may in a term of levels."""
+        texts = {caseless(each[1]) for each in others if each[0] == "constant"}
+        if not (
+            self._learns and str in map(type, texts) and set(sources(x)) and self.holds_labels(x)
+        ):
+            return x
+        own = [
+            each for each in self._levels(x) if isinstance(each, str) and caseless(each) in texts
+        ]
+        return ("spelt", x, *map(_as_constant, own)) if own else x
+
+    def _among(self, kind: str, x: Recipe, levels: list[Recipe]) -> Recipe:
+        return kind, self._spelt(x, levels), *levels
 
     def _one_of(self, node: Node) -> Recipe:
         """A function's only column, or the one that is named as in poly(x, 2)[, 1]."""
@@ -150,8 +205,14 @@ class Functions:
             if any(self.holds_labels(each) and not is_test(each) for each in sides):
                 return name, test, *(("factor", x) if x[0] == "column" else x for x in sides)
             return name, test, *(("+", constant(0), x) if is_test(x) else x for x in sides)
-        given = node.matched("x", *_AFTER_X.get(name, ()))
+        given = self._with_quantiles(node).matched("x", *_AFTER_X.get(name, ()))
         x = self.recipe(given["x"])
+        if name == "cut":
+            return learnt.intervals(node, x, given, partial(self._tally, node, x))
+        if name == "qlogis":
+            return "log", ("/", x, ("-", constant(1), x))
+        if name == "plogis":
+            return "/", ("+", constant(1), ("tanh", ("/", x, constant(2)))), constant(2)
         if name in SUMMARIES:
             if node.arguments[1:]:
                 raise Mistake.at(node, f"{name}() takes one column; for two, use p{name}().")
@@ -166,7 +227,7 @@ class Functions:
         if "digits" in given:
             unit = "^", constant(10), constant(given["digits"].constant(float))
             return "/", (name, ("*", x, unit)), unit
-        return x if name == "I" else (name, x)
+        return x if name in ("I", "c") else (name, x)
 
     def _as_factor(self, node: Node, x: Recipe, given: dict[str, Node]) -> Recipe:
         """Levels keep their own names. Contrasts change no fit, so only a reference counts."""
@@ -184,7 +245,9 @@ class Functions:
         if first is None:
             if node.calls("relevel"):
                 raise Mistake.at(node, "relevel() needs ref=, the level to come first.")
-            return "factor", x, *(_constants(given["levels"]) if "levels" in given else ())
+            return self._among(
+                "factor", x, _constants(given["levels"]) if "levels" in given else []
+            )
         known, value = self._levels(x), first.constant(str, float)
         if isinstance(value, float):  # as in R, a number is a level's place
             found = known[int(value) - 1 : int(value)] if value >= 1 else ()
@@ -205,11 +268,11 @@ class Functions:
         if self.holds_labels(x) and not (text or is_test(x)):
             levels = self._levels(x)
             if node.calls(*_FACTORS) or not all(isinstance(level, bool) for level in levels):
-                return "match", x, *map(_as_constant, levels)
+                return self._among("match", x, list(map(_as_constant, levels)))
         return "+", constant(0), x
 
     def _levels(self, x: Recipe) -> tuple[Hashable, ...]:
-        return self._table.fold(partial(_labels_of, x), Labels.joined).merged().levels
+        return self._table.fold(partial(_labels_of, x), Labels.joined).merged().collated().levels
 
     def _tally(self, node: Node, x: Recipe) -> Tally:
         if not self._learns:
@@ -226,6 +289,12 @@ class Functions:
 
 def _tally_of(x: Recipe, table: Table) -> Tally:
     return Tally.of(table.evaluator().numbers(x))
+
+
+def _zoned_of(column: int, table: Table) -> set[Zoned]:
+    """Empty if it holds no dates."""
+    values = table.values(column)
+    return {zoned_array(values)} if values.dtype.kind == "M" else set()
 
 
 def _labels_of(x: Recipe, table: Table) -> Labels:

@@ -51,6 +51,14 @@ class Labels(NamedTuple):
         first = self.levels[:1] if self.declared and self.levels[:1] == other.levels[:1] else ()
         return self._replace(levels=tuple(dict.fromkeys(first + levels)), declared=bool(first))
 
+    def collated(self) -> "Labels":
+        """In the order that R gives them, where case only breaks ties: "a", "A", "b"."""
+        if self.declared:
+            return self
+        ranked = {_collation(level): level for level in self.levels}
+        levels = tuple(map(ranked.__getitem__, in_order(ranked)))
+        return self._replace(codes=self.recoded(levels, -1), levels=levels)
+
     def merged(self) -> "Labels":
         """With one level for all the spellings of each."""
         if _are_tidy(self.levels):
@@ -111,6 +119,12 @@ def tidy(label: Any) -> Any:
 
 def caseless(label: Any) -> Any:
     return tidy(label).casefold() if isinstance(label, str) else label
+
+
+def _collation(label: Any) -> Any:
+    if isinstance(label, str):
+        return f"{caseless(label)}\0{label.swapcase()}\0{label}"
+    return tuple(map(_collation, label)) if isinstance(label, tuple) else label
 
 
 def _are_tidy(levels: Sequence[Hashable]) -> bool:

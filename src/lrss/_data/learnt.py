@@ -1,11 +1,11 @@
-"""R's functions that learn from the fitted rows: `scale`, `poly`, `ns`, `bs`, and summaries.
+"""R's functions that learn from the fitted rows: `scale`, `poly`, `ns`, `bs`, `cut`, summaries.
 
 What they learn becomes constants in a recipe, so it goes wherever the model does.
 """
 
 from collections.abc import Callable
 from functools import reduce
-from itertools import groupby
+from itertools import groupby, pairwise
 from math import factorial
 from typing import Any, NamedTuple
 
@@ -46,7 +46,7 @@ class Tally(NamedTuple):
     def deviation(self, about: float) -> float:
         return float((self.counts @ (self.values - about) ** 2 / (self.counts.sum() - 1)) ** 0.5)
 
-    def quantiles(self, shares: Floats) -> Floats:
+    def quantiles(self, shares: Floats | list[float]) -> Floats:
         """As R's and NumPy's default: between the two nearest rows."""
         ranks, ends = np.asarray(shares) * (self.counts.sum() - 1), np.cumsum(self.counts)
         below, above = (
@@ -87,6 +87,40 @@ def columns_of(node: Node, x: Recipe, learn: Callable[[], Tally]) -> list[Recipe
     if "raw" in given and given["raw"].constant(bool, float):
         return [("^", x, constant(k)) for k in range(1, degree + 1)]
     return _orthogonal(node, x, learn(), degree)
+
+
+def intervals(node: Node, x: Recipe, given: dict[str, Node], learn: Callable[[], Tally]) -> Recipe:
+    """Of cut(). A value outside all the intervals is a gap."""
+    breaks = given["breaks"].constants() if "breaks" in given else []
+    if len(breaks) == 1:  # a count of equal intervals, whose outer ends R moves out a little
+        (low, high), count = learn().values[[0, -1]], _count(given, "breaks", 2, _MOST_KNOTS) or 0
+        breaks = np.linspace(low, high, count + 1).tolist()
+        breaks[0], breaks[-1] = float(low - (high - low) / 1e3), float(high + (high - low) / 1e3)
+    if {*map(type, breaks)} != {float} or not len(breaks) == len({*breaks}) <= _MOST_KNOTS + 1:
+        raise Mistake.at(node, f"cut() takes up to {_MOST_KNOTS} breaks, which must all differ.")
+    breaks.sort()
+    closed, right = (
+        given[name].constant(bool, float) if name in given else name == "right"
+        for name in ("include.lowest", "right")
+    )
+    # Whether each break belongs to the interval below it.
+    below = [bool(right)] * len(breaks)
+    below[0 if right else -1] ^= bool(closed)
+    digits = next(k for k in range(3, 18) if len({f"{b:.{k}g}" for b in breaks}) == len(breaks))
+    names: list[Any] = [
+        f"{'[('[low]}{a:.{digits}g},{b:.{digits}g}{')]'[high]}".replace("inf", "Inf")
+        for (a, low), (b, high) in pairwise(zip(breaks, below, strict=True))
+    ]
+    stated = given["labels"].constants() if "labels" in given else names
+    codes = stated == [False]
+    names = names if codes else [f"{x:g}" if isinstance(x, float) else x for x in stated]
+    if len({*names} - {None, ""}) != len(names) or len(names) != len(breaks) - 1:
+        raise Mistake.at(given["labels"], "give each interval a label of its own.")
+    levels, found = [("constant", str(name)) for name in names], ("constant", "")
+    for edge, low, level in zip(breaks, below, [*levels, found], strict=True):
+        passed = ">" if low else ">=", x, constant(np.nan_to_num(edge))  # JSON has no infinity
+        found = "ifelse", passed, level, found  # type: ignore[assignment]
+    return "match" if codes else "factor", found, *levels
 
 
 def _count(given: dict[str, Node], name: str, least: int, most: int) -> int | None:

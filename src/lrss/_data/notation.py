@@ -112,8 +112,8 @@ def values_in(levels: Sequence[Any], notation: str, name: str) -> NDArray[Any]:
         value = level if text is None else _value(text, notation) if text else None
         if text and value is None:
             raise ValueError(
-                f"{name} holds the text {level!r}, which is not written as the fitted values were; "
-                "convert the column to numbers or dates."
+                f"{name} holds the text {level!r}, which cannot be read as one of the fitted "
+                "column's numbers or dates; convert the column first."
             )
         found.append(value)
     return as_array(np.array([*found, None], object), name, notation not in _MARKS)

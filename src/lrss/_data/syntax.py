@@ -3,7 +3,10 @@
 Nothing is ever evaluated but by `expressions`, which knows only arithmetic.
 """
 
+import math
+import operator
 import re
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 _TOKEN = re.compile(
@@ -17,6 +20,8 @@ _RESPELT = {"**": "^", "&&": "&"}
 # R's operators, from the loosest. "not" and "sign" stand for a ! and a + or - before an operand.
 _LEVELS = "| ||", "&", "not", "< <= > >= == !=", "+ -", "* /", "%% %/% %in%", ":", "sign", "^"
 _BINDING = {sign: level for level, signs in enumerate(_LEVELS) for sign in signs.split()}
+_ARITHMETIC: dict[str, Any] = {"+": operator.add, "-": operator.sub, "*": operator.mul}
+_ARITHMETIC |= {"/": operator.truediv, "^": math.pow}
 _CLOSING = {"(": ")", "[": "]"}
 _LONGEST = 50_000  # characters
 
@@ -51,10 +56,12 @@ class Node(NamedTuple):
         return found | dict(zip(left, self.arguments, strict=False))
 
     def constants(self) -> list[Any]:
-        """Of a value, or of several in c(), rep() or a range. NA is None."""
+        """Of a value, or of several in c(), rep(), seq() or a range. NA is None."""
         words = {"TRUE": True, "T": True, "True": True, "FALSE": False, "F": False, "False": False}
         if self.kind in ("number", "text"):
             return [self.value]
+        if self.kind == "name" and self.value == "Inf":
+            return [math.inf]
         if self.kind == "name" and self.value in (*words, "NA"):
             return [words.get(self.value)]
         parts = [each.constants() for each in self.arguments]
@@ -65,6 +72,16 @@ class Node(NamedTuple):
             return [-x for x in parts[0]]
         if self.kind == ":" and [[x] for x in whole] == parts:
             return [float(x) for x in range(whole[0], whole[1] + 1)] or [None]
+        numbers = all(type(x) is float for part in parts for x in part)
+        if self.kind in _ARITHMETIC and numbers and len(parts) == 2 and 1 in map(len, parts):
+            with suppress(ArithmeticError, ValueError):
+                return [_ARITHMETIC[self.kind](a, b) for a in parts[0] for b in parts[1]]
+        if self.calls("seq") and numbers and len(given := self.matched("from", "to", "by")) > 1:
+            ends = [given[k].constant(float) if k in given else 1.0 for k in ("from", "to", "by")]
+            if ends[2] and 0 <= (steps := (ends[1] - ends[0]) / ends[2]) < _LONGEST:
+                return [
+                    min(ends[0] + k * ends[2], max(ends[:2])) for k in range(int(steps + 1e-10) + 1)
+                ]
         if self.calls("rep") and len(parts) == 2 and parts[1] in ([2], [3]):
             return parts[0] * whole[-1]
         raise Mistake.at(
@@ -189,13 +206,14 @@ class _Reader:
         return node
 
     def _bracketed(self, start: int, kind: str, value: Any, *given: Node) -> Node:
-        """A call's or an index's arguments. An empty one is left out."""
+        """A call's or an index's arguments. One that is empty or NULL is left out."""
         closing, parts, named = _CLOSING[self._take("(", "[").kind], [*given], []
         while self._ahead() != closing:
             if self._ahead(1) == "=":
                 name = _leaf(self._take("name", "quoted", "text")).value
                 self._take("=")
-                named.append((name, self._expression(0)))
+                found = self._expression(0)
+                named += [(name, found)] * (found[:2] != ("name", "NULL"))
             elif self._ahead() == "[":  # the second bracket of x[[1]]
                 parts.append(self._bracketed(start, "[", None))
             elif self._ahead() != ",":

@@ -134,15 +134,7 @@ class Table:
         return task(self)
 
     def evaluator(self) -> Evaluator:
-        def numbers(index: int) -> Any:
-            if (values := self.values(index)).dtype.kind in "Mm":
-                raise ValueError(
-                    f"{self.title(index)} holds times, on which a formula does no arithmetic; "
-                    "use the column as it is, or convert it to numbers."
-                )
-            return values.astype(np.float64)
-
-        return Evaluator(numbers, self.categories)
+        return Evaluator(self.values, self.categories, self.title)
 
     def as_one_row(self) -> "Table":
         """A bare column's entries, as one row."""

@@ -59,7 +59,7 @@ class Intake:
         self._reader, self._settings, self._columns = (
             reader,
             settings,
-            Columns(reader, settings.average_unseen),
+            Columns(reader, settings.average_unseen, settings.formula is not None),
         )
         self._labelled = family.takes_labels and _has_two_labels(reader.head.y)
         self._left_out: set[Hashable] = set()

@@ -1,6 +1,7 @@
 """From s(), te(), ti() and t2() to terms, with mgcv's meaning of each argument."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from itertools import combinations
 from math import comb
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ from .labels import Labeller
 SMOOTHS = "s", "te", "ti", "t2"
 _SHRINKING, _CYCLIC, _NEAREST = ("ts", "cs"), ("cc", "cp"), ("ds", "gp")
 _CURVES = "tp", "cr", "ps", "bs", *_SHRINKING, *_CYCLIC, *_NEAREST, "sos"
-_ARGUMENTS = "bs", "by", "k", "fx", "m", "xt", "d", "id", "full", "np"
+_ARGUMENTS = "bs", "by", "k", "fx", "m", "xt", "d", "id", "full", "np", "pc"
 _DEFAULT_K = {1: 10, 2: 30}  # mgcv's, by the number of columns, which only fx=TRUE needs
 _MOST_SUMMED = 32  # levels of bs="sz", beyond which those beside a shared curve are fitted apart
 
@@ -82,6 +83,8 @@ class Smooths:
             if name not in _ARGUMENTS or (name == "id" and not linked):
                 advice = "use k=, with fx=TRUE to fix the df" if name in ("df", "sp") else "drop it"
                 raise Mistake.at(value, f"{name}= is not supported in {node.value}(); {advice}.")
+        if "pc" in options:
+            self.remarks.append("Whatever pc= says, a curve has mean zero. The fit is the same.")
         if not node.arguments:
             raise Mistake.at(node, f"{node.value}() needs a column.")
         bases = (
@@ -292,7 +295,13 @@ def _sizes(options: dict[str, Node]) -> list[float | None]:
     """Each k that is a number. Any other, such as a variable, is no cap; nor is mgcv's -1."""
     k = options.get("k")
     nodes = () if k is None else k.arguments if k.calls("c") else (k,)
-    return [x.value if x.kind == "number" and 0 < x.value < 1e9 else None for x in nodes] or [None]
+    return list(map(_size, nodes)) or [None]
+
+
+def _size(node: Node) -> float | None:
+    with suppress(Mistake):
+        return value if 0 < (value := node.constant(float)) < 1e9 else None
+    return None
 
 
 def _inner_base(xt: Node | None) -> str:

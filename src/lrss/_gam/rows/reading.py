@@ -130,7 +130,9 @@ class _Seen(NamedTuple):
 class Columns:
     """The readings that a fit wants of the table. Each is a variable, and is made just once."""
 
-    def __init__(self, reader: Reader, average_unseen: bool) -> None:
+    def __init__(self, reader: Reader, average_unseen: bool, as_in_r: bool = False) -> None:
+        """A formula's levels are sorted `as_in_r`."""
+        self._as_in_r = as_in_r
         self.reader, self.table, self.average_unseen = reader, reader.head.table, average_unseen
         self.doubts: list[str] = []
         self._wanted: list[tuple[tuple[int, ...], Kernel | str, object]] = []
@@ -163,7 +165,9 @@ class Columns:
             )
             # Spellings are merged last, since each block may have another.
             for key, seen in zip(new, found, strict=True):
-                self._seen[key] = seen._replace(labels=seen.labels and seen.labels.merged())
+                labels = seen.labels and seen.labels.merged()
+                labels = labels.collated() if labels and self._as_in_r else labels
+                self._seen[key] = seen._replace(labels=labels)
         return [self._seen[key] for key in keys]
 
     def _key(self, columns: tuple[int, ...], how: Kernel | str) -> tuple[tuple[int, ...], Any]:
