@@ -260,6 +260,7 @@ def test_a_level_of_zeros_is_tested_by_its_likelihood_ratio():
     with pytest.warns(UserWarning, match="separation"):
         model = GAM([Categorical("g")], family="poisson", scale=1).fit({"g": g}, y)
     ratio = 2 * np.sum(xlogy(y, (np.bincount(g, y) / 12)[g] / y.mean()))
+    ratio -= 2 * model({"g": g})[g == 2].sum()  # the events that the weak prior leaves it
     assert model.table()["statistic"][0] == pytest.approx(ratio, abs=0.1)
     with pytest.warns(UserWarning, match="separation"):
         GAM([Categorical("g")], family="tweedie").fit({"g": g}, y * np.linspace(1, 2, 36))

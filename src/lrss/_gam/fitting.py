@@ -128,7 +128,7 @@ def _fit(data: Data, reader: Reader, settings: Settings, family: Family, notes: 
         notes.append((bend.message(f"lrss.GAM({stated}noise={{}}).fit(X, y)"), NoiseWarning))
     notes += advice.of_resolution(resolved, converged)
     notes += advice.of_shapes(fit, inference.tested.shape_costs)
-    notes += advice.of_separation(fit, family, places)
+    notes += advice.of_separation(fit, family)
     notes += advice.of_weights(fit, family) + advice.of_thin_tails(fit, family)
     notes += advice.of_ties(data.source, census) if settings.noise.robust else []
 

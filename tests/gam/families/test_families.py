@@ -125,10 +125,9 @@ def test_a_level_or_a_region_with_no_events(family):
         model = GAM([Smooth("a"), Categorical("g")], family=family).fit(
             table, y * (table["id"] >= 9)
         )
-    assert (
-        model(table)[table["id"] < 9].max() < 1e-3
-        and np.isfinite(model.standard_error(table)).all()
-    )
+    none = {name: column[table["id"] < 9] for name, column in table.items()}
+    assert model(none).sum() < 0.5  # events in all its rows together
+    assert model.standard_error(none, link=True).max() < 5
     region = GAM([Smooth("a")], family=family).fit(table, y * (table["a"] > 0.4))
     assert region({"a": 0.2}) < 0.02 and np.isfinite(region.interval(table)).all()
 
@@ -136,7 +135,7 @@ def test_a_level_or_a_region_with_no_events(family):
 def test_complete_separation_and_no_convergence(monkeypatch):
     x = np.linspace(0, 1, 100)
     with pytest.warns(UserWarning, match="separation"):
-        close(GAM(family="binomial").fit(x, x > 0.5)([0.1, 0.9]), [0, 1], 1e-6)
+        close(GAM(family="binomial").fit(x, x > 0.5)([0.1, 0.9]), [0, 1], 1 / len(x))
     monkeypatch.setattr("lrss._gam.solve.iteration._MOST_PASSES", 1)
     table, y, _ = simulated("poisson", 300)
     with pytest.warns(UserWarning, match="did not converge"):

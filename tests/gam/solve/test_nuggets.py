@@ -51,7 +51,7 @@ def test_a_sparse_cross_table_gives_the_dense_one_s_answers(family, monkeypatch)
     terms = [Smooth(a, nugget=True), Smooth(b, by="c"), Interaction(a, b)]
     for sparse in (False, True):
         force_sparse(monkeypatch, sparse)
-        model = GAM(terms, family=family, tol=0.01).fit(table, y)
+        model = GAM(terms, family=family, tol=1e-4).fit(table, y)
         found.append([model(table), model.standard_error(table)])
     np.testing.assert_allclose(*found, rtol=1e-5, atol=1e-6)
 

@@ -27,7 +27,7 @@ Loss = tuple[int, float, float, float, int, int]  # as the struct in _core/likel
 GAUSSIAN: Loss = 0, 0.0, 0.0, 0.0, 0, 0
 NUDGE = 0.004  # of a shape's central differences, whose error is then under 1e-5
 
-# Keeps coefficients finite under separation. It is a prior deviation of 10,000 on the link scale.
+# For columns that lack the weak prior: a prior deviation of 10,000 on the link scale.
 _RIDGE = 1e-8
 _LONGEST_STEP = 1.5  # of a shape, on its own unbounded scale
 _LEVELLING = 4.0  # steps that are taken at once, after two in a row of about one
@@ -179,6 +179,11 @@ class Family(ABC):
         """A linear predictor close to y, given that of a typical row without its offset."""
         return self.own_link.of_mean(batch.y)
 
+    @property
+    def may_separate(self) -> bool:
+        """Whether some y are fitted best by an infinite linear predictor."""
+        return self.link.reach < np.inf and not self.additive and self.admits(0.0)
+
     def null_link(self, census: Census) -> float:
         """The intercept of a model with no terms: exactly, for most families without an offset."""
         survey = census.survey
@@ -254,10 +259,15 @@ class Family(ABC):
         floor = max(own.floor, least_squares(census) * self.reweighted)
         return own._replace(scale=None, residual_df=(census.rows - p) / self.excess, floor=floor)
 
+    def size_of_row(self, census: Census) -> float:
+        """Beside one event of unit weight. Weights and rates may be tiny."""
+        largest = min(census.survey.y_max.item(), 1) if self.discrete else 1
+        return census.survey.weight / census.rows * largest
+
     def own_dispersion(self, census: Census, p: int) -> Dispersion:
-        ridge = _RIDGE * census.survey.weight / census.rows
-        ridge *= min(census.survey.y_max.item(), 1) if self.discrete else 1  # rates may be tiny
-        ridge *= self.link.reach < np.inf  # else no estimate is infinite
+        ridge = (
+            _RIDGE * self.size_of_row(census) * (self.link.reach < np.inf)
+        )  # else no estimate is infinite
         return Dispersion(self.current, census.rows - p, 1e-300, ridge)
 
     @abstractmethod

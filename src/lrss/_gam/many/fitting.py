@@ -16,7 +16,6 @@ from ..intake import Intake
 from ..model.many import STATUSES, Many, Shared
 from ..model.state import State
 from ..noise_kinds import Noise
-from ..reporting.advice import UNBOUNDED
 from ..results.effects import TermQueries
 from ..results.predictions import Queries
 from ..rows.reading import Given, Reader
@@ -31,6 +30,7 @@ _MOST_A_TASK = 64  # responses
 _FEWEST_EVENTS = 10  # rows that are not zero, below which an unsettled fit is not tried again
 _EXTREME = 1e30  # of y's range. A single fit takes more care of overflow, or refuses.
 _COMPARED = 32  # responses by which rows are told from copies
+_UNBOUNDED = 15.0  # a standard error on the link scale that only a lack of one outcome gives
 
 
 def fit_many(settings: Settings, X: Any, Y: Any, w: Any, offset: Any) -> Many:
@@ -184,7 +184,7 @@ def _status_of(state: State) -> str:
 
 
 def _is_separated(shared: Shared) -> Any:
-    """As `advice.of_separation`."""
+    """The compiled loop has no weak prior, so such a coefficient is large, and its error huge."""
     base, p = shared.base, shared.base.smoothing.columns.fixed_size
     spreads = np.ones(p)
     for piece, _, span in base.smoothing.columns.entries[1 : len(base.smoothing.columns.fixed)]:
@@ -197,5 +197,5 @@ def _is_separated(shared: Shared) -> Any:
         variances = (
             np.einsum("rii->ri", some.covariances())[:, 1:p] * some.figure("factor")[:, None]
         )
-        found[found] = ((variances * spreads[1:] ** 2 > UNBOUNDED**2) & far[found]).any(axis=1)
+        found[found] = ((variances * spreads[1:] ** 2 > _UNBOUNDED**2) & far[found]).any(axis=1)
     return found

@@ -16,7 +16,10 @@ from ..solve.resolution import Resolved
 from ..solve.selection import Fit
 from ..terms.base import HIGHEST_RANK
 
-UNBOUNDED = 15.0  # a standard error on the link scale that only a lack of one outcome gives
+# Without the prior, Newton's next step down an exponential tail would be near one, however far it
+# has gone. With a single event it is 0.1. The thinner tails of other links give shorter steps.
+_RUNNING = 0.55
+_LARGE = 3.0  # on the link scale. A smaller coefficient is merely uncertain, as its error says.
 _HAIRY, _HAIRS = 3.0, 8.0  # times the df under sampling weights, and df more, that are too many
 _FEWEST_BEYOND = 5  # rows beyond a quantile, below which it says nothing of them
 _REJECTED = 1e-3  # the chance, if a shape were true, of a misfit that is reported
@@ -75,21 +78,21 @@ def of_shapes(fit: Fit, costs: dict[int, float]) -> Advice:
     return advice
 
 
-def of_separation(fit: Fit, family: Family, places: list[np.ndarray]) -> Advice:
-    """Names the terms with a coefficient that the data drive to infinity."""
-    if family.link.reach == np.inf or family.additive or not family.admits(0.0):
+def of_separation(fit: Fit, family: Family) -> Advice:
+    """Names the terms with a coefficient that only the weak prior keeps finite."""
+    if not family.may_separate:
         return []
-    at, terms = fit.solution, set()
-    errors = np.sqrt(at.factor.covariance.diagonal() * at.scale)
+    at, units, terms = fit.solution, fit.selector.prior.units, set()
+    size = len(units)
+    steps = at.factor.covariance[:size, :size] @ at.pulls[:size] * units
+    steps *= abs(at.coefficients[:size]) * units > _LARGE
     for piece, _, span in fit.columns.entries[1 : len(fit.basis.fixed)]:
-        own = places[piece.term]  # a line's coefficient is for its whole range
-        spread = (own.std(axis=0) / np.ptp(own, axis=0)).prod() if len(own) else 1.0
-        if ((errors[span] * spread > UNBOUNDED) & (abs(at.coefficients[span]) * spread > 3)).any():
+        if abs(steps[span]).max(initial=0) > _RUNNING * (family.link.reach / 4) ** 2:
             terms.add(repr(fit.selector.layout.terms[piece.term].term))
     message = (
         f"There is separation in {' and '.join(sorted(terms))}: over some level or range y is "
-        "always 0, or always 1, so the best coefficient is infinite. Predictions hold, but not "
-        "that term's errors. Merge such levels, use Random, or drop the term."
+        "always 0 or always 1, or nearly, so only a weak prior keeps the coefficient finite, and "
+        "its size and its error rest on that. Merge such levels, use Random, or drop the term."
     )
     return [(message, UserWarning)] * bool(terms)
 

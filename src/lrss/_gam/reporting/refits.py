@@ -72,7 +72,7 @@ def _rise(fit: Fit, family: Family, columns: Indices) -> float:
         b, least = b + step, value
         selector = Selector(task, family, fit.design, fit.basis, sums, (fit.columns, b))
         bounded = selector.problem(fit.ranks)._replace(
-            lower=best.problem.lower, upper=best.problem.upper
+            lower=best.problem.lower, upper=best.problem.upper, ridge=best.problem.ridge
         )
         at = solved(bounded.pinning(columns), best.rho)
         step = at.step.copy()
@@ -80,5 +80,10 @@ def _rise(fit: Fit, family: Family, columns: Indices) -> float:
         if least - at.squares < _PRECISION * best.scale:
             break
     cost, moved = best.problem.dispersion.cost, minimize(at, _PRECISION).value - at.value
-    rise = cost(min(least, at.squares)) - cost(best.squares) + determinant_of(best, columns)
+    # The weak prior keeps both fits finite, but is no evidence for either.
+    null, full = (
+        squares - best.problem.ridge @ own**2
+        for squares, own in ((min(least, at.squares), b + step), (best.squares, best.coefficients))
+    )
+    rise = cost(null) - cost(full) + determinant_of(best, columns)
     return float(max(rise + moved, 0.0))

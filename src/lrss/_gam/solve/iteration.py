@@ -41,6 +41,9 @@ _BEYOND_RANK = 1.0  # the same for a fit that no rank brings within tol, and tha
 _WELL_INFORMED = 0.1  # on the link scale: a variance and a squared step that need no pass to check
 _MANY_ROWS = 2**13  # from which the leverages change too little to be taken at every pass
 _LAG = 0.3  # how far stale leverages move a fit, for each unit of its variance and its last step
+_FREE_TURNS = 2  # that a lambda may make while the others settle
+_SLIGHT = 0.05  # in rho: a step whose sign may be an accident of the other lambdas' steps
+_LONGEST, _WIDER = 4.0, 1.2  # in rho: a first bracket; and its growth while no step turns
 _BOLDEST = 3.0  # times its own step, that a lambda may be sent
 
 
@@ -59,6 +62,16 @@ class _Secant:
 
     def __init__(self, count: int) -> None:
         self.gains, self._last = np.ones(count), np.zeros(count)
+        self._turns, self._radii = np.zeros(count), np.full(count, np.inf)
+
+    def bracketed(self, step: Floats) -> Floats:
+        """A step has the sign of the slope, so one that keeps turning back has the optimum between
+        its last two places. Each further turn then halves the longest that it may be."""
+        turned = (step * self._last < 0) & (np.minimum(abs(step), abs(self._last)) > _SLIGHT)
+        self._turns += turned
+        halved = np.minimum(np.minimum(self._radii, abs(self._last)), _LONGEST) / 2
+        self._radii = np.where(turned & (self._turns > _FREE_TURNS), halved, _WIDER * self._radii)
+        return step.clip(-self._radii, self._radii)
 
     def scaled(self, step: Floats) -> Floats:
         ratios = np.divide(step, self._last, out=np.zeros_like(step), where=self._last != 0)
@@ -255,9 +268,12 @@ class Iteration(Route):
     def _advance(self, here: Fit, fit: Fit, stepping: Selector, secant: _Secant | None) -> None:
         """From the lambdas that the model would choose, to those of the next pass."""
         old, rho = self.family, here.solution.rho
+        step = fit.solution.rho - rho
+        if secant and not np.array_equal(step, step := secant.bracketed(step)):
+            held = fit.selector.held(Choice(fit.ranks, rho + step), fit.solution)
+            fit = fit.selector.roughly(held.solution, np.inf)
         self.fit, self._exact = fit, fit.selector.exact
         self.family, drift = old.updated(self._evidence(fit))
-        step = fit.solution.rho - rho
         scaled = secant.scaled(step) if secant else step
         if stepping is not fit.selector or abs(scaled - step).max(initial=0) > 1e-2 * self.task.tol:
             fit = stepping.held(Choice(fit.ranks, rho + scaled), fit.solution)

@@ -16,6 +16,7 @@ from ..terms.base import Bound
 from ..terms.blocks import Block
 from ..terms.margins import Plate
 from ..terms.nugget import BoundNugget
+from .prior import WeakPrior
 from .sums import FitDesign
 from .ties import with_ties
 
@@ -41,6 +42,7 @@ class Layout:
     weighed: dict[int, tuple[float, float]] = field(default_factory=dict)  # nuggets' (gain, scale)
     meshes: dict[int, Mesh] = field(default_factory=dict)  # of the one surface that is a plate
     unmeshed: bool = False  # a mesh was tried, and dense functions do better
+    priors: dict[Any, WeakPrior] = field(default_factory=dict)  # by their unpenalized columns
     _blocks: dict[Any, Block] = field(default_factory=dict)  # those made so far
 
     @classmethod
@@ -76,7 +78,7 @@ class Layout:
 
     def without(self, term: int) -> "Layout":
         return replace(
-            self, terms=self.terms[:term] + self.terms[term + 1 :], breaks={}, _blocks={}
+            self, terms=self.terms[:term] + self.terms[term + 1 :], breaks={}, priors={}, _blocks={}
         )
 
     def first_cells(self) -> Cells:

@@ -16,6 +16,7 @@ from ..terms.base import HIGHEST_RANK, Bound
 from ..terms.pieces import FAINTEST, Piece
 from .eigenbasis import Eigenbasis, Hint, Hints
 from .layout import Layout
+from .prior import WeakPrior
 from .problem import Problem, drift, exactly, minimize, solved
 from .spectra import SCAN, Aim, Spectrum, rho_range
 from .sums import FitDesign, FitPredictor, Sums
@@ -144,7 +145,7 @@ class Selector:
         for piece, bound, slot in zip(basis.penalized, self._bounds, basis.slots, strict=True):
             if bound.options.fix_lambda:
                 self.stated[slot] = self._stated_rho(piece, bound, family.unit_of_loss)
-        self.reach = family.link.reach
+        self.reach, self._family = family.link.reach, family
         self.exact = exact
         self._last: Problem | None = None
         self.gram: Gram | None = None  # the latest of this matrix
@@ -192,19 +193,40 @@ class Selector:
             if self.gram is None or self.gram.columns is not columns:
                 self.gram = Gram(columns, self.sums.gram, self.gram)
             anchor, change, (lower, upper) = self.anchor, columns.whole, self._bounds_of(ranks)
+            b = columns.padded(anchor[1], anchor[0]) if anchor else np.zeros(columns.size)
             self._last = Problem(
                 self.gram,
                 change.project(self.sums.score),
-                columns.padded(anchor[1], anchor[0]) if anchor else np.zeros(columns.size),
+                b,
                 self.sums.deviance,
                 self.dispersion,
-                (columns.owners == columns.lambdas) * self.dispersion.ridge,
+                self._ridge(columns, b),
                 lower,
                 upper,
                 self.needs_exact(self.gram),
                 None if self.tilt is None else change.project(self.tilt),
             )
         return self._last._replace(exact=True) if self.exact else self._last
+
+    @property
+    def prior(self) -> WeakPrior:
+        """That of the first pass serves all the later ones."""
+        key = tuple((piece.term, piece.width) for piece in self.basis.fixed)
+        if key not in self.layout.priors:
+            assert self.gram is not None
+            sources = [self.layout.schema.columns(bound.uses) for bound in self.layout.terms]
+            self.layout.priors[key] = WeakPrior.of(self.gram, sources)
+        return self.layout.priors[key]
+
+    def _ridge(self, columns: Truncation, b: Floats) -> Floats:
+        """On the unpenalized columns, near these coefficients."""
+        family, dispersion = self._family, self.dispersion
+        ridge = (columns.owners == columns.lambdas) * dispersion.ridge
+        if family.may_separate:
+            small = min(family.size_of_row(self.layout.census), 1) if dispersion.scale else 1
+            scale = small * dispersion.of(self.sums.deviance)
+            ridge[: columns.fixed_size] += scale * self.prior.ridge(b, self.task.tol)
+        return ridge
 
     def needs_exact(self, gram: Gram) -> bool:
         """Whether an approximate factor is ruled out before it is tried."""

@@ -1,0 +1,65 @@
+"""A weak prior on the coefficients that have no penalty, so that no estimate is infinite.
+
+Where y is always 0, or always 1, over a level or a range, the likelihood rises for ever as some
+coefficient grows. So each has a Cauchy prior. Near a coefficient b that is a ridge of
+1 / (deviation^2 + b^2 / 2), which each pass takes at its own b. Its tail is heavy, so it leaves
+alone a steep slope that the data determine well.
+
+The deviation is 5 on the link scale for a level, or for a line across the bulk of its column. It is
+wider, by the root of the variance inflation factor, for a function that others of the same column
+nearly span, as with several powers. Its coefficient may then be huge while the fit is tame.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._types import Floats, Indices
+from ..model.gram import Gram
+
+_DEVIATION = 5.0  # from a chance of a half to one of 99.3%
+_USUAL_TOL = 0.1  # below which the prior weakens, so that it moves a fit by less than tol
+_BULK = 12**0.5  # standard deviations: the range of a column that is evenly spread
+
+
+class WeakPrior(NamedTuple):
+    """The arrays have an entry for each unpenalized column of the top."""
+
+    variances: Floats  # infinite for the intercept
+    units: Floats  # of each function: 1 for a level, and two deviations for a line
+
+    @classmethod
+    def of(cls, gram: Gram, sources: list[set[int]]) -> "WeakPrior":
+        """From X'WX at weights that no fit has yet driven to zero, and each term's columns of X."""
+        columns, total = gram.columns, gram.matrix.table[0, 0]
+        size, first = columns.fixed_size, columns.fixed[0].width
+        products = gram.top[:size, :size] / total
+        means = products[:first, first:]
+        covariance = products[first:, first:] - means.T @ means
+        spreads = np.sqrt(covariance.diagonal().clip(1e-300))
+        kin = _kinships(sources)[[p.term for p in columns.fixed[1:] for _ in range(p.width)]]
+        covariance *= kin == kin[:, None]
+        correlation = covariance / spreads / spreads[:, None] + 1e-14 * np.eye(len(spreads))
+        inflations = np.append(np.full(first, np.inf), abs(np.linalg.inv(correlation).diagonal()))
+        bulks, units = np.ones((2, size))
+        for piece, _, span in columns.entries[1 : len(columns.fixed)]:
+            block = columns.design.blocks[piece.term + 1]
+            if block.margins or block.factor is not None:
+                bulks[span] = _BULK * spreads[span.start - first : span.stop - first]
+                units[span] = 2 / _BULK * bulks[span] / np.sqrt(inflations[span])
+        units[:first] = 0
+        return cls(_DEVIATION**2 * inflations / bulks**2, units)
+
+    def ridge(self, coefficients: Floats, tol: float) -> Floats:
+        """At unit scale."""
+        squares = coefficients[: len(self.variances)] ** 2
+        return min(tol / _USUAL_TOL, 1.0) / (self.variances + squares / 2)
+
+
+def _kinships(sources: list[set[int]]) -> Indices:
+    """A label for each term, which is the same for those that shared columns link."""
+    labels, owners = np.arange(len(sources)), dict[int, int]()
+    for term, columns in enumerate(sources):
+        for column in columns:
+            labels[labels == labels[owners.setdefault(column, term)]] = labels[term]
+    return labels
