@@ -55,14 +55,14 @@ foreach(NAME bundles cpu linalg ordered search series smoother spectral splines)
   add_extension(${NAME} lrss/_core)
 endforeach()
 
-foreach(NAME basis cholesky cross eigen factor newton own quadratic reml responses rows scale shares
-    spectrum)
+foreach(NAME basis cholesky cross eigen factor lambdas own quadratic reml responses rows scale
+    shares)
   translate(${NAME} "${CORE}/engine")
   add_extension(${NAME} lrss/_core/engine)
 endforeach()
 
 # These are built a second time for AVX2; lrss._core picks one set at import.
-foreach(NAME cells filtering kernels patches pieces runs scan sparse)
+foreach(NAME cells filtering kalman kernels patches pieces runs scan sparse)
   translate(${NAME} "${CORE}")
   add_extension(${NAME} lrss/_core)
   if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")

@@ -10,7 +10,7 @@ from helpers import DATA, FAMILIES, UNIT, sample, sample_for
 
 from lrss import GAM, ByGroup, ByResponse, Eigensystem, GAMClassifier, SmoothingSpline, kernels
 from lrss._bases.mesh import Mesh
-from lrss._gam.solve import layout, meshing, refinement
+from lrss._gam.solve import layout, surfaces
 from lrss._gam.terms import smooth
 from lrss._storage.archive import VERSION
 from lrss.families import Quantile, Tweedie
@@ -24,16 +24,11 @@ def on_a_mesh(*counts):
     """Every surface is a plate, with so few inner breaks."""
     mesh = Mesh([np.array([-2, -0.5, *np.linspace(0, 1, k) ** 1.3, 1.5, 3]) for k in counts])
 
-    def outgrown(judge):
-        stated = enumerate(judge.layout.stated)
-        return [
-            k for k, b in stated if b.suits_mesh(judge.layout.schema) and not judge.layout.meshes
-        ]
+    def outgrows(fit, plan, k, counts):
+        return fit.layout.terms[k].suits_mesh(fit.layout.schema) and not fit.layout.meshes
 
-    with (
-        patch.multiple(meshing, first_mesh=lambda *_: mesh, next_mesh=lambda *_: None),
-        patch.object(refinement._Judge, "outgrown", outgrown),
-    ):
+    stays = {"_first_mesh": lambda *_: mesh, "_by_mesh": lambda *_: None}
+    with patch.multiple(surfaces, _outgrows=outgrows, **stays):
         yield
 
 

@@ -244,7 +244,11 @@ def test_separation(family):
     Y[X["g"] == "b", 1] = 0
     fits = quietly(ByResponse(GAM([*CURVE, Categorical("g")], family=family)).fit, X, Y)
     assert fits.table()["status"] == ["ok", "ok", "separation", "separation"]
-    assert fits(RIGHT)[:, 1].max() < 1e-3 < fits(LEFT)[:, 1].min()
+    with pytest.warns(UserWarning, match="separation"):
+        alone = clone(fits.model).fit(X, Y[:, 1])
+    errors = alone.standard_error(RIGHT, link=True)
+    assert rms((fits(RIGHT, link=True)[:, 1] - alone(RIGHT, link=True)) / errors) < 0.1
+    assert_allclose(fits.standard_error(RIGHT, link=True)[:, 1], errors, rtol=0.1)
     assert fits.table()["p_value"][3] < 1e-10
 
 

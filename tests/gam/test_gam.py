@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lrss import GAM, RankWarning, SmoothingSpline, kernels
-from lrss._gam.solve import refinement
+from lrss._gam.solve import curves
 from lrss._gam.terms import margins
 from lrss.terms import Categorical, Interaction, Linear, Random, Smooth
 
@@ -365,7 +365,7 @@ def test_rank_warnings_name_the_term(monkeypatch):
     x, y = sample(3000, CASES[3])
     with pytest.warns(RankWarning, match=r"rank of Smooth\('x', rank=20\) misses"):
         GAM([Smooth("x", rank=20)]).fit({"x": x}, y)
-    monkeypatch.setattr(refinement, "MOST_CELLS", 64)
+    monkeypatch.setattr(curves, "HIGHEST_RANK", 48)
     with pytest.warns(RankWarning, match=r"Smooth\('x'\) does not come within tol"):
         model = GAM().fit({"x": x}, y)
     assert "does not come within" in model.summary()

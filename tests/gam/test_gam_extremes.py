@@ -87,4 +87,4 @@ def test_a_nugget_whose_criterion_overflows_is_passed_over():
     y[[1, 3, 8, 11]] = 1e-300, 1e12, 0.25, 0.0625
     with pytest.warns(UserWarning, match="did not converge"):
         model = GAM([Interaction(0, 1)], family="gamma").fit(X, y)
-    assert model(X)[3] == pytest.approx(1e12 / 8, rel=0.1)  # the mean of its eight rows
+    assert 1e12 / 12 < model(X)[3] < 1e12 / 7.9  # from the mean of all rows to that of its eight

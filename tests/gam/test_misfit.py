@@ -19,7 +19,7 @@ from lrss import GAM
 from lrss._gam.families.base import Totals
 from lrss._gam.families.scores import Shown
 from lrss._gam.reporting import refits
-from lrss._gam.solve.sharing import is_shared
+from lrss._gam.solve.curves import is_shared
 from lrss._inference import findings
 from lrss.families import Quantile
 from lrss.noise import AR1

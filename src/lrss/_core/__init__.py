@@ -9,17 +9,18 @@ USES_AVX2 = cpu.has_avx2() and os.environ.get("LRSS_PORTABLE") != "1"
 
 if USES_AVX2 and not TYPE_CHECKING:
     try:
-        from .avx2 import cells, filtering, kernels, patches, pieces, runs, scan, sparse
+        from .avx2 import cells, filtering, kalman, kernels, patches, pieces, runs, scan, sparse
     except ImportError:  # this build has only the portable set
         USES_AVX2 = False
 if TYPE_CHECKING or not USES_AVX2:
-    from . import cells, filtering, kernels, patches, pieces, runs, scan, sparse
+    from . import cells, filtering, kalman, kernels, patches, pieces, runs, scan, sparse
 
 __all__ = [
     "USES_AVX2",
     "bundles",
     "cells",
     "filtering",
+    "kalman",
     "kernels",
     "linalg",
     "ordered",

@@ -1,8 +1,6 @@
 # What a pass makes of a block of rows, given their linear predictor: each row's part in the sums
 # over B, and the totals that need no B.
 
-from libc.math cimport fabs
-
 from lrss._core.likelihood cimport Columns, Loss, as_loss, evaluate_rows
 from lrss._core.simd cimport load, splat, total, vec4, vmax
 
@@ -13,15 +11,15 @@ cdef enum:
 cdef enum:  # as lrss._gam.families.base.Totals
     DEVIANCE, PEARSON, DAMPED_SQUARES, DAMPED_ROWS, DAMPED_TWICE, SQUARED_SCORES, INFORMATION
     SHAPE_SLOPE, SHAPE_BEND, LEVERED, LEVERED_SLOPE, NULL_DEVIANCE, NULL_SCORE, NULL_CURVATURE
-    TOTALS  # their count
+    EARLIER_DEVIANCE, EXTENSION, TOTALS
 
 cdef struct Wanted:  # as lrss._gam.solve.passes.Pass
     Loss loss
-    bint expected, cautious, spread, shape, null
+    bint expected, cautious, spread, shape, null, compares
     double even, uneven  # the variance of a squared residual is even + uneven / curvature
-    Loss down, up  # at a lower shape and a higher one
+    Loss down, up, earlier  # at a lower shape and a higher one; and that of the pass before
     double nudge, unit  # of the shape; and of eta
-    double least, wild  # for a working problem: its least curvature, and its largest residual
+    double widest  # the leverage beyond which it fades
 
 cdef struct Given:
     int n
@@ -29,13 +27,15 @@ cdef struct Given:
     const double* w
     const double* offset
     const double* leverages
+    const double* start  # the linear predictor to expand the loss about, if it is not the fit
     double shift
 
 cdef struct Work:
     double eta[HEIGHT]
     double weights[HEIGHT]  # of the Gram matrix
     double scores[HEIGHT]
-    double tilts[HEIGHT]
+    double slopes[HEIGHT]  # of log|H| in each row's eta
+    double leverages[HEIGHT]
     double pulls[HEIGHT]
     double here[2 * HEIGHT]
     double other[4 * HEIGHT]
@@ -44,9 +44,11 @@ cdef struct Work:
 cdef inline Wanted as_wanted(given):
     cdef Wanted made
     made.loss, made.expected, made.null = as_loss(given.loss), given.expected, given.null
-    made.cautious, made.unit = given.cautious, given.unit
+    made.cautious, made.unit, made.widest = given.cautious, given.unit, given.widest
     made.spread, made.shape = given.spread is not None, given.shape is not None
-    made.least, made.wild = given.working or (0, 0)
+    made.compares = given.earlier is not None
+    if made.compares:
+        made.earlier = as_loss(given.earlier)
     if made.spread:
         made.even, made.uneven = given.spread
     if made.shape:
@@ -73,17 +75,23 @@ cdef inline void weigh(const Wanted* wanted, Given rows, Work* work, double* tot
     cdef Columns other = Columns(
         &work.other[0], &work.other[HEIGHT], &work.other[2 * HEIGHT], &work.other[3 * HEIGHT])
     cdef int i, n = rows.n
-    cdef double nudge = 1e-6 * wanted.unit
+    cdef double away, nudge = 1e-6 * wanted.unit, extension = 0
+    for i in range(0 if rows.start == NULL else n):
+        work.eta[i], work.pulls[i] = rows.start[i] - rows.shift, work.eta[i]
     if wanted.expected:
         here.curvature, here.expected = here.expected, here.curvature
     evaluate_rows(wanted.loss, n, rows.y, rows.w, work.eta, rows.shift, here)
     totals[<int>DEVIANCE] += sum_of(here.deviance, n)
+    if wanted.compares:
+        evaluate_rows(wanted.earlier, n, rows.y, rows.w, work.eta, rows.shift, other)
+        totals[<int>EARLIER_DEVIANCE] += sum_of(other.deviance, n)
     if wanted.spread:
         add_spread(wanted, n, here, totals)
     if rows.leverages != NULL:  # the gradient of log|H| is sum_i leverage_i d(curvature_i)
         evaluate_rows(wanted.loss, n, rows.y, rows.w, work.eta, rows.shift + nudge, other)
         for i in range(n):
-            work.tilts[i] = rows.leverages[i] * (other.curvature[i] - here.curvature[i]) / nudge
+            away = min(rows.leverages[i], wanted.widest**2 / max(rows.leverages[i], 1e-100))
+            work.slopes[i] = away * (other.curvature[i] - here.curvature[i]) / nudge
     if wanted.shape:
         for i in range(n):
             work.pulls[i] = 0
@@ -91,10 +99,15 @@ cdef inline void weigh(const Wanted* wanted, Given rows, Work* work, double* tot
         add_shape(wanted.up, 1, wanted.nudge, rows, work, here, other, totals)
     for i in range(n if wanted.cautious else 0):
         here.curvature[i] = max(here.curvature[i], here.expected[i])
+    for i in range(0 if rows.start == NULL else n):  # the quadratic is followed to the fit
+        away = work.eta[i] - work.pulls[i]
+        extension += away * (2 * work.scores[i] + work.weights[i] * away)
+        work.scores[i] += work.weights[i] * away
+    totals[<int>EXTENSION] += extension
     if wanted.null:
         for i in range(n):
-            work.tilts[i] = 0 if rows.offset == NULL else rows.offset[i]
-        evaluate_rows(wanted.loss, n, rows.y, rows.w, work.tilts, rows.shift, other)
+            work.leverages[i] = 0 if rows.offset == NULL else rows.offset[i]
+        evaluate_rows(wanted.loss, n, rows.y, rows.w, work.leverages, rows.shift, other)
         totals[<int>NULL_DEVIANCE] += sum_of(other.deviance, n)
         totals[<int>NULL_SCORE] += sum_of(other.score, n)
         totals[<int>NULL_CURVATURE] += sum_of(other.curvature, n)
@@ -142,28 +155,3 @@ cdef inline void add_shape(
     cdef double levered = sum_of(other.curvature, rows.n)
     totals[<int>LEVERED] += levered / 2
     totals[<int>LEVERED_SLOPE] += slope * levered
-
-
-cdef inline void make_working(
-    const Wanted* wanted, Given rows, const double* start, Work* work, double* totals,
-) noexcept nogil:
-    """The least squares of one step of Fisher scoring from `start`, written about work.eta.
-
-    Rows whose weight has all but vanished keep a little, or the step could fly off among them. And
-    one wild y must not carry it far beyond where it holds.
-    """
-    cdef Columns here = Columns(
-        &work.here[0], &work.scores[0], &work.here[HEIGHT], &work.weights[0])
-    cdef int i
-    cdef double weight, least, away
-    evaluate_rows(wanted.loss, rows.n, rows.y, rows.w, start, 0, here)
-    for i in range(rows.n):
-        away, least = start[i] - rows.shift - work.eta[i], wanted.least
-        least *= 1 if rows.w == NULL else rows.w[i]
-        if work.weights[i] < least:
-            away = min(max(away, -11.5), 11.5)  # the log of the share at which it has vanished
-        weight = max(max(work.weights[i], least), max(fabs(work.scores[i]) / wanted.wild, 1e-200))
-        totals[<int>PEARSON] += work.scores[i] * (work.scores[i] / weight)
-        work.weights[i], work.scores[i] = weight, work.scores[i] + weight * away
-        here.deviance[i] = work.scores[i] * (work.scores[i] / weight)
-    totals[<int>DEVIANCE] += sum_of(here.deviance, rows.n)

@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 from .._types import Floats
 
 PADDING: int
-BINS: int
 
-_Matrix = tuple[Floats, Floats, Floats]
+_Matrix = tuple[Floats, Floats]
 
 def evaluate(loss: Any, y: Floats, w: Floats | None, eta: Floats) -> Floats: ...
+def mirror(square: Floats) -> None: ...
 
 class Runs:
     count: int
@@ -19,18 +19,19 @@ class Runs:
     def accumulate(
         self,
         wanted: Any,
-        y: Floats,
-        w: Floats | None,
+        batch: Any,
         offset: Floats | None,
         shift: float,
         beta: Floats | None,
         start: Floats | None,
         leverages: Floats | None,
+        variances: Floats | None,
         gram: _Matrix | None,
         vectors: Floats,
         totals: Floats,
         kept: Floats | None,
     ) -> None: ...
+    def add_weighed(self, weights: Floats, beta: Floats, out: Floats) -> None: ...
     def add_gram(self, weights: Floats, lag: int, gram: _Matrix) -> None: ...
     def multiply(self, beta: Floats, out: Floats) -> None: ...
     def transposed(self, v: Floats, out: Floats) -> None: ...
@@ -39,4 +40,4 @@ class Runs:
     def add_bins(
         self, index: int, weights: Floats, scores: Floats, lagged: Floats | None, out: Floats
     ) -> None: ...
-    def note_bins(self, indices: list[int]) -> None: ...
+    def note_bins(self, counts: dict[int, int]) -> None: ...

@@ -4,8 +4,11 @@ A run is four consecutive columns, from a place that depends on the row. Rows ar
 runs a block at a time, and B never exists. Vectors over B's columns have PADDING spare entries,
 to which the end of a run may add zeros; after them come the groups' levels, and padding again.
 
-B'WB has three parts, laid out by lrss._gam.model.design: the `table`, of every column with those
-before the groups; `own`, within each level of a group; and `links`, between groups.
+A curve in a column whose values repeat is *tied*: its splines are evaluated once for each value. A
+product with a vector then costs it one look-up for each row, as it does a factor.
+
+B'WB has two parts, laid out by lrss._gam.model.design: the `table`, of every column with those
+before the groups; and `own`, within each level of a group. Products between groups are left out.
 """
 
 import numpy as np
@@ -16,7 +19,7 @@ from libc.string cimport memset
 from lrss._core.engine.blas cimport address, scratch
 from lrss._core.engine.rows cimport Matrix, Rows, Target
 from lrss._core.likelihood cimport Columns, Loss, as_loss, evaluate_rows
-from lrss._core.losses cimport HEIGHT, Given, Wanted, Work, as_wanted, make_working, weigh
+from lrss._core.losses cimport HEIGHT, Given, Wanted, Work, as_wanted, sum_of, weigh
 from lrss._core.partition cimport BLOCK, Cells, locate, unpack
 from lrss._core.simd cimport (
     add_to, lane, load, make4, prefetch, splat, store, total, transpose, vec4,
@@ -24,12 +27,16 @@ from lrss._core.simd cimport (
 
 cdef enum:
     PADDED = 4
-    FINE = 16  # bins in a cell
     STENCIL = 28  # entries for each spline of a plate, as lrss._bases.band lays them out
     ALONE = 24  # sums for each place of a run: with its own four values, the weight and the score
-    AHEAD = 2  # rows whose place in a table is found early, so that no load waits for a store's
+    # Stretches of rows that are added in turn. Neighbouring rows often share a place in a table,
+    # and each would wait for the store of the one before.
+    ABREAST = 4
 
-BINS, PADDING = FINE, PADDED
+cdef enum:  # what is kept for each value of a tied curve: its effect, and sums over its rows
+    EFFECT, WEIGHT, SCORE, SLOPE, PULL, ONE, SLOTS
+
+PADDING = PADDED
 
 cdef struct Column:
     const double* values
@@ -45,7 +52,7 @@ cdef struct Group:
     int index  # -1 for a block before the groups
     int start, offset  # its first column; this block's first among those of a level
     int depth  # columns of a level; zero for a plate, whose own part is a stencil
-    Py_ssize_t own_start, own_stride, link_start, link_stride
+    Py_ssize_t own_start, own_stride
 
 cdef struct Pair:  # two runs, and where their products lie: at base + row * stride + column
     const int* rows
@@ -64,7 +71,14 @@ cdef struct Block:  # B's columns (start + code * size + ...) are factor * outer
     double origin, scale  # of the factor
     int start, size, inner_size, first_run
     Group group
+    const int* pools  # each level's row of the table, if it shares one
     int* bins  # of the inner margin, for every row; NULL unless they are wanted
+    int fine  # their count in a cell
+    const int* ties  # each row's place among the `distinct` values, if the curve is tied
+    int distinct
+    int* tied_places  # the run at each value
+    double* tied_values
+    double* tied_sums  # [slot, value]
 
 
 cdef inline Column column(const double[:] array):
@@ -107,7 +121,7 @@ cdef Margin margin(spec):
 
 cdef inline void splines(
     const Margin* margin, Py_ssize_t first, int n, int* cell, double* values, int stride,
-    int* bins,
+    int* bins, int fine,
 ) noexcept nogil:
     """For at most BLOCK rows: the cell, and the splines' values, four to each `stride`.
 
@@ -121,7 +135,7 @@ cdef inline void splines(
     cdef double at
     locate_rows(margin, first, n, cell, t)
     for i in range(0 if bins == NULL else n):
-        bins[i] = cell[i] * FINE + <int>min(max(t[i] * FINE, 0.0), FINE - 1.0)
+        bins[i] = cell[i] * fine + <int>min(max(t[i] * fine, 0.0), fine - 1.0)
     if width == 4:  # the cubic, unrolled
         for i in range(n):
             at = t[i]
@@ -147,6 +161,11 @@ cdef inline bint together(const int* places, int n) noexcept nogil:
     return not differences
 
 
+cdef inline int stretch(int n) noexcept nogil:
+    """The rows in each. At a round number, they would all fall in one set of the cache."""
+    return max(n // ABREAST - 1, 0)
+
+
 cdef inline void add_run(
     const int* places, const double* values, int width, const double* v, int n, double* out,
 ) noexcept nogil:
@@ -163,6 +182,22 @@ cdef inline void add_run(
     else:
         for i in range(n):
             add_to(out + places[i], load(values + 4 * i) * (1.0 if v == NULL else v[i]))
+
+
+cdef inline void add_by_code(const int* codes, const double* v, int n, double* out) noexcept nogil:
+    """v may be NULL, for ones."""
+    cdef int i, j, count = 0 if v == NULL else stretch(n)
+    for i in range(count):
+        for j in range(ABREAST):
+            out[codes[i + j * count]] += v[i + j * count]
+    for i in range(ABREAST * count, n):
+        out[codes[i]] += 1.0 if v == NULL else v[i]
+
+
+cdef inline bint is_coded(const Block* block) noexcept nogil:
+    """Whether a product with a vector needs only its codes, and not its runs."""
+    return block.bins == NULL and block.factor.values == NULL and (
+        block.ties != NULL or not block.inner.width)
 
 
 cdef inline void add_dots(
@@ -187,19 +222,15 @@ cdef inline double* target_of(const Pair* pair, int i) noexcept nogil:
 
 cdef inline void add_pair(Pair pair, const double* weights, double share, int n) noexcept nogil:
     """Adds share * the sum of weight * (left run)' (right run)."""
-    cdef int i, j
+    cdef int i, j, k, count = stretch(n)
     cdef double* target = target_of(&pair, 0)
-    cdef double* following = target_of(&pair, 1)
-    cdef double* later
-    cdef double weight
     cdef const double* left = pair.left
-    cdef const double* right = pair.right
     cdef Py_ssize_t stride = pair.stride
     cdef vec4 scaled, first, second, third, fourth
     if together(pair.rows, n) and together(pair.columns, n):
         first = second = third = fourth = splat(0)
         for i in range(n):
-            scaled = load(right + 4 * i) * weights[i]
+            scaled = load(pair.right + 4 * i) * weights[i]
             first, second = first + scaled * left[4 * i], second + scaled * left[4 * i + 1]
             third, fourth = third + scaled * left[4 * i + 2], fourth + scaled * left[4 * i + 3]
         for j in range(pair.width):
@@ -208,34 +239,43 @@ cdef inline void add_pair(Pair pair, const double* weights, double share, int n)
                 target[j + stride] += lane(second, j) * share
                 target[j + 2 * stride] += lane(third, j) * share
                 target[j + 3 * stride] += lane(fourth, j) * share
-    elif pair.plain:
-        for i in range(n):
-            later = target_of(&pair, i + AHEAD)
-            target[0] += weights[i] * share
-            target, following = following, later
-    elif pair.width == 1:
-        for i in range(n):
-            target, weight = target_of(&pair, i), weights[i] * share * right[4 * i]
-            for j in range(pair.height):
-                target[j * stride] += weight * left[4 * i + j]
-    elif pair.height == 1:
-        for i in range(n):
-            later = target_of(&pair, i + AHEAD)
-            add_to(target, load(right + 4 * i) * (weights[i] * share * left[4 * i]))
-            target, following = following, later
-    else:
-        for i in range(n):
-            later = target_of(&pair, i + AHEAD)
-            scaled = load(right + 4 * i) * (weights[i] * share)
-            first = load(target) + scaled * left[4 * i]
-            second = load(target + stride) + scaled * left[4 * i + 1]
-            third = load(target + 2 * stride) + scaled * left[4 * i + 2]
-            fourth = load(target + 3 * stride) + scaled * left[4 * i + 3]
-            store(target, first)
-            store(target + stride, second)
-            store(target + 2 * stride, third)
-            store(target + 3 * stride, fourth)
-            target, following = following, later
+        return
+    if pair.plain:
+        for k in range(count):
+            for j in range(ABREAST):
+                i = k + j * count
+                target_of(&pair, i)[0] += weights[i] * share
+    elif pair.height == 1 < pair.width:
+        for k in range(count):
+            for j in range(ABREAST):
+                i = k + j * count
+                add_to(target_of(&pair, i),
+                       load(pair.right + 4 * i) * (weights[i] * share * left[4 * i]))
+    elif pair.width > 1:
+        for k in range(count):
+            for j in range(ABREAST):
+                i = k + j * count
+                add_square(target_of(&pair, i), stride, left + 4 * i,
+                           load(pair.right + 4 * i) * (weights[i] * share))
+    for i in range(count * ABREAST if pair.plain or pair.width > 1 else 0, n):
+        target = target_of(&pair, i)
+        for j in range(pair.height):
+            for k in range(pair.width):
+                target[j * stride + k] += (
+                    weights[i] * share * left[4 * i + j] * pair.right[4 * i + k])
+
+
+cdef inline void add_square(
+    double* target, Py_ssize_t stride, const double* left, vec4 right,
+) noexcept nogil:
+    cdef vec4 first = load(target) + right * left[0]
+    cdef vec4 second = load(target + stride) + right * left[1]
+    cdef vec4 third = load(target + 2 * stride) + right * left[2]
+    cdef vec4 fourth = load(target + 3 * stride) + right * left[3]
+    store(target, first)
+    store(target + stride, second)
+    store(target + 2 * stride, third)
+    store(target + 3 * stride, fourth)
 
 
 cdef inline void add_alone(
@@ -279,10 +319,9 @@ cdef inline void add_form(Pair pair, double share, int n, double* out) noexcept 
 
 
 cdef Matrix matrix(parts):
-    """From (table, own, links). A part that is empty is passed over."""
-    table, own, links = parts
-    return Matrix(<double*>address(table.reshape(-1)), <double*>address(own),
-                  <double*>address(links))
+    if parts is None:
+        return Matrix(NULL, NULL)
+    return Matrix(<double*>address(parts.table.ravel()), <double*>address(parts.own))
 
 
 cdef aligned_rows(int rows, int columns):
@@ -308,14 +347,26 @@ def evaluate(loss, const double[::1] y, const double[::1] w, const double[::1] e
     return np.asarray(out)
 
 
+def mirror(double[:, :] square):
+    """Adds its transpose to it, by tiles that stay in the cache."""
+    cdef Py_ssize_t i, j, row, column, n = square.shape[0]
+    with nogil:
+        for row in range((n + 31) // 32):
+            for column in range(row + 1):
+                for i in range(32 * row, min(32 * row + 32, n)):
+                    for j in range(32 * column, min(32 * column + 32, i + 1)):
+                        square[i, j] += square[j, i]
+                        square[j, i] = square[i, j]
+
+
 cdef class Runs(Rows):
     """Some rows of B. `specs` are lrss._gam.terms.blocks.Spec, with those of groups last."""
 
-    cdef object specs
+    cdef object specs, tied
     cdef unsigned char[::1] block_memory
     cdef int[::1] widths, owners  # of each run; its owner is a block
     cdef int[:, ::1] places, bins
-    cdef int[:, :, ::1] within  # for a group's run: its row and its column in `own`
+    cdef int[:, :, ::1] within  # for a group's run: its row and column in `own`, and its pool
     cdef double[:, ::1] values
     cdef Block* blocks
     cdef int block_count, columns, height
@@ -326,7 +377,7 @@ cdef class Runs(Rows):
     def __init__(self, specs, Py_ssize_t n, int columns):
         cdef Block* block
         self.specs, self.n, self.columns = specs, n, columns + PADDING
-        self.block_count = len(specs)
+        self.block_count, self.tied = len(specs), []
         self.block_memory = np.empty((len(specs) + 1) * sizeof(Block), np.uint8)
         self.blocks = <Block*>&self.block_memory[0]
         widths, owners = [], []
@@ -335,27 +386,77 @@ cdef class Runs(Rows):
             block[0] = Block(
                 margin(spec.outer), margin(spec.inner), int_address(spec.codes),
                 column(spec.factor), spec.origin, spec.scale, spec.start, spec.size,
-                spec.inner_size, len(widths), Group(g[0], g[1], g[3], g[2], g[4], g[5], g[6], g[7]),
-                NULL)
+                spec.inner_size, len(widths), Group(g[0], g[1], g[3], g[2], g[4], g[5]),
+                int_address(spec.pools), NULL, 0, NULL, 0, NULL, NULL, NULL)
+            if spec.ties is not None and block.inner.width == 4:
+                self.tie(block, int_address(spec.ties))
             runs = max(block.outer.width, 1) * ((block.inner.width + 3) // 4)
             widths += [4] * runs or [1]
             owners += [k] * max(runs, 1)
         self.count = len(widths)
         self.widths, self.owners = np.array([[*widths, 1], [*owners, 0]], np.intc)
-        self.height = min(n, HEIGHT) + 1 + AHEAD
+        self.height = min(n, HEIGHT) + 1
         self.places = np.zeros((self.count + 1, self.height), np.intc)
-        self.within = np.zeros((self.count + 1, 2, self.height), np.intc)
+        self.within = np.zeros((self.count + 1, 3, self.height), np.intc)
         self.values = aligned_rows(self.count + 1, 4 * self.height)
         block = self.blocks
         self.intercept = len(specs) > 0 and not (
             block.inner.width or block.codes != NULL or block.factor.values != NULL)
 
-    cdef void expand(self, Py_ssize_t first, int n) noexcept nogil:
+    cdef int tie(self, Block* block, const int* ties) except -1:
+        """If the values are few enough to repay it."""
+        cdef Py_ssize_t i
+        cdef int count = 0
+        cdef Margin own = block.inner
+        for i in range(self.n):
+            count = max(count, ties[i] + 1)
+        if not 0 < 2 * count <= self.n:
+            return 0
+        cdef double[:, ::1] room = np.zeros((4 + SLOTS, count))
+        cdef int[::1] places = np.empty(count + BLOCK, np.intc)
+        self.tied += [room, places]
+        block.ties, block.distinct, block.tied_places = ties, count, &places[0]
+        block.tied_values, block.tied_sums = &room[0, 0], &room[4, 0]
+        with nogil:
+            for i in range(self.n):
+                block.tied_sums[ties[i]] = own.x.values[i * own.x.step]
+            own.x = Column(block.tied_sums, 1)
+            for i in range((count + BLOCK - 1) // BLOCK):
+                splines(&own, i * BLOCK, min(BLOCK, count - i * BLOCK), &places[i * BLOCK],
+                        block.tied_values + 4 * i * BLOCK, 0, NULL, 0)
+            for i in range(count):
+                places[i] += block.start
+        return 0
+
+    cdef void begin(self, const double* beta, int slots) noexcept nogil:
+        """Clears so many slots of the tied curves, and fills their effects if there is a beta."""
+        cdef const Block* block
+        cdef int k
+        for k in range(self.block_count):
+            block = &self.blocks[k]
+            if block.ties != NULL:
+                memset(block.tied_sums, 0, 8 * slots * <size_t>block.distinct)
+                if beta != NULL:
+                    add_dots(block.tied_places, block.tied_values, beta, block.distinct,
+                             block.tied_sums)
+
+    cdef void end(self, int slot, double* out) noexcept nogil:
+        """Adds what `add_transposed` has left in a slot of the tied curves."""
+        cdef const Block* block
+        cdef int k
+        for k in range(self.block_count):
+            block = &self.blocks[k]
+            if block.ties != NULL:
+                add_run(block.tied_places, block.tied_values, 4,
+                        block.tied_sums + slot * block.distinct, block.distinct, out)
+
+    cdef void expand(self, Py_ssize_t first, int n, bint coded_too) noexcept nogil:
         cdef int k, i, part
         for part in range((n + BLOCK - 1) // BLOCK):  # a row's columns may share a cache line
             i = part * BLOCK
             for k in range(self.intercept and first > 0, self.block_count):
-                self.expand_block(&self.blocks[k], first + i, i, min(BLOCK, n - i))
+                if coded_too or not is_coded(&self.blocks[k]):
+                    self.expand_block(&self.blocks[k], first + i, i, min(BLOCK, n - i))
 
     cdef void place_within(self, Py_ssize_t first, int n) noexcept nogil:
         cdef int i, run, code, inner
@@ -367,12 +468,15 @@ cdef class Runs(Rows):
                 inner = block.group.offset + self.places[run, i] - block.start - code * block.size
                 self.within[run, 0, i] = code * block.group.depth + inner
                 self.within[run, 1, i] = inner
+            for i in range(0 if block.pools == NULL else n):
+                self.within[run, 2, i] = block.start + block.pools[block.codes[first + i]]
 
     cdef inline bint is_indicator(self, int run) noexcept nogil:
         return self.widths[run] == 1 and self.blocks[self.owners[run]].factor.values == NULL
 
-    cdef Pair pair(self, Matrix parts, int r, int s, int lag) noexcept nogil:
-        """For run r of each row, and run s of the row `lag` later."""
+    cdef Pair pair(self, Matrix parts, int r, int s, int lag, bint pooled) noexcept nogil:
+        """For run r of each row, and run s of the row `lag` later. Its base is NULL if they are of
+        two groups."""
         cdef Group ours = self.blocks[self.owners[r]].group
         cdef Group theirs = self.blocks[self.owners[s]].group
         cdef int dr = 0, ds = lag
@@ -385,18 +489,16 @@ cdef class Runs(Rows):
             &self.values[s, 4 * ds], self.widths[r], self.widths[s],
             self.is_indicator(r) and self.is_indicator(s), parts.table, self.columns)
         if theirs.index < 0:
-            return made
-        if theirs.index == ours.index and not ours.depth:  # r <= s, and both start at the same j
+            if pooled and self.blocks[self.owners[r]].pools != NULL:
+                made.rows = &self.within[r, 2, dr]
+        elif theirs.index == ours.index and not ours.depth:  # r <= s, and both start at the same j
             made.columns, made.stride = made.rows, STENCIL - 1
             made.base = parts.own + (ours.own_start - STENCIL * ours.start + 7 * (s - r) + 3)
         elif theirs.index == ours.index:
             made.rows, made.columns = &self.within[r, 0, dr], &self.within[s, 1, ds]
             made.base, made.stride = parts.own + ours.own_start, ours.own_stride
-        elif parts.links == NULL:
-            made.base = NULL
         else:
-            made.stride = ours.link_stride
-            made.base = parts.links + (ours.link_start - ours.start * made.stride - self.columns)
+            made.base = NULL
         return made
 
     cdef void expand_block(
@@ -410,9 +512,15 @@ cdef class Runs(Rows):
         cdef int* places = &self.places[block.first_run, at]
         cdef double* values = &self.values[block.first_run, 4 * at]
         cdef double* target
+        if block.ties != NULL and block.bins == NULL:
+            for i in range(n):
+                j = block.ties[first + i]
+                places[i] = block.tied_places[j]
+                store(values + 4 * i, load(block.tied_values + 4 * j))
+            return
         if block.inner.width:
             splines(&block.inner, first, n, cell, values, stride,
-                    NULL if block.bins == NULL else block.bins + first)
+                    NULL if block.bins == NULL else block.bins + first, block.fine)
         else:
             for i in range(n):
                 cell[i] = 0
@@ -427,7 +535,7 @@ cdef class Runs(Rows):
                 for i in range(n):
                     store(target + 4 * i, load(target + 4 * i) * factor_at(block, first + i))
         if block.outer.width:
-            splines(&block.outer, first, n, outer_cell, outer, 4 * BLOCK, NULL)
+            splines(&block.outer, first, n, outer_cell, outer, 4 * BLOCK, NULL, 0)
             for i in range(n):
                 cell[i] += outer_cell[i] * block.inner_size
         for j in range(max(block.outer.width, 1) - 1, -1, -1):  # the first runs are read last
@@ -440,26 +548,56 @@ cdef class Runs(Rows):
                     store(values + run * stride + 4 * i, load(values + part * stride + 4 * i)
                           * outer[(j // 4) * 4 * BLOCK + 4 * i + j % 4])
 
-    cdef void add_product(self, const double* beta, int n, double* out) noexcept nogil:
+    cdef void add_product(
+        self, const double* beta, Py_ssize_t first, int n, bint curves, double* out,
+    ) noexcept nogil:
+        """After `begin` with the same beta, unless the `curves` are left out."""
         cdef int i, run
         cdef const int* places
         cdef const double* values
+        cdef const Block* block
         for run in range(self.count):
+            block = &self.blocks[self.owners[run]]
             places, values = &self.places[run, 0], &self.values[run, 0]
-            if self.is_indicator(run):
-                for i in range(n):
-                    out[i] += beta[places[i]]
-            elif self.widths[run] == 1:
-                for i in range(n):
+            if self.widths[run] > 1 and not curves:
+                continue
+            if not is_coded(block):
+                if self.widths[run] > 1:
+                    add_dots(places, values, beta, n, out)
+                for i in range(n if self.widths[run] == 1 else 0):
                     out[i] += beta[places[i]] * values[4 * i]
+            elif block.ties == NULL and block.codes == NULL:
+                for i in range(n):
+                    out[i] += beta[block.start]
             else:
-                add_dots(places, values, beta, n, out)
+                places = (block.codes if block.ties == NULL else block.ties) + first
+                values = beta + block.start if block.ties == NULL else block.tied_sums
+                for i in range(0, n - 3, 4):
+                    add_to(out + i, make4(values[places[i]], values[places[i + 1]],
+                                          values[places[i + 2]], values[places[i + 3]]))
+                for i in range(n - n % 4, n):
+                    out[i] += values[places[i]]
 
-    cdef void add_transposed(self, const double* v, int n, double* out) noexcept nogil:
-        """v may be NULL, for ones."""
+    cdef void add_transposed(
+        self, const double* v, Py_ssize_t first, int n, int slot, double* out,
+    ) noexcept nogil:
+        """v may be NULL, for ones. The tied curves keep their part in a slot, until `end`."""
         cdef int run
         for run in range(self.count):
+            self.add_of_run(run, v, first, n, slot, out)
+
+    cdef void add_of_run(
+        self, int run, const double* v, Py_ssize_t first, int n, int slot, double* out,
+    ) noexcept nogil:
+        cdef const Block* block = &self.blocks[self.owners[run]]
+        if not is_coded(block):
             add_run(&self.places[run, 0], &self.values[run, 0], self.widths[run], v, n, out)
+        elif block.ties != NULL:
+            add_by_code(block.ties + first, v, n, block.tied_sums + slot * block.distinct)
+        elif block.codes != NULL:
+            add_by_code(block.codes + first, v, n, out + block.start)
+        else:
+            out[block.start] += n if v == NULL else sum_of(v, n)
 
     cdef inline bint is_apart(self, int run) noexcept nogil:
         return self.widths[run] > 1 and self.blocks[self.owners[run]].group.index < 0
@@ -472,28 +610,39 @@ cdef class Runs(Rows):
         With `apart`, less what `add_alone` takes.
         """
         cdef int r, s
+        cdef Pair pair
         for r in range(self.count):
             for s in range(self.count if lag else r + 1):
-                if not (apart and self.is_apart(r) and (s == r or s < self.intercept)):
-                    add_pair(self.pair(parts, r, s, lag), weights,
-                             0.5 if r == s and not lag else 1, n)
+                pair = self.pair(parts, r, s, lag, True)
+                if pair.base != NULL and not (
+                        apart and self.is_apart(r) and (s == r or s < self.intercept)):
+                    add_pair(pair, weights, 0.5 if r == s and not lag else 1, n)
 
     cdef void add_apart(
-        self, const double* weights, const double* scores, int n, double* alone, double* sums,
+        self, const Work* work, Py_ssize_t first, int n, double* alone, double* sums,
     ) noexcept nogil:
         """B' scores, and each spline's products with itself and the intercept."""
         cdef int run
         for run in range(self.count):
-            if self.is_apart(run):
-                add_alone(&self.places[run, 0], &self.values[run, 0], weights, scores, n, alone)
-            else:
-                add_run(&self.places[run, 0], &self.values[run, 0], self.widths[run], scores, n,
-                        sums)
+            if self.blocks[self.owners[run]].ties != NULL:
+                self.add_of_run(run, work.weights, first, n, WEIGHT, NULL)
+            elif self.is_apart(run):
+                add_alone(&self.places[run, 0], &self.values[run, 0], work.weights, work.scores, n,
+                          alone)
+                continue
+            self.add_of_run(run, work.scores, first, n, SCORE, sums)
 
-    cdef void gather(self, const double* alone, double* table, double* sums) noexcept nogil:
+    cdef void gather(self, double* alone, double* table, double* sums) noexcept nogil:
+        cdef const Block* block
         cdef Py_ssize_t place, stride = self.columns
         cdef const double* found
         cdef int j
+        for j in range(self.block_count):
+            block = &self.blocks[j]
+            if block.ties != NULL:
+                add_alone(block.tied_places, block.tied_values,
+                          block.tied_sums + WEIGHT * block.distinct,
+                          block.tied_sums + SCORE * block.distinct, block.distinct, alone)
         for place in range(stride - PADDED):
             found = alone + ALONE * place
             for j in range(4):
@@ -503,80 +652,103 @@ cdef class Runs(Rows):
             add_to(sums + place, load(found + 20))
 
     def accumulate(
-        self, wanted, const double[::1] y, const double[::1] w, const double[::1] offset,
-        double shift, const double[::1] beta, const double[::1] start, const double[::1] leverages,
-        gram, double[:, ::1] vectors, double[::1] totals, double[:, ::1] kept,
+        self, wanted, batch, const double[::1] offset, double shift, const double[::1] beta,
+        const double[::1] start, const double[::1] leverages, const double[::1] variances, gram,
+        double[:, ::1] vectors, double[::1] totals, double[:, ::1] kept,
     ):
-        """Add the sums at eta = shift + offset + B beta, or those of a step from `start`.
+        """Add the sums at eta = shift + offset + B beta, of the loss or of its quadratic about
+        `start`. The rows' leverages are those that are given, plus B times the levels' `variances`.
 
-        `gram` is (table, own, links). With U the square top of the table, or a level's part of
-        `own`, B'WB there is U + U'. `vectors` gets B' times the scores, the tilts, the pulls and
-        ones; `kept` gets each row's own of the first three, its weight and its eta.
+        With U the square top of gram.table, or a level's part of gram.own, B'WB there is U + U'.
+        vectors[4, column] gets B' times the scores, the slopes of log|H|, the scores' derivatives
+        in the shape, and ones. kept[5, row] gets each row's own of the first three, its weight and
+        eta.
         """
         cdef Wanted asked = as_wanted(wanted)
-        cdef Given rows = Given(
-            0, address(y), address(w), address(offset), address(leverages), shift)
-        cdef const double* coefficients = address(beta)
-        cdef const double* starts = address(start)
-        cdef Target out
-        out.gram, out.kept, out.totals = Matrix(NULL, NULL, NULL), NULL, &totals[0]
-        out.vectors, out.length, out.ones = &vectors[0, 0], vectors.shape[1], wanted.ones
-        if gram is not None:
-            out.gram = matrix(gram)
+        cdef Given rows = Given(0, address(batch.y), address(batch.w), address(offset),
+                                address(leverages), address(start), shift)
+        cdef Target out = Target(matrix(gram), &vectors[0, 0], vectors.shape[1], wanted.ones,
+                                 &totals[0], NULL)
         if kept is not None:
             out.kept = &kept[0, 0]
+        cdef const double* coefficients = address(beta)
+        cdef const double* of_levels = address(variances)
         with nogil:
-            self.add_up(&asked, rows, coefficients, starts, out)
+            self.add_up(&asked, rows, coefficients, of_levels, out)
 
     cdef int add_up(
-        self, const Wanted* wanted, Given whole, const double* beta, const double* start,
+        self, const Wanted* wanted, Given whole, const double* beta, const double* variances,
         Target out,
     ) except -1 nogil:
-        cdef Py_ssize_t block, first, length = out.length, apart = 0
+        cdef Py_ssize_t block, first
+        cdef Py_ssize_t apart = <Py_ssize_t>self.columns * ALONE * (out.gram.table != NULL)
         cdef int i, n
         cdef Given rows
-        if out.gram.table != NULL:
-            apart = <Py_ssize_t>self.columns * ALONE
+        cdef double* kept
         cdef double* memory = scratch(apart + sizeof(Work) // 8 + 8, False)
         cdef double* alone = memory + (-<size_t>memory & 63) // sizeof(double)  # on a cache line
         cdef Work* work = <Work*>(alone + apart)
         memset(alone, 0, 8 * apart)
+        self.begin(beta, SLOTS)
         for block in range((self.n + HEIGHT - 1) // HEIGHT):
             first = block * HEIGHT
             n = min(HEIGHT, self.n - first)
             rows = Given(n, whole.y + first, moved(whole.w, first), moved(whole.offset, first),
-                         moved(whole.leverages, first), whole.shift)
-            self.expand(first, n)
+                         moved(whole.leverages, first), moved(whole.start, first),
+                         whole.shift)
+            self.expand(first, n, apart > 0)
             for i in range(n):
                 work.eta[i] = 0 if rows.offset == NULL else rows.offset[i]
             if beta != NULL:
-                self.add_product(beta, n, work.eta)
-            if start == NULL:
-                weigh(wanted, rows, work, out.totals)
-            else:
-                make_working(wanted, rows, start + first, work, out.totals)
+                self.add_product(beta, first, n, True, work.eta)
+            if variances != NULL:
+                memset(work.leverages, 0, 8 * n)
+                self.add_product(variances, first, n, False, work.leverages)
+                rows.leverages = &work.leverages[0]
+            weigh(wanted, rows, work, out.totals)
             if apart:
-                self.add_apart(work.weights, work.scores, n, alone, out.vectors)
+                self.add_apart(work, first, n, alone, out.vectors)
                 self.place_within(first, n)
                 self.add_products(work.weights, n, 0, out.gram, True)
             else:
-                self.add_transposed(work.scores, n, out.vectors)
+                self.add_transposed(work.scores, first, n, SCORE, out.vectors)
             if rows.leverages != NULL:
-                self.add_transposed(work.tilts, n, out.vectors + length)
+                self.add_transposed(work.slopes, first, n, SLOPE, out.vectors + out.length)
             if wanted.shape:
-                self.add_transposed(work.pulls, n, out.vectors + 2 * length)
+                self.add_transposed(work.pulls, first, n, PULL, out.vectors + 2 * out.length)
             if out.ones:
-                self.add_transposed(NULL, n, out.vectors + 3 * length)
-            for i in range(0 if out.kept == NULL else n):
-                out.kept[first + i] = work.scores[i]
-                out.kept[self.n + first + i] = 0 if rows.leverages == NULL else work.tilts[i]
-                out.kept[2 * self.n + first + i] = work.pulls[i] if wanted.shape else 0
-                out.kept[3 * self.n + first + i] = work.weights[i]
-                out.kept[4 * self.n + first + i] = work.eta[i] + rows.shift
+                self.add_transposed(NULL, first, n, ONE, out.vectors + 3 * out.length)
+            kept = <double*>moved(out.kept, first)
+            for i in range(0 if kept == NULL else n):
+                kept[i] = work.scores[i]
+                kept[self.n + i] = 0 if rows.leverages == NULL else work.slopes[i]
+                kept[2 * self.n + i] = work.pulls[i] if wanted.shape else 0
+                kept[3 * self.n + i] = work.weights[i]
+                kept[4 * self.n + i] = work.eta[i] + whole.shift
         if apart:
             self.gather(alone, out.gram.table, out.vectors)
+        for i in range(apart > 0, 4):
+            self.end(SCORE + i, out.vectors + i * out.length)
         free(memory)
         return 0
+
+    def add_weighed(self, const double[::1] weights, const double[::1] beta, double[::1] out):
+        """out += B'WB beta"""
+        cdef double values[HEIGHT]
+        cdef Py_ssize_t block, first
+        cdef int i, n
+        with nogil:
+            self.begin(&beta[0], 2)
+            for block in range((self.n + HEIGHT - 1) // HEIGHT):
+                first = block * HEIGHT
+                n = min(HEIGHT, self.n - first)
+                self.expand(first, n, False)
+                memset(values, 0, 8 * n)
+                self.add_product(&beta[0], first, n, True, values)
+                for i in range(n):
+                    values[i] *= weights[first + i]
+                self.add_transposed(values, first, n, WEIGHT, &out[0])
+            self.end(WEIGHT, &out[0])
 
     def add_gram(self, const double[::1] weights, int lag, gram):
         """As `accumulate`, for weight_i on row i or, if lag is 1, between rows i and i + 1.
@@ -590,7 +762,7 @@ cdef class Runs(Rows):
             for block in range((self.n - lag + HEIGHT - 1) // HEIGHT):
                 first = block * HEIGHT
                 n = min(HEIGHT, self.n - lag - first)
-                self.expand(first, n + lag)
+                self.expand(first, n + lag, True)
                 self.place_within(first, n + lag)
                 self.add_products(&weights[first], n, lag, parts, False)
 
@@ -598,26 +770,28 @@ cdef class Runs(Rows):
         """out += B beta"""
         cdef Py_ssize_t block, first
         with nogil:
+            self.begin(&beta[0], 1)
             for block in range((self.n + HEIGHT - 1) // HEIGHT):
                 first = block * HEIGHT
-                self.expand(first, min(HEIGHT, self.n - first))
-                self.add_product(&beta[0], min(HEIGHT, self.n - first), &out[first])
+                self.expand(first, min(HEIGHT, self.n - first), False)
+                self.add_product(&beta[0], first, min(HEIGHT, self.n - first), True, &out[first])
 
     def transposed(self, const double[::1] v, double[::1] out):
         """out += B'v"""
         cdef Py_ssize_t block, first
         with nogil:
+            self.begin(NULL, 1)
             for block in range((self.n + HEIGHT - 1) // HEIGHT):
                 first = block * HEIGHT
-                self.expand(first, min(HEIGHT, self.n - first))
-                self.add_transposed(&v[first], min(HEIGHT, self.n - first), &out[0])
+                self.expand(first, min(HEIGHT, self.n - first), False)
+                self.add_transposed(&v[first], first, min(HEIGHT, self.n - first), 0, &out[0])
+            self.end(0, &out[0])
 
     def quadratic(self, covariance, double[::1] out):
         """out_i += B_i V B_i', for a symmetric V in the layout of `accumulate`'s results."""
         cdef Matrix parts = matrix(covariance)
         with nogil:
-            if self.n:
-                self.add_forms(parts, &out[0])
+            self.add_forms(parts, &out[0] if self.n else NULL)
 
     cdef void add_forms(self, Matrix covariance, double* out) noexcept nogil:
         cdef Pair pair
@@ -626,11 +800,11 @@ cdef class Runs(Rows):
         for block in range((self.n + HEIGHT - 1) // HEIGHT):
             first = block * HEIGHT
             n = min(HEIGHT, self.n - first)
-            self.expand(first, n)
+            self.expand(first, n, True)
             self.place_within(first, n)
             for r in range(self.count):
                 for s in range(r + 1):
-                    pair = self.pair(covariance, r, s, 0)
+                    pair = self.pair(covariance, r, s, 0, False)
                     if pair.base != NULL:
                         add_form(pair, 1 if r == s else 2, n, out + first)
 
@@ -641,18 +815,22 @@ cdef class Runs(Rows):
         with nogil:
             for block in range((self.n + HEIGHT - 1) // HEIGHT):
                 first = block * HEIGHT
-                self.expand(first, min(HEIGHT, self.n - first))
+                self.expand(first, min(HEIGHT, self.n - first), True)
                 for i in range(min(HEIGHT, self.n - first)):
                     for run in range(self.count):
                         for j in range(4):
                             columns[first + i, run, j] = self.places[run, i] + j
                             values[first + i, run, j] = self.values[run, 4 * i + j]
 
-    def note_bins(self, indices):
-        """From now on, note each row's bin in these blocks of splines, with BINS to a cell."""
-        self.bins = np.zeros((len(indices), self.n + 1), np.intc)
-        for k, index in enumerate(indices):
-            self.blocks[<int>index].bins = &self.bins[<int>k, 0]
+    def note_bins(self, counts):
+        """From now on, note each row's bin in some blocks of splines. `counts` has the bins in a
+        cell, by the block's index."""
+        cdef int k, index
+        self.bins = np.empty((len(counts), self.n + 1), np.intc)
+        for k in range(self.block_count):
+            self.blocks[k].bins = NULL
+        for k, index in enumerate(counts):
+            self.blocks[index].bins, self.blocks[index].fine = &self.bins[k, 0], counts[index]
 
     def add_bins(
         self, int index, const double[::1] weights, const double[::1] scores,

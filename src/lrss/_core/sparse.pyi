@@ -6,7 +6,7 @@ from .engine.cross import Cross
 
 PAIR_COST: int
 
-def pack(left: Floats, right: Floats, starts: Any, places: Any, values: Floats) -> bool: ...
+def pack(table: Floats, starts: Any, places: Any, values: Floats) -> bool: ...
 
 class SparseCross(Cross):
     basis: ChangeOfBasis

@@ -14,7 +14,7 @@ from lrss._core.engine.blas cimport address, scratch
 from lrss._core.engine.cross cimport Cross
 from lrss._core.engine.own cimport Own
 from lrss._core.engine.shares cimport parts_for, in_threads
-from lrss._core.simd cimport add_to, as_bits, bits_lane, lane, load, splat, store, total, vec4
+from lrss._core.simd cimport add_to, as_bits, bits_lane, lane, load, splat, total, vec4
 
 cdef enum:
     A_PAIR = 120  # dense multiplications that take as long as the product of two runs
@@ -49,8 +49,8 @@ cdef inline bint are_zeros(const double* eight) noexcept nogil:
 
 
 cdef inline Py_ssize_t pack_row(
-    const double* row, Py_ssize_t width, Py_ssize_t offset, int* places, double* values,
-    Py_ssize_t count, Py_ssize_t room,
+    const double* row, Py_ssize_t width, int* places, double* values, Py_ssize_t count,
+    Py_ssize_t room,
 ) noexcept nogil:
     cdef Py_ssize_t k, j = 0
     while j < width and count < room:
@@ -59,29 +59,21 @@ cdef inline Py_ssize_t pack_row(
         elif row[j] == 0:
             j += 1
         else:
-            places[count] = offset + j
+            places[count] = j
             for k in range(4):
                 values[4 * count + k] = row[j + k] if j + k < width else 0
             count, j = count + 1, j + 4
     return count
 
 
-def pack(
-    const double[:, :] left, const double[:, :] right, int[::1] starts, int[::1] places,
-    double[:, ::1] values,
-):
-    """Two tables side by side, with contiguous rows. Returns whether their runs had room."""
+def pack(const double[:, :] table, int[::1] starts, int[::1] places, double[:, ::1] values):
+    """For a table with contiguous rows. Returns whether its runs had room."""
     cdef Py_ssize_t i, count = 0, room = places.shape[0]
     with nogil:
-        for i in range(left.shape[0]):
+        for i in range(table.shape[0]):
             starts[i] = count
-            if left.shape[1]:
-                count = pack_row(
-                    &left[i, 0], left.shape[1], 0, &places[0], &values[0, 0], count, room)
-            if right.shape[1]:
-                count = pack_row(&right[i, 0], right.shape[1], left.shape[1], &places[0],
-                                 &values[0, 0], count, room)
-        starts[left.shape[0]] = count
+            count = pack_row(&table[i, 0], table.shape[1], &places[0], &values[0, 0], count, room)
+        starts[table.shape[0]] = count
     return count < room
 
 
@@ -94,7 +86,7 @@ cdef class SparseCross(Cross):
 
     def __init__(self, arrays, ChangeOfBasis basis):
         cdef const int[::1] starts = arrays[0], places = arrays[1]
-        self.table, self.basis = arrays, basis
+        self.table, self.basis, self.needs_covariance = arrays, basis, True
         self.height, self.width = starts.shape[0] - 1, basis.size
         self.packed = Rows(
             &starts[0], &places[0], address(arrays[2].reshape(-1)), self.height, basis.width)
@@ -184,22 +176,6 @@ cdef class SparseCross(Cross):
         finally:
             free(local)
         return 0
-
-    def fill_products(
-        self, const double[::1] weights, const double[:, ::1] square, double[:, ::1] out,
-    ):
-        """In the local columns: out_i = weight_i row_i square, but only within the row's runs."""
-        cdef Py_ssize_t i, k, other, stride = square.shape[1]
-        cdef Rows rows = self.packed
-        cdef vec4 terms
-        with nogil:
-            for i in range(rows.count):
-                for k in range(rows.starts[i], rows.starts[i + 1]):
-                    terms = splat(0)
-                    for other in range(rows.starts[i], rows.starts[i + 1]):
-                        terms = terms + combined(&square[rows.places[other], rows.places[k]],
-                                                 stride, rows.values + 4 * other)
-                    store(&out[i, rows.places[k]], terms * weights[i])
 
 
 cdef int over_rows(void* context, int part, int parts) except -1 nogil:

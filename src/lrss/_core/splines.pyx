@@ -4,6 +4,8 @@ import numpy as np
 
 from libc.math cimport sqrt
 
+from lrss._core.lengths cimport even_step, fill_lengths, spread_evenly
+
 
 cdef inline double knot(const double[::1] breaks, int order, int k) noexcept nogil:
     """The ends are repeated `order` times."""
@@ -95,3 +97,39 @@ def inverse_root(const double[:, ::1] band):
                 for k in range(i + j, n):
                     out[i, k] -= root[i, j] / root[i, 0] * out[i + j, k]
     return np.asarray(out)
+
+
+def place_knots(const double[::1] x, const double[::1] weights, int m, double cells):
+    """Among sorted values with these weights: the ends of about so many cells of even detail."""
+    cdef int gaps = x.shape[0] - 1
+    cdef double[::1] lengths = np.empty(gaps + 1)
+    cdef int[::1] chosen = (places := np.empty(gaps + 2, np.intc))
+    with nogil:
+        fill_lengths(&x[0], &weights[0], gaps, m, &lengths[0])
+        gaps = spread_evenly(&lengths[0], gaps, cells, &chosen[0])
+    return np.asarray(x)[places[:gaps]]
+
+
+def coarseness(
+    const double[::1] x, const double[::1] weights, int m, double cells, const double[::1] breaks,
+):
+    """The squared error of splines on these breaks, over that on so many cells of even detail.
+
+    A cell's error goes like its length to the power 4m. But a spline needs no knot between two
+    neighbouring values, so a cell that is mostly one gap counts by the rest of it.
+    """
+    cdef int i, cell = 1, gaps = x.shape[0] - 1
+    cdef double[::1] lengths = np.empty(gaps + 1)
+    cdef double step, length = 0, longest = 0, total = 0
+    with nogil:
+        fill_lengths(&x[0], &weights[0], gaps, m, &lengths[0])
+        step = max(even_step(&lengths[0], gaps, cells), 1e-30)
+        for i in range(gaps + 1):
+            if i < gaps and x[i + 1] <= breaks[cell] + 1e-10:
+                length, longest = length + lengths[i], max(longest, lengths[i])
+                continue
+            total += min(min(length, 2 * (length - longest)) / step, 100.0) ** (4 * m)
+            while cell < breaks.shape[0] - 1 and breaks[cell] < x[min(i + 1, gaps)] - 1e-10:
+                cell += 1
+            length = longest = lengths[i] if i < gaps and x[i] >= breaks[cell - 1] - 1e-10 else 0
+    return total / cells

@@ -69,8 +69,8 @@ class _Ties:
         values, ranks = np.unique(y, return_inverse=True)
         # The low bits hold y's rank, so that one sort brings its neighbours together.
         self._bits = np.uint64(len(values).bit_length())
-        self._keys = (keys >> self._bits << self._bits) | ranks.astype(np.uint64)
-        self._distinct, self._firsts, counts = np.unique(self._keys, True, return_counts=True)
+        both: Any = (keys >> self._bits << self._bits) | ranks.astype(np.uint64)
+        self._distinct, self._places, counts = np.unique(both, False, True, True)
         self._columns = columns
         self._counts, self._repeats = counts, counts > 1
         self._ranks = (self._distinct & ((np.uint64(1) << self._bits) - np.uint64(1))).astype(int)
@@ -95,7 +95,8 @@ class _Ties:
     def _undecided(self) -> float:
         """How often y differs between neighbours in the most telling column, over between any."""
         differs = 1.0
-        for x in (column[self._firsts] for column in self._columns):
+        firsts = _firsts(self._places)
+        for x in (column[firsts] for column in self._columns):
             order = np.argsort(x, kind="stable")
             apart = np.diff(x[order]) != 0
             if np.count_nonzero(apart) >= _FEWEST_JOINED:
@@ -112,20 +113,28 @@ class _Ties:
         times = np.gcd.reduce(self._counts)
         if times < 2 or len(self._counts) < _FEWEST_JOINED:
             return None
-        return _in_order(np.argsort(np.argsort(self._keys, kind="stable")) // times)
+        return _in_order(np.argsort(np.argsort(self._places, kind="stable")) // times)
 
     def merged(self) -> Copies:
         """Rows at a heap of y stay apart if their x often repeats by chance."""
-        places = np.searchsorted(self._distinct, self._keys)
+        places = self._places.copy()
         if not self.are_rarely_tied():
             apart = (self._shares > _HEAP)[self._ranks][places]
             places[apart] = len(self._distinct) + np.arange(np.count_nonzero(apart))
         return _in_order(places)
 
 
+def _firsts(keys: Indices) -> Indices:
+    """The first row with each key, or the count of rows if none has it."""
+    firsts = np.full(keys.max() + 1, len(keys))
+    np.minimum.at(firsts, keys, np.arange(len(keys)))
+    return firsts
+
+
 def _in_order(keys: Indices) -> Copies:
-    _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
-    return Copies(np.sort(firsts), np.argsort(np.argsort(firsts))[places])
+    firsts = _firsts(keys)[keys]
+    is_first = firsts == np.arange(len(keys))
+    return Copies(np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[firsts])
 
 
 def copies_remark(count: int) -> str:

@@ -21,9 +21,9 @@ from .reporting.report import beyond_the_data, on_own_scale, report
 from .rows.reading import Reader
 from .search import MOST_FOUND, Search
 from .settings import Settings
+from .solve.fit import Task
 from .solve.identification import Collinear
 from .solve.layout import Layout
-from .solve.selection import Task
 from .solve.ties import for_many_passes
 from .terms.base import Term
 
@@ -104,29 +104,29 @@ def _fit(data: Data, reader: Reader, settings: Settings, family: Family, notes: 
     if settings.noise.ar1 and family.reweighted:
         serial, series = in_series(task, settings.first_series(), time_of(data), data.group)
         assert isinstance(series, Serial)
-        (resolved, family, converged), variance = fit_working(task, serial, family, series), None
-        found, family = on_own_scale(report(resolved, None, settings.n_threads), task, family)
+        (fit, family, converged), variance = fit_working(task, serial, family, series), None
+        found, family = on_own_scale(report(fit, None, settings.n_threads), task, family)
     else:
         if settings.noise.ar1:
             task, family = in_series(task, family, time_of(data), data.group)
-        resolved, variance = fit_with_noise(task, family, settings.noise, data.noise_terms)
-        family, converged = resolved.outcome.family, variance is None or variance.converged
-        found = report(resolved, variance, settings.n_threads)
+        fit, variance = fit_with_noise(task, family, settings.noise, data.noise_terms)
+        family, converged = fit.family, True
+        found = report(fit, variance, settings.n_threads)
     predictor, smoothing, totals, inference = found
-    fit, terms = resolved.fit, resolved.task.layout.terms
+    terms = fit.layout.terms
     mean = census.weighted_y / census.survey.weight
     totals = totals._replace(
         omitted=data.omitted, copies=data.copies, mean=mean, information=inference.information
     )
-    predictor = beyond_the_data(predictor, fit, settings, inference.expected.gram.matrix)
+    predictor = beyond_the_data(predictor, fit, settings, inference.expected.matrix)
     if variance and data.noise_terms and settings.extrapolation != "linear":
         variance = with_held_size(variance, census)  # chosen terms are of ranks, which hold anyway
     places = [bound.places(census) for bound in terms]
 
-    if not settings.noise.stated and not family.iterated and (bend := find_bend(resolved)):
+    if not settings.noise.stated and not family.iterated and (bend := find_bend(fit)):
         stated = "" if settings.chooses_terms else "terms, "
         notes.append((bend.message(f"lrss.GAM({stated}noise={{}}).fit(X, y)"), NoiseWarning))
-    notes += advice.of_resolution(resolved, converged)
+    notes += advice.of_resolution(fit, converged)
     notes += advice.of_shapes(fit, inference.tested.shape_costs)
     notes += advice.of_separation(fit, family)
     notes += advice.of_weights(fit, family) + advice.of_thin_tails(fit, family)

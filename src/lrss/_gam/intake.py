@@ -145,7 +145,7 @@ class Intake:
             _check_rows(census)
             counted, source = census.rows, self._reader.source(rules, self._settings.n_threads)
             if self._may_merge(data.terms) and (fewer := source.without_copies()) is not source:
-                census = _census_of(data, fewer)
+                census = _census_of(data, source := fewer)
             if not chosen or not (
                 self._leave_out(_constants(data.terms, census))
                 or self._penalize_more(data.terms, census)
@@ -158,9 +158,9 @@ class Intake:
             else data.terms
         )
         schema = _opened_for(schema, terms) if chosen else schema
-        if schema.variables != data.schema.variables:
+        if [v.levels for v in schema.variables] != [v.levels for v in data.schema.variables]:
             source = self._reader.source(rules._replace(schema=schema), self._settings.n_threads)
-        source = source.without_copies() if census.rows < counted else source
+            source = source.without_copies() if census.rows < counted else source
         if self._settings.sampled:
             source = source.mapped(partial(_reweighted, census.rows / census.survey.weight))
             census = census.recounted(source)

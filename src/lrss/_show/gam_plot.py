@@ -142,7 +142,9 @@ def _whole_curve(ax: Any, effect: TermQueries, data: Batch | None) -> None:
     )
     (axis, name), grid, trend = _axis(effect, key), effect.grid(1000), queries.selection((), True)
     eta = trend.predictor.link(grid)
-    variances = queries.link_variances(trend, grid) + effect.trend.added_variances(grid)
+    variances = queries.link_variances(
+        trend, queries.covariance(), grid
+    ) + effect.trend.added_variances(grid)
     half = draw.BAND * np.sqrt(variances.clip(0) * queries.factor)
     draw.curve(ax, axis, grid.numbers[key], mean(eta), mean(eta - half), mean(eta + half))
     if values := effect.values():

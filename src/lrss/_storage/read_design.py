@@ -94,7 +94,12 @@ def _nugget(file: Reader, node: Any, schema: Schema, terms: list[Bound]) -> tupl
     require(len(points) <= MOST_TALLIED and once and terms[trend].kernels, "a nugget has no curve")
     bound = BoundNugget(terms[trend].term, terms[trend].uses, trend=trend, values=Values(points))
     require(bound.suits(schema), "a nugget has the wrong kind of column")
-    return bound, bound.block(schema, (), 0.0, 1.0)
+    block = bound.block(schema, (), 0.0, 1.0)
+    if node.get("pools") is None:
+        return bound, block
+    pools = file.array(node["pools"], block.size, dtype=np.intc)
+    require(((pools >= 0) & (pools < block.size)).all(), "a pool is out of range")
+    return bound, block._replace(pools=pools)
 
 
 def _term(file: Reader, node: Any, schema: Schema) -> tuple[Bound, Block]:

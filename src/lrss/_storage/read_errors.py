@@ -7,10 +7,10 @@ import numpy as np
 
 from .._bases.band import ENTRIES, Stencil
 from .._gam.model.design import MOST_COLUMNS, MOST_ENTRIES, Design
-from .._gam.model.gram import Gram
+from .._gam.model.gram import Coupling, Gram
 from .._gam.model.inference import Estimates, Stored, Test
 from .._gam.model.mixed import Truncation, in_order
-from .._gam.model.posterior import Covariance, PlateCovariance, Precision
+from .._gam.model.posterior import Covariance, Part, PlatePart, Precision
 from .._gam.model.state import Errors, Smoothing
 from .._gam.model.triangle import from_triangle
 from .._gam.model.variances import Ranks, VarianceFit, Variances
@@ -29,8 +29,8 @@ def read_errors(
     file: Reader, node: Any, schema: Schema, terms: list[Bound], design: Design
 ) -> Errors:
     _check_size(design)
-    columns, nodes = _columns(file, node["pieces"], terms, design)
-    sizes = [span.stop - span.start for *_, span in columns.entries]
+    columns, coupled, nodes = _columns(file, node["pieces"], terms, design, node["groups"])
+    sizes, dense = ([s.stop - s.start for *_, s in each.entries] for each in (columns, coupled))
     lambdas = [0] * len(columns.fixed) + [piece.lambdas for piece in columns.penalized]
 
     def joined(key: str, counts: list[int], *tail: int, finite: bool = True) -> Floats:
@@ -55,13 +55,13 @@ def read_errors(
     if information := node["information"]:
         triangle, of_plate = _triangle(file, information, design), read_number(information["mu"])
         answers["precision"] = partial(
-            _precision, columns, triangle, joined("ridge", sizes), of_plate
+            _precision, coupled, triangle, joined("ridge", dense), of_plate
         )
     else:
-        answers["covariance"] = _covariance(file, node["covariance"], columns)
+        answers["covariance"] = _covariance(file, node["covariance"], coupled)
     pairs = zip(terms, node["places"], strict=True)
     return Errors(
-        Smoothing(columns, mu, joined("coefficients", sizes)),
+        Smoothing(columns, coupled, mu, joined("coefficients", sizes)),
         Stored(answers),
         [_marks(file, places, len(bound.variables)) for bound, places in pairs],
         _variance(file, node["variance"], schema) if node["variance"] else None,
@@ -80,9 +80,8 @@ def _check_size(design: Design) -> None:
     plates = [k for k, block in enumerate(design.blocks) if block.plate]
     require(not plates or [tuple(plates)] == design.grouped[-1:], "a plate is not the last group")
     depth = sum(group.depth for group in design.groups if not group.inner)
-    linked = design.groups[-1].linked if design.groups else 0
-    fits = design.length * (design.width + linked + depth) <= 16 * MOST_ENTRIES
-    require(design.columns + linked <= 4 * MOST_COLUMNS and fits, "it has too many columns")
+    fits = design.length * (design.width + depth) <= 16 * MOST_ENTRIES
+    require(design.columns <= 4 * MOST_COLUMNS and fits, "it has too many columns")
 
 
 def _triangle(file: Reader, node: Any, design: Design) -> tuple[Any, Any, Floats]:
@@ -98,10 +97,13 @@ def _triangle(file: Reader, node: Any, design: Design) -> tuple[Any, Any, Floats
 
 
 def _precision(columns: Truncation, triangle: Any, ridge: Floats, mu: float) -> Precision:
-    return Precision(Gram(columns, from_triangle(columns.design, *triangle)), ridge, mu)
+    return Precision(
+        Gram(Coupling(columns), from_triangle(columns.design, *triangle), []), ridge, mu
+    )
 
 
 def _covariance(file: Reader, node: Any, columns: Truncation) -> Covariance:
+    require(len(columns.design.groups) < 2, "a covariance has several groups")
     last = columns.design.groups[-1] if columns.design.groups else None
     count, depth = columns.places(last).shape if last else (0, 1)
     size, inner = columns.size - count * depth, last.inner if last else 0
@@ -112,8 +114,9 @@ def _covariance(file: Reader, node: Any, columns: Truncation) -> Covariance:
         file.array(node["held"], count, depth, None),
     )
     if inner:
-        return PlateCovariance(*parts, Stencil(parts[2][0], inner).factored(), inner)
-    return Covariance(*parts)
+        root = Stencil(parts[2][0], inner).factored()
+        return Covariance(columns, [PlatePart(*parts, 1, root, inner)])
+    return Covariance(columns, [Part(*parts, 1)])
 
 
 def _variance(file: Reader, node: Any, schema: Schema) -> VarianceFit:
@@ -127,17 +130,23 @@ def _variance(file: Reader, node: Any, schema: Schema) -> VarianceFit:
 
 
 def _columns(
-    file: Reader, nodes: Any, terms: list[Bound], design: Design
-) -> tuple[Truncation, list[Any]]:
-    """And each piece's node, in the order of an active vector."""
+    file: Reader, nodes: Any, terms: list[Bound], design: Design, groups: Any
+) -> tuple[Truncation, Truncation, list[Any]]:
+    """All of them, those that are coupled, and each piece's node, in the order of an active
+    vector."""
     pieces = [_piece(file, node, design) for node in nodes]
     fixed = [piece for piece in pieces if piece.sizes is None]
-    penalized = in_order([piece for piece in pieces if piece.sizes is not None], design)
+    places = {k: index for index, group in enumerate(groups) for k in group}
+    penalized = [piece for piece in pieces if piece.sizes is not None]
+    penalized = in_order(sorted(penalized, key=lambda piece: places.get(piece.term, -1)), design)
     node_of = {id(piece): node for piece, node in zip(pieces, nodes, strict=True)}
     ranks = [read_whole(node_of[id(piece)]["rank"]) for piece in penalized]
-    for piece, rank in zip(penalized, ranks, strict=True):
+    leading = [
+        read_whole(node_of[id(p)].get("coupled", k)) for p, k in zip(penalized, ranks, strict=True)
+    ]
+    for piece, rank, coupled in zip(penalized, ranks, leading, strict=True):
         least = piece.width if piece.columns is None else 1
-        require(least <= rank <= piece.width, "a rank is out of range")
+        require(least <= coupled <= rank <= piece.width, "a rank is out of range")
     grouped = [piece.term + 1 for piece in pieces if piece.term + 1 in design.places]
     top = fixed and fixed[0].term == -1 and not any(p.term + 1 in design.places for p in fixed)
     require(top and set(grouped) == set(design.places), "its groups are out of order")
@@ -150,7 +159,11 @@ def _columns(
         one_each = len(block.margins) != 1 or bound.product or count in (levels, 2 * levels)
         require(count if bound.shrunk or block.gaps else one_each, "a term lacks a lambda")
     columns = Truncation(design, fixed, penalized, np.array(ranks, np.intp))
-    return columns, [node_of[id(piece)] for piece in fixed + penalized]
+    return (
+        columns,
+        columns.cut(np.array(leading, np.intp)),
+        [node_of[id(piece)] for piece in fixed + penalized],
+    )
 
 
 def _piece(file: Reader, node: Any, design: Design) -> Piece:

@@ -37,7 +37,10 @@ def read_gam(file: Reader, node: Any = None) -> tuple[dict[str, Any], State]:
     schema = Schema(labels, names, variables, offset, derived, intercept)
     node = format_3.upgraded(file, node, schema) if file.version < 4 else node
     groups = node["errors"]["groups"] if node["errors"] else []
-    terms, predictor = read_predictor(file, node["mean"], schema, groups)
+    # Before version 5, every grouping but the last was in effect among the dense columns.
+    terms, predictor = read_predictor(
+        file, node["mean"], schema, groups[-1:] if file.version < 5 else groups
+    )
     kinds = Totals.__annotations__
     totals = Totals(**{name: kinds[name](each) for name, each in node["totals"].items()})
     require(totals.rows > 1 and totals.weight > 0, "a count is out of range")

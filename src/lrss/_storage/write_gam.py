@@ -127,22 +127,27 @@ def _information(precision: Precision) -> Node:
 
 
 def _covariance(covariance: Covariance) -> Node:
-    return {name: getattr(covariance, name) for name in ("dense", "slopes", "within", "held")}
+    return {
+        name: getattr(covariance.parts[0], name) for name in ("dense", "slopes", "within", "held")
+    }
 
 
 def _pieces(state: State, precision: Precision | None) -> list[Node]:
     """In the order of the terms."""
-    (columns, mu, b), spans, nodes = state.smoothing, state.predictor.design.spans, []
+    (columns, coupled, mu, b), spans, nodes = state.smoothing, state.predictor.design.spans, []
     slots = [None] * len(columns.fixed) + [*columns.slots]
-    for (piece, rank, span), slot in zip(columns.entries, slots, strict=True):
+    for (piece, rank, span), (_, leading, dense), slot in zip(
+        columns.entries, coupled.entries, slots, strict=True
+    ):
         kept = "term", "columns", "sizes", "level", "copies", "free", "constraints", "whole"
         node, first = {name: getattr(piece, name) for name in kept}, spans[piece.term + 1].start
         node |= {
             "rows": [piece.rows.start - first, piece.rows.stop - first],
             "rank": rank,
+            "coupled": leading,
             "plate": piece.plate and {"duals": piece.plate.duals, "planes": piece.plate.planes},
             "coefficients": b[span],
-            "ridge": precision and precision.ridge[span],
+            "ridge": precision and precision.ridge[dense],
         }
         if slot:
             node |= {"mu": mu[slot], "deviations": state.inference.deviations()[slot]}
@@ -167,7 +172,7 @@ def _term(bound: Bound, block: Block) -> Node:
     if block.gaps:
         return {"gaps_of": bound.owner}
     if bound.parent is not None:
-        return {"nugget_of": bound.parent, "values": block.values.points}
+        return {"nugget_of": bound.parent, "values": block.values.points, "pools": block.pools}
     return {
         "term": write_stated(bound.term),
         "variables": bound.variables,

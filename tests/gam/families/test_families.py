@@ -70,28 +70,31 @@ def test_many_rows_start_from_a_sample_and_end_in_the_same_place(family):
 def test_intervals_and_aic(family):
     table, y, eta = simulated(family, 3000, 1.5)
     model = GAM([Smooth("a"), Smooth("b")], family=family).fit(table, y)
-    mean, new = model(table), draw(family, eta, np.random.default_rng(5))
+    new = draw(family, eta, np.random.default_rng(5))
     lower, upper = model.interval(table, 0.9, "prediction")
     assert (
         0.885
         < np.mean((lower <= new) & (new <= upper))
         < {"gamma": 0.915, "binomial": 1}.get(family, 0.95)
     )
-    law = {
-        "binomial": lambda: stats.bernoulli(mean),
-        "poisson": lambda: stats.poisson(mean),
-        "gamma": lambda: stats.gamma(1 / model.scale_, scale=mean * model.scale_),
-        "negative_binomial": lambda: stats.nbinom(
-            model.theta_, model.theta_ / (model.theta_ + mean)
-        ),
-    }[family]()
-    assert np.mean(abs(upper - law.ppf(0.95)) / (1 + upper)) < 0.01
-    logs = law.logpdf(y) if family == "gamma" else law.logpmf(y)
-    assert 0 < (model.aic_ + 2 * logs.sum()) / 2 - model.df_ - (family in NAMES[2:]) < 2
+
+    def law(model):
+        mean, theta = model(table), getattr(model, "theta_", 1)
+        return {
+            "binomial": lambda: stats.bernoulli(mean),
+            "poisson": lambda: stats.poisson(mean),
+            "gamma": lambda: stats.gamma(1 / model.scale_, scale=mean * model.scale_),
+            "negative_binomial": lambda: stats.nbinom(theta, theta / (theta + mean)),
+        }[family]()
+
+    def spent_on_lambdas(model):
+        logs = law(model).logpdf(y) if family == "gamma" else law(model).logpmf(y)
+        return (model.aic_ + 2 * logs.sum()) / 2 - model.df_ - (family in NAMES[2:])
+
+    assert np.mean(abs(upper - law(model).ppf(0.95)) / (1 + upper)) < 0.01
+    assert 0 < spent_on_lambdas(model) < 2
     fixed = GAM([Smooth(c, lam=model.effect(c).lam_) for c in "ab"], family=family).fit(table, y)
-    assert fixed.aic_ == pytest.approx(
-        -2 * logs.sum() + 2 * (model.df_ + (family in NAMES[2:])), abs=0.1
-    )
+    assert spent_on_lambdas(fixed) == pytest.approx(0, abs=0.01)
     ends, on_link = model.interval(table), model.interval(table, link=True)
     close(ends, (expit if family == "binomial" else np.exp)(on_link), 1e-12)
     np.testing.assert_allclose(model.standard_error(table), (ends[1] - ends[0]) / 3.92, rtol=0.03)
@@ -136,7 +139,7 @@ def test_complete_separation_and_no_convergence(monkeypatch):
     x = np.linspace(0, 1, 100)
     with pytest.warns(UserWarning, match="separation"):
         close(GAM(family="binomial").fit(x, x > 0.5)([0.1, 0.9]), [0, 1], 1 / len(x))
-    monkeypatch.setattr("lrss._gam.solve.iteration._MOST_PASSES", 1)
+    monkeypatch.setattr("lrss._gam.solve.fit._MOST_PASSES", 1)
     table, y, _ = simulated("poisson", 300)
     with pytest.warns(UserWarning, match="did not converge"):
         assert np.isfinite(GAM(family="poisson", tol=1e-4).fit(table["a"], y)(x)).all()

@@ -124,7 +124,7 @@ def test_the_variance_of_sparse_rows_is_that_of_their_loadings(model):
     queries = model._queries
     rows = queries.request(NEW, None, queries.whole).identified.packed()
     wanted = Loadings.of_terms(model._state, rows, queries.whole.terms).variances()
-    close(queries.link_variances(queries.whole, rows) / wanted, 1, 1e-7)
+    close(queries.link_variances(queries.whole, queries.covariance(), rows) / wanted, 1, 1e-7)
 
 
 def test_records_files_and_exports_agree(model):

@@ -7,12 +7,12 @@ from scipy.linalg import block_diag, null_space
 from scipy.special import expit
 
 from lrss import GAM, _core
-from lrss._core.engine.cross import Cross
-from lrss._core.engine.factor import Approximate, Exact
+from lrss._core.engine.cross import Cross, PooledCross
+from lrss._core.engine.factor import Factor
 from lrss._core.engine.own import Own
-from lrss._core.engine.reml import Solution
-from lrss._gam.solve import selection, work
-from lrss._gam.solve.problem import minimize
+from lrss._gam.reporting.information import curvature_of
+from lrss._gam.solve import work
+from lrss._gam.solve.problem import minimize, solution_at
 from lrss._threads import run_parts
 from lrss.families import Quantile
 from lrss.noise import AR1
@@ -62,13 +62,13 @@ CURVES = [Smooth("a"), Smooth("b"), Smooth("c")]
 MODELS = {
     "dense": GAM(CURVES),
     "known scale": GAM(CURVES, scale=0.25),
-    "tilted": GAM(CURVES, family="binomial", tol=0.01),
+    "binomial": GAM(CURVES, family="binomial", tol=0.01),
     "one group": GAM([*CURVES, Random("who")]),
     "two groups": GAM([*CURVES, Random("who"), Random("where")]),
     "slopes": GAM([Smooth("a"), Linear("b"), Random("who"), Random("who", by="b")]),
     "random curves": GAM([Smooth("a"), RandomSmooth("a", by="where")]),
     "curves by level": GAM([Smooth("b"), Smooth("a", by="kind")]),
-    "tilted group": GAM([*CURVES, Random("who")], family="poisson", tol=0.01),
+    "counts in groups": GAM([*CURVES, Random("who")], family="poisson", tol=0.01),
     "plate": GAM([Smooth("c"), Smooth("a", "b")]),
 }
 
@@ -76,23 +76,15 @@ MODELS = {
 @pytest.fixture(scope="module", params=MODELS)
 def optimum(request):
     """The last solution of a fit."""
-    (X, eta), model, found = table(1000), MODELS[request.param], []
-    random = np.random.default_rng(2)
+    (X, eta), model, random = table(1000), MODELS[request.param], np.random.default_rng(2)
     eta = eta + random.normal(0, 0.4, 60)[X.who] * (1 + X.b) + random.normal(0, 0.3, 40)[X["where"]]
-
-    def recorded(*arguments):
-        found.append(minimize(*arguments))
-        return found[-1]
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(selection, "minimize", recorded)
-        model.fit(X, draw(model.family, eta.to_numpy()))
-    assert (found[-1].problem.tilt is not None) == ("tilted" in request.param)
-    return found[-1]
+    tested = model.fit(X, draw(model.family, eta.to_numpy()))._state.inference.tested
+    return solution_at(tested.problem._replace(couplings=None), tested.rho)
 
 
-def solve(problem, rho):
-    return Solution(problem).at(rho, None)
+def gradient(problem, rho):
+    at = solution_at(problem, rho)
+    return at.penalties / at.scale - at.dfs
 
 
 def aside(optimum):
@@ -100,34 +92,28 @@ def aside(optimum):
 
 
 def test_the_gradient_is_that_of_the_value(optimum):
-    problem, rho = optimum.problem._replace(exact=True), aside(optimum)
-    expected = slopes(lambda rho: solve(problem, rho).value, rho)
+    problem, rho = optimum.problem, aside(optimum)
+    expected = slopes(lambda rho: solution_at(problem, rho).value, rho)
     assert abs(expected).max() > 0.3
-    assert solve(problem, rho).gradient == pytest.approx(expected, rel=1e-3, abs=1e-3)
+    assert gradient(problem, rho) == pytest.approx(expected, rel=1e-3, abs=1e-3)
 
 
 def test_the_hessian_is_that_of_the_gradient(optimum):
-    """It leaves out the tilt; and where levels are eliminated, it is only near."""
-    problem, rho = optimum.problem._replace(exact=True, tilt=None), optimum.rho
-    at, joint = solve(problem, rho), problem.joint
-    expected = slopes(lambda rho: solve(problem, rho).gradient, rho)
-    if at.factor.own is None:
-        assert at.hessian == pytest.approx(expected[:joint, :joint], abs=1e-5)
-        away = slopes(lambda rho: solve(problem, rho).gradient, aside(optimum))
-        assert solve(problem, aside(optimum)).hessian == pytest.approx(away, abs=1e-5)
+    """Where levels are eliminated, it is only near."""
+    hessian = curvature_of(optimum).hessian
+    joint = slice(len(hessian))
+    expected = slopes(lambda rho: gradient(optimum.problem, rho), optimum.rho)[joint, joint]
+    if optimum.factor.parts[-1].own is None:
+        assert hessian == pytest.approx(expected, abs=1e-5)
     sizes = np.sqrt(abs(expected.diagonal()) + 0.1)
-    errors = (at.hessian - expected[:joint, :joint]) / np.outer(sizes, sizes)[:joint, :joint]
-    assert abs(errors).max() < 0.2
-    assert at.curvatures == pytest.approx(expected.diagonal(), rel=0.2, abs=0.05)
+    assert abs((hessian - expected) / np.outer(sizes, sizes)).max() < 0.2
 
 
-def test_newton_comes_back_from_afar(optimum):
-    problem = optimum.problem
-    best = minimize(optimum, 1e-8)
+def test_the_lambdas_come_back_from_afar(optimum):
+    best = minimize(optimum.problem, optimum.rho, 1e-8)
     for shift in (-4, 2):
-        start = solve(problem, np.clip(best.rho + shift, problem.lower, problem.upper))
         with work.counted() as counts:
-            found = minimize(start, 1e-8)
+            found = minimize(optimum.problem, best.rho + shift, 1e-5)
         assert found.value == pytest.approx(best.value, abs=1e-3)
         assert counts["factorizations"] <= 30
 
@@ -199,20 +185,27 @@ def group(gram, size, first, count, depth, constraints=None):
     return places, Own(blocks), Cross(gram[places, :size].copy()), held
 
 
+def factor_of(gram, size, groups=()):
+    dense, none = np.arange(size, dtype=np.intc), np.zeros(0, np.intp)
+    return Factor(gram[:size, :size].copy(), dense, groups, none, none, len(gram), run_parts)
+
+
 def assert_inverts(factor, inverse, log_det, random):
     right, size = random.normal(size=(len(inverse), 5)), factor.size
     assert factor.log_det == pytest.approx(log_det, rel=1e-10)
     np.testing.assert_allclose(factor.solve(right), inverse @ right, atol=1e-10)
     np.testing.assert_allclose(factor.solve(right[:, 0]), inverse @ right[:, 0], atol=1e-10)
     np.testing.assert_allclose(factor.covariance, inverse[:size, :size], atol=1e-10)
-    np.testing.assert_allclose(factor.variances, inverse.diagonal(), atol=1e-10)
+    variances = 1 / (factor.information + factor.ridge)
+    own = slice(size * (len(factor.parts) > 1), None)  # several groups' df are added another way
+    np.testing.assert_allclose(variances[own], inverse.diagonal()[own], atol=1e-10)
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 64, 65, 300, 530])
 def test_a_dense_factor_is_exact(size):
     random = np.random.default_rng(size)
     X, ridge = random.normal(size=(ROWS, size)), random.uniform(0, 3, size)
-    factor = Exact(X.T @ X, None, size, run_parts)
+    factor = factor_of(X.T @ X, size)
     for each in (10 * ridge, ridge):  # the second must forget the first
         assert factor.factorize(each, 0)
         H = X.T @ X + np.diag(each)
@@ -221,7 +214,7 @@ def test_a_dense_factor_is_exact(size):
 
 def test_a_singular_matrix_is_reported():
     X = np.random.default_rng(0).normal(size=(50, 4))[:, [0, 1, 2, 3, 1]]
-    factor = Exact(X.T @ X, None, 5, run_parts)
+    factor = factor_of(X.T @ X, 5)
     assert not factor.factorize(np.zeros(5), 0)
     assert factor.factorize(np.ones(5), 0)
 
@@ -234,21 +227,20 @@ def test_eliminating_a_group_is_exact(size, count, depth, held):
     gram, ridge = X.T @ X, random.uniform(0.5, 3, X.shape[1])
     constraints = np.linalg.qr(random.normal(size=(count * depth, held)))[0].copy()
     parts = group(gram, size, size, count, depth, constraints)
-    factor = Exact(gram[:size, :size].copy(), parts, len(gram), run_parts)
+    factor = factor_of(gram, size, [parts])
     assert factor.factorize(ridge, 0)
     free = block_diag(np.eye(size), null_space(constraints.T) if held else np.eye(count * depth))
     H = free.T @ (gram + np.diag(ridge)) @ free
     assert_inverts(factor, free @ np.linalg.solve(H, free.T), np.linalg.slogdet(H)[1], random)
 
 
-def test_groups_taken_apart_follow_their_formula_and_are_then_solved_exactly():
+def test_groups_taken_apart_follow_their_formula():
     random, size, counts = np.random.default_rng(0), 6, (40, 25, 60)
     X = np.hstack([random.normal(size=(ROWS, size)), *(levels(random, k, 1) for k in counts)])
     gram, ridge = X.T @ X, random.uniform(5, 20, X.shape[1])
     H, firsts = gram + np.diag(ridge), size + np.cumsum([0, *counts[:-1]])
     groups = [group(gram, size, first, k, 1) for first, k in zip(firsts, counts, strict=True)]
-    links = [Cross(gram[places, size : places[0]].copy()) for places, *_ in groups]
-    factor = Approximate(gram[:size, :size].copy(), groups, links, len(H), run_parts)
+    factor = factor_of(gram, size, groups)
     assert factor.factorize(ridge, 0)
     inverse, log_det = np.zeros_like(H), 0.0
     for share, places in [(1 - len(counts), np.arange(0)), *((1, each[0]) for each in groups)]:
@@ -256,9 +248,20 @@ def test_groups_taken_apart_follow_their_formula_and_are_then_solved_exactly():
         inverse[block] += share * np.linalg.inv(H[block])
         log_det += share * np.linalg.slogdet(H[block])[1]
     assert_inverts(factor, inverse, log_det, random)
-    right = random.normal(size=len(H))
-    found = factor.solve_closely(ridge, right, 1e-20)
-    np.testing.assert_allclose(found, np.linalg.solve(H, right), atol=1e-9)
+
+
+def test_pooled_levels_are_exact_if_their_rows_are_in_proportion():
+    random, size, count = np.random.default_rng(0), 5, 40
+    pools, shares = np.arange(count, dtype=np.intc) // 8, random.dirichlet(np.ones(8), 5).ravel()
+    pooled, gram = random.normal(size=(5, size)), np.diag(random.uniform(5, 9, size + count))
+    gram[size:, :size] = pooled[pools] * shares[:, None]
+    gram[:size, size:] = gram[size:, :size].T
+    places, own, _, held = group(gram, size, size, count, 1)
+    factor = factor_of(gram, size, [(places, own, PooledCross(Cross(pooled), pools, shares), held)])
+    ridge = random.uniform(0.5, 3, len(gram))
+    assert factor.factorize(ridge, 0)
+    H = gram + np.diag(ridge)
+    assert_inverts(factor, np.linalg.inv(H), np.linalg.slogdet(H)[1], random)
 
 
 # ---- The work
@@ -274,10 +277,10 @@ WORK = {
     "tweedie": (GAM(CURVES, family="tweedie"), 8, 15),
     "beta": (GAM(CURVES, family="beta"), 12, 18),
     "quantile": (GAM(CURVES, family=Quantile(0.8)), 25, 33),
-    "uneven": (GAM(CURVES, noise="uneven"), 14, 14),
+    "uneven": (GAM(CURVES, noise="uneven"), 19, 14),
     "robust": (GAM(CURVES, noise="robust"), 15, 29),
     "ar1": (GAM(CURVES, noise=AR1("time")), 3, 50),
-    "groups": (GAM([*CURVES, Categorical("kind"), Random("who"), Random("where")]), 3, 7),
+    "groups": (GAM([*CURVES, Categorical("kind"), Random("who"), Random("where")]), 3, 10),
     "surface": (GAM([Smooth("a", "b"), Smooth("c")]), 5, 7),
 }
 

@@ -52,10 +52,10 @@ def both_ways(monkeypatch):
     """Calls a function without tied passes and with them, and checks that it did take those."""
 
     def run(call):
-        plain, lifts, lifted = call(), [], ties.TiedDesign.lifted
+        plain, lifts, lifted = call(), [], ties.Tied.lifted
         monkeypatch.setattr(ties, "_FEWEST_ROWS", 0)
         monkeypatch.setattr(ties, "_ENTRIES_A_ROW", np.inf)
-        monkeypatch.setattr(ties.TiedDesign, "lifted", lambda *a: lifts.append(1) or lifted(*a))
+        monkeypatch.setattr(ties.Tied, "lifted", lambda *a: lifts.append(1) or lifted(*a))
         tied = call()
         assert lifts
         return tied, plain

@@ -11,7 +11,6 @@ from matplotlib import pyplot
 
 import lrss
 from lrss import GAM, kernels
-from lrss._gam.model.gram import Gram
 from lrss._gam.solve import layout
 from lrss._gam.terms import smooth
 from lrss.terms import Categorical, Interaction, Linear, Random, RandomSmooth, Smooth
@@ -149,7 +148,7 @@ def test_crossed_and_nested_factors_by_the_approximate_factor(nested, monkeypatc
     )
     terms, table = [Random("a"), Random("b")], {"a": a, "b": b}
     exact = GAM(terms, tol=1e-3).fit(table, y)
-    monkeypatch.setattr(Gram, "is_cheap_exactly", False)
+    monkeypatch.setattr(layout, "_MOST_EXACT", 0)
     model = GAM(terms).fit(table, y)
     assert rms(model(table) - exact(table)) < 0.1 * rms(exact.standard_error(table))
     np.testing.assert_allclose(model.table()["sd"], exact.table()["sd"], rtol=0.03)

@@ -1,7 +1,7 @@
 # BLAS on row-major matrices, scratch memory, and sharing a loop among threads.
 
 from libc.stdlib cimport calloc, malloc
-from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk, dtrmm, dtrsm, dtrsv
+from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk, dtrmm, dtrmv
 
 
 cdef inline const double* address(const double[::1] array):
@@ -54,16 +54,16 @@ cdef inline void add_squares(
     dsyrk("U", "N", &n, &rows, &share, <double*>x, &n, &one, out, &n)
 
 
-cdef inline void solve_lower(
-    bint flip, int n, int k, const double* lower, int stride, double* x, int x_stride,
+cdef inline void times_lower(
+    bint flip, int n, int k, const double* lower, double* x,
 ) noexcept nogil:
-    """X[n, k] = L^-1 X or, flipped, L^-T X."""
+    """X[n, k] = L X or, flipped, L'X."""
     cdef double one = 1
     if k == 1:
-        dtrsv("U", <char*>(b"N" if flip else b"T"), "N", &n, <double*>lower, &stride, x, &x_stride)
-    elif k:
-        dtrsm("R", "U", <char*>(b"T" if flip else b"N"), "N", &k, &n, &one, <double*>lower,
-              &stride, x, &x_stride)
+        dtrmv("U", <char*>(b"N" if flip else b"T"), "N", &n, <double*>lower, &n, x, &k)
+    else:
+        dtrmm("R", "U", <char*>(b"T" if flip else b"N"), "N", &k, &n, &one, <double*>lower, &n, x,
+              &k)
 
 
 cdef inline void times_flipped_lower(

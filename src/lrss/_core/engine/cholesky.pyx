@@ -1,102 +1,113 @@
-"""A dense Cholesky factor L and its inverse, by panels that threads can share."""
+"""The inverse of a dense Cholesky factor, by halving the matrix.
 
-from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport dsyrk, dtrmm, dtrsm
+That puts the work in products, which BLAS does far faster than solves, and which threads can share.
+"""
+
+from libc.string cimport memset
+from scipy.linalg.cython_blas cimport dsyrk, dtrmm
 from scipy.linalg.cython_lapack cimport dpotrf, dtrtri
 
 from lrss._core.engine.blas cimport gemm
 from lrss._core.engine.shares cimport in_threads
 
 cdef enum:
-    PANEL = 64  # columns: enough for BLAS's full speed, and few beside the whole
-    WIDE = 384  # of the factorization, whose steps wait for each other
+    SMALL = 24  # columns, up to which LAPACK is as quick
+    PANEL = 128  # rows or columns in a task: enough for BLAS's full speed
 
-cdef struct Square:
-    const double* source
-    double* target
-    Py_ssize_t n, first
+cdef struct Halves:  # of a lower triangle with this stride: [[first, 0], [below, second]]
+    double* first
+    double* below
+    double* second
+    int upper, lower, stride
 
 
-cdef int factorize(double* matrix, int n, object run) except -1 nogil:
-    """In the place of the lower triangle. Returns whether it is positive definite."""
-    cdef int info, size, rest
-    cdef Square job = Square(matrix, matrix, n, 0)
-    while job.first < n:
-        size = min(WIDE, n - job.first)
-        dpotrf("U", &size, matrix + job.first * (n + 1), &n, &info)
-        if info:
-            return False
-        rest = n - job.first - size
-        in_threads(run, solve_panel, &job, (rest + WIDE - 1) // WIDE, 0.5 * rest * WIDE * WIDE)
-        in_threads(run, update_panel, &job, (rest + WIDE - 1) // WIDE, 0.5 * rest * rest * WIDE)
-        job.first += size
+cdef int invert_root(double* matrix, int n, object run) except -1 nogil:
+    """Replaces the lower triangle of L L' by L^-1. False if it is not positive definite."""
+    cdef Py_ssize_t i
+    for i in range(n - 1):
+        memset(matrix + i * (n + 1) + 1, 0, 8 * (n - i - 1))
+    return by_halves(matrix, n, n, run)
+
+
+cdef int by_halves(double* matrix, int n, int stride, object run) except -1 nogil:
+    cdef int info, a = n // 2, b = n - a, rows = (b + PANEL - 1) // PANEL
+    cdef double* below = matrix + <Py_ssize_t>a * stride
+    cdef Halves job = Halves(matrix, below, below + a, a, b, stride)
+    cdef double work = 0.5 * a * a * b
+    if n <= SMALL:
+        dpotrf("U", &n, matrix, &stride, &info)
+        if info == 0:
+            dtrtri("U", "N", &n, matrix, &stride, &info)
+        return info == 0
+    if not by_halves(matrix, a, stride, run):
+        return False
+    in_threads(run, find_below, &job, rows, work)
+    in_threads(run, reduce_second, &job, rows, work)
+    if not by_halves(job.second, b, stride, run):
+        return False
+    in_threads(run, times_first, &job, rows, work)
+    in_threads(run, times_second, &job, (a + PANEL - 1) // PANEL, work)
     return True
 
 
-cdef int solve_panel(void* context, int part, int parts) except -1 nogil:
-    cdef Square* job = <Square*>context
-    cdef Py_ssize_t row = job.first + (part + 1) * WIDE
-    cdef int n = job.n, wide = WIDE, rows = min(WIDE, n - row)
+cdef inline void right_multiply(Halves* job, int part, char* form) noexcept nogil:
+    cdef int rows = min(PANEL, job.lower - part * PANEL)
     cdef double one = 1
-    dtrsm("L", "U", "T", "N", &wide, &rows, &one, job.target + job.first * (n + 1), &n,
-          job.target + row * n + job.first, &n)
+    dtrmm("L", "U", form, "N", &job.upper, &rows, &one, job.first, &job.stride,
+          job.below + <Py_ssize_t>part * PANEL * job.stride, &job.stride)
+
+
+cdef int find_below(void* context, int part, int parts) except -1 nogil:
+    """Some rows of L21 = A21 L11^-T."""
+    right_multiply(<Halves*>context, part, "T")
     return 0
 
 
-cdef int update_panel(void* context, int part, int parts) except -1 nogil:
-    """The longest rows go first."""
-    cdef Square* job = <Square*>context
-    cdef Py_ssize_t top = job.first + WIDE, row = job.first + (parts - part) * WIDE
-    cdef int n = job.n, wide = WIDE, rows = min(WIDE, n - row)
+cdef int reduce_second(void* context, int part, int parts) except -1 nogil:
+    """Some rows of L22 L22' = A22 - L21 L21'. The longest go first."""
+    cdef Halves* job = <Halves*>context
+    cdef Py_ssize_t row = (parts - 1 - part) * PANEL
+    cdef int rows = min(PANEL, job.lower - row)
     cdef double one = 1, minus = -1
-    cdef double* own = job.target + row * n
-    gemm(False, True, rows, row - top, WIDE, -1, own + job.first, n,
-         job.target + top * n + job.first, n, 1, own + top, n)
-    dsyrk("U", "T", &rows, &wide, &minus, own + job.first, &n, &one, own + row, &n)
+    cdef double* own = job.below + row * job.stride
+    gemm(False, True, rows, row, job.upper, -1, own, job.stride, job.below, job.stride, 1,
+         own + job.upper, job.stride)
+    dsyrk("U", "T", &rows, &job.upper, &minus, own, &job.stride, &one, own + job.upper + row,
+          &job.stride)
+    return 0
+
+
+cdef int times_first(void* context, int part, int parts) except -1 nogil:
+    """Some rows of L21 L11^-1."""
+    right_multiply(<Halves*>context, part, "N")
+    return 0
+
+
+cdef int times_second(void* context, int part, int parts) except -1 nogil:
+    """Some columns of (L^-1)21, which is -L22^-1 times that."""
+    cdef Halves* job = <Halves*>context
+    cdef int columns = min(PANEL, job.upper - part * PANEL)
+    cdef double minus = -1
+    dtrmm("R", "U", "N", "N", &columns, &job.lower, &minus, job.second, &job.stride,
+          job.below + part * PANEL, &job.stride)
     return 0
 
 
 cdef int fill_inverse(
-    const double* lower, int n, double* inverse_root, double* inverse, object run,
+    const double* inverse_root, int n, double* inverse, object run,
 ) except -1 nogil:
-    """Fills L^-1, and all of (L L')^-1."""
-    cdef int part, info, size, parts = (n + PANEL - 1) // PANEL
-    cdef Py_ssize_t i, first
-    cdef Square job = Square(lower, inverse_root, n, 0)
-    memset(inverse_root, 0, 8 * job.n * n)
-    for part in range(parts):
-        first, size = part * PANEL, min(PANEL, n - part * PANEL)
-        for i in range(first, first + size):
-            memcpy(inverse_root + i * n + first, lower + i * n + first, 8 * (i - first + 1))
-        dtrtri("U", "N", &size, inverse_root + first * (n + 1), &n, &info)
-    in_threads(run, invert_panel, &job, parts, job.n**3 / 6.0)
-    job = Square(inverse_root, inverse, n, 0)
-    return in_threads(run, multiply_panel, &job, parts, job.n**3 / 6.0)
+    """Fills all of (L L')^-1, from L^-1."""
+    cdef Halves job = Halves(<double*>inverse_root, NULL, inverse, 0, 0, n)
+    return in_threads(run, square_panel, &job, (n + PANEL - 1) // PANEL, <double>n * n * n / 6)
 
 
-cdef int invert_panel(void* context, int part, int parts) except -1 nogil:
-    """Some columns of L^-1, by forward substitution."""
-    cdef Square* job = <Square*>context
-    cdef Py_ssize_t below, row, first = part * PANEL
-    cdef int n = job.n, rows, panel = PANEL
-    cdef double one = 1
-    for below in range(part + 1, parts):
-        row = below * PANEL
-        rows = min(PANEL, n - row)
-        gemm(False, False, rows, PANEL, row - first, -1, job.source + row * n + first, n,
-             job.target + first * (n + 1), n, 0, job.target + row * n + first, n)
-        dtrmm("R", "U", "N", "N", &panel, &rows, &one, job.target + row * (n + 1), &n,
-              job.target + row * n + first, &n)
-    return 0
-
-
-cdef int multiply_panel(void* context, int part, int parts) except -1 nogil:
+cdef int square_panel(void* context, int part, int parts) except -1 nogil:
     """Some rows of L^-T L^-1 up to the diagonal, and their mirror image."""
-    cdef Square* job = <Square*>context
-    cdef Py_ssize_t i, j, n = job.n, first = part * PANEL, stop = min(first + PANEL, n)
-    gemm(True, False, stop - first, stop, n - first, 1, job.source + first * (n + 1), n,
-         job.source + first * n, n, 0, job.target + first * n, n)
+    cdef Halves* job = <Halves*>context
+    cdef Py_ssize_t i, j, n = job.stride, first = part * PANEL, stop = min(first + PANEL, n)
+    gemm(True, False, stop - first, stop, n - first, 1, job.first + first * (n + 1), n,
+         job.first + first * n, n, 0, job.second + first * n, n)
     for j in range(stop):
         for i in range(max(first, j + 1), stop):
-            job.target[j * n + i] = job.target[i * n + j]
+            job.second[j * n + i] = job.second[i * n + j]
     return 0

@@ -4,6 +4,7 @@ from lrss._core.engine.own cimport Own
 cdef class Cross:
     cdef readonly int height, width
     cdef readonly object table
+    cdef bint needs_covariance, is_pooled
     cdef const double* entries
 
     cdef int add_times(self, double share, const double* x, int k, double* y) except -1 nogil

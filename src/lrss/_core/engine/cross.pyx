@@ -1,7 +1,10 @@
 """The cross table X of a group's columns with the dense ones. `_core.sparse` has a sparse one."""
 
+import numpy as np
+
+from libc.math cimport sqrt
 from libc.stdlib cimport free
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from lrss._core.engine.blas cimport add_squares, address, dot, gemm, scratch, times_flipped_lower
 from lrss._core.engine.own cimport Own
@@ -61,6 +64,76 @@ cdef class Cross:
         cdef double work = 0.5 * self.height * self.width * self.width
         cdef Sweep sweep = Sweep(<void*>self, <void*>own, inverse_root, out)
         return in_threads(run, over_levels, &sweep, min(parts_for(work), own.count), work)
+
+
+cdef class PooledCross(Cross):
+    """For levels of one column each, of which some share a row of the table `pooled`.
+
+    Level l's row is taken to be shares[l] times row pools[l], for its share of that pool's weight.
+    A level that is heavily shrunk bears on the dense columns only together with its neighbours, so
+    little is lost, and the Schur complement stays positive definite.
+    """
+
+    cdef Cross pooled
+    cdef Own together  # for each pool, the sum of its levels' squared shares over their pivots
+    cdef const int[::1] pools
+    cdef const double[::1] shares
+
+    def __init__(self, Cross pooled, pools, shares):
+        self.pooled, self.pools, self.shares = pooled, pools, shares
+        self.height, self.width, self.is_pooled = len(pools), pooled.width, True
+        self.together = Own(np.empty((pooled.height, 1, 1)))
+        self.needs_covariance = pooled.needs_covariance
+
+    def rows(self, which):
+        pools, shares = np.asarray(self.pools)[which], np.asarray(self.shares)[which]
+        return self.pooled.rows(pools) * shares[:, None]
+
+    cdef int add_times(self, double share, const double* x, int k, double* y) except -1 nogil:
+        cdef double* own = scratch(<Py_ssize_t>self.pooled.height * k, True)
+        cdef Py_ssize_t i, j
+        self.pooled.add_times(share, x, k, own)
+        for i in range(self.height):
+            for j in range(k):
+                y[i * k + j] += self.shares[i] * own[self.pools[i] * k + j]
+        free(own)
+        return 0
+
+    cdef int add_transposed(self, double share, const double* y, int k, double* x) except -1 nogil:
+        cdef double* own = scratch(<Py_ssize_t>self.pooled.height * k, True)
+        cdef Py_ssize_t i, j
+        for i in range(self.height):
+            for j in range(k):
+                own[self.pools[i] * k + j] += self.shares[i] * y[i * k + j]
+        self.pooled.add_transposed(share, own, k, x)
+        free(own)
+        return 0
+
+    cdef int subtract_explained(self, Own own, double* schur, object run) except -1 nogil:
+        cdef Py_ssize_t i
+        cdef double* roots = self.together.factor
+        memset(roots, 0, 8 * self.pooled.height)
+        for i in range(self.height):
+            roots[self.pools[i]] += (self.shares[i] * own.factor[i]) ** 2
+        for i in range(self.pooled.height):
+            roots[i] = sqrt(roots[i])
+        return self.pooled.subtract_explained(self.together, schur, run)
+
+    cdef int add_variances(
+        self, Own own, const double* inverse_root, const double* covariance, double* out,
+        object run,
+    ) except -1 nogil:
+        cdef double* found = scratch(self.pooled.height, True)
+        cdef Py_ssize_t i
+        try:
+            self.pooled.add_variances(self.together, inverse_root, covariance, found, run)
+            for i in range(self.height):
+                if self.shares[i]:
+                    out[i] += found[self.pools[i]] * self.shares[i] ** 2 * (
+                        own.factor[i] / self.together.factor[self.pools[i]]) ** 4
+        finally:
+            free(found)
+        return 0
 
 
 cdef int over_levels(void* context, int part, int parts) except -1 nogil:

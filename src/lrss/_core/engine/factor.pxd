@@ -1,4 +1,3 @@
-from lrss._core.engine.cross cimport Cross
 from lrss._core.engine.own cimport Own
 
 
@@ -6,18 +5,11 @@ cdef class Factor:
     cdef readonly int size, length
     cdef readonly double log_det
     cdef readonly bint exact
-    cdef object run, arrays
-    cdef bint inverted
-    cdef const double* dense
-    cdef double* covariance_
-    cdef double* variances_
-    cdef readonly Own own
-    cdef const int* places
+    cdef readonly list parts
+    cdef readonly object dense, ridge
+    cdef readonly Own band
+    cdef object run, weights, light, pivots, found, inverse
 
-    cdef int decompose(self, const double* ridge, double mu) except -1 nogil
-    cdef int add_solved(self, double share, const double* right, int k, double* out) except -1 nogil
-    cdef int refine(
-        self, const double* ridge, const double* right, double error, double* x,
-        double* residual) except -1 nogil
-    cdef int invert(self) except -1 nogil
-    cdef int add_penalty(self, double mu, const double* x, double* out) except -1 nogil
+    cpdef bint factorize(self, ridge, double mu) except -1
+    cpdef object solve(self, right)
+    cpdef object penalty_times(self, double mu, x)

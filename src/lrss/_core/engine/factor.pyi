@@ -1,34 +1,41 @@
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 from ..._types import Floats
 from .cross import Cross
 from .own import Own
 
-_Run: TypeAlias = Callable[[Callable[[int], None], int], None]
+class Elimination:
+    own: Own | None
+    cross: Cross
+    places: Any
+    root: Floats
+    held: Floats
+    covariance: Floats
+    multiplicity: int
+    def solve_group(self, x: Floats) -> None: ...
 
 class Factor:
     size: int
     length: int
     log_det: float
     exact: bool
-    own: Own
+    parts: list[Elimination]
+    dense: Any
+    band: Own | None
+    ridge: Floats
     covariance: Floats
-    variances: Floats
+    information: Floats
+    def __init__(
+        self,
+        top: Floats,
+        dense: Any,
+        groups: list[Any],
+        light: Any,
+        weights: Floats,
+        length: int,
+        run: Callable[[Callable[[int], None], int], None],
+    ) -> None: ...
     def factorize(self, ridge: Floats, mu: float) -> bool: ...
     def solve(self, right: Floats) -> Floats: ...
-    def solve_closely(self, ridge: Floats, right: Floats, error: float) -> Floats | None: ...
-
-class Exact(Factor):
-    cross: Cross
-    root: Floats
-    held: Floats
-    def __init__(self, dense: Floats, group: Any, length: int, run: _Run) -> None: ...
-    def solve_group(self, x: Floats) -> None: ...
-
-class Approximate(Factor):
-    top: Exact
-    pairs: list[Exact]
-    def __init__(
-        self, dense: Floats, groups: list[Any], links: list[Cross], length: int, run: _Run
-    ) -> None: ...
+    def penalty_times(self, mu: float, x: Floats) -> Floats: ...

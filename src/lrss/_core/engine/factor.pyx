@@ -1,13 +1,16 @@
-"""Factors of H = X'WX + the penalty that use its shape: dense columns, and groups of levels.
+"""The factor of H = X'WX + the penalties, which serves the fit and every later question.
 
-`Exact` is a blocked Cholesky factor. It eliminates one group, and factors what that leaves of the
-dense part. `Approximate` eliminates each of several groups as if the others were absent. With H_j
-for the dense part and group j alone, and G for the dense part,
+The coefficients are of three kinds. The *dense* ones may all meet in a row. A *group* has a few for
+each of many levels, so its own block of H is quick to invert, and it is eliminated. A *light* one
+is so shrunk that it hardly bears on any other, and keeps only its diagonal entry of H.
 
-    H^-1  ~  sum_j H_j^-1 - (J - 1) G^-1,      log|H|  ~  sum_j log|H_j| - (J - 1) log|G|,
+With several groups, each is eliminated as if it were alone, and the changes that they make are
+added up. If H_j is the part of H for the dense coefficients and group j, and H_0 has no group, then
 
-which leaves out only terms in the square of the groups' overlap. Conjugate gradients then make
-its solves exact.
+    H^-1  ~  H_0^-1 + sum_j (H_j^-1 - H_0^-1),      log|H|  ~  log|H_0| + sum_j log|H_j| / |H_0|.
+
+That is always positive definite. It is exact for one group, and otherwise leaves out only terms in
+the square of the groups' overlap.
 """
 
 import numpy as np
@@ -16,138 +19,71 @@ from libc.math cimport log, sqrt
 from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
-from lrss._core.engine.blas cimport address, dot, gemm, scratch, solve_lower
-from lrss._core.engine.cholesky cimport factorize, fill_inverse
+from lrss._core.engine.blas cimport address, dot, gemm, scratch, times_lower
+from lrss._core.engine.cholesky cimport fill_inverse, invert_root
 from lrss._core.engine.cross cimport Cross
 from lrss._core.engine.own cimport survives
 
-cdef enum:
-    MOST_GRADIENTS = 50  # steps; groups that need more are too entangled, as nested factors are
 
+cdef class Elimination:
+    """The blocked Cholesky factor of dense[p, p] and at most one group.
 
-cdef class Factor:
-    """Of `length` columns, of which the first `size` are dense. `own` is the last group's."""
+    A group is (places, own, cross, constraints). Its coefficients lie at `places` among them all.
+    With D = L L' its own block, and X its cross table, the dense block becomes the Schur complement
+    dense - X' D^-1 X, and `root` holds the inverse of that one's Cholesky factor.
 
-    cdef int decompose(self, const double* ridge, double mu) except -1 nogil:
-        """For this diagonal penalty, and a band's mu. False if H is singular to rounding."""
-        return False
-
-    cdef int add_solved(
-        self, double share, const double* right, int k, double* out,
-    ) except -1 nogil:
-        """out[length, k] += share H^-1 right, or about that if the factor is not exact."""
-        return 0
-
-    cdef int refine(
-        self, const double* ridge, const double* right, double error, double* x, double* residual,
-    ) except -1 nogil:
-        """Solves H x = right from a start in x, to this squared error in H. False if it cannot."""
-        memset(x, 0, 8 * self.length)
-        memset(residual, 0, 8 * self.length)
-        self.add_solved(1, right, 1, x)
-        return True
-
-    cdef int invert(self) except -1 nogil:
-        """Fills the dense part's covariance, and the diagonal of H^-1 outside any band."""
-        return 0
-
-    cdef int add_penalty(self, double mu, const double* x, double* out) except -1 nogil:
-        """out += mu S x, for a band's penalty S."""
-        if self.own is not None and self.own.penalty != NULL:
-            self.own.add_penalty(mu, x + self.places[0], out + self.places[0])
-        return 0
-
-    def factorize(self, const double[::1] ridge, double mu):
-        cdef bint sound
-        with nogil:
-            sound = self.decompose(&ridge[0], mu)
-        return sound
-
-    def solve(self, right):
-        """H^-1 times a vector or columns, or about that if the factor is not exact."""
-        right, out = np.ascontiguousarray(right), np.zeros(right.shape)
-        cdef const double* source = address(right.reshape(-1))
-        cdef double* target = <double*>address(out.reshape(-1))
-        cdef int k = out.size // self.length
-        with nogil:
-            if k:
-                self.add_solved(1, source, k, target)
-        return out
-
-    def solve_closely(self, const double[::1] ridge, const double[::1] right, double error):
-        """H^-1 times a vector, to this squared error in H; None if the groups are too entangled."""
-        cdef double[:, ::1] out = np.zeros((2, self.length))
-        cdef bint found
-        with nogil:
-            found = self.refine(&ridge[0], &right[0], error, &out[0, 0], &out[1, 0])
-        return np.asarray(out[0]) if found else None
-
-    @property
-    def covariance(self):
-        with nogil:
-            self.invert()
-        return self.arrays[0]
-
-    @property
-    def variances(self):
-        with nogil:
-            self.invert()
-        return self.arrays[1]
-
-
-cdef class Exact(Factor):
-    """Of dense[size, size] and at most one group: (places, own, cross, constraints).
-
-    The group's coefficients lie at `places`, and are orthogonal to constraints[column, any]. With
-    D = L L' and N an orthonormal basis of L^-1 constraints, its block of H then has the inverse
-    L^-T (I - N N') L^-1.
+    The group's coefficients are orthogonal to constraints[column, any]. With N an orthonormal basis
+    of L^-1 constraints, D^-1 then stands for L^-T (I - N N') L^-1, and `held` is L^-T N.
     """
 
+    cdef readonly Own own
     cdef readonly Cross cross
-    cdef readonly object root, held
-    cdef object group
-    cdef int height, count
+    cdef readonly object places, root, held
+    cdef readonly int multiplicity  # how many times it counts in the sum of them all
+    cdef object arrays, run, inverse
+    cdef int size, height, count  # of the dense columns, the group's, and its constraints
+    cdef double log_det
+    cdef const int* place
+    cdef const double* gram
     cdef const double* constraints
     cdef double* lower
-    cdef double* normals  # L^-T N
-    cdef double* along  # X' L^-T N
+    cdef double* normals  # `held`
+    cdef double* along  # X' times that
 
-    def __init__(self, dense, group, int length, run):
+    def __init__(self, dense, group, int multiplicity, run):
         cdef const int[::1] places
-        self.size, self.length, self.exact, self.run = len(dense), length, True, run
-        self.root = np.empty(dense.shape)
+        self.size, self.multiplicity, self.run = len(dense), multiplicity, run
+        self.root, self.arrays = np.empty(dense.shape), (dense, group)
+        self.gram, self.lower = address(dense.ravel()), <double*>address(self.root.ravel())
         if group is not None:
-            places, self.own, self.cross, constraints = group
-            self.places, self.constraints = &places[0], address(constraints.reshape(-1))
-            self.height, self.count = constraints.shape
-        self.held = np.empty((self.height + self.size, self.count))
-        self.group, self.arrays = (dense, group), (np.empty(dense.shape), np.zeros(length))
-        self.dense = address(dense.reshape(-1))
-        self.lower = <double*>address(self.root.reshape(-1))
-        self.normals = <double*>address(self.held.reshape(-1))
-        self.along = self.normals + <Py_ssize_t>self.height * self.count
-        self.covariance_ = <double*>address(self.arrays[0].reshape(-1))
-        self.variances_ = <double*>address(self.arrays[1])
-        self.held = self.held[: self.height]
+            self.places, self.own, self.cross, constraints = group
+            places, self.constraints = self.places, address(constraints.ravel())
+            self.place, (self.height, self.count) = &places[0], constraints.shape
+            held = np.empty((self.height + self.size, self.count))
+            self.held, self.normals = held[: self.height], <double*>address(held.ravel())
+            self.along = self.normals + <Py_ssize_t>self.height * self.count
 
-    cdef int decompose(self, const double* ridge, double mu) except -1 nogil:
-        cdef Py_ssize_t i, n = self.size
-        self.inverted, self.log_det = False, 0
-        memcpy(self.lower, self.dense, 8 * n * n)
-        for i in range(n):
-            self.lower[i * (n + 1)] += ridge[i]
+    cdef int decompose(self, const int* dense, const double* ridge, double mu) except -1 nogil:
+        """For the diagonal penalty of all the coefficients, and a band's mu. False if H is singular
+        to rounding."""
+        cdef Py_ssize_t i, p = self.size
+        self.log_det = 0
+        memcpy(self.lower, self.gram, 8 * p * p)
+        for i in range(p):
+            self.lower[i * (p + 1)] += ridge[dense[i]]
         if self.height and not self.eliminate(ridge, mu):
             return False
-        if not factorize(self.lower, n, self.run):
+        if not invert_root(self.lower, p, self.run):
             return False
-        for i in range(n):
-            if not survives(self.lower[i * (n + 1)] ** 2, self.dense[i * (n + 1)] + ridge[i]):
+        for i in range(p):
+            if not survives(self.lower[i * (p + 1)] ** -2,
+                            self.gram[i * (p + 1)] + ridge[dense[i]]):
                 return False
-            self.log_det += 2 * log(self.lower[i * (n + 1)])
+            self.log_det -= 2 * log(self.lower[i * (p + 1)])
         return True
 
     cdef int eliminate(self, const double* ridge, double mu) except -1 nogil:
-        cdef double* own = self.gathered(ridge, 1)
+        cdef double* own = gathered(ridge, self.place, self.height, 1)
         cdef bint sound = self.own.decompose(own, mu)
         free(own)
         if not sound:
@@ -165,17 +101,8 @@ cdef class Exact(Factor):
                  self.along, self.count, 1, self.lower, self.size)
         return True
 
-    cdef double* gathered(self, const double* x, Py_ssize_t k) except NULL nogil:
-        """A copy of the group's rows of x[length, k]."""
-        cdef double* out = scratch(self.height * k, False)
-        cdef Py_ssize_t i, j
-        for i in range(self.height):
-            for j in range(k):
-                out[i * k + j] = x[self.places[i] * k + j]
-        return out
-
     cdef int solve_own(self, double* x, int k) except -1 nogil:
-        """In place, by the inverse of the group's block."""
+        """x[height, k] = D^-1 x"""
         cdef double* shares = scratch(self.count * k, False)
         gemm(True, False, self.count, k, self.height, 1, self.normals, self.count, x, k, 0, shares,
              k)
@@ -187,62 +114,76 @@ cdef class Exact(Factor):
         free(shares)
         return 0
 
+    def solve_group(self, double[:, ::1] x):
+        with nogil:
+            self.solve_own(&x[0, 0], x.shape[1])
+
     cdef int add_solved(
-        self, double share, const double* right, int k, double* out,
+        self, const int* dense, const double* right, int k, double* out,
     ) except -1 nogil:
-        cdef Py_ssize_t i, j, entries = <Py_ssize_t>self.size * k
-        cdef double* top = scratch(entries, False)
+        """out[length, k] += multiplicity H_j^-1 right"""
+        cdef double* top = gathered(right, dense, self.size, k)
         cdef double* levels
-        memcpy(top, right, 8 * entries)
         if self.height:
-            levels = self.gathered(right, k)
+            levels = gathered(right, self.place, self.height, k)
             self.solve_own(levels, k)
             self.cross.add_transposed(-1, levels, k, top)
             free(levels)
-        solve_lower(False, self.size, k, self.lower, self.size, top, k)
-        solve_lower(True, self.size, k, self.lower, self.size, top, k)
-        for i in range(entries):
-            out[i] += share * top[i]
+        times_lower(False, self.size, k, self.lower, top)
+        times_lower(True, self.size, k, self.lower, top)
+        scatter(self.multiplicity, top, dense, self.size, k, out)
         if self.height:
-            levels = self.gathered(right, k)
+            levels = gathered(right, self.place, self.height, k)
             self.cross.add_times(-1, top, k, levels)
             self.solve_own(levels, k)
-            for i in range(self.height):
-                for j in range(k):
-                    out[<Py_ssize_t>self.places[i] * k + j] += share * levels[i * k + j]
+            scatter(1, levels, self.place, self.height, k, out)
             free(levels)
         free(top)
         return 0
 
-    cdef int invert(self) except -1 nogil:
-        cdef Py_ssize_t i, n = self.size
-        if self.inverted:
-            return 0
-        cdef double* inverse_root = scratch(n * n + self.height, False)
-        cdef double* own = inverse_root + n * n
-        try:
-            fill_inverse(self.lower, n, inverse_root, self.covariance_, self.run)
-            for i in range(n):
-                self.variances_[i] = self.covariance_[i * (n + 1)]
-            if self.height and self.own.penalty == NULL:
-                self.own.inverse_diagonal(own)
-                self.cross.add_variances(self.own, inverse_root, self.covariance_, own, self.run)
-                if self.count:
-                    self.constrain_variances(own)
-                for i in range(self.height):
-                    self.variances_[self.places[i]] = own[i]
-        finally:
-            free(inverse_root)
-        self.inverted = True
+    @property
+    def covariance(self):
+        """[p, p]: of the dense coefficients, under H_j."""
+        cdef double* out
+        if self.inverse is None:
+            out = <double*>address((inverse := np.empty_like(self.root)).ravel())
+            with nogil:
+                fill_inverse(self.lower, self.size, out, self.run)
+            self.inverse = inverse
+        return self.inverse
+
+    cdef int fill_variances(self, double* top, double* out) except -1:
+        """The diagonal of H_j^-1: top[p] for the dense coefficients, and out[length] for the
+        group's, unless that is a band."""
+        cdef Py_ssize_t i, j, p = self.size
+        cdef bint levels = self.height and self.own.penalty == NULL
+        cdef const double* covariance = NULL
+        cdef double* own
+        if levels and (self.count or self.cross.needs_covariance):
+            covariance = address(self.covariance.ravel())
+        with nogil:
+            for i in range(p):
+                for j in range(i + 1):
+                    top[j] += self.lower[i * p + j] * self.lower[i * p + j]
+            if levels:
+                own = scratch(self.height, False)
+                try:
+                    self.own.inverse_diagonal(own)
+                    self.cross.add_variances(self.own, self.lower, covariance, own, self.run)
+                    if self.count:
+                        self.constrain_variances(covariance, own)
+                    scatter(1, own, self.place, self.height, 1, out)
+                finally:
+                    free(own)
         return 0
 
-    cdef int constrain_variances(self, double* own) except -1 nogil:
-        """With h = L^-T N and a = X'h, they gain h (a'V a - I) h' - 2 D^-1 X V a h'."""
+    cdef int constrain_variances(self, const double* covariance, double* own) except -1 nogil:
+        """With h = `held` and a = X'h, they gain h (a'V a - I) h' - 2 D^-1 X V a h'."""
         cdef Py_ssize_t i, c = self.count, n = self.size
         cdef double* moved = scratch((n + c + self.height) * c, True)
         cdef double* inner = moved + n * c
         cdef double* rows = inner + c * c
-        gemm(False, False, n, c, n, 1, self.covariance_, n, self.along, c, 0, moved, c)
+        gemm(False, False, n, c, n, 1, covariance, n, self.along, c, 0, moved, c)
         gemm(True, False, c, c, n, 1, self.along, c, moved, c, 0, inner, c)
         for i in range(c):
             inner[i * (c + 1)] -= 1
@@ -255,10 +196,130 @@ cdef class Exact(Factor):
         free(moved)
         return 0
 
-    def solve_group(self, double[:, ::1] x):
-        """In place: the inverse of the group's own block, within its constraints, times x."""
-        with nogil:
-            self.solve_own(&x[0, 0], x.shape[1])
+
+cdef class Factor:
+    """Of top[p, p], which is X'WX for the coefficients at the places `dense`, and of groups as
+    `Elimination` takes them. Those at the places `light` have only their `weights`.
+
+    `parts` has an elimination for each group, in order. Unless there is just one group, the dense
+    block alone comes before them.
+    """
+
+    def __init__(self, top, dense, groups, light, weights, int length, run):
+        cdef Elimination part
+        self.size, self.length, self.dense, self.run = len(top), length, dense, run
+        self.light, self.weights, self.exact = light, weights, len(groups) < 2 and not len(light)
+        self.parts = [Elimination(top, group, 1, run) for group in groups]
+        for part in self.parts:
+            self.exact &= not part.cross.is_pooled
+            self.band = part.own if part.own.penalty != NULL else None
+        if len(groups) != 1:
+            self.parts.insert(0, Elimination(top, None, 1 - len(groups), run))
+
+    cpdef bint factorize(self, ridge, double mu) except -1:
+        """For the penalties ridge[length], and a band's mu. False if H is singular to rounding."""
+        cdef const int[::1] dense = self.dense
+        cdef const double* diagonal = address(ridge)
+        cdef Elimination part
+        cdef bint sound
+        self.ridge, self.log_det, self.found, self.inverse = ridge, 0, None, None
+        for part in self.parts:
+            part.inverse = None
+            with nogil:
+                sound = part.decompose(&dense[0], diagonal, mu)
+            if not sound:
+                return False
+            self.log_det += part.multiplicity * part.log_det
+        if len(self.light):
+            self.pivots = self.weights + ridge[self.light]
+            self.log_det += np.log(self.pivots).sum()
+        return True
+
+    cpdef object solve(self, right):
+        """H^-1 times a vector or columns [length, k]."""
+        right, out = np.ascontiguousarray(right), np.zeros(right.shape)
+        cdef const int[::1] dense = self.dense
+        cdef const double* source = address(right.ravel())
+        cdef double* target = <double*>address(out.ravel())
+        cdef int k = out.size // self.length
+        cdef Elimination part
+        for part in self.parts if k else ():
+            with nogil:
+                part.add_solved(&dense[0], source, k, target)
+        if len(self.light):
+            out[self.light] = (right[self.light].T / self.pivots).T
+        return out
+
+    cpdef object penalty_times(self, double mu, x):
+        """The penalty's matrix times x[length], with this mu for any band."""
+        out = self.ridge * x
+        cdef Py_ssize_t first
+        if self.band is not None:
+            first = self.parts[len(self.parts) - 1].places[0]
+            self.band.add_penalty(mu, address(x) + first, <double*>address(out) + first)
+        return out
+
+    @property
+    def covariance(self):
+        """[p, p]: of the dense coefficients."""
+        if len(self.parts) == 1:
+            return self.parts[0].covariance
+        if self.inverse is None:
+            self.inverse = sum([part.multiplicity * part.covariance for part in self.parts])
+        return self.inverse
+
+    @property
+    def information(self):
+        """[length]: about each coefficient, with all the others integrated out. It is one over the
+        posterior variance, less the penalty. A band's are zero.
+
+        Each group adds to the variance of a dense coefficient's unpenalized estimate. Adding those
+        variances, and not the posterior ones, keeps every coefficient's df between zero and one.
+        """
+        if self.found is not None:
+            return self.found
+        cdef double[::1] out = (found := np.zeros(self.length))
+        cdef double[:, ::1] room = np.zeros((3, self.size))  # a variance, a sum, and the largest
+        cdef const double[::1] ridge = self.ridge
+        cdef const int[::1] dense = self.dense
+        cdef Elimination part
+        cdef Py_ssize_t i
+        cdef double each
+        for part in self.parts:
+            part.fill_variances(&room[0, 0], &out[0])
+            for i in range(self.size):
+                each = 1 / max(1 / room[0, i] - ridge[dense[i]], 1e-15 / room[0, i])
+                room[0, i], room[1, i] = 0, room[1, i] + part.multiplicity * each
+                room[2, i] = max(room[2, i], each)
+        for i in range(self.length):
+            out[i] = max(1 / out[i] - ridge[i], 1e-15 / out[i]) if out[i] > 0 else 0
+        for i in range(self.size):
+            out[dense[i]] = 1 / max(room[1, i], room[2, i])
+        found[self.light] = self.weights
+        self.found = found
+        return found
+
+
+cdef double* gathered(
+    const double* x, const int* places, Py_ssize_t count, Py_ssize_t k,
+) except NULL nogil:
+    """A copy of some rows of x[any, k], which the caller frees."""
+    cdef double* out = scratch(count * k, False)
+    cdef Py_ssize_t i, j
+    for i in range(count):
+        for j in range(k):
+            out[i * k + j] = x[places[i] * k + j]
+    return out
+
+
+cdef void scatter(
+    double share, const double* x, const int* places, Py_ssize_t count, Py_ssize_t k, double* out,
+) noexcept nogil:
+    """Adds a share of x[count, k] to some rows of `out`."""
+    cdef Py_ssize_t i, j
+    for i in range(count):
+        for j in range(k):
+            out[places[i] * k + j] += share * x[i * k + j]
 
 
 cdef double orthonormalize(double* x, Py_ssize_t rows, int count) noexcept nogil:
@@ -277,131 +338,3 @@ cdef double orthonormalize(double* x, Py_ssize_t rows, int count) noexcept nogil
                     x[i * count + j] /= sqrt(product)
         log_det += log(product)
     return log_det
-
-
-cdef class Approximate(Factor):
-    """Of dense[size, size] and groups as `Exact` takes them, with no constraints.
-
-    links[j] is the cross table of group j with the columns of those before it.
-    """
-
-    cdef readonly Exact top
-    cdef readonly list pairs
-    cdef object links, memory
-    cdef void** parts  # each pair, and then its links
-    cdef int count
-
-    def __init__(self, dense, groups, links, int length, run):
-        cdef int j
-        self.size, self.length, self.run, self.count = len(dense), length, run, len(groups)
-        self.top = Exact(dense, None, length, run)
-        self.pairs, self.links = [Exact(dense, group, length, run) for group in groups], links
-        self.memory = np.empty(2 * self.count)
-        self.arrays = np.empty(dense.shape), np.zeros(length)
-        self.parts = <void**>address(self.memory)
-        for j in range(self.count):
-            self.parts[2 * j], self.parts[2 * j + 1] = <void*>self.pairs[j], <void*>links[j]
-        self.dense = self.top.dense
-        self.covariance_ = <double*>address(self.arrays[0].reshape(-1))
-        self.variances_ = <double*>address(self.arrays[1])
-        self.own = (<Exact>self.pairs[self.count - 1]).own
-        self.places = (<Exact>self.pairs[self.count - 1]).places
-
-    cdef int decompose(self, const double* ridge, double mu) except -1 nogil:
-        cdef int j
-        self.inverted = False
-        if not self.top.decompose(ridge, mu):
-            return False
-        self.log_det = (1 - self.count) * self.top.log_det
-        for j in range(self.count):
-            if not (<Exact>self.parts[2 * j]).decompose(ridge, mu):
-                return False
-            self.log_det += (<Exact>self.parts[2 * j]).log_det
-        return True
-
-    cdef int add_solved(
-        self, double share, const double* right, int k, double* out,
-    ) except -1 nogil:
-        cdef int j
-        self.top.add_solved(share * (1 - self.count), right, k, out)
-        for j in range(self.count):
-            (<Exact>self.parts[2 * j]).add_solved(share, right, k, out)
-        return 0
-
-    cdef int times(self, const double* ridge, const double* x, double* out) except -1 nogil:
-        """out = H x"""
-        cdef Py_ssize_t i, n = self.size
-        cdef int j
-        for i in range(self.length):
-            out[i] = ridge[i] * x[i]
-        gemm(False, False, n, 1, n, 1, self.dense, n, x, 1, 1, out, 1)
-        for j in range(self.count):
-            add_group(<Exact>self.parts[2 * j], <Cross>self.parts[2 * j + 1], x, out)
-        return 0
-
-    cdef int refine(
-        self, const double* ridge, const double* right, double error, double* x, double* residual,
-    ) except -1 nogil:
-        cdef Py_ssize_t i, n = self.length
-        cdef int _
-        cdef double size = 0, before = 0, length
-        cdef double* direction = scratch(2 * n, True)
-        cdef double* other = direction + n
-        try:
-            self.times(ridge, x, other)
-            for i in range(n):
-                residual[i] = right[i] - other[i]
-            for _ in range(MOST_GRADIENTS):
-                memset(other, 0, 8 * n)
-                self.add_solved(1, residual, 1, other)
-                before, size = size, dot(residual, other, n)
-                if size <= error:
-                    return True
-                for i in range(n):
-                    direction[i] = other[i] + (direction[i] * (size / before) if before else 0)
-                self.times(ridge, direction, other)
-                length = size / dot(direction, other, n)
-                for i in range(n):
-                    x[i] += length * direction[i]
-                    residual[i] -= length * other[i]
-            return False
-        finally:
-            free(direction)
-
-    cdef int invert(self) except -1 nogil:
-        cdef Py_ssize_t i, n = self.size
-        cdef int j
-        if self.inverted:
-            return 0
-        self.top.invert()
-        memset(self.variances_, 0, 8 * self.length)
-        for i in range(n * n):
-            self.covariance_[i] = (1 - self.count) * self.top.covariance_[i]
-        for j in range(self.count):
-            (<Exact>self.parts[2 * j]).invert()
-            for i in range(n * n):
-                self.covariance_[i] += (<Exact>self.parts[2 * j]).covariance_[i]
-            for i in range(n, self.length):
-                self.variances_[i] += (<Exact>self.parts[2 * j]).variances_[i]
-        for i in range(n):
-            self.variances_[i] = self.covariance_[i * (n + 1)]
-        self.inverted = True
-        return 0
-
-
-cdef int add_group(Exact pair, Cross links, const double* x, double* out) except -1 nogil:
-    """out += x times one group's rows and columns of X'WX."""
-    cdef Py_ssize_t i, n = pair.size
-    cdef double* own = pair.gathered(x, 1)
-    cdef double* found = scratch(pair.height, True)
-    pair.own.add_times(own, found)
-    pair.cross.add_times(1, x, 1, found)
-    pair.cross.add_transposed(1, own, 1, out)
-    if links.width:
-        links.add_times(1, x + n, 1, found)
-        links.add_transposed(1, own, 1, out + n)
-    for i in range(pair.height):
-        out[pair.places[i]] += found[i]
-    free(own)
-    free(found)
-    return 0

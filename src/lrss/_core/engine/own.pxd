@@ -1,8 +1,7 @@
 cdef class Own:
     cdef readonly int count, depth
     cdef readonly double log_det
-    cdef readonly object root
-    cdef object data
+    cdef readonly object root, data
     cdef const double* entries
     cdef double* factor
     cdef const double* penalty
@@ -12,7 +11,6 @@ cdef class Own:
     cdef void whiten(self, double* x, int k, int first, int count) noexcept nogil
     cdef void colour(self, double* x, int k, int first, int count) noexcept nogil
     cdef void inverse_diagonal(self, double* out) noexcept nogil
-    cdef void add_times(self, const double* x, double* out) noexcept nogil
     cdef void add_penalty(self, double mu, const double* x, double* out) noexcept nogil
 
 

@@ -5,6 +5,7 @@ class Own:
     depth: int
     log_det: float
     root: Floats
+    data: tuple[Floats, ...]
     def __init__(self, blocks: Floats) -> None: ...
 
 class Band(Own):

@@ -74,12 +74,6 @@ cdef class Own:
             for j in range(i % d + 1):
                 out[i - i % d + j] += self.factor[i * d + j] ** 2
 
-    cdef void add_times(self, const double* x, double* out) noexcept nogil:
-        """out += the blocks times a vector"""
-        cdef Py_ssize_t i, d = self.depth
-        for i in range(self.count * d):
-            out[i] += dot(self.entries + i * d, x + (i - i % d if d > 1 else i), d)
-
     cdef void add_penalty(self, double mu, const double* x, double* out) noexcept nogil:
         """Only a band has one that is not diagonal."""
 
@@ -184,20 +178,12 @@ cdef class Band(Own):
                 dtrsm("R", "L", "N", "N", &k, &here, &one, own, &reach, rows, &k)
         free(carried)
 
-    cdef void add_times(self, const double* x, double* out) noexcept nogil:
-        self.add_stencil(self.entries, 1, x, out)
-
     cdef void add_penalty(self, double mu, const double* x, double* out) noexcept nogil:
-        self.add_stencil(self.penalty, mu, x, out)
-
-    cdef void add_stencil(
-        self, const double* entries, double share, const double* x, double* out,
-    ) noexcept nogil:
         cdef int entry, offset
         cdef Py_ssize_t i
         for entry in range(3, STENCIL):
             offset = self.offset(entry)
             for i in range(self.depth - offset):
-                out[i] += share * entries[i * STENCIL + entry] * x[i + offset]
+                out[i] += mu * self.penalty[i * STENCIL + entry] * x[i + offset]
                 if entry > 3:
-                    out[i + offset] += share * entries[i * STENCIL + entry] * x[i]
+                    out[i + offset] += mu * self.penalty[i * STENCIL + entry] * x[i]

@@ -12,6 +12,7 @@ from lrss._core.simd cimport lane, splat
 
 cdef enum:
     SMALL = 1024  # whole counts below this are tallied
+    WIDEST = 9  # as in lrss._gam.solve.fit
 
 cdef struct Family:
     int code
@@ -102,7 +103,7 @@ cdef inline double normalizer(
 cdef inline void ask(const Family* family, Wanted* wanted, double nudge) noexcept nogil:
     """For a pass at its parameters. With a nudge, that takes differences in theta."""
     wanted.loss.code, wanted.loss.b, wanted.loss.c = family.code, 0, 0
-    wanted.loss.link, wanted.unit = 0, 1
+    wanted.loss.link, wanted.unit, wanted.widest = 0, 1, WIDEST / (family.shown or family.current)
     wanted.loss.a = not family.may_disperse if family.code == BINOMIAL else family.theta
     wanted.spread = family.may_disperse and not family.stated and family.code != GAUSSIAN
     wanted.even, wanted.uneven = 2, family.current if family.quasi else 1

@@ -1,34 +1,30 @@
 from lrss._core.engine.basis cimport ChangeOfBasis
+from lrss._core.engine.lambdas cimport Lambdas
 from lrss._core.engine.reml cimport Dispersion
 from lrss._core.engine.rows cimport Rows
 from lrss._core.losses cimport TOTALS, Given, Wanted
 
 
 cdef class Quadratic:
-    cdef object held
+    cdef object held, run
     cdef Rows rows
     cdef ChangeOfBasis change
-    cdef void* pair[2]
+    cdef Lambdas lambdas
     cdef int n, size, width, count
-    cdef const int* owners
+    cdef const int[::1] owners
     cdef Given given
     cdef Wanted wanted
     cdef double totals[<int>TOTALS]
-    cdef double* gram
-    cdef double* score
-    cdef double* anchor
-    cdef double* pins
-    cdef double* tilt
-    cdef double* pull
-    cdef double* table
-    cdef double* vectors
-    cdef double* beta
-    cdef double* leverages
-    cdef double* kept
-    cdef double* lower
-    cdef double* upper
-    cdef double* step
+    # The pass, in the local columns and in the active ones.
+    cdef double[::1] table, vectors, beta, leverages, kept
+    cdef double[::1] gram, score, anchor, gradient, pull
+    cdef double[::1] fixed_ridge, lower, upper
+    # The solution, as `reml.Solution` names its parts.
+    cdef double[::1] root, covariance, ridge, step, b, pulls, rho, dfs
+    cdef double value, squares, penalty, scale
 
-    cdef int add_up(self, bint tilted, bint keeps) except -1 nogil
+    cdef int add_up(self, bint levered, bint keeps) except -1 nogil
     cdef int solve(self, const double* rho, Dispersion dispersion, double precision) except -1 nogil
+    cdef int evaluate(self, Dispersion dispersion) except -1 nogil
+    cdef void times_inverse(self, const double* x, double* out) noexcept nogil
     cdef double reach(self, const double* step) noexcept nogil

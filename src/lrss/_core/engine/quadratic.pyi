@@ -4,5 +4,5 @@ from ..._types import Floats
 
 class Quadratic:
     def __init__(
-        self, rows: Any, n: int, problem: Any, w: Floats | None, offset: Floats | None
+        self, rows: Any, n: int, columns: Any, w: Floats | None, offset: Floats | None, run: Any
     ) -> None: ...

@@ -1,4 +1,4 @@
-from typing import Any
+from typing import Any, Self
 
 from ..._types import Floats
 from .factor import Factor
@@ -11,23 +11,19 @@ class Solution:
     squares: float
     scale: float
     penalty: float
-    entangled: bool
+    gain: float
+    band: int
     is_too_quiet: bool
     # For each column:
     ridge: Floats
     step: Floats
     coefficients: Floats
     pulls: Floats
-    shares: Floats
     # For each lambda:
     rho: Floats
     penalties: Floats
     dfs: Floats
-    gradient: Floats
-    curvatures: Floats
-    # For each pair of joint lambdas:
-    hessian: Floats
-    shifts: Floats
-    information: Floats
-    def __init__(self, problem: Any) -> None: ...
-    def at(self, rho: Floats, near: Solution | None) -> Solution: ...
+    def __init__(
+        self, problem: Any, rho: Floats, near: Solution | None = None, error: float = 0
+    ) -> None: ...
+    def settle(self) -> Self: ...

@@ -1,4 +1,4 @@
-"""The loop of a single fit (lrss._gam.solve.iteration), compiled for many responses on one design.
+"""The loop of a single fit (lrss._gam.solve.fit), compiled for many responses on one design.
 
 It chooses the lambdas and the family's parameters, but no ranks, cells or nuggets. It only says
 which responses need more of those than the design has.
@@ -15,7 +15,7 @@ from lrss._core.engine.parameters cimport (
     SMALL, Family, ask, dispersion_of, normalizer, rescale, step_theta, tally,
 )
 from lrss._core.engine.quadratic cimport Quadratic
-from lrss._core.engine.reml cimport Dispersion, Solution, cost
+from lrss._core.engine.reml cimport Dispersion, cost
 from lrss._core.likelihood cimport BINOMIAL, GAMMA, GAUSSIAN, NEGATIVE_BINOMIAL, POISSON
 from lrss._core.losses cimport (
     DEVIANCE, LEVERED, LEVERED_SLOPE, NULL_CURVATURE, NULL_DEVIANCE, NULL_SCORE, SHAPE_BEND,
@@ -33,8 +33,8 @@ cdef double BEYOND = 16  # how far rho goes past a piece's eigenvalues
 cdef double LONGEST = 4  # of a step on the link scale, over which a quadratic model says anything
 cdef double NEAR = 0.6  # standard errors of a step, after which other minima are looked for
 cdef double RIVAL = 2  # in V: from a lambda that does nearly as well, the others may make up for it
-cdef double TILTED = 0.01  # a variance on the link scale, from which leverages move the lambdas
-cdef double RIDGE = 1e-8  # keeps coefficients finite under separation
+# A variance on the link scale, from which leverages move the lambdas.
+cdef double LEVERED_FROM = 0.01
 cdef double KEPT_DIGITS = 1e-7  # of the deviance about the mean; a smaller Q is mostly rounding
 cdef double FAR = 3  # a coefficient from which a test needs a refit, unless it is settled by:
 cdef double SETTLED = 120
@@ -54,8 +54,10 @@ cdef class Responses:
     cdef const int[:, ::1] pieces  # [lambda, (first column, rank, both again in `full`, term)]
     cdef const int[::1] terms  # of each column
     cdef const int[:, ::1] bins  # [binning, row]
-    cdef double[:, ::1] binned, spare
+    cdef double[:, ::1] binned, room
     cdef double[::1] rho, ratios
+    cdef const double[::1] variances  # of the weak prior, for each unpenalized column
+    cdef double strength  # of that prior; zero where no estimate can be infinite
     cdef const double[::1] shares  # each row's exposure, over their mean
 
     def __init__(self, Quadratic model, plan):
@@ -63,6 +65,7 @@ cdef class Responses:
         self.model, self.full, self.tol, self.exposure = model, plan.full, plan.tol, plan.exposure
         self.eigenvalues, self.pieces = plan.eigenvalues, plan.pieces
         self.terms, self.bins, self.shares = plan.terms, plan.bins, plan.shares
+        self.variances = plan.variances
         family.code, family.quasi, family.stated = plan.code, plan.quasi, plan.stated
         family.rows, family.weight, family.null_size = model.n, plan.weight, plan.null_size
         family.weighted, self.memory = model.given.w != NULL, np.empty((2, model.n + SMALL))
@@ -70,7 +73,7 @@ cdef class Responses:
         family.totals = <double*>address(self.memory[1])
         self.rho, self.ratios = np.zeros((2, model.count + 1))
         self.binned = np.zeros((plan.bins.max(initial=0) + 1, 3))
-        self.spare = np.zeros((4, self.full.size + model.count + len(plan.terms)))
+        self.room = np.zeros((5, self.full.size + model.count + len(plan.terms)))
 
     def fit(
         self, const double[:, ::1] ys, signed char[::1] verdicts, double[:, ::1] figures,
@@ -87,11 +90,13 @@ cdef class Responses:
                 if verdicts[k] == NEEDS_RANK or verdicts[k] == NEEDS_OWN_FIT:
                     continue
                 self.report(&figures[k, 0])
-                memcpy(&coefficients[k, 0], self.model.anchor, 8 * size)
-                memcpy(&grams[k, 0, 0], self.model.gram, 8 * size * size)
+                memcpy(&coefficients[k, 0], &self.model.anchor[0], 8 * size)
+                memcpy(&grams[k, 0, 0], &self.model.gram[0], 8 * size * size)
+                for j in range(size):
+                    grams[k, j, j] += self.model.fixed_ridge[j]
                 for j in range(self.model.count):
                     lambdas[k, 0, j] = self.rho[j]
-                    lambdas[k, 1, j] = (<Solution>self.model.pair[0]).dfs_[j]
+                    lambdas[k, 1, j] = self.model.dfs[j]
                 if statistics.shape[1]:
                     self.test(&statistics[k, 0], statistics.shape[1])
 
@@ -124,59 +129,77 @@ cdef class Responses:
         self.model.wanted.expected = self.model.wanted.null = False
         for i in range(self.model.size):
             self.model.anchor[i] = 0
-            self.model.pins[i] = (RIDGE * family.weight / family.rows * min(top, 1.0) * (
-                code != GAUSSIAN and self.model.owners[i] == self.model.count))
+        self.strength = min(family.weight / family.rows * min(top, 1.0), 1.0) * (
+            min(self.tol / 0.1, 1.0) * (code != GAUSSIAN and code != GAMMA))
+        self.set_prior()
+
+    cdef void set_prior(self) noexcept nogil:
+        """The ridge that stands for it near the anchor, as in lrss._gam.solve.prior."""
+        cdef int i
+        for i in range(self.variances.shape[0]):
+            self.model.fixed_ridge[i] = self.strength * (self.family.shown or 1) / (
+                self.variances[i] + self.model.anchor[i] ** 2 / 2)
+
+    cdef double prior_at(self, const double* b) noexcept nogil:
+        """Its part of Q, which keeps a fit finite but is no evidence for it."""
+        cdef int i
+        cdef double total = 0
+        for i in range(self.variances.shape[0]):
+            total += self.model.fixed_ridge[i] * b[i] * b[i]
+        return total
 
     cdef int iterate(self) except -1 nogil:
         cdef int passes, i, size = self.model.size
         cdef double slope, promised = 0, share, move = INFINITY, last, ratio, lag
         cdef double stride = 1, drift = 1
-        cdef double* step = &self.spare[0, 0]
-        cdef double* anchor = self.model.anchor
-        cdef bint tilted = False, searched = False
+        cdef double* step = &self.room[0, 0]
+        cdef double* anchor = &self.model.anchor[0]
+        cdef bint levered = False, searched = False
         for passes in range(MOST_PASSES):
             ask(&self.family, &self.model.wanted, NUDGE * (
                 passes > 0 and max(drift, stride / 10) > self.tol / 2))
-            self.model.add_up(tilted, self.family.code == GAUSSIAN)
+            self.model.add_up(levered, self.family.code == GAUSSIAN)
             slope = self.slope_along(step) if passes else 0
             if not slope >= -promised:  # it went far past the minimum along the step
                 share = max(promised / (promised - slope), 0.2) if slope == slope else 0.2
                 for i in range(size):
                     anchor[i] -= (1 - share) * step[i]
                     step[i] *= share
-                promised, tilted = promised * share, False
+                promised, levered = promised * share, False
                 continue
             self.bound(passes == 0)
+            self.set_prior()
             if not self.choose(min(max(self.tol**2 / 5, min(move, 3.0)**2 / 20), 0.3)):
                 return NEEDS_OWN_FIT
             if not searched and (max(self.moved(), drift) < NEAR or self.family.code == GAUSSIAN):
                 searched = True
                 self.try_rivals()
-            memcpy(step, (<Solution>self.model.pair[0]).step_, 8 * size)
+            memcpy(step, &self.model.step[0], 8 * size)
             last, move = move, self.moved()
             if self.family.code == GAUSSIAN:
                 return FITTED
             ratio = min(max(move / last, min(max(self.variance, 0.2), 0.6)), 0.8)
-            lag, stride = 0.3 * tilted * min(self.variance, 1.0) * stride, min(move, 2.0)
+            lag, stride = 0.3 * levered * min(self.variance, 1.0) * stride, min(move, 2.0)
             drift = self.update() if passes else max(self.update(), 1.0)
             move = max(move, lag, drift)
             share = min(LONGEST / max(self.model.reach(step), 1e-300), 1.0)
             for i in range(size):
                 step[i] *= share
-            promised = fabs(self.slope_along(step)) + 1e-3 * (<Solution>self.model.pair[0]).scale
+            promised = fabs(self.slope_along(step)) + 1e-3 * self.model.scale
             for i in range(size):
                 anchor[i] += step[i]
             if searched and passes and move < self.tol / 2 * (1 - ratio) / ratio and (
-                    tilted or self.variance < TILTED) and (share == 1 or move < self.tol / 10):
+                    levered or self.variance < LEVERED_FROM) and (
+                    share == 1 or move < self.tol / 10):
                 return FITTED
-            tilted = passes > 0 and self.variance >= TILTED
+            levered = passes > 0 and self.variance >= LEVERED_FROM
         return UNSETTLED
 
     cdef double slope_along(self, const double* step) noexcept nogil:
         """Of minus half the penalized deviance, at the anchor."""
         cdef int i
         cdef double total = 0
-        cdef const double* ridge = (<Solution>self.model.pair[0]).ridge_
+        cdef const double* ridge = &self.model.ridge[0]
         for i in range(self.model.size):
             total += step[i] * (self.model.score[i] - ridge[i] * self.model.anchor[i])
         return total
@@ -206,19 +229,18 @@ cdef class Responses:
         cdef int j
         if not self.model.solve(&self.rho[0], dispersion_of(&self.family), precision):
             return False
-        (<Solution>self.model.pair[0]).differentiate()
         self.df = self.family.null_size
         for j in range(self.model.count):
-            self.rho[j] = (<Solution>self.model.pair[0]).rho_[j]
-            self.df += (<Solution>self.model.pair[0]).dfs_[j]
-        self.variance = self.df * (<Solution>self.model.pair[0]).scale / self.model.gram[0]
+            self.rho[j] = self.model.rho[j]
+            self.df += self.model.dfs[j]
+        self.variance = self.df * self.model.scale / self.model.gram[0]
         return True
 
     cdef int try_rivals(self) except -1 nogil:
         """Each lambda in turn is tried at its upper end, and at a few df and at many. True if
         that finds a lower minimum."""
-        cdef double* trial = &self.spare[1, 0]
-        cdef double least = (<Solution>self.model.pair[0]).value, precision = self.tol**2 / 5
+        cdef double* trial = &self.room[1, 0]
+        cdef double least = self.model.value, precision = self.tol**2 / 5
         cdef int j, side, count = self.model.count
         cdef bint found = False
         for j in range(count):
@@ -231,35 +253,34 @@ cdef class Responses:
                 if fabs(trial[j] - self.rho[j]) < 3 or not self.model.solve(
                         trial, dispersion_of(&self.family), 0):
                     continue
-                if (<Solution>self.model.pair[0]).value < least + (RIVAL if side else precision):
+                if self.model.value < least + (RIVAL if side else precision):
                     self.model.solve(trial, dispersion_of(&self.family), 10 * precision)
-                if (<Solution>self.model.pair[0]).value < least - 10 * precision:
-                    least, found = (<Solution>self.model.pair[0]).value, True
-                    memcpy(&self.rho[0], (<Solution>self.model.pair[0]).rho_, 8 * count)
+                if self.model.value < least - 10 * precision:
+                    least, found = self.model.value, True
+                    memcpy(&self.rho[0], &self.model.rho[0], 8 * count)
         self.choose(precision)
         return found
 
     cdef double moved(self) noexcept nogil:
         """The RMS step of the linear predictor, in its standard errors."""
-        cdef const double* step = (<Solution>self.model.pair[0]).step_
-        cdef double gain = (dot(step, self.model.score, self.model.size)
-                            - dot(step, (<Solution>self.model.pair[0]).pulls_, self.model.size))
-        return sqrt(fabs(gain) / (<Solution>self.model.pair[0]).scale / self.df)
+        cdef const double* step = &self.model.step[0]
+        cdef double gain = (dot(step, &self.model.score[0], self.model.size)
+                            - dot(step, &self.model.pulls[0], self.model.size))
+        return sqrt(fabs(gain) / self.model.scale / self.df)
 
     cdef double update(self) except -1 nogil:
         """The family's parameters. Gives about how far they move the fit."""
         cdef const double* totals = self.model.totals
-        cdef double* moves = &self.spare[1, 0]
+        cdef double* moves = &self.room[1, 0]
         cdef int size = self.model.size
         cdef double slope, drift = 0
         if self.family.code != NEGATIVE_BINOMIAL or self.model.anchor[0]:  # theta had a step
-            drift = rescale(&self.family, totals, self.df, (<Solution>self.model.pair[0]).squares,
-                            (<Solution>self.model.pair[0]).penalty)
+            drift = rescale(&self.family, totals, self.df, self.model.squares,
+                            self.model.penalty)
         if self.model.wanted.shape:
-            memset(moves, 0, 8 * size)
-            (<Solution>self.model.pair[0]).factor.add_solved(1, self.model.pull, 1, moves)
-            slope = (totals[<int>SHAPE_SLOPE] + dot(self.model.tilt, moves, size)
-                     - 2 * dot(self.model.pull, (<Solution>self.model.pair[0]).step_, size)
+            self.model.times_inverse(&self.model.pull[0], moves)
+            slope = (totals[<int>SHAPE_SLOPE] + dot(&self.model.gradient[0], moves, size)
+                     - 2 * dot(&self.model.pull[0], &self.model.step[0], size)
                      + self.df * totals[<int>LEVERED_SLOPE] / max(totals[<int>LEVERED], 1e-300))
             drift = max(drift, step_theta(&self.family, slope, totals[<int>SHAPE_BEND], NUDGE))
         return drift
@@ -272,7 +293,7 @@ cdef class Responses:
         if verdict == NEEDS_OWN_FIT:
             return verdict
         if self.family.code == GAUSSIAN:
-            memcpy(self.model.anchor, (<Solution>self.model.pair[0]).b, 8 * self.model.size)
+            memcpy(&self.model.anchor[0], &self.model.b[0], 8 * self.model.size)
         ask(&self.family, &self.model.wanted, 0)
         self.model.wanted.expected = self.model.wanted.null = True
         self.model.wanted.spread = False
@@ -280,7 +301,7 @@ cdef class Responses:
         self.bound(False)
         if not self.choose(0):
             return NEEDS_OWN_FIT
-        if not (<Solution>self.model.pair[0]).squares > KEPT_DIGITS * about_mean:
+        if not self.model.squares > KEPT_DIGITS * about_mean:
             return NEEDS_OWN_FIT
         if self.df > self.family.rows - 1:  # a single fit says that it interpolates
             return NEEDS_OWN_FIT
@@ -292,10 +313,10 @@ cdef class Responses:
 
     cdef bint lacks_rank(self) noexcept nogil:
         """Whether the functions beyond some rank would move the fit, or hold more than noise."""
-        cdef double* scores = &self.spare[1, 0]
-        cdef double scale = (<Solution>self.model.pair[0]).scale, size, mu, tail, excess, square
+        cdef double* scores = &self.room[1, 0]
+        cdef double scale = self.model.scale, size, mu, tail, excess, square
         cdef int i, j, count
-        self.full.to_active(self.model.vectors, 1, scores)
+        self.full.to_active(&self.model.vectors[0], 1, scores)
         for j in range(self.model.count):
             mu, tail, excess, count = exp(self.rho[j]), 0, 0, self.pieces[j, 3] - self.pieces[j, 1]
             for i in range(self.pieces[j, 1], self.pieces[j, 3]):
@@ -303,13 +324,14 @@ cdef class Responses:
                 square = scores[self.pieces[j, 2] + i] ** 2 / size / scale
                 tail += (size / (size + mu)) ** 2 * (square + 1) / 2
                 excess += square - 1
-            if count and (3 * tail > self.tol**2 * max((<Solution>self.model.pair[0]).dfs_[j], 1.0)
+            if count and (3 * tail > self.tol**2 * max(self.model.dfs[j], 1.0)
                           or excess > UNSEEN * (sqrt(2 * count) + 1)):
                 return True
         return False
 
     cdef bint shares_within_bins(self) noexcept nogil:
-        """As lrss._gam.solve.sharing: rows at one value, or in one narrow bin, agree too well."""
+        """As `is_shared` in lrss._gam.solve.curves: rows at one value, or in one narrow bin, agree
+        too well."""
         cdef Py_ssize_t i, k
         cdef double square, products, variance
         cdef double* sums
@@ -340,18 +362,20 @@ cdef class Responses:
         out[4], out[5], out[6], out[7] = family.theta, family.current, family.shown, family.excess
         out[8], out[9] = dispersion_of(family).residual_df, family.may_disperse
         out[10] = normalizer(family, self.model.given.y, self.model.given.w, self.model.n)
-        out[11] = (<Solution>self.model.pair[0]).value
+        out[11] = self.model.value
 
     cdef int test(self, double* statistics, int count) except -1 nogil:
         """The rise in V without each term, as in lrss._gam.reporting.significance."""
         cdef Dispersion dispersion = dispersion_of(&self.family)
-        cdef double full = (<Solution>self.model.pair[0]).value, reach, left = 1
-        cdef double* fitted = &self.spare[2, 0]
-        cdef double* own = &self.spare[0, 0]
-        cdef double* beyond = &self.spare[3, 0]  # each term's rise in V, less that in Q's part
-        cdef double squares = (<Solution>self.model.pair[0]).squares
+        cdef double full = self.model.value, reach, left = 1
+        cdef double* fitted = &self.room[2, 0]
+        cdef double* own = &self.room[0, 0]
+        cdef double* beyond = &self.room[3, 0]  # each term's rise in V, less that in Q's part
+        cdef double squares = self.model.squares
         cdef int i, term, size = self.model.size
-        memcpy(fitted, self.model.anchor, 8 * size)
+        memcpy(fitted, &self.model.anchor[0], 8 * size)
+        memcpy(&self.room[4, 0], &self.model.fixed_ridge[0], 8 * size)
+        cdef double prior = self.prior_at(fitted)
         for term in range(count):
             statistics[term] = self.without(term, full, &left) - full
             beyond[term] = statistics[term] - cost(&dispersion, left) + cost(&dispersion, squares)
@@ -361,37 +385,36 @@ cdef class Responses:
             reach = self.model.reach(own)
             if reach > FAR and statistics[term] < SETTLED:
                 statistics[term] = (cost(&dispersion, self.refitted(term))
-                                    - cost(&dispersion, squares) + beyond[term])
+                                    - cost(&dispersion, squares - prior) + beyond[term])
         return 0
 
     cdef double without(self, int term, double full, double* squares) except? -1 nogil:
         """V and Q in the quadratic model."""
         cdef Dispersion dispersion = dispersion_of(&self.family)
-        cdef double* rho = &self.spare[1, 0]
+        cdef double* rho = &self.room[1, 0]
         cdef double value, before
         self.bound(False)
         self.pin(term, False)
         if not self.model.solve(&self.rho[0], dispersion, 0):
             return INFINITY
-        value = (<Solution>self.model.pair[0]).value - full
+        value = self.model.value - full
         if self.model.count > 1:
             self.model.solve(&self.rho[0], dispersion, max(value / 100, 0.02))
-        value, before = (<Solution>self.model.pair[0]).value, (<Solution>self.model.pair[0]).squares
-        memcpy(rho, (<Solution>self.model.pair[0]).rho_, 8 * self.model.count)
+        value, before = self.model.value, self.model.squares
+        memcpy(rho, &self.model.rho[0], 8 * self.model.count)
         self.pin(term, True)
         self.model.solve(rho, dispersion, 0)
         self.pin(term, False)
-        squares[0] = (<Solution>self.model.pair[0]).squares
+        squares[0] = self.model.squares
         return value + cost(&dispersion, squares[0]) - cost(&dispersion, before)
 
     cdef void pin(self, int term, bint held) noexcept nogil:
         """Holds its unpenalized columns at zero and its lambdas at their upper ends, or frees the
         columns again."""
         cdef int i
-        cdef double* pins = self.model.pins
-        for i in range(self.model.size):
-            if self.terms[i] == term and self.model.owners[i] == self.model.count:
-                pins[i] = 1e9 * self.model.gram[0] if held else pins[0]
+        for i in range(self.variances.shape[0]):
+            if self.terms[i] == term:
+                self.model.fixed_ridge[i] = 1e9 * self.model.gram[0] if held else self.room[4, i]
         for i in range(self.model.count):
             if self.pieces[i, 4] == term:
                 self.model.lower[i] = self.model.upper[i]
@@ -400,8 +423,8 @@ cdef class Responses:
         """Q on the rows themselves, without a term."""
         cdef int _, i, size = self.model.size
         cdef double share, squares = INFINITY
-        cdef double* anchor = self.model.anchor
-        memset(self.model.anchor, 0, 8 * size)
+        cdef double* anchor = &self.model.anchor[0]
+        memset(&self.model.anchor[0], 0, 8 * size)
         self.model.wanted.null = self.model.wanted.expected = False
         for _ in range(MOST_PASSES // 2):
             self.model.add_up(False, False)
@@ -409,11 +432,11 @@ cdef class Responses:
             self.pin(term, True)
             if not self.model.solve(&self.rho[0], dispersion_of(&self.family), 0):
                 break
-            squares = (<Solution>self.model.pair[0]).squares
+            squares = self.model.squares - self.prior_at(&self.model.b[0])
             if self.moved() < self.tol:
                 break
-            share = self.model.reach((<Solution>self.model.pair[0]).step_)
+            share = self.model.reach(&self.model.step[0])
             for i in range(size):
-                anchor[i] += (<Solution>self.model.pair[0]).step_[i] / max(share / 2, 1.0)
+                anchor[i] += self.model.step[i] / max(share / 2, 1.0)
         self.pin(term, False)
         return squares

@@ -5,9 +5,10 @@ from lrss._core.losses cimport Given, Wanted
 
 cdef class Rows:
     cdef int add_up(
-        self, const Wanted* wanted, Given rows, const double* beta, const double* start, Target out,
+        self, const Wanted* wanted, Given rows, const double* beta, const double* variances,
+        Target out,
     ) except -1 nogil:
-        """The sums at eta = shift + offset + B beta, or those of one step from `start`."""
+        """As `Runs.accumulate`."""
         return 0
 
     cdef void add_forms(self, Matrix covariance, double* out) noexcept nogil:

@@ -8,7 +8,7 @@ penalized deviance, REML minimizes
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import log
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -16,6 +16,7 @@ import numpy as np
 
 from ... import _core
 from ..._data.arrays import as_choice
+from ..._lazy import changed
 from ..._types import Floats
 from ..rows.census import Census
 from ..rows.source import Batch, Source
@@ -78,6 +79,8 @@ class Totals(NamedTuple):
     null_deviance: float = 0.0  # of a model with the shift alone
     null_score: float = 0.0
     null_curvature: float = 0.0
+    earlier_deviance: float = 0.0  # under the family's parameters of the pass before
+    extension: float = 0.0  # what the quadratic about a start adds to the deviance, up to the fit
 
 
 class Evidence(NamedTuple):
@@ -119,6 +122,7 @@ class Family(ABC):
     additive: ClassVar[bool] = False  # y is its mean plus noise, which has a sigma
     counts_rows: ClassVar[bool] = False  # a weight is a number of such rows, and not a precision
     takes_labels: ClassVar[bool] = False  # two, for y
+    in_series: ClassVar[bool] = False  # its noise links each row to the next
     needs_spread: ClassVar[bool] = False  # it is fitted with a model of the noise's size
     rough_cause: ClassVar[str] = "uneven or correlated noise"  # of a curve that cannot be resolved
     zeros_advice: ClassVar[str | None] = None  # what to try for too many zeros, if y can have them
@@ -154,7 +158,7 @@ class Family(ABC):
         return None if name == self.own_link.name else name
 
     def with_link(self, name: str | None) -> Self:
-        return replace(self, stated_link=name or "")
+        return changed(self, stated_link=name or "")
 
     # ---- The rows
 
@@ -222,14 +226,14 @@ class Family(ABC):
             raise ValueError(
                 f'link="{self.stated_link}" needs a y whose mean is positive; drop it.'
             )
-        return replace(self, current=self.scale or self.current)
+        return changed(self, current=self.scale or self.current)
 
     def light(self) -> Self:
-        return self if self.tally is None else replace(self, tally=None)
+        return self if self.tally is None else changed(self, tally=None)
 
     def following(self, other: "Family") -> Self:
         """With the parameters of the same family on other rows."""
-        return replace(other, tally=self.tally, may_disperse=self.may_disperse)  # type: ignore[return-value]
+        return changed(other, tally=self.tally, may_disperse=self.may_disperse)  # type: ignore[return-value]
 
     # ---- The criterion, and the family's own parameters
 
@@ -307,10 +311,10 @@ class Family(ABC):
             deviance = max(evidence.totals.deviance * evidence.fall, least_squares(evidence.census))
             excess = (shown.squares + penalty) / (deviance + penalty)
         if taken == bool(self.shown):
-            return replace(found, shown=shown.scale * taken, excess=excess), _TO_SETTLE * abs(
+            return changed(found, shown=shown.scale * taken, excess=excess), _TO_SETTLE * abs(
                 log(excess / self.excess)
             )
-        found = replace(found, shown=shown.scale * taken, excess=excess, changes=self.changes + 1)
+        found = changed(found, shown=shown.scale * taken, excess=excess, changes=self.changes + 1)
         return found, _TO_SETTLE * abs(log((self.shown or shown.scale) / self.implied))
 
     @property
@@ -333,34 +337,34 @@ class Family(ABC):
         """As `rescaled`, for all its parameters."""
         found, drift = self.stepped(evidence) if self.estimates_shape else self.rescaled(evidence)
         # The scores were taken at the old shape, and a Tweedie's scale moves with that.
-        judge = replace(self, current=found.current) if self.numbers == found.numbers else self
+        judge = changed(self, current=found.current) if self.numbers == found.numbers else self
         judged, more = judge.against_scores(evidence)
         return found.with_scores_of(judged), max(drift, more)
 
     def with_scale(self, shown: float) -> Self:
         """That of its working residuals."""
-        return replace(self, shown=shown)
+        return changed(self, shown=shown)
 
     def with_scores_of(self, other: Self) -> Self:
-        return replace(self, shown=other.shown, excess=other.excess, changes=other.changes)
+        return changed(self, shown=other.shown, excess=other.excess, changes=other.changes)
 
     def stepped(self, evidence: Evidence) -> tuple[Self, float]:
         """After a step of Newton's method in the shape."""
         first, second = evidence.totals.shape_slope, evidence.totals.shape_bend
 
         def at(step: float) -> tuple[Self, float]:
-            found, p = self.moved(step), evidence.null_size
+            """And Q there."""
             squares = max(evidence.squares + step * (first + step * second / 2), 1e-300)
-            found = found.rescaled(evidence._replace(squares=squares))[0]
-            return found, found.value(squares, evidence.census, p)
+            return self.moved(step).rescaled(evidence._replace(squares=squares))[0], squares
 
-        before, here, after = (at(k * NUDGE)[1] for k in (-1, 0, 1))
+        nearby: list[tuple[Family, float]] = [at(-NUDGE), at(0), at(NUDGE)]
+        before, here, after = [f.value(q, evidence.census, evidence.null_size) for f, q in nearby]
         slope = (after - before) / (2 * NUDGE) + evidence.of_log_det
         bend = max(abs(after - 2 * here + before) / NUDGE**2, abs(slope) / _LONGEST_STEP, 1e-12)
         # Where V levels off towards an end of the range, like exp(-step), every step is one.
         step = -slope / bend
         levels = all(abs(each * np.sign(step) - 1) < _LEVEL for each in (step, self.last_step))
-        found: Self = replace(at(step * (_LEVELLING if levels else 1))[0], last_step=step)
+        found: Self = changed(at(step * (_LEVELLING if levels else 1))[0], last_step=step)
         same = found.numbers == self.numbers  # at the end of its range
         return found, 0.0 if same else abs(slope) / (2 * bend) ** 0.5 / 4
 

@@ -1,11 +1,12 @@
 """Shares strictly between 0 and 1, whose variance is mean (1 - mean) / (1 + theta)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import lgamma, log, pi
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ..._lazy import changed
 from ..._types import Floats
 from ..rows.census import Census
 from ..rows.source import Batch, Source
@@ -55,7 +56,7 @@ class Beta(WithTheta):
         shares, totals = self.own_link.mean(found.tally.logits.values), found.tally.logits.totals
         mean = np.average(shares, weights=totals)
         variance = max(np.average((shares - mean) ** 2, weights=totals), 1e-300)
-        return replace(found, theta=float(np.clip(mean * (1 - mean) / variance - 1, 0.5, 1e6)))
+        return changed(found, theta=float(np.clip(mean * (1 - mean) / variance - 1, 0.5, 1e6)))
 
     def start(self, typical: float, batch: Batch) -> Floats:
         return self.own_link.of_mean((batch.y * self.theta + 0.5) / (self.theta + 1))

@@ -1,11 +1,12 @@
 """Outcomes of 0 or 1, and proportions with their trials as weights."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from operator import add
 from typing import Any, Self
 
 import numpy as np
 
+from ..._lazy import changed
 from ..._types import Floats
 from ..rows.census import Census
 from ..rows.source import Batch, Source
@@ -31,8 +32,8 @@ class Binomial(Counts):
         checked = super().prepared(source, census)
         saturated, mixed, fractional = source.fold(_saturated, add)
         no_counts = fractional or (self.quasi and census.is_weighted)
-        checked = replace(checked, may_be_sampled=bool(no_counts and not mixed))
-        return replace(checked, tally=float(saturated), may_disperse=bool(mixed))
+        checked = changed(checked, may_be_sampled=bool(no_counts and not mixed))
+        return changed(checked, tally=float(saturated), may_disperse=bool(mixed))
 
     def start(self, typical: float, batch: Batch) -> Floats:
         """A row counts by its information, so that one rare event does not pull it far."""

@@ -1,11 +1,14 @@
 """What Poisson and binomial counts share: a scale of one, unless the data decisively deny it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+from ..._lazy import changed
 from ..rows.census import Census
 from .base import MOST_CHANGES, Evidence, Family
 from .scores import Shown
+
+_LEAST_SHARE = 0.5  # of the mean weight, which is about the least scale that weights can give
 
 
 @dataclass(frozen=True)
@@ -33,9 +36,13 @@ class Counts(Family):
 
     def weighing(self, evidence: Evidence) -> tuple[Self, Shown, bool]:
         own, sampled = (Shown.of(evidence, each, False) for each in (False, True))
+        if not self.may_disperse:  # the scores of a yes or no vanish only by separation
+            least = _LEAST_SHARE * evidence.census.survey.weight / evidence.census.rows
+            squares = max(sampled.squares, least * sampled.residual_df)
+            sampled = sampled._replace(squares=squares, steady=max(sampled.steady, least))
         dispersed = self.may_disperse and own.denies(1.0)
         dispersed |= self.dispersed and self.changes >= MOST_CHANGES
-        found = replace(
+        found = changed(
             self,
             dispersed=dispersed,
             current=own.scale if dispersed or (self.quasi and self.may_disperse) else 1.0,
@@ -45,7 +52,7 @@ class Counts(Family):
 
     def with_scale(self, shown: float) -> Self:
         estimated = self.may_disperse and not self.scale
-        return replace(self, shown=shown * estimated, current=shown, dispersed=estimated)
+        return changed(self, shown=shown * estimated, current=shown, dispersed=estimated)
 
     def with_scores_of(self, other: Self) -> Self:
         return other

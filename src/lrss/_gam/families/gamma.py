@@ -1,10 +1,11 @@
 """Positive values whose variance is the scale times their mean squared."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ..._lazy import changed
 from ..._types import Floats
 from ..rows.census import Census
 from ..rows.source import Batch, Source
@@ -36,7 +37,7 @@ class Gamma(Scaled):
     def prepared(self, source: Source, census: Census) -> Self:
         current = self.scale or 0.1 * census.survey.weight / census.rows
         checked = super().prepared(source, census)
-        return replace(checked, current=current, tally=source.fold(_Seen.of, _Seen.merged))
+        return changed(checked, current=current, tally=source.fold(_Seen.of, _Seen.merged))
 
     @property
     def spread_of_squares(self) -> tuple[float, float] | None:

@@ -1,10 +1,11 @@
 """Counts whose variance is mean + mean^2 / theta."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from ..._lazy import changed
 from ..._types import Floats
 from ..rows.census import Census
 from ..rows.source import Batch, Source
@@ -33,8 +34,17 @@ class NegativeBinomial(WithTheta):
         return y >= 0
 
     def prepared(self, source: Source, census: Census) -> Self:
+        """Theta starts at twice its estimate by moments, as the terms will explain some spread."""
         found = super().prepared(source, census)
-        return replace(found, may_disperse=not found.tally.is_binary, weighted=census.is_weighted)
+        y, shares = found.tally.values, found.tally.totals / found.tally.totals.sum()
+        mean = float(shares @ y)
+        excess = max(float(shares @ (y / mean - 1) ** 2) - 1 / mean, 0.04)
+        return changed(
+            found,
+            theta=max(2 / excess, 0.1),
+            may_disperse=not found.tally.is_binary,
+            weighted=census.is_weighted,
+        )
 
     @property
     def spread_of_squares(self) -> tuple[float, float] | None:

@@ -1,10 +1,11 @@
 """Counts whose variance is the scale times their mean."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from ..._lazy import changed
 from ..._types import Floats
 from ..rows.census import Census
 from ..rows.source import Batch, Source
@@ -25,7 +26,7 @@ class Poisson(Counts):
 
     def prepared(self, source: Source, census: Census) -> Self:
         checked, tally = super().prepared(source, census), source.fold(values_of, Tally.merged)
-        return replace(checked, tally=tally, may_disperse=self.quasi or not tally.is_binary)
+        return changed(checked, tally=tally, may_disperse=self.quasi or not tally.is_binary)
 
     def start(self, typical: float, batch: Batch) -> Floats:
         return start_of_counts(typical, batch)

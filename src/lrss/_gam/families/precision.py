@@ -1,9 +1,10 @@
 """Families whose spread is set by a precision, theta, in place of a scale."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import exp
 from typing import Any, Self
 
+from ..._lazy import changed
 from ..rows.census import Census
 from ..rows.source import Source
 from .base import Family
@@ -31,10 +32,10 @@ class WithTheta(Family):
             raise ValueError(
                 f'scale contradicts family="{self.name}", whose theta sets the spread; drop it.'
             )
-        return replace(super().prepared(source, census), tally=self.summary_of(source))
+        return changed(super().prepared(source, census), tally=self.summary_of(source))
 
     def summary_of(self, source: Source) -> Any:
         return source.fold(values_of, Tally.merged)
 
     def moved(self, step: float) -> Self:
-        return replace(self, theta=min(max(self.theta * exp(step), THETA_RANGE[0]), THETA_RANGE[1]))
+        return changed(self, theta=min(max(self.theta * exp(step), THETA_RANGE[0]), THETA_RANGE[1]))

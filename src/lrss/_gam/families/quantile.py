@@ -6,13 +6,14 @@ the quantile, and with the loss divided by f, the scale at which the posterior's
 estimate's own has a closed form: the variance of the loss's slope, over f^2.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import log
 from typing import Any, NoReturn, Self
 
 import numpy as np
 
 from ..._data.arrays import is_real
+from ..._lazy import changed
 from ..._types import Floats
 from ..rows.census import Census
 from ..rows.source import Batch, Source
@@ -105,8 +106,8 @@ class QuantileFamily(Family):
         share = min(_WIDTH * (df / n) ** (1 / 3) * tail ** (2 / 3), tail / 4)
         current = (self.q * (1 - self.q) - share) / density**2
         typical = float(max(np.square(middle).mean(), floor**2, 1e-4 * (most - least) ** 2))
-        found = replace(self, width=share / density, density=density, current=current)
-        return replace(found, typical=typical), float(here)
+        found = changed(self, width=share / density, density=density, current=current)
+        return changed(found, typical=typical), float(here)
 
     def own_dispersion(self, census: Census, p: int) -> Dispersion:
         return Dispersion(self.current, census.rows - p, float(census.survey.rounding()[0]))

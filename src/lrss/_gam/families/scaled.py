@@ -1,10 +1,11 @@
 """Families whose scale REML chooses, though their likelihood is not Gaussian."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import exp, inf, log
 from typing import Self
 
+from ..._lazy import changed
 from ..rows.census import Census
 from .base import Dispersion, Evidence, Family
 
@@ -39,7 +40,7 @@ class Scaled(Family):
         return base._replace(scale=None, residual_df=residual_df, floor=floor)
 
     def following(self, other: Family) -> Self:
-        return replace(super().following(other), residual_df=0.0)
+        return changed(super().following(other), residual_df=0.0)
 
     def rescaled(self, evidence: Evidence) -> tuple[Self, float]:
         """At the minimum of V that lies downhill. Its slope in the log of the scale is the
@@ -50,19 +51,19 @@ class Scaled(Family):
 
         def gap(point: float) -> float:
             """The log of the ratio of those two parts, which is nearly linear."""
-            rows = replace(self, current=exp(point)).effective_rows(census)
+            rows = changed(self, current=exp(point)).effective_rows(census)
             return log(max(rows - p, 1e-3) / squares) + point
 
         here, lower, upper, slope = log(self.current), -inf, inf, 1.0
         value = gap(here)
         for _ in range(_MOST_STEPS):
-            if abs(value) < _SOLVED or upper - lower < _SOLVED:
+            if not abs(value) > _SOLVED or upper - lower < _SOLVED:
                 break
             lower, upper = (here, upper) if value < 0 else (lower, here)
             point = here - min(max(value / slope, -self.longest_step), self.longest_step)
             point = point if lower < point < upper else (lower + upper) / 2
             found = gap(point)
-            here, value, slope = point, found, max((found - value) / (point - here), 0.2)
-        better = replace(self, current=exp(here), residual_df=squares / exp(here))
+            here, value, slope = point, found, max((found - value) / (point - here or 1), 0.2)
+        better = changed(self, current=exp(here), residual_df=squares / exp(here))
         # The solver has profiled the scale already, so only the change in its df moves the fit.
         return better, abs(log(better.residual_df / (self.residual_df or census.rows - p)))

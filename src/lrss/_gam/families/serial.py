@@ -78,6 +78,8 @@ class Serial(Gaussian):
     group: int | None = None
     step: float = 0.0  # of time, over which the correlation is rho; zero if it is not known
 
+    in_series = True
+
     @property
     def parameters(self) -> dict[str, float]:
         return {"rho": self.rho}

@@ -1,12 +1,13 @@
 """Noise with the heavy tails of Student's t."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import exp, log
 from typing import Any, Self
 
 import numpy as np
 
 from ..._inference.noise_warning import MEDIAN_SQUARE
+from ..._lazy import changed
 from ..._types import Floats
 from ..rows.census import Census
 from ..rows.source import Batch
@@ -90,7 +91,7 @@ class Student(Additive):
         least = max(1e-12 * (squares[0] @ np.sqrt(means) / n) ** 2, floor / n, 1e-300)
 
         def at(nu: float) -> Any:
-            found = replace(self, nu=nu)
+            found = changed(self, nu=nu)
 
             def slope(log_scale: float) -> float:
                 ratios = means / (means + nu * exp(log_scale))
@@ -101,7 +102,7 @@ class Student(Additive):
             if slope(ends[1]) <= 0:  # fewer near rows than unpenalized columns
                 return found
             best = ends[0] if slope(ends[0]) >= 0 else brentq(slope, *ends, xtol=1e-10)
-            return replace(found, current=self.scale or exp(best))
+            return changed(found, current=self.scale or exp(best))
 
         def value(log_nu: float) -> float:
             found = at(exp(log_nu))

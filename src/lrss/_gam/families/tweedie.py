@@ -1,6 +1,6 @@
 """Amounts that may be zero: a Poisson number of gamma parts, of variance scale * mean^power."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import exp, log
 from typing import Any, NamedTuple, Self
 
@@ -9,6 +9,7 @@ import numpy as np
 from ... import _core
 from ..._data import ties
 from ..._data.arrays import is_real
+from ..._lazy import changed
 from ..._types import Floats
 from ..rows.census import Census
 from ..rows.source import Batch, Source
@@ -119,7 +120,7 @@ class TweedieFamily(Scaled):
         checked, mean = super().prepared(source, census), census.weighted_y / census.survey.weight
         seen = source.fold(_Seen.of, _Seen.merged)
         current = census.survey.weight / census.rows
-        return replace(checked, current=current, tally=seen, typical=mean, relative=True).moved(0.0)
+        return changed(checked, current=current, tally=seen, typical=mean, relative=True).moved(0.0)
 
     def start(self, typical: float, batch: Batch) -> Floats:
         return np.log((batch.y + self.typical) / 2)
@@ -129,8 +130,8 @@ class TweedieFamily(Scaled):
         if step:
             odds = (self.power - _LOWEST) / (_HIGHEST - self.power) * exp(step)
             odds = min(max(odds, 1e-6), 1e6)
-            found = replace(self, power=(_LOWEST + _HIGHEST * odds) / (1 + odds))
-        return replace(found, current=self.scale / found.unit_of_loss) if self.scale else found
+            found = changed(self, power=(_LOWEST + _HIGHEST * odds) / (1 + odds))
+        return changed(found, current=self.scale / found.unit_of_loss) if self.scale else found
 
     @property
     def spread_of_squares(self) -> tuple[float, float] | None:

@@ -13,7 +13,6 @@ from ..._data.table import Table
 from ..._inference.bands import normal_multiplier
 from ..._types import Floats
 from ..model.many import FITTED, STATUSES, Many, Shared
-from ..model.posterior import whole_covariance
 from ..model.state import State
 from ..results import joint
 from ..results.drift import drifts
@@ -32,7 +31,7 @@ _SLIGHT = 2e-3
 _ENTRIES = 2**22  # in hand at a time
 _DOUBTS = {
     "separation": "There is separation: over some level or range y is always 0, or always 1, so "
-    "a coefficient is infinite. Predictions hold, but not that term's errors.",
+    "only a weak prior keeps a coefficient finite, and its size and its error rest on that.",
     "not converged": "The fit did not converge, so its last step is given.",
 }
 
@@ -273,9 +272,9 @@ class Answers:
             even = _evened(shared.base, b, shared.covariances(), shared.ridges())
             yield shared.places, _chance(contrasts[key], *even, spare)
         for place, state in self.many.alone.items():
-            (columns, mu, b), factor = state.smoothing, state.inference.estimates().factor
+            (columns, _, mu, b), factor = state.smoothing, state.inference.estimates().factor
             if factor and not any(piece.plate for piece in columns.penalized):
-                covariance = whole_covariance(columns, state.inference.covariance())[None]
+                covariance = _whole_covariance(state)[None]
                 spare = _spare(state, state.inference.estimates().df, state.family.shown)
                 ridge, b = np.append(mu, 0)[None, columns.owners], b[None] / factor**0.5
                 even = _evened(state, b, covariance, ridge)
@@ -311,6 +310,18 @@ def _difference(pair: tuple[_Rows, _Rows], shared: Shared, link: Any) -> tuple[F
     u, v = (_variances(shared, each.active, each.beyond, each.unspanned) for each in pair)
     variances = s * t * variances + (s - t) * (s * u - t * v)
     return link.mean(etas[0]) - link.mean(etas[1]), np.sqrt(variances.clip(0))
+
+
+def _whole_covariance(state: State) -> Floats:
+    """At unit scale. A function that is not coupled has only a variance of its own."""
+    columns, coupled, mu, _ = state.smoothing
+    pivots, places = np.append(mu, 1)[columns.owners], coupled.among(columns)
+    for piece, rank, span in columns.entries[len(columns.fixed) :]:
+        own = pivots[span].reshape(piece.copies, -1)
+        own[:, piece.free :] += piece.sizes[..., :rank]
+    out = np.diag(1 / pivots)
+    out[np.ix_(places, places)] = state.inference.covariance().whole()
+    return out
 
 
 def _contrasts(first: _Rows, second: _Rows) -> Floats:

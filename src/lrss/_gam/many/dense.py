@@ -5,42 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.engine.factor import Exact
-from ..._threads import run_parts
 from ..._types import Floats
 from ..families.base import Dispersion, Family
-from ..model.design import Matrix
+from ..model.gram import Coupling, Gram
 from ..model.inference import Stored, Test
 from ..model.many import Figures, Shared
 from ..model.mixed import Truncation
 from ..model.state import Advice, Smoothing, State
 from ..reporting.deferred import Deferred
 from ..reporting.significance import Tested
-from ..solve.problem import Problem
-from ..solve.spectra import rho_range
+from ..solve.eigenbasis import rho_range
+from ..solve.problem import Bounds, Problem
 from .ends import with_own_ends
 
 
-class DenseGram:
-    """As `Gram`, from X'WX itself."""
-
-    matrix = Matrix(*np.zeros((3, 0)))
+class DenseGram(Gram):
+    """From X'WX itself, for a design with no groups."""
 
     def __init__(self, columns: Truncation, top: Floats) -> None:
-        self.columns, self.top = columns, top
-
-    def factor(self, exact: bool) -> Exact:
-        return Exact(self.top, None, len(self.top), run_parts)
+        self.coupling, self.coupled, self.design = Coupling(columns), columns, columns.design
+        self.top, self.sizes = top, [piece.sizes for piece in columns.penalized]
 
     def times(self, x: Floats) -> Floats:
         return self.top @ x
-
-
-def empty_problem(columns: Truncation) -> Problem:
-    gram: Any = DenseGram(columns, np.zeros((columns.size,) * 2))
-    score, anchor, ridge, tilt = np.zeros((4, columns.size))
-    lower, upper = np.zeros((2, columns.lambdas))
-    return Problem(gram, score, anchor, 0.0, Dispersion(1.0), ridge, lower, upper, True, tilt)
 
 
 def family_of(first: Family, figures: Figures) -> Family:
@@ -62,21 +49,23 @@ def state_of(one: Shared, name: Any, tests: Floats, advice: Advice) -> State:
     pairs = zip(shared.penalized, one.ratios()[0], strict=True)
     pieces = [piece._replace(sizes=piece.sizes * ratio) for piece, ratio in pairs]
     columns, ridge = Truncation(shared.design, shared.fixed, pieces, shared.ranks), one.ridges()[0]
-    ends = np.reshape(list(map(rho_range, pieces, shared.ranks.tolist())), (-1, 2)).T
+    ranges = [rho_range(p, p.sizes[:k]) for p, k in zip(pieces, shared.ranks.tolist(), strict=True)]
+    ends = np.reshape(ranges, (-1, 2)).T
     known = None if figures.shown or family.estimates_scale else figures.factor
     problem = Problem(
-        DenseGram(columns, one.grams[0].copy()),  # type: ignore[arg-type]
+        columns,
+        None,
+        DenseGram(columns, one.grams[0].copy()),
         ridge * b,
         b,
         figures.deviance,
         Dispersion(known, figures.residual_df, 1e-300),
         ridge * (columns.owners == columns.lambdas),
-        np.minimum(ends[0], rho),
-        np.maximum(ends[1], rho),
+        Bounds(np.minimum(ends[0], rho), np.maximum(ends[1], rho), 0 * rho),
     )
-    rows, tested = base.totals.rows, Tested(base.terms, columns, problem, rho, (), {}, {})
+    rows, tested = base.totals.rows, Tested(base.terms, problem, rho, (), {}, {})
     information = _information(base, family, figures)
-    found = Deferred(tested, problem, family, rows, figures.deviance, information, 1)
+    found = Deferred(tested, problem.gram, family, rows, figures.deviance, information, 1)
     terms = range(len(base.terms))
     answers: dict[Any, Any] = {(k,): Test(*tests[k, 1:].tolist()) for k in terms}
     answers |= {"estimates": found.estimates(), "covariance": found.covariance()}
@@ -94,7 +83,7 @@ def state_of(one: Shared, name: Any, tests: Floats, advice: Advice) -> State:
         ),
         advice=advice,
         errors=base.errors._replace(
-            smoothing=Smoothing(columns, np.exp(rho), b), inference=inference
+            smoothing=Smoothing(columns, columns, np.exp(rho), b), inference=inference
         ),
     )
 

@@ -8,14 +8,13 @@ import numpy as np
 
 from ..._data.copies import find_copies
 from ..._data.table import Table
-from ..._errors import RankWarning
 from ..._threads import run_tasks
 from ..._types import Floats, Indices
 from ..fitting import fit_model
 from ..intake import Intake
-from ..model.many import STATUSES, Many, Shared
-from ..model.state import State
+from ..model.many import STATUSES, Many
 from ..noise_kinds import Noise
+from ..reporting.advice import status_of
 from ..results.effects import TermQueries
 from ..results.predictions import Queries
 from ..rows.reading import Given, Reader
@@ -30,7 +29,6 @@ _MOST_A_TASK = 64  # responses
 _FEWEST_EVENTS = 10  # rows that are not zero, below which an unsettled fit is not tried again
 _EXTREME = 1e30  # of y's range. A single fit takes more care of overflow, or refuses.
 _COMPARED = 32  # responses by which rows are told from copies
-_UNBOUNDED = 15.0  # a standard error on the link scale that only a lack of one outcome gives
 
 
 def fit_many(settings: Settings, X: Any, Y: Any, w: Any, offset: Any) -> Many:
@@ -138,7 +136,7 @@ class _Job:
         return find_copies(take, len(y)) is not None
 
     def _keep(self, found: Found) -> None:
-        (verdicts, shared, tests), statuses = found, self.found.statuses
+        (verdicts, shared, tests, separated), statuses = found, self.found.statuses
         for k in np.flatnonzero(verdicts == Verdict.UNSETTLED):
             y = self.columns.take(shared.places[k : k + 1], self.rows)
             if np.count_nonzero(y) >= _FEWEST_EVENTS:
@@ -150,7 +148,7 @@ class _Job:
             statuses[shared.places[verdicts == Verdict.UNSETTLED]] = STATUSES.index("not converged")
             self.found.shared.append(shared := shared.take(kept))
             self.found.tests[shared.places] = tests[kept]
-            statuses[shared.places[_is_separated(shared)]] = STATUSES.index("separation")
+            statuses[shared.places[separated[kept]]] = STATUSES.index("separation")
 
     def _fit_alone(self, place: int) -> None:
         name: Hashable = self.found.names[place]
@@ -171,31 +169,4 @@ class _Job:
                 row := places.get(bound.labels) if self._own_settings.chooses_terms else k
             ) is not None:
                 self.found.tests[place, row] = test
-        self.found.statuses[place] = STATUSES.index(_status_of(state))
-
-
-def _status_of(state: State) -> str:
-    said = " ".join(message for message, _ in state.advice)
-    if "There is separation" in said:
-        return "separation"
-    if "did not converge" in said:
-        return "not converged"
-    return "unresolved" if any(kind is RankWarning for _, kind in state.advice) else "ok"
-
-
-def _is_separated(shared: Shared) -> Any:
-    """The compiled loop has no weak prior, so such a coefficient is large, and its error huge."""
-    base, p = shared.base, shared.base.smoothing.columns.fixed_size
-    spreads = np.ones(p)
-    for piece, _, span in base.smoothing.columns.entries[1 : len(base.smoothing.columns.fixed)]:
-        own = base.places[piece.term]
-        spreads[span] = (own.std(axis=0) / np.ptp(own, axis=0)).prod() if len(own) else 1.0
-    far = abs(shared.coefficients[:, 1:p]) * spreads[1:] > 3
-    found: Any = far.any(axis=1) & base.family.discrete
-    if found.any():
-        some = shared.take(found)
-        variances = (
-            np.einsum("rii->ri", some.covariances())[:, 1:p] * some.figure("factor")[:, None]
-        )
-        found[found] = ((variances * spreads[1:] ** 2 > _UNBOUNDED**2) & far[found]).any(axis=1)
-    return found
+        self.found.statuses[place] = STATUSES.index(status_of(state.advice))

@@ -11,10 +11,11 @@ from ..._core.engine.basis import ChangeOfBasis
 from ..._core.engine.quadratic import Quadratic
 from ..._core.engine.responses import Responses
 from ..._data.neighbours import spatial_order
+from ..._threads import run_parts
 from ..._types import Floats, Indices
 from ..families.base import Family
-from ..model.design import Design, Predictor
-from ..model.gram import Gram
+from ..model.design import Design, Predictor, Rows
+from ..model.gram import Coupling, Gram
 from ..model.inference import Estimates, Stored, Test
 from ..model.many import Figures, Shared
 from ..model.mixed import Truncation
@@ -23,13 +24,13 @@ from ..model.state import Smoothing, State
 from ..reporting.significance import chance_of
 from ..rows.source import Batch, InMemory
 from ..settings import Settings
+from ..solve.curves import candidates
 from ..solve.eigenbasis import Eigenbasis
 from ..solve.layout import Layout
-from ..solve.nuggets import candidates
-from ..solve.passes import Pass
-from ..solve.sums import FitDesign, FitPredictor, FitRows
+from ..solve.passes import Pass, Passes
+from ..solve.prior import WeakPrior
+from ..solve.ties import Untied
 from ..terms.margins import Splines
-from .dense import empty_problem
 
 RANKS = 14, 28, 1024  # of a curve, in turn. The last is every function that the cells have.
 _COMPILED = [
@@ -69,6 +70,7 @@ class Plan(NamedTuple):
     stated: float
     weight: float
     null_size: int
+    variances: Floats  # as the weak prior's
     shares: Floats  # each row's exposure, over their mean
 
 
@@ -76,6 +78,7 @@ class Found(NamedTuple):
     verdicts: Any
     shared: Shared
     tests: Floats  # as `Many.tests`
+    separated: Any
 
 
 def suits(settings: Settings, layout: Layout, batch: Batch) -> bool:
@@ -89,7 +92,7 @@ def suits(settings: Settings, layout: Layout, batch: Batch) -> bool:
     stated = any(any(b.options) or (b.shrunk and b.kernels) for b in layout.terms)
     if not plain or stated or fractional or settings.tol < 0.03:
         return False
-    blocks = layout.design(layout.first_cells()).blocks
+    blocks = layout.design().blocks
     small = sum(b.size for b in blocks) <= _MOST_COLUMNS
     small &= sum(b.n_levels for b in blocks) <= _MOST_LEVELS
     return small and not any(b.is_dense for b in blocks)
@@ -100,12 +103,12 @@ class SharedDesign:
 
     def __init__(self, base: State, layout: Layout, batch: Batch) -> None:
         self._base, self._layout, self._batch = base, layout, batch
-        self._design = FitDesign(layout.design(layout.first_cells()).blocks)
-        at = FitPredictor(self._design, None, 0.0)
-        sums = Pass(ones=True).over(InMemory(batch, None, 1), at)
-        self._gram = sums.gram
-        self._basis = Eigenbasis.of(layout, self._design, sums, {})
-        self._tied = candidates(layout, 1.0)
+        self._design = design = Design(layout.design().blocks)
+        sums = Passes(InMemory(batch, None, 1), Untied(design), 0.0).sums(Pass(ones=True), None)
+        self._gram, self._basis = sums.gram, Eigenbasis(layout, design, sums, {}, sums)
+        self._tied = candidates(layout)
+        sources = [layout.schema.columns(bound.uses) for bound in layout.terms]
+        self.prior = WeakPrior.of(Gram(Coupling(self._columns(1)), sums.gram, []), sources)
         self._bins = np.array(list(self._binnings()), np.intc).reshape(-1, batch.rows)
         self._full = self._columns(RANKS[-1])
 
@@ -132,8 +135,7 @@ class SharedDesign:
             else max(min(piece.supported, rank * (1 + (piece.depths is not None))), 1)
             for piece in self._basis.penalized
         ]
-        plain = Design(self._design.blocks)
-        return Truncation(plain, self._basis.fixed, self._basis.penalized, np.array(ranks, np.intp))
+        return self._basis.columns.cut(np.array(ranks, np.intp))
 
     def at_rank(self, rank: int) -> tuple[State, Plan]:
         columns, full, base, batch = self._columns(rank), self._full, self._base, self._batch
@@ -151,27 +153,41 @@ class SharedDesign:
             *(full.whole, eigenvalues, pieces, terms, self._bins, base.settings.tol),
             exposure,
             *(family.code, getattr(family, "quasi", False), family.scale or 0.0),
-            *(weight, self._basis.null_size),
+            *(weight, self._basis.null_size, self.prior.variances),
             np.ones(batch.rows)
             if batch.offset is None
             else np.exp((batch.offset - exposure).clip(-99, 99)),
         )
-        return as_base(base._replace(family=family), Gram(columns, self._gram)), plan
+        return as_base(base._replace(family=family), Gram(Coupling(columns), self._gram, [])), plan
 
     def fit(self, base: State, plan: Plan, places: Indices, ys: Floats) -> Found:
         columns, batch, count = base.smoothing.columns, self._batch, len(ys)
-        runs, problem = FitRows(self._design, batch).runs, empty_problem(columns)
+        runs = Rows(self._design, batch).runs
         figures, b = np.zeros((count, len(Figures._fields))), np.zeros((count, columns.size))
         grams, lambdas = np.zeros((*b.shape, columns.size)), np.zeros((count, 2, columns.lambdas))
         verdicts, statistics = np.zeros(count, np.int8), np.zeros((count, len(base.terms)))
-        model = Quadratic(runs, batch.rows, problem, batch.w, batch.offset)
+        model = Quadratic(runs, batch.rows, columns, batch.w, batch.offset, run_parts)
         Responses(model, plan).fit(ys, verdicts, figures, b, grams, lambdas, statistics)
         for j, piece in enumerate(columns.penalized):
             rough = lambdas[:, 1, j] > self._most_df(piece)
             verdicts[rough & (verdicts != Verdict.NEEDS_RANK)] = Verdict.NEEDS_OWN_FIT
         found = Shared(base, places, figures, b, grams, lambdas[:, 0])
         _fill_scales(found)
-        return Found(verdicts, found, _tests(found, lambdas[:, 1], statistics))
+        return Found(
+            verdicts, found, _tests(found, lambdas[:, 1], statistics), self._separated(found)
+        )
+
+    def _separated(self, shared: Shared) -> Any:
+        """Marks the responses with a coefficient that only the weak prior keeps finite."""
+        family, size = shared.base.family, len(self.prior.units)
+        b = shared.coefficients[:, :size]
+        found = self.prior.is_large(b).any(axis=1) & family.may_separate
+        if found.any():
+            some, b = shared.take(found), b[found]
+            pulls = b * self.prior.ridge(b, shared.base.settings.tol)
+            steps = (some.covariances()[:, :size, :size] @ pulls[..., None])[..., 0]
+            found[found] = self.prior.is_running(b, steps, family.link.reach).any(axis=1)
+        return found
 
     def _most_df(self, piece: Any) -> float:
         margins = self._design.blocks[piece.term + 1].margins
@@ -184,7 +200,7 @@ class SharedDesign:
 def as_base(state: State, gram: Gram) -> State:
     """With these columns and their products over the rows, and with figures that a file can hold
     but that mean nothing. It holds its ends; `ends.with_own_ends` gives each response's."""
-    count, columns, size = len(state.stated), gram.columns, gram.columns.size
+    count, columns, size = len(state.stated), gram.coupled, gram.coupled.size
     answers: dict[Any, Any] = {(k,): Test(np.nan, np.nan) for k in range(count)}
     answers |= {
         "estimates": Estimates([0.0] * count, 0.0, 1.0, 1.0),
@@ -195,7 +211,7 @@ def as_base(state: State, gram: Gram) -> State:
     }
     assert state.errors is not None
     errors = state.errors._replace(
-        smoothing=Smoothing(columns, np.ones(columns.lambdas), np.zeros(size)),
+        smoothing=Smoothing(columns, columns, np.ones(columns.lambdas), np.zeros(size)),
         inference=Stored(answers),
         places=state.places[:count],
     )

@@ -3,7 +3,7 @@
 A *local* vector has an entry for each column of B: first the *top*, which is the blocks in runs,
 the dense blocks and some padding; then the *groups*. A group is blocks with the same levels, so
 that its own part of B'WB is a small matrix for each level. Only the last has more than one column
-for each.
+for each. Products between two groups are never formed.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -15,6 +15,7 @@ import numpy as np
 from ... import _core
 from ..._bases.band import ENTRIES, Stencil
 from ..._bases.basis import multiply
+from ..._lazy import lazy
 from ..._types import Floats
 from ..rows.source import PART, TASK, Batch
 from ..terms.blocks import NO_GROUP, ONWARD_ROWS, Block, as_sparse
@@ -31,8 +32,6 @@ class Group(NamedTuple):
     n_levels: int
     depth: int  # columns for each level
     own_start: int
-    link_start: int
-    linked: int  # columns of the groups before it
     inner: int = 0  # for a plate, that of the stencil which holds its own part
 
     @property
@@ -45,10 +44,6 @@ class Group(NamedTuple):
     def own_stop(self) -> int:
         return self.own_start + (self.n_levels * self.depth + _core.runs.PADDING) * self._stride
 
-    @property
-    def link_stop(self) -> int:
-        return self.link_start + (self.n_levels * self.depth + _core.runs.PADDING) * self.linked
-
     def own(self, flat: Floats) -> Floats:
         """[level, column, column]"""
         part = flat[self.own_start :][: self.n_levels * self.depth * self._stride]
@@ -59,22 +54,16 @@ class Group(NamedTuple):
         own = self.own(flat)
         return Stencil(own[0], self.inner).times(x[0])[None] if self.inner else own @ x
 
-    def links(self, flat: Floats) -> Floats:
-        """[its local column, one of the groups before it]"""
-        rows = self.n_levels * self.depth
-        return flat[self.link_start :][: rows * self.linked].reshape(rows, self.linked)
-
     def for_core(self, index: int, offset: int) -> tuple[int, ...]:
-        places = self.own_start, self._stride, self.link_start, self.linked
-        return index, self.span.start, 0 if self.inner else self.depth, offset, *places
+        depth = 0 if self.inner else self.depth
+        return index, self.span.start, depth, offset, self.own_start, self._stride
 
 
 class Matrix(NamedTuple):
-    """A symmetric matrix over the local columns: their products with the top, and the rest."""
+    """A symmetric matrix over the local columns: their products with the top, and within levels."""
 
-    table: Floats
-    own: Floats
-    links: Floats  # if it is empty, they are zero
+    table: Floats  # [local column, one of the top]
+    own: Floats  # flat; `Group.own` gives each group's part
 
 
 class Design:
@@ -83,11 +72,11 @@ class Design:
     def __init__(self, blocks: list[Block], grouped: Sequence[Sequence[int]] = ()) -> None:
         self.blocks, in_groups = blocks, [k for members in grouped for k in members]
         top = [k for k in range(len(blocks)) if k not in in_groups]
-        self.in_runs = [k for k in top if not blocks[k].is_dense]
         self.dense = [k for k in top if blocks[k].is_dense]
+        self.in_runs = [k for k in top if k not in self.dense]
         self.spans, edge = [slice(0)] * len(blocks), 0
         for k in self.in_runs + self.dense:
-            self.spans[k], edge = slice(edge, edge + blocks[k].size), edge + blocks[k].size
+            self.spans[k] = slice(edge, edge := edge + blocks[k].size)
         self.columns, self.width = edge, edge + _core.runs.PADDING
         self.dense_span = slice(self.spans[self.dense[0]].start if self.dense else edge, edge)
         size = edge - self.dense_span.start
@@ -100,23 +89,50 @@ class Design:
     def _place_groups(self, grouped: Sequence[Sequence[int]]) -> None:
         self.groups: list[Group] = []
         self.places: dict[int, tuple[int, int]] = {}  # a block's group, and its place in a level
-        edge, self.own_size, self.link_size = self.width, 0, 0
+        edge, self.own_size = self.width, 0
         for index, members in enumerate(grouped):
             start, depth = edge, 0
             for k in members:
                 block, self.places[k] = self.blocks[k], (index, depth)
-                self.spans[k] = slice(edge, edge + block.size)
-                edge, depth = edge + block.size, depth + block.level_size
-            starts = self.own_size, self.link_size, start - self.width
+                self.spans[k] = slice(edge, edge := edge + block.size)
+                depth += block.level_size
             inner = block.plate.mesh.inner if block.plate else 0
-            group = Group(tuple(members), slice(start, edge), block.n_levels, depth, *starts, inner)
+            span = slice(start, edge)
+            group = Group(tuple(members), span, block.n_levels, depth, self.own_size, inner)
             self.groups.append(group)
-            self.own_size, self.link_size = group.own_stop, group.link_stop
+            self.own_size = group.own_stop
         self.length = edge + _core.runs.PADDING * bool(grouped)
 
     @property
     def grouped(self) -> list[tuple[int, ...]]:
         return [group.members for group in self.groups]
+
+    @lazy
+    def filled(self) -> list[slice]:
+        """The rows of B'WB's table that a pass adds to: the top's, and each group's or its
+        pools'."""
+        found = [slice(0, self.width)]
+        for members, span, *_ in self.groups:
+            pools = self.blocks[members[0]].pools
+            found.append(span if pools is None else slice(span.start, span.start + pools.max() + 1))
+        return found
+
+    @property
+    def entries(self) -> int:
+        return self.width * sum(rows.stop - rows.start for rows in self.filled) + self.own_size
+
+    @lazy
+    def shares(self) -> Floats:
+        """For each local column, one over the count of them in its block."""
+        found = np.zeros(self.length)
+        for span in self.spans:
+            found[span] = 1 / (span.stop - span.start)
+        return found
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether a `Matrix` on it leaves nothing out."""
+        return len(self.groups) < 2 and all(self.blocks[k].pools is None for k in self.places)
 
     def only(self, kept: Collection[int]) -> "Design":
         """With the same columns, of which the other blocks' are zero. Those need no variables."""
@@ -134,9 +150,12 @@ class Design:
         found = [answer(rows) for rows in self.parts(batch, order)]
         return found[0] if len(found) == 1 else np.concatenate([np.empty(0), *found])
 
-    def zeros(self, links: bool = True) -> Matrix:
-        table = np.zeros((self.length, self.width))
-        return Matrix(table, np.zeros(self.own_size), np.zeros(self.link_size * links))
+    def zeros(self, pooled: bool = True) -> Matrix:
+        """A table of sums ends with the last group's pools."""
+        rows = (
+            min(self.filled[-1].stop + _core.runs.PADDING, self.length) if pooled else self.length
+        )
+        return Matrix(np.zeros((rows, self.width)), np.zeros(self.own_size))
 
     def by_level(self, matrix: Matrix, k: int) -> Floats:
         """A block's own part of the matrix within each of its levels, as a view."""
@@ -145,6 +164,8 @@ class Design:
             index, first = self.places[k]
             return self.groups[index].own(matrix.own)[:, first : first + size, first : first + size]
         square = matrix.table[self.spans[k], self.spans[k]]
+        if block.n_levels == 1:
+            return square[None]
         return np.einsum("iaib->iab", square.reshape(block.n_levels, size, block.n_levels, size))
 
     def own_times(self, matrix: Matrix, k: int, columns: Floats) -> Floats:
@@ -154,20 +175,15 @@ class Design:
         return self.by_level(matrix, k) @ columns
 
     def product(self, matrix: Matrix, beta: Floats) -> Floats:
-        """The matrix times beta."""
+        """The matrix times beta, without the products between pooled levels and the top."""
         out = np.zeros(self.length)
-        out[: self.width] = beta @ matrix.table
+        out[: self.width] = beta[: self.width] @ matrix.table[: self.width]
         for group in self.groups:
-            spans, before = (
-                [self.spans[k] for k in group.members],
-                slice(self.width, group.span.start),
-            )
-            links, levels = (
-                group.links(matrix.links),
-                [beta[s].reshape(group.n_levels, -1) for s in spans],
-            )
-            out[group.span] += matrix.table[group.span] @ beta[: self.width] + links @ beta[before]
-            out[before] += beta[group.span] @ links
+            spans = [self.spans[k] for k in group.members]
+            levels = [beta[span].reshape(group.n_levels, -1) for span in spans]
+            if self.blocks[group.members[0]].pools is None:
+                out[: self.width] += beta[group.span] @ matrix.table[group.span]
+                out[group.span] = matrix.table[group.span] @ beta[: self.width]
             within = group.own_times(matrix.own, np.hstack(levels)[:, :, None])
             for k, span in zip(group.members, spans, strict=True):
                 first = self.places[k][1]
@@ -251,8 +267,6 @@ class Rows:
         curves = [design.blocks[k] for k in self.onward if k in design.places]
         if curves and not curves[0].plate:
             last, codes = design.groups[-1], curves[0].codes(batch)
-            linked = added[:, last.span] @ last.links(matrix.links)
-            out += _dots(both[:, width : last.span.start], linked)
             each = [(design.spans[k].start, design.blocks[k].level_size) for k in last.members]
             places = np.hstack([start + n * codes[:, None] + np.arange(n) for start, n in each])
             x, y = (m[np.arange(batch.rows)[:, None], places].toarray() for m in (both, added))

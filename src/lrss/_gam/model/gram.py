@@ -1,185 +1,113 @@
-"""X'WX on the active columns, in the blocks that `_core.engine` factors."""
+"""X'WX on the active columns, in the blocks that `_core.engine.factor` takes."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ... import _core
 from ..._core.engine.basis import ChangeOfBasis
-from ..._core.engine.cross import Cross
-from ..._core.engine.factor import Approximate, Exact, Factor
+from ..._core.engine.cross import Cross, PooledCross
+from ..._core.engine.factor import Factor
 from ..._core.engine.own import Band, Own
 from ..._lazy import lazy
 from ..._threads import in_shares, run_parts
-from ..._types import Floats
+from ..._types import Floats, Indices
 from .design import Group, Matrix
 from .mixed import Truncation
 
-_PADDING = _core.runs.PADDING
 _SAMPLED = 128  # rows of a table, whose runs show the cost of all
 _SPARSE_OVERHEAD = 1e6  # multiplications, below which a dense product is too quick to better
 _STACKED = 2**21  # entries of a stack's table in hand at a time
-# As multiplications: the fixed cost of each group's factor, and of conjugate gradients for a link.
-_OVERHEAD, _BY_GRADIENTS = 2e6, 100
 
 
-class Levels(NamedTuple):
-    """A group's columns, level by level."""
+class Coupling:
+    """Which of the `columns` the factor couples: each piece's leading `ranks`. The rest are
+    light."""
 
-    places: Any  # in an active vector
-    new_own: Any  # makes the room to factor its own block in
-    cross: Cross
-    constraints: Floats  # [column, constraint], which its coefficients are orthogonal to
-
-    def for_core(self) -> tuple[Any, ...]:
-        return self.places, self.new_own(), self.cross, self.constraints
-
-
-class _Packing:
-    """Two tables side by side, as the runs that are not zero."""
-
-    def __init__(self, left: Floats, right: Floats) -> None:
-        self._tables, step = (left, right), len(left) // _SAMPLED + 1
-        some = left[::step], right[::step]
-        counts = np.diff(self._packed(some, some[0].size + some[1].size + 1)[0]).astype(float)
-        self.runs = step * counts.sum()
-        self.work = _core.sparse.PAIR_COST * step * (counts @ (counts + 1)) / 2
-
-    @lazy
-    def arrays(self) -> tuple[Any, ...]:
-        return self._packed(self._tables, int(1.5 * self.runs) + 1)
-
-    @staticmethod
-    def _packed(tables: tuple[Floats, Floats], room: int) -> tuple[Any, ...]:
-        while True:
-            starts = np.empty(len(tables[0]) + 1, np.intc)
-            arrays: tuple[Any, Any, Any] = starts, np.empty(room, np.intc), np.empty((room, 4))
-            if _core.sparse.pack(*tables, *arrays):
-                return arrays
-            room *= 2
+    def __init__(self, columns: Truncation, ranks: Indices | None = None) -> None:
+        self.columns, self.ranks = columns, columns.ranks if ranks is None else ranks
+        self.coupled = columns.cut(self.ranks) if (self.ranks < columns.ranks).any() else columns
+        self.places = self.coupled.among(columns)
+        self.dense = self.places[: self.coupled.top.size]
+        self.groups = [self.places[self.coupled.places(each)] for each in columns.design.groups]
+        self.positions = np.full(columns.size, -1)  # of each column among the coupled ones
+        self.positions[self.places] = np.arange(self.coupled.size)
+        self.light = (self.positions < 0).nonzero()[0]
 
 
 class Gram:
-    """From B'WB. `known` may be a Gram of the same matrix at other ranks, whose packing serves."""
+    """From B'WB. `sizes` are the sums of squares of each penalized piece's functions under it,
+    which are all that is needed of the light ones."""
 
-    def __init__(self, columns: Truncation, matrix: Matrix, known: "Gram | None" = None) -> None:
-        self.columns, self.matrix, self.design = columns, matrix, columns.design
-        self._packings: dict[Any, _Packing] = {}
-        if known and known.matrix is matrix:
-            self._packings = known._packings  # noqa: SLF001
+    def __init__(self, coupling: Coupling, matrix: Matrix, sizes: list[Floats]) -> None:
+        self.coupling, self.matrix, self.sizes = coupling, matrix, sizes
+        self.coupled, self.design = coupling.coupled, coupling.columns.design
+        half = _projected(self.coupled.top, matrix.table[: self.design.width])
+        self.top = _projected(self.coupled.top, half.T.copy())
 
-    def __reduce__(self) -> tuple[type, tuple[Truncation, Matrix]]:
-        return Gram, (self.columns, self.matrix)
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Gram, (self.coupling, self.matrix, self.sizes)
 
-    def factor(self, exact: bool) -> Factor:
+    def factor(self) -> Factor:
         """Room for one, which is yet to be given the penalties."""
-        size = self.columns.size
-        if exact:
-            dense, last = self._merged
-            return Exact(dense, last and last.for_core(), size, run_parts)
-        groups = [levels.for_core() for levels in self._apart]
-        return Approximate(self.top, groups, self._links, size, run_parts)
+        own, weights, groups = self.coupling, *self._rest
+        groups = [(places, new_own(), *rest) for places, new_own, *rest in groups]
+        return Factor(self.top, own.dense, groups, own.light, weights, own.columns.size, run_parts)
 
     def times(self, x: Floats) -> Floats:
-        change = self.columns.whole
+        change = self.coupling.columns.whole
         return change.project(self.design.product(self.matrix, change.expand(x)))
 
     @lazy
-    def top(self) -> Floats:
-        half = _projected(self.columns.top, self.matrix.table[: self.design.width])
-        return _projected(self.columns.top, np.ascontiguousarray(half.T))
+    def _rest(self) -> tuple[Floats, list[Any]]:
+        """The light columns' weights, and the groups."""
+        own, weights = self.coupling, [np.zeros(0)]
+        if len(own.light):
+            ranges = zip(self.sizes, own.ranks.tolist(), own.columns.ranks.tolist(), strict=True)
+            weights = [sizes[..., first:stop].ravel() for sizes, first, stop in ranges]
+        return np.concatenate(weights), list(map(self._group, self.design.groups, own.groups))
 
-    @property
-    def is_cheap_exactly(self) -> bool:
-        """Whether `Exact` takes no more work than `Approximate`, for one of Newton's steps."""
-        if len(groups := self.design.groups) < 2:
-            return True
-        sizes = [sum(s.stop - s.start for *_, s in self.columns.members(each)) for each in groups]
-        p = self.columns.top.size
-        dense, links = self.columns.size - sizes[-1], self.matrix.links.size
-        apart = (len(sizes) + 1) * (p**3 + _OVERHEAD) + 2 * sum(sizes) * p**2
-        return dense**3 + 2 * sizes[-1] * dense**2 <= apart + _BY_GRADIENTS * links
-
-    @lazy
-    def _apart(self) -> list[Levels]:
-        return [self._levels(group, False) for group in self.design.groups]
-
-    @lazy
-    def _links(self) -> list[Cross]:
-        """Conjugate gradients only multiply by these, so few zeros repay packing them."""
-        found: list[Cross] = []
-        for group in self.design.groups:
-            links = group.links(self.matrix.links)
-            packing = self._packing(group, False, True) if _is_plain(group) and links.size else None
-            if packing and 8 * packing.runs < links.size:
-                parts = [(0, group.linked, group.linked, 1, None)]
-                identity = ChangeOfBasis(parts, group.linked + _PADDING)
-                found.append(_core.sparse.SparseCross(packing.arrays, identity))
-            else:
-                found.append(Cross(self._by_level(group, links, None)))
-        return found
-
-    @lazy
-    def _merged(self) -> tuple[Floats, Levels | None]:
-        """The lower triangle of all but the last group, and that group."""
-        if len(self.design.groups) < 2:
-            return self.top, self._apart[0] if self.design.groups else None
-        *others, last = self.design.groups
-        p = len(self.top)
-        dense = np.zeros((p + last.linked,) * 2)
-        dense[:p, :p] = self.top
-        for group in others:
-            rows = slice(p + group.linked, p + group.linked + group.n_levels)
-            dense[rows, :p] = _projected(self.columns.top, self.matrix.table[group.span])
-            dense[rows, p : rows.start] = group.links(self.matrix.links)
-            np.fill_diagonal(dense[rows, rows], group.own(self.matrix.own)[:, 0, 0])
-        return dense, self._levels(last, True)
-
-    def _packing(self, group: Group, top: bool, links: bool) -> _Packing:
-        if (key := (group.members, top, links)) not in self._packings:
-            tables = self.matrix.table[group.span], group.links(self.matrix.links)
-            left, right = (t if on else t[:, :0] for t, on in zip(tables, key[1:], strict=True))
-            self._packings[key] = _Packing(left, right)
-        return self._packings[key]
-
-    def _levels(self, group: Group, linked: bool) -> Levels:
-        """If it is `linked`, the groups before it count among the dense columns."""
-        columns, own = self.columns, group.own(self.matrix.own)
-        places, members = columns.places(group), columns.members(group)
+    def _group(self, group: Group, places: Any) -> tuple[Any, ...]:
+        """Its columns, a maker of room for its own factor, its cross table and its constraints."""
+        own, members = group.own(self.matrix.own), self.coupled.members(group)
         if plate := members[0][0].plate:
             new_own: Any = partial(Band, own[0], plate.mesh.penalty.entries, group.inner)
             constraints = np.ascontiguousarray(plate.coordinates[:, plate.free :])
         else:
-            change = columns.within_level(group)
+            change = self.coupled.within_level(group)
             own = own if change is None else change.swapaxes(1, 2) @ own @ change
             new_own, constraints = partial(Own, np.ascontiguousarray(own)), _held(members, places)
-        return Levels(places.ravel(), new_own, self._cross(group, linked), constraints)
+        table, pools = self.matrix.table[group.span], self.design.blocks[group.members[0]].pools
+        if pools is None:
+            cross = self._cross(group, table)
+        else:
+            totals = np.bincount(pools, weights := own.ravel())
+            shares = np.divide(weights, totals[pools], np.zeros(len(pools)), where=weights != 0)
+            cross = PooledCross(self._cross(group, table[: len(totals)]), pools, shares)
+        return places.ravel(), new_own, cross, constraints
 
-    def _cross(self, group: Group, linked: bool) -> Cross:
-        top, table = self.columns.top, self.matrix.table[group.span]
-        size = top.size + group.linked * linked
-        width = top.width + group.linked * linked
-        spared = len(table) * (size**2 + top.work / 2) / 2 - (top.work + width) * (width + size)
-        if _is_plain(group) and spared > _SPARSE_OVERHEAD:
-            packing = self._packing(group, True, linked)
-            if packing.work + _SPARSE_OVERHEAD < spared:
-                change = self.columns.up_to(width, _PADDING) if linked else top
-                return _core.sparse.SparseCross(packing.arrays, change)
-        cross = self._by_level(group, table, top)
-        if linked:
-            cross = np.hstack([cross, self._by_level(group, group.links(self.matrix.links), None)])
-        return Cross(cross)
+    def _cross(self, group: Group, table: Floats) -> Cross:
+        """It stays sparse, and in the local columns, if that spares enough multiplications."""
+        top = self.coupled.top
+        spared = len(table) * (top.size**2 + top.work / 2) / 2
+        spared -= (top.work + top.width) * (top.width + top.size)
+        if group.depth == 1 and spared > _SPARSE_OVERHEAD:
+            step = len(table) // _SAMPLED + 1
+            counts = np.diff(_packed(table[::step], table[::step].size + 1)[0]).astype(float)
+            work = _core.sparse.PAIR_COST * step * (counts @ (counts + 1)) / 2
+            if work + _SPARSE_OVERHEAD < spared:
+                return _core.sparse.SparseCross(_packed(table, 2 * step * int(counts.sum())), top)
+        return Cross(
+            _projected(top, table) if group.depth == 1 or group.inner else self._stacked(group)
+        )
 
-    def _by_level(self, group: Group, table: Floats, change: ChangeOfBasis | None) -> Floats:
-        """A group's rows of a table in its active columns, with a level's together."""
-        if self.columns.members(group)[0][0].columns is None and len(group.members) == 1:
-            return table if change is None else _projected(change, table)
-        count, width = group.n_levels, table.shape[1] if change is None else change.size
-        out, edge = np.empty((*self.columns.places(group).shape, width)), 0
-        for piece, rank, span in self.columns.members(group) if width else ():
-            local = table[piece.rows.start - group.span.start : piece.rows.stop - group.span.start]
-            stacked = local.reshape(count, -1, table.shape[1])
+    def _stacked(self, group: Group) -> Floats:
+        """A group's rows of the table in its active columns, with a level's together."""
+        count, top, edge = group.n_levels, self.coupled.top, 0
+        out = np.empty((*self.coupled.places(group).shape, top.size))
+        for piece, rank, span in self.coupled.members(group):
+            stacked = self.matrix.table[piece.rows].reshape(count, -1, top.width)
             own = slice(edge, edge := edge + (span.stop - span.start) // count)
             step = _STACKED // stacked[0].size + 1  # by parts, to save memory
             for first in range(0, count, step):
@@ -187,21 +115,23 @@ class Gram:
                 if piece.columns is not None:
                     leading = piece.leading(rank).swapaxes(-1, -2)
                     part = (leading[levels] if leading.ndim == 3 else leading) @ part
-                rows = part.reshape(-1, table.shape[1])
-                rows = rows if change is None else _projected(change, rows)
-                out[levels, own] = rows.reshape(len(part), -1, width)
-        return out.reshape(out.shape[0] * out.shape[1], width)
+                rows = _projected(top, part.reshape(-1, top.width))
+                out[levels, own] = rows.reshape(len(part), -1, top.size)
+        return out.reshape(-1, top.size)
 
 
-def _is_plain(group: Group) -> bool:
-    """Whether each level is one column, as a nugget's or a random intercept's is."""
-    return group.depth == 1
+def _packed(table: Floats, room: int) -> tuple[Any, ...]:
+    """The runs that are not zero, as `_core.sparse` holds them."""
+    while True:
+        arrays = np.empty(len(table) + 1, np.intc), np.empty(room, np.intc), np.empty((room, 4))
+        if _core.sparse.pack(table, *arrays):
+            return arrays
+        room = 2 * room + 1
 
 
 def _projected(change: ChangeOfBasis, table: Floats) -> Floats:
-    out = np.empty((len(table), change.size))
-    work = len(table) * change.work
-    in_shares(lambda rows: change.project_rows(table[rows], out[rows]), len(table), work)
+    out = np.empty((count := len(table), change.size))
+    in_shares(lambda rows: change.project_rows(table[rows], out[rows]), count, count * change.work)
     return out
 
 

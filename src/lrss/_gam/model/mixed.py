@@ -35,17 +35,19 @@ class Truncation:
         for piece, rank in zip(
             fixed + penalized, [piece.width for piece in fixed] + ranks.tolist(), strict=True
         ):
-            self.entries.append((piece, rank, slice(self.size, self.size + piece.count(rank))))
-            self.size += piece.count(rank)
+            first, self.size = self.size, self.size + piece.count(rank)
+            self.entries.append((piece, rank, slice(first, self.size)))
         for piece in penalized:
-            self.slots.append(slice(self.lambdas, self.lambdas + piece.lambdas))
-            self.lambdas += piece.lambdas
+            first, self.lambdas = self.lambdas, self.lambdas + piece.lambdas
+            self.slots.append(slice(first, self.lambdas))
         self.fixed_size = self.entries[len(fixed) - 1][2].stop
         self.spans = [span for *_, span in self.entries[len(fixed) :]]
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        plain = Design(self.design.blocks, self.design.grouped)
-        return Truncation, (plain, self.fixed, self.penalized, self.ranks)
+        return Truncation, (self.design, self.fixed, self.penalized, self.ranks)
+
+    def cut(self, ranks: Indices) -> "Truncation":
+        return Truncation(self.design, self.fixed, self.penalized, ranks)
 
     @lazy
     def owners(self) -> Any:
@@ -90,21 +92,23 @@ class Truncation:
 
     @lazy
     def top(self) -> ChangeOfBasis:
-        return self.up_to(self.design.width, 0) if self.design.groups else self.whole
+        if not self.design.groups:
+            return self.whole
+        width = self.design.width
+        return ChangeOfBasis([part for part in self._parts if part[0] < width], width)
 
-    def up_to(self, stop: int, padding: int) -> ChangeOfBasis:
-        """For the local columns before `stop`."""
-        return ChangeOfBasis([part for part in self._parts if part[0] < stop], stop + padding)
-
-    def padded(self, active: Floats, lower: "Truncation") -> Floats:
-        """Coefficients of the same pieces at lower ranks, at these."""
-        if lower.size == self.size:
-            return active
-        out = np.zeros(self.size)
-        for (piece, rank, span), (*_, wider) in zip(lower.entries, self.entries, strict=True):
-            part = active[span].reshape(piece.copies, -1)
-            out[wider].reshape(piece.copies, -1)[:, : piece.free + rank] = part
-        return out
+    def among(self, higher: "Truncation") -> Any:
+        """The places of its columns among those of the same pieces at higher ranks."""
+        places = np.arange(higher.size, dtype=np.intc)
+        if higher.size == self.size:
+            return places
+        pairs = zip(self.entries, higher.entries, strict=True)
+        return np.concatenate(
+            [
+                places[span].reshape(piece.copies, -1)[:, : piece.free + rank].ravel()
+                for (piece, rank, _), (_, _, span) in pairs
+            ]
+        )
 
     def members(self, group: Group) -> list[Entry]:
         return [entry for entry in self.entries if entry[0].term + 1 in group.members]

@@ -1,23 +1,27 @@
-"""The posterior covariance of the active coefficients, H^-1, at unit scale.
+"""The posterior covariance of the coupled coefficients, H^-1, at unit scale.
 
-The last group's coefficients are -slopes times the dense ones, plus a noise of their own. That
-has the covariance `within` in each level, less held held' for the group's constraints.
+It is a sum of parts, one for each that `_core.engine.factor` eliminates. In a part, a group's
+coefficients are -slopes times the dense ones, plus a noise of their own. That has the covariance
+`within` in each level, less held held' for the group's constraints.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._bases.band import Root, Stencil
-from ..._core.engine.factor import Exact
+from ..._core.engine.factor import Elimination, Factor
+from ..._lazy import lazy
 from ..._threads import in_shares
 from ..._types import Floats
-from .design import Matrix
+from ..rows.source import Batch
+from .design import Group, Matrix
 from .gram import Gram
 from .mixed import Truncation
 
-_CHUNK = 2**17  # entries of the slopes in hand at a time, which stay in the cache
+_CHUNK = 2**18  # entries of the slopes in hand at a time, which stay in the cache
 _ROWS = 512  # whose banded solves are in hand at a time
 
 
@@ -29,10 +33,10 @@ class Precision(NamedTuple):
     mu: float
 
     def covariance(self) -> "Covariance":
-        factor: Any = self.gram.factor(True)
+        factor = self.gram.factor()
         if not factor.factorize(self.ridge, self.mu):
             raise ValueError("The model's precision is singular, so its file is damaged; refit it.")
-        return covariance_of(factor, self.gram.columns)
+        return covariance_of(factor, self.gram.coupled)
 
 
 class _Slopes(NamedTuple):
@@ -46,37 +50,40 @@ class _Slopes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Covariance:
+class Part:
     dense: Floats
     slopes: Any  # [level, column, dense column]
     within: Floats  # [level, column, column]
     held: Floats  # [level, column, constraint]
+    multiplicity: int
 
     def slopes_of(self, levels: Any = slice(None)) -> Floats:
         return self.slopes.of(levels) if isinstance(self.slopes, _Slopes) else self.slopes[levels]
 
-    def of_levels(self) -> Floats:
-        """Each level's own block."""
-        found, size = self.within - self.held @ self.held.swapaxes(1, 2), len(self.dense)
-        step = _CHUNK // (found.shape[1] * size) + 1
+    def of_levels(self, levels: Any, slopes: Floats, moved: Floats) -> Floats:
+        """Their own blocks, given their slopes, and those times the dense covariance."""
+        held = self.held[levels]
+        return self.within[levels] - held @ held.swapaxes(1, 2) + moved @ slopes.swapaxes(1, 2)
 
-        def add(share: slice) -> None:
+    def in_chunks(self, levels: Any, take: Callable[[Any, Floats, Floats], None]) -> None:
+        """Calls take(some levels, their covariances with the dense columns, their own blocks)."""
+        size, depth = len(self.dense), self.within.shape[1]
+        step = _CHUNK // (depth * size) + 1
+
+        def of_share(share: slice) -> None:
             for first in range(share.start, share.stop, step):
-                slopes = self.slopes_of(part := slice(first, min(first + step, share.stop)))
+                slopes = self.slopes_of(some := levels[first : min(first + step, share.stop)])
                 moved = (slopes.reshape(-1, size) @ self.dense).reshape(slopes.shape)
-                found[part] += moved @ slopes.swapaxes(1, 2)
+                take(some, -moved, self.of_levels(some, slopes, moved))
 
-        in_shares(add, len(found), found.shape[0] * found.shape[1] * size**2)
-        return found
+        in_shares(of_share, len(levels), len(levels) * depth * size**2)
 
-    def used_by(self, rows: Any) -> tuple[Any, "Covariance"]:
-        """Sparse rows on the last group's columns, and this, for only the levels that matter."""
+    def used_by(self, rows: Any) -> tuple[Any, "Part"]:
+        """Sparse rows on its group's columns, and this, for only the levels that matter."""
         depth = self.within.shape[1]
         used = np.arange(len(self.within)) if self.held.size else np.unique(rows.indices // depth)
         rows = rows[:, (used[:, None] * depth + np.arange(depth)).ravel()]
-        return rows, Covariance(
-            self.dense, self.slopes_of(used), self.within[used], self.held[used]
-        )
+        return rows, Part(self.dense, self.slopes_of(used), self.within[used], self.held[used], 1)
 
     def noise_variances(self, rows: Any) -> Floats:
         from scipy.sparse import bsr_array
@@ -105,20 +112,19 @@ class Covariance:
 
 
 @dataclass(frozen=True)
-class PlateCovariance(Covariance):
+class PlatePart(Part):
     """`within` is the stencil of the plate's own block of H, whose inverse the noise has."""
 
     root: Root
     inner: int
 
-    def of_levels(self) -> Floats:
-        (slopes,), (held,) = self.slopes, self.held
+    def of_levels(self, levels: Any, slopes: Floats, moved: Floats) -> Floats:
         rest = Stencil(self.within[0], self.inner).of_product(
-            np.hstack([slopes @ self.dense, -held]), np.hstack([slopes, held])
+            np.hstack([moved[0], -self.held[0]]), np.hstack([slopes[0], self.held[0]])
         )
         return (self.root.inverse_entries() + rest)[None]
 
-    def used_by(self, rows: Any) -> tuple[Any, Covariance]:
+    def used_by(self, rows: Any) -> tuple[Any, Part]:
         return rows, self
 
     def noise_variances(self, rows: Any) -> Floats:
@@ -138,78 +144,109 @@ class PlateCovariance(Covariance):
         return self.root.solve(white - normals @ (normals.T @ white), True)
 
 
-def covariance_of(factor: Exact, columns: Truncation, dense: bool = True) -> Covariance:
-    """Without its `dense` part, it is that of the last group's noise alone."""
-    top, own = factor.covariance if dense else np.zeros((0, 0)), factor.own
-    if own is None:
-        return Covariance(top, *(np.zeros((0, 1, k)) for k in (len(top), 1, 0)))
-    held = factor.held.reshape(own.count, own.depth, factor.held.shape[1])
-    inner = columns.design.groups[-1].inner
-    within = np.zeros((1, 0, 0)) if inner else own.root.swapaxes(1, 2) @ own.root
-    slopes: Any = np.zeros((own.count, own.depth, 0))
-    if dense and own.depth == 1 and not held.size:
-        slopes = _Slopes(factor.cross, within)
-    elif dense:
-        factor.solve_group(slopes := factor.cross.table.copy())
-        slopes = slopes.reshape(own.count, own.depth, -1)
-    if inner:
-        root = Root(own.root.T, Stencil(within[0], inner).offsets)
-        return PlateCovariance(top, slopes, within, held, root, inner)
-    return Covariance(top, slopes, within, held)
+class Covariance:
+    """The last `parts` are those of the design's groups, in order."""
 
+    def __init__(self, columns: Truncation, parts: list[Part]) -> None:
+        self.columns, self.parts = columns, parts
+        groups = columns.design.groups
+        self.groups = list(zip(groups, parts[len(parts) - len(groups) :], strict=True))
 
-def local_covariance(columns: Truncation, covariance: Covariance) -> Matrix:
-    """In the local columns, for the pairs of them that can meet in a row."""
-    design, dense, top = columns.design, covariance.dense, columns.top
-    out, p = design.zeros(), top.size
-    half = np.zeros((len(dense), design.width))  # [dense column, local column of the top]
-    top.expand_rows(np.ascontiguousarray(dense[:, :p]), half)
-    out.table[: design.width] = top.expand(half[:p])
-    if not design.groups:
+    @lazy
+    def dense(self) -> Floats:
+        first, *others = self.parts
+        return sum((part.dense for part in others), first.multiplicity * first.dense)
+
+    def whole(self) -> Floats:
+        """Of all the coupled coefficients."""
+        out, size = np.zeros((self.columns.size,) * 2), len(self.dense)
+        for group, part in self.groups:
+            places, slopes = self.columns.places(group).ravel(), part.slopes_of().reshape(-1, size)
+            out[places, :size] = -slopes @ part.dense
+            out[np.ix_(places, places)] = part.noise_covariance() - out[places, :size] @ slopes.T
+        out[:size, :size], out[:size, size:] = self.dense, out[size:, :size].T
         return out
-    *others, last = design.groups
-    for group in others:
-        rows = slice(p + group.linked, p + group.linked + group.n_levels)
-        out.table[group.span] = half[rows]
-        group.links(out.links)[:] = dense[rows, p : rows.start]
-        group.own(out.own)[:, 0, 0] = dense.diagonal()[rows]
-    links, own, count = last.links(out.links), last.own(out.own), last.n_levels
-    change, members = columns.within_level(last), columns.members(last)
-    blocks = (
-        covariance.within - covariance.held @ covariance.held.swapaxes(1, 2) if count > 1 else 0
-    )
-    step = _CHUNK * 8 // (covariance.held.shape[1] * len(dense)) + 1
 
-    def fill(share: slice) -> None:
-        for first in range(share.start, share.stop, step):
-            slopes = covariance.slopes_of(levels := slice(first, min(first + step, share.stop)))
-            moved, edge = -(slopes.reshape(-1, len(dense)) @ dense).reshape(slopes.shape), 0
-            if not last.inner:
-                blocks[levels] -= moved @ slopes.swapaxes(1, 2)  # type: ignore[index]
+    def by_level(self, span: slice, count: int) -> Floats:
+        """[level, column, column]: of a piece's columns, within each of so many levels."""
+        depth = (span.stop - span.start) // count
+        for group, part in self.groups:
+            if len(found := np.flatnonzero(self.columns.places(group)[0] == span.start)):
+                out, own = np.empty((count, depth, depth)), slice(found[0], found[0] + depth)
+                part.in_chunks(np.arange(count), lambda k, _, x: out.__setitem__(k, x[:, own, own]))  # noqa: B023
+                return out
+        return np.einsum("iaib->iab", self.dense[span, span].reshape(count, depth, count, depth))
+
+
+def covariance_of(factor: Factor, columns: Truncation) -> Covariance:
+    groups = columns.design.groups
+    inner = groups[-1].inner if groups else 0
+    parts = [_part_of(each, inner * (each is factor.parts[-1])) for each in factor.parts]
+    return Covariance(columns, parts)
+
+
+def _part_of(found: Elimination, inner: int) -> Part:
+    top, own = found.covariance, found.own
+    if own is None:
+        slopes, within, held = (np.zeros((0, 1, k)) for k in (len(top), 1, 0))
+        return Part(top, slopes, within, held, found.multiplicity)
+    held = found.held.reshape(own.count, own.depth, found.held.shape[1])
+    within = own.data[0][None] if inner else own.root.swapaxes(1, 2) @ own.root
+    if own.depth == 1 and not held.size:
+        return Part(top, _Slopes(found.cross, within), within, held, 1)
+    found.solve_group(slopes := found.cross.table.copy())
+    arrays = top, slopes.reshape(own.count, own.depth, -1), within, held
+    if not inner:
+        return Part(*arrays, 1)
+    return PlatePart(*arrays, 1, Root(own.root.T, Stencil(within[0], inner).offsets), inner)
+
+
+class LocalCovariance:
+    """In the local columns, for the pairs of them that can meet in a row.
+
+    A group of plain levels may be large, so its entries are filled when rows first meet them.
+    """
+
+    def __init__(self, covariance: Covariance) -> None:
+        self._covariance, self._columns = covariance, covariance.columns
+        design, top = self._columns.design, self._columns.top
+        self.matrix = design.zeros(pooled=False)
+        self.matrix.table[: top.width] = top.expand(top.expand(covariance.dense).T)
+        self._lacking = [np.full(group.n_levels, group.depth == 1) for group in design.groups]
+        for group, part in covariance.groups:
+            if group.depth > 1:
+                self._fill(group, part, np.arange(group.n_levels))
+
+    def covering(self, batch: Batch | None = None, blocks: Any = ()) -> Matrix:
+        """Filled for these blocks of some rows, or else for all."""
+        for (group, part), lacking in zip(self._covariance.groups, self._lacking, strict=True):
+            wanted, k = lacking, group.members[0]
+            if batch is not None and group.depth == 1:
+                wanted = np.zeros_like(lacking)
+                wanted[self._columns.design.blocks[k].codes(batch) if k in blocks else []] = True
+            if len(levels := (wanted & lacking).nonzero()[0]):
+                self._fill(group, part, levels)
+                lacking[levels] = False
+        return self.matrix
+
+    def _fill(self, group: Group, part: Part, levels: Any) -> None:
+        columns, top, count = self._columns, self._columns.top, group.n_levels
+        change, members = columns.within_level(group), columns.members(group)
+
+        def take(some: Any, across: Floats, blocks: Floats) -> None:
+            edge, tables = 0, dict[int, Floats]()  # a term's pieces share its rows of the table
             for piece, rank, span in members:
-                part = moved[:, edge : (edge := edge + (span.stop - span.start) // count)]
+                rows = across[:, edge : (edge := edge + (span.stop - span.start) // count)]
                 if piece.columns is not None:
                     leading = piece.leading(rank)
-                    part = (leading[levels] if leading.ndim == 3 else leading) @ part
-                start = piece.rows.start + first * part.shape[1]
-                part = part.reshape(-1, len(dense))
-                top.expand_rows(np.ascontiguousarray(part[:, :p]), out.table[start:][: len(part)])
-                links[start - last.span.start :][: len(part)] += part[:, p:]
+                    rows = (leading[some] if leading.ndim == 3 else leading) @ rows
+                local = tables.setdefault(piece.term, np.zeros((rows.size // top.size, top.width)))
+                top.expand_rows(np.ascontiguousarray(rows.reshape(-1, top.size)), local)
+                table = self.matrix.table[piece.rows].reshape(count, -1, top.width)
+                table[some] = local.reshape(len(some), -1, top.width)
+            if change is not None:
+                own = change[some] if len(change) > 1 else change
+                blocks = own @ blocks @ own.swapaxes(1, 2)
+            group.own(self.matrix.own)[some] = blocks
 
-    in_shares(fill, count, covariance.held.shape[1] * count * len(dense) ** 2)
-    blocks = covariance.of_levels() if last.inner else blocks
-    own[:] = blocks if change is None else change @ blocks @ change.swapaxes(1, 2)
-    return out
-
-
-def whole_covariance(columns: Truncation, covariance: Covariance) -> Floats:
-    """Of all the active coefficients."""
-    dense, groups = covariance.dense, columns.design.groups
-    if not groups:
-        return dense
-    places, size = columns.places(groups[-1]).ravel(), len(dense)
-    out, slopes = np.empty((columns.size,) * 2), covariance.slopes_of().reshape(-1, size)
-    out[:size, :size], out[places, :size] = dense, -slopes @ dense
-    out[:size, size:] = out[size:, :size].T
-    out[np.ix_(places, places)] = covariance.noise_covariance() - out[places, :size] @ slopes.T
-    return out
+        part.in_chunks(levels, take)

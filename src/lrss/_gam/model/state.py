@@ -20,11 +20,13 @@ Advice = list[tuple[str, Any]]  # (message, the class of the warning)
 
 
 class Smoothing(NamedTuple):
-    """The fit in its own columns."""
+    """The fit in its own columns. The covariance is of those that are `coupled`; each of the
+    others is all but independent of the rest."""
 
     columns: Truncation
+    coupled: Truncation
     mu: Floats  # for each lambda
-    coefficients: Floats  # active
+    coefficients: Floats  # of the columns
 
 
 class Errors(NamedTuple):

@@ -34,12 +34,10 @@ def as_triangle(design: Design, matrix: Matrix) -> tuple[Any, Any, Floats]:
     rows, columns = rows[rows >= columns], columns[rows >= columns]
     parts = [(rows, columns, matrix.table[rows, columns])]
     for group in design.groups:
-        own, links = group.own(matrix.own), group.links(matrix.links)
+        own = group.own(matrix.own)
         first, second = _own_pairs(design, group)
         kept = (own != 0) & (second >= first)
-        rows, columns = np.divmod(np.flatnonzero(links != 0), max(group.linked, 1))
         parts.append((first[kept], second[kept], own[kept]))
-        parts.append((rows + group.span.start, columns + design.width, links[rows, columns]))
     places, order = np.zeros(design.length, np.int64), _locals(design)
     places[order] = np.arange(len(order))
     first, second, values = map(np.concatenate, zip(*parts, strict=True))
@@ -50,7 +48,7 @@ def as_triangle(design: Design, matrix: Matrix) -> tuple[Any, Any, Floats]:
 
 
 def from_triangle(design: Design, starts: Any, columns: Any, values: Floats) -> Matrix:
-    """Entries between two levels of one group are not read: a group has none."""
+    """Entries between two levels of the groups are not read."""
     from scipy.sparse import csr_array
 
     order, matrix = _locals(design), design.zeros()
@@ -60,11 +58,7 @@ def from_triangle(design: Design, starts: Any, columns: Any, values: Floats) -> 
     matrix.table[rows[top], columns[top]] = values[top]
     matrix.table[columns[square], rows[square]] = values[square]
     for group in design.groups:
-        ours = (group.span.start <= rows) & (rows < group.span.stop) & ~top
-        before = ours & (columns < group.span.start)
-        places = rows[before] - group.span.start, columns[before] - design.width
-        group.links(matrix.links)[places] = values[before]
-        ours &= ~before
+        ours = (group.span.start <= rows) & (rows < group.span.stop) & (columns >= group.span.start)
         lower = csr_array((values[ours], (rows[ours], columns[ours])), (design.length,) * 2)
         first, second = _own_pairs(design, group)
         high, low = (end(first, second)[second >= 0] for end in (np.maximum, np.minimum))

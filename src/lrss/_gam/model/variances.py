@@ -65,4 +65,3 @@ class VarianceFit(NamedTuple):
     variances: Variances
     terms: list[Bound]
     df: float  # of those, less their intercept
-    converged: bool = True

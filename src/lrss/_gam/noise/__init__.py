@@ -1,19 +1,22 @@
 """Uneven, robust and correlated noise, and noticing them. This is the way in to a fit with any."""
 
 from dataclasses import replace
+from functools import partial
+from typing import cast
 
 from ..families.base import Family
 from ..families.serial import Serial, in_order_of_time
 from ..model.variances import VarianceFit
 from ..noise_kinds import Noise
 from ..rows.source import InMemory
-from ..solve.resolution import Resolved, resolve, roughly
-from ..solve.selection import Task
+from ..solve import revision
+from ..solve.fit import Task
+from ..solve.revision import Revised
 from ..terms.base import Bound
-from .ar1 import SerialFit, tied_variables
+from .ar1 import solve, tied_variables
 from .robust import resistant_start
 from .spread import fit_with_spread
-from .uneven import alternate
+from .uneven import Uneven, UnevenInSeries
 
 
 def in_series(
@@ -25,23 +28,21 @@ def in_series(
     title = "" if time is None else f"AR1's time, column {layout.schema.label(time)!r},"
     batch, step = in_order_of_time(source.whole(), time, group, title)
     layout = replace(layout, unlinked=tied_variables(batch, layout.terms))
-    task = task._replace(
-        layout=layout, source=InMemory(batch, None, source.n_threads), route=SerialFit
-    )
+    task = task._replace(layout=layout, source=InMemory(batch, None, source.n_threads))
     return task, replace(family, time=time, group=group, step=step)
 
 
 def fit_with_noise(
     task: Task, family: Family, noise: Noise, noise_terms: list[Bound] | None
-) -> tuple[Resolved, VarianceFit | None]:
-    cells, first = task.layout.first_cells(), None
+) -> tuple[Revised, VarianceFit | None]:
+    start = None
     if family.needs_spread:
-        return fit_with_spread(task, family, cells)
+        return fit_with_spread(task, family)
     if noise.robust:
-        first = resistant_start(task, family, cells)
-        family, cells = first.outcome.family, first.cells
+        first = resistant_start(task, family)
+        task, family, start = task._replace(layout=first.layout), first.family, first.start()
     if noise.uneven:
-        first = roughly(task, family, cells, first and first.start)
-        if not first.fit.selector.aim.is_met_by_any(first.fit.solution):
-            return alternate(first, noise_terms)
-    return resolve(task, family, cells, first and first.start), None
+        kind = partial(UnevenInSeries if family.in_series else Uneven, noise_terms)
+        fit = revision.solve(task, family, start, kind)
+        return fit, cast(Uneven, fit).variance.result()
+    return solve(task, family, start), None

@@ -9,30 +9,32 @@ Links of the commonest length share one phi, so their sums are taken once for ev
 """
 
 from dataclasses import replace
+from functools import partial
 from math import atanh, exp, log, tanh
-from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.engine.reml import Solution
 from ..._threads import fold_tasks
 from ..._types import Floats
+from ..families.base import Family
+from ..families.gaussian import Gaussian
 from ..families.serial import GAP, SAME_GAP, Serial, correlations, link_weights, with_weights
-from ..model.mixed import Truncation
+from ..model.design import Matrix, Predictor
+from ..model.gram import Gram
 from ..rows.source import Batch, InMemory
-from ..solve.eigenbasis import Eigenbasis, Hints
-from ..solve.passes import Pass
-from ..solve.problem import Problem
-from ..solve.routes import KEPT_DIGITS, Outcome, Route, Start
-from ..solve.selection import Choice, Fit, Selector, Task
-from ..solve.sums import FitDesign, FitPredictor, FitRows, Sums
+from ..solve import revision
+from ..solve.curves import DECISIVE, Density, is_refined, refine_knots, revise_curves
+from ..solve.fit import Fit, Start, Task
+from ..solve.passes import Part, Pass, Passes, Sums, completed, summing_step
+from ..solve.plan import Plan
+from ..solve.problem import Problem, minimize, solution_at
 from ..terms.base import Bound
 
 _SCAN = (3.0, 2.0, 1.3, 0.7, 0.0, -0.7)  # points, from smooth curves to rough ones
 _UNEVEN_SCAN = (*_SCAN, -1.8, -3.0)  # where gaps are uneven; at the last, rho rounds to zero
 _HOPELESS = 20  # in V, for each local column: no curve on these cells could win that back
 _ROWS_A_COLUMN = 500
-_MOST_ROUNDS = 4
+_NUDGE = 0.002  # of a point, in the differences that give its slope and curvature
 _NEARBY = (0.7, 1.5, 3.0, 6.0)  # standard errors by which rho may rise when a term is left out
 _LIMIT = 7.0  # of a point: 1 - rho is 2e-6, and the sums keep four digits
 
@@ -47,16 +49,18 @@ def tied_variables(batch: Batch, terms: list[Bound]) -> frozenset[int]:
 
 
 def _tridiagonal_sums(
-    at: FitPredictor, batch: Batch, own: Floats, between: Floats, n_threads: int | None
-) -> Sums:
-    """For a precision with this diagonal, and `between` each row and the next."""
-    design, step, n = at.design, at.design.summing_step(), batch.rows
+    at: Predictor, batch: Batch, own: Floats, between: Floats, n_threads: int | None
+) -> list[Floats]:
+    """(table, own, score, squares), for a precision with this diagonal, and `between` each row and
+    the next."""
+    design, step, n = at.design, summing_step(at.design), batch.rows
 
-    def task(index: int) -> Sums:
-        sums, deviance, stop = design.empty_sums(), 0.0, min((index + 1) * step, n)
+    def task(index: int) -> list[Floats]:
+        gram, score, deviance = design.zeros(), np.zeros(design.length), np.zeros(1)
+        stop = min((index + 1) * step, n)
         for first in range(index * step, stop, design.height):
             last = min(first + design.height, stop)
-            rows = FitRows(design, batch.take(slice(first, last + 1)).packed())  # with the next row
+            rows = Part(design, batch.take(slice(first, last + 1)).packed())  # with the next row
             diagonal = np.zeros(rows.batch.rows)
             diagonal[: last - first] = own[first:last]
             links = between[first : first + rows.batch.rows - 1].astype(np.float64)
@@ -65,24 +69,29 @@ def _tridiagonal_sums(
             )
             for lag, weights in enumerate((diagonal, links)):
                 if weights.any():
-                    rows.add_gram(weights, lag, sums.gram)
-            rows.add_transposed(scores, sums.score)
+                    rows.add_gram(weights, lag, gram)
+            rows.add_transposed(scores, score)
             deviance += squares
-        return sums._replace(deviance=deviance)
+        return [*gram, score, deviance]
 
-    total = fold_tasks(task, max(1, -(-n // step)), n_threads, Sums.plus)
-    return total._replace(gram=design.completed(total.gram))
+    found = fold_tasks(task, max(1, -(-n // step)), n_threads, _plus)
+    return [*completed(design, Matrix(*found[:2])), *found[2:]]
+
+
+def _plus(ours: list[Floats], theirs: list[Floats], share: float = 1.0) -> list[Floats]:
+    return [a + share * b for a, b in zip(ours, theirs, strict=True)]
 
 
 class _Whitened:
     """The sums at any rho."""
 
-    def __init__(self, source: InMemory, at: FitPredictor) -> None:
+    def __init__(self, source: InMemory, passes: Passes, at: Predictor) -> None:
         self.at, self.n_threads, batch = at, source.n_threads, source.whole()
         gaps = batch.numbers[GAP]
         regular = abs(gaps - 1) < SAME_GAP
         self.regular_links = int(np.count_nonzero(regular))
-        self.plain = Pass(ones=True).over(source, at)
+        self.plain = plain = passes.sums(Pass(ones=True), at.beta)
+        self.alone = [*plain.gram, plain.score, np.array([plain.deviance])]
         # The rows that lack a regular link on either side, which include both ends of the others.
         lacking = (~regular).astype(np.int8)
         lacking[0] += 1
@@ -100,67 +109,25 @@ class _Whitened:
             lacks = _tridiagonal_sums(
                 at, self.odd, -1.0 * lacking[odd], np.zeros(len(odd)), self.n_threads
             )
-            self.ends = lacks.plus(self.plain.times(2))
+            self.ends = _plus(lacks, self.alone, 2)
             self.lagged = _tridiagonal_sums(
                 at, batch, np.broadcast_to(0.0, batch.rows), regular, self.n_threads
             )
 
     def sums(self, rho: float) -> tuple[Sums, float]:
         """And the log determinant of the correlations."""
-        total, log_det = self.plain.times(1), self.regular_links * np.log1p(-rho * rho)
+        total, log_det = self.alone, self.regular_links * np.log1p(-rho * rho)
         for part, share in zip((self.ends, self.lagged), link_weights(rho), strict=True):
-            total = total.plus(part.times(share)) if part else total
+            total = _plus(total, part, share) if part else total
         if np.isfinite(self.odd_gaps).any():
             phi = correlations(rho, self.odd_gaps)
             ends, between = link_weights(phi)
             own = ends + np.concatenate([[0.0], ends[:-1]])
-            total = total.plus(_tridiagonal_sums(self.at, self.odd, own, between, self.n_threads))
+            total = _plus(total, _tridiagonal_sums(self.at, self.odd, own, between, self.n_threads))
             log_det += np.log(np.maximum((1 - phi) * (1 + phi), 1e-12)).sum()
-        return total._replace(ones=self.plain.ones), float(log_det)
-
-
-class SerialFit(Route):
-    """REML for rho, by a search in which each point has its own best lambdas."""
-
-    lends_basis = False
-
-    def __init__(self, task: Task, family: Serial, design: FitDesign, start: Start | None) -> None:
-        assert isinstance(task.source, InMemory)
-        whitened, hints = (
-            _Whitened(task.source, FitPredictor(design, None, task.shift)),
-            start and start.hints,
-        )
-        if family.rho < 0 and not whitened.negative:
-            raise ValueError(
-                "rho is negative, which needs times that are whole steps apart; use rho >= 0."
-            )
-        basis = Eigenbasis.of(
-            task.layout, design, whitened.sums(family.rho)[0], hints or {}, None, whitened.plain
-        )
-        search = _Search(task, family, design, basis, whitened, None)
-        fit, family = search.run(hints)
-        if fit.solution.squares < KEPT_DIGITS * whitened.plain.deviance / (1 - abs(family.rho)):
-            whitened = _Whitened(task.source, fit.predictor())
-            search = _Search(task, family, design, basis, whitened, fit.anchor)
-            fit, family = search.run(fit.hints)
-        self._search, self._outcome = search, Outcome(fit, family)
-
-    def roughly(self) -> Outcome:
-        return self._outcome
-
-    def finish(self) -> Outcome:
-        fit, family, *_ = self._outcome
-        assert isinstance(family, Serial)
-        return self._outcome._replace(nearby=self._search.nearby(fit, family))
-
-
-class _Search(NamedTuple):
-    task: Task
-    family: Serial
-    design: FitDesign
-    basis: Eigenbasis
-    whitened: _Whitened
-    anchor: tuple[Truncation, Floats] | None
+        gram, (score, deviance) = Matrix(*total[:2]), total[2:]
+        times = partial(self.at.design.product, gram)
+        return Sums(gram, score, deviance.item(), self.plain.ones, times=times), float(log_det)
 
     def rho_at(self, point: float) -> float:
         """The search is in atanh(rho), or in the log of the rate of decay where gaps are uneven.
@@ -168,98 +135,140 @@ class _Search(NamedTuple):
         The two agree near one. But a gap may be a tiny part of a step, and the errors across it
         are then correlated at any rho but one of many orders of magnitude below one.
         """
-        return tanh(point) if self.whitened.negative else exp(-2 * exp(-2 * point))
+        return tanh(point) if self.negative else exp(-2 * exp(-2 * point))
 
     def point_of(self, rho: float) -> float:
-        if self.whitened.negative:
+        if self.negative:
             return atanh(rho)
         return -log(-log(rho) / 2) / 2 if rho else _UNEVEN_SCAN[-1]
 
-    def selector(self, rho: float, measure: bool = True) -> tuple[Selector, float]:
-        (sums, log_det), basis = self.whitened.sums(rho), self.basis
-        basis = basis.measured(self.task.layout, self.design, sums, {}) if measure else basis
-        return Selector(self.task, self.family, self.design, basis, sums, self.anchor), log_det
 
-    def run(self, hints: Hints | None) -> tuple[Fit, Serial]:
-        rho, estimates = self.family.rho, self.family.estimates_rho
-        if estimates and hints is None:
-            rho, choice = self._scan()
-        else:
-            choice = self.selector(rho)[0].leap(hints or {})
-        for _ in range(_MOST_ROUNDS):
-            if estimates:
-                rho, choice = self._polish(rho, choice)
-            selector, log_det = self.selector(rho)
-            before = selector.held(choice).solution
-            fit = selector.select(before)
-            settled = abs(before.value - fit.solution.value) < self._leeway  # more rank may raise V
-            if settled or not estimates:
-                break
-            choice = fit.choice
-        return fit, replace(self.family, rho=rho, log_det=log_det)
+class _InSeries(Fit):
+    """rho is one more parameter of the family, which each turn of the loop moves by Newton's
+    step."""
 
-    def nearby(self, fit: Fit, family: Serial) -> tuple[tuple[Problem, float], ...]:
-        """At higher rho, for tests of leaving a term out. With many rows, rho is all but known."""
-        rows = self.task.layout.census.rows
-        if not family.estimates_rho or rows * (1 - family.rho) > _ROWS_A_COLUMN * fit.df:
-            return ()
-        error, found = (rows * (1 - family.rho**2)) ** -0.5, []
-        for step in _NEARBY:
-            point = min(self.point_of(family.rho) + step * min(error, 0.5), _LIMIT)
-            selector, log_det = self.selector(self.rho_at(point), measure=False)
-            found.append((selector.problem(fit.ranks), log_det - family.log_det))
-        return tuple(found)
+    family: Serial
+    _step, _damping = 0.0, 1.0
 
-    @property
-    def _leeway(self) -> float:
-        """A change in V from new lambdas that moves rho by under `tol` of its standard error."""
-        return max(1.0, self.task.layout.census.survey.rows / self.design.width) * self.task.tol**2
-
-    def _scan(self) -> tuple[float, Choice]:
-        """A rough curve with little correlation is the rival of a smooth one with much."""
-        found: list[tuple[float, float, Choice]] = []
-        for point in _SCAN if self.whitened.negative else _UNEVEN_SCAN:
-            selector, log_det = self.selector(self.rho_at(point))
-            choice = selector.leap({})
-            solution = self._solution(selector, choice)
-            found.append(
-                (solution.value + log_det, self.rho_at(point), Choice(choice.ranks, solution.rho))
+    def _first_sums(self, start: Start) -> tuple[Sums, Sums]:
+        self._whiten(Predictor(self.design, None, self.task.shift))
+        if self.family.rho < 0 and not self._whitened.negative:
+            raise ValueError(
+                "rho is negative, which needs times that are whole steps apart; use rho >= 0."
             )
+        return self._sums(), self._whitened.plain
+
+    def _whiten(self, at: Predictor) -> None:
+        assert isinstance(self.task.source, InMemory)
+        self._whitened = _Whitened(self.task.source, self.passes, at)
+
+    def _sums(self) -> Sums:
+        sums, log_det = self._whitened.sums(self.family.rho)
+        self.family = replace(self.family, log_det=log_det)
+        return sums
+
+    def _pass_at(self, b: Floats) -> None:
+        self._whiten(self.predictor(b))
+        self._take(self._sums(), b)
+
+    def _at(self, point: float) -> tuple[Problem, float]:
+        """The problem at another rho, and the log determinant of its correlations."""
+        (sums, log_det), old = self._whitened.sums(self._whitened.rho_at(point)), self.problem
+        sizes = [self.basis.measured(j, sums.gram) for j in range(len(old.gram.sizes))]
+        gram, score = (
+            Gram(old.gram.coupling, sums.gram, sizes),
+            self.columns.whole.project(sums.score),
+        )
+        return old._replace(
+            gram=gram, score=score, deviance=sums.deviance, times=gram.times
+        ), log_det
+
+    def scan(self) -> float:
+        """A rough curve with little correlation is the rival of a smooth one with much. Gives the
+        fall in V from the last point tried, at which rho is zero or less."""
+        found: list[tuple[float, float, Floats]] = []
+        for point in _SCAN if self._whitened.negative else _UNEVEN_SCAN:
+            problem, log_det = self._at(point)
+            best = minimize(problem, self.lambdas.rho, 0.3)
+            found.append((best.value + log_det, point, best.rho))
             if found[-1][0] > min(value for value, *_ in found) + _HOPELESS * self.design.width:
                 break
-        return min(found, key=lambda entry: entry[0])[1:]
+        least, point, self.lambdas.rho = min(found, key=lambda each: each[0])
+        self._move_to(point)
+        return min((value for value, at, _ in found if at <= 0), default=found[-1][0]) - least
 
-    def _solution(self, selector: Selector, choice: Choice) -> Solution:
-        """With many rows, rho hardly depends on lambda, and the two can be found in turn."""
-        if self.task.layout.census.survey.rows > _ROWS_A_COLUMN * self.design.width:
-            return selector.held(choice).solution
-        return selector.descend(choice, min(selector.precision, 1e-4))
+    def _move_to(self, point: float) -> None:
+        self.family = replace(self.family, rho=self._whitened.rho_at(point))
+        self._take(self._sums(), self.problem.anchor)
 
-    def _polish(self, rho: float, choice: Choice) -> tuple[float, Choice]:
-        """The nearest minimum, at these ranks."""
-        from scipy.optimize import minimize_scalar
+    def update_family(self) -> float:
+        if not self.family.estimates_rho:
+            return 0.0
+        point, values = self._whitened.point_of(self.family.rho), []
+        for nudged in (point - _NUDGE, point + _NUDGE):
+            problem, log_det = self._at(nudged)
+            values.append(solution_at(problem, self.solution.rho, None, 1e-6).value + log_det)
+        slope = (values[1] - values[0]) / (2 * _NUDGE)
+        if not np.isfinite(slope):
+            self._step = 0.0
+            return 0.0
+        bend = (sum(values) - 2 * (self.solution.value + self.family.log_det)) / _NUDGE**2
+        step = -slope / max(bend, abs(slope), 1e-9)
+        self._damping = self._damping / 2 if step * self._step < 0 else min(1.3 * self._damping, 1)
+        least = -_LIMIT if self._whitened.negative else _UNEVEN_SCAN[-1]
+        self._step = min(max(point + self._damping * step, least), _LIMIT) - point
+        # A point moves the lambdas that suit it by up to twice as much, in rho.
+        return min(abs(self._step) * 4, abs(self._step * slope) ** 0.5 * 2)
 
-        best = np.inf, rho, choice
+    def evaluate(self, distance: float) -> bool:
+        super().evaluate(distance)
+        if self._step:
+            self._move_to(self._whitened.point_of(self.family.rho) + self._step)
+        return True
 
-        def value(point: float) -> float:
-            nonlocal best
-            selector, log_det = self.selector(self.rho_at(point), measure=False)
-            solution = self._solution(selector, best[2])
-            if solution.value + log_det < best[0]:
-                best = (
-                    solution.value + log_det,
-                    self.rho_at(point),
-                    Choice(choice.ranks, solution.rho),
-                )
-            return solution.value + log_det
+    def nearby(self) -> tuple[tuple[Problem, float], ...]:
+        """At higher rho, for tests of leaving a term out. With many rows, rho is all but known."""
+        rows, family, found = self.layout.census.rows, self.family, []
+        if not family.estimates_rho or rows * (1 - family.rho) > _ROWS_A_COLUMN * self.df:
+            return ()
+        error = min((rows * (1 - family.rho**2)) ** -0.5, 0.5)
+        for step in _NEARBY:
+            point = min(self._whitened.point_of(family.rho) + step * error, _LIMIT)
+            problem, log_det = self._at(point)
+            found.append((problem, log_det - family.log_det))
+        return tuple(found)
 
-        least = -_LIMIT if self.whitened.negative else _UNEVEN_SCAN[-1]
-        # A point has a standard error of at least n^(-1/2).
-        precision = max(self.task.tol * self.task.layout.census.survey.rows**-0.5, 1e-7)
-        for _ in range(int(_LIMIT)):
-            centre = self.point_of(best[1])
-            ends = max(centre - 1, least), min(centre + 1, _LIMIT)
-            point = minimize_scalar(value, bounds=ends, options={"xatol": precision}).x
-            if abs(point - centre) < 0.95:
-                break
-        return best[1:]
+
+class _Rough(_InSeries):
+    def __init__(self, task: Task, family: Serial, start: Start | None = None) -> None:
+        # Only a whole Gram matrix can be taken to any rho without the rows.
+        super().__init__(task._replace(layout=replace(task.layout, exact=True)), family, start)
+        if start is None and family.estimates_rho and (gain := self.scan()) > DECISIVE:
+            self._try_finer_knots(gain)
+
+    def _try_finer_knots(self, gain: float) -> None:
+        """What the first knots cannot follow passes for correlation. So independent noise gets the
+        knots that it would need, if it promises to gain more by them than rho has."""
+        plain = revision.roughly(self.task, Gaussian(self.family.scale, self.family.current))
+        plan, densities = Plan(self.layout, plain.start().hints, {}), dict[int, Density]()
+        revise_curves(plain, plan, densities, nuggets=False)
+        if plan.gain > gain:
+            for k in filter(partial(is_refined, plain), densities):
+                refine_knots(plain, plan, k, densities[k])
+            self.rebuild(plan.next_layout(), Start(plain.link(), plan.hints, {}))
+            self.scan()
+
+
+class RevisedInSeries(_Rough, revision.Revised):
+    """The same, with its terms revised."""
+
+
+def solve(task: Task, family: Family, start: Start | None = None) -> revision.Revised:
+    """As the solver's, for a family that may be in series."""
+    return revision.solve(
+        task, family, start, RevisedInSeries if family.in_series else revision.Revised
+    )
+
+
+def roughly(task: Task, family: Family, start: Start | None = None) -> Fit:
+    return revision.roughly(task, family, start, _Rough if family.in_series else Fit)

@@ -9,28 +9,23 @@ from ..._inference import noise_warning
 from ..._types import Floats
 from ..families.gaussian import Gaussian
 from ..rows.source import InMemory
-from ..solve.resolution import Resolved, roughly
-from ..solve.routes import Start
-from ..solve.selection import Fit, Task
+from ..solve.fit import Fit, Start, Task
+from ..solve.layout import Layout
+from ..solve.revision import roughly
 
 _REFITTED = 4096  # rows; only a gross difference counts, and each column needs its own order
 
 
-def find_bend(resolved: Resolved) -> noise_warning.Bend | None:
+def find_bend(fit: Fit) -> noise_warning.Bend | None:
     """For plain Gaussian noise, and rows in memory."""
-    fit, task, layout = resolved.fit, resolved.task, resolved.task.layout
+    task, layout = fit.task, fit.layout
     smooths = [
         k
         for k, b in enumerate(layout.terms)
         if len(b.kernels) == 1 and not (b.options.fix_lambda or b.shrunk or b.product)
     ]
     few, solution = task.source.thinned(noise_warning.SCREENED), fit.solution
-    if (
-        not smooths
-        or layout.census.gaps
-        or not isinstance(few, InMemory)
-        or fit.selector.aim.is_met_by_any(solution)
-    ):
+    if not smooths or layout.census.gaps or not isinstance(few, InMemory) or fit.interpolates:
         return None
     at, batch, rows = fit.predictor(), few.whole(), layout.census.rows
     scaled = (batch.y - at.link(batch)) * np.sqrt(batch.weights)
@@ -42,8 +37,8 @@ def find_bend(resolved: Resolved) -> noise_warning.Bend | None:
     fitted, plain = at.link(batch), [k for k, b in enumerate(layout.terms) if not b.shrunk]
 
     def curves_df(found: Fit) -> float:
-        terms, dfs = found.selector.layout.terms, found.solution.dfs
-        pieces = zip(found.basis.penalized, found.basis.slots, strict=True)
+        terms, dfs = found.layout.terms, found.solution.dfs
+        pieces = zip(found.basis.penalized, found.columns.slots, strict=True)
         return 1 + len(smooths) + sum(dfs[s].sum() for p, s in pieces if not terms[p.term].shrunk)
 
     def refit(weights: Floats) -> tuple[Floats, float]:
@@ -54,14 +49,8 @@ def find_bend(resolved: Resolved) -> noise_warning.Bend | None:
         held = at._replace(beta=beta, shift=0.0).link(batch)
         source = InMemory(batch._replace(w=weights, offset=held), None, many.n_threads)
         terms, census = [layout.terms[k] for k in plain], layout.census.recounted(source)
-        same = plain == list(range(len(plain)))  # so that unchanged terms keep their pieces
-        fewer = replace(layout, terms=terms, breaks={}, meshes={})
-        fewer = fewer if same else replace(fewer, _blocks={})
-        sample = Task(replace(fewer, census=census), source, task.shift, 1.0)
-        cells = list(map(min, fewer.first_cells(), (resolved.cells[k] for k in plain)))
-        found = roughly(
-            sample, Gaussian(), cells, Start(at.link, {}, fit.basis if same else None)
-        ).fit
+        fewer = replace(Layout.of(layout.schema, layout.census, terms), census=census)
+        found = roughly(Task(fewer, source, task.shift, 1.0), Gaussian(), Start(at.link, {}, {}))
         return found.predictor().link(source.whole()), curves_df(found)
 
     places = [batch.points(layout.terms[k].variables) for k in smooths]

@@ -1,7 +1,8 @@
-"""Uneven noise: the mean and the log of the variance are fitted in turn.
+"""Uneven noise: a second linear predictor, for the log of the variance.
 
 Given the mean's fit, r^2 / (1 - h) estimates each row's variance with the spread of a chi-square
-on 1 - h degrees of freedom. That is a gamma model with a log link and the scale 2.
+on 1 - h degrees of freedom. That is a gamma model with a log link and the scale 2. The two
+predictors share no information, so each turn of the loop gives each a Newton step of its own.
 """
 
 from dataclasses import dataclass, replace
@@ -11,28 +12,26 @@ import numpy as np
 
 from ..families.base import Evidence, Family
 from ..families.gamma import Gamma
-from ..model.design import Matrix
+from ..model.design import Design, Matrix
 from ..model.variances import Ranks, VarianceFit, Variances
 from ..rows.reading import CUBIC
-from ..rows.source import Batch
+from ..rows.source import Batch, Source
+from ..solve.fit import Fit, Link, Task
 from ..solve.identification import Collinear
 from ..solve.layout import Layout
-from ..solve.leverages import for_leverages
-from ..solve.problem import Singular
-from ..solve.resolution import Resolved, resolve, roughly
-from ..solve.selection import Fit, Task
-from ..solve.sums import FitPredictor
+from ..solve.problem import ROUGHLY, Singular, converge
+from ..solve.revision import Revised, roughly
 from ..terms.base import Bound
 from ..terms.linear import BoundLinear, Linear
 from ..terms.random import BoundRandom, Random
 from ..terms.smooth import BoundSmooth, Smooth
+from .ar1 import RevisedInSeries
 
-_MOST_ROUNDS = 20
+_NEAR = 3.0  # standard errors: a step of the mean, after which the variance starts to follow it
+_SAME_DF = 0.1  # a change in the mean's df that leaves its residuals as they were
+_ROWS_A_LINE = 4  # with fewer, the variance has no unpenalized lines
 _PATIENCE = 5  # rounds, after which a slow drift within an error or two is accepted
 _TOL = 0.5  # of the variance's own fit, whose errors reach the mean's only at second order
-_SAME_DF = (
-    0.1  # a change in the mean's df, from finer cells, that leaves its residuals as they were
-)
 _SMALLEST = 1e-4  # a squared residual over its expectation, below which it says only "tiny"
 # Where the curve can pass through the rows, a smaller variance draws it nearer, without end. So
 # after so many rounds, a variance may fall only to this share of what it then was.
@@ -79,108 +78,109 @@ def noise_layout(mean: Layout, stated: list[Bound] | None) -> tuple[Layout, dict
                 )
                 spreads[key,] = spread._replace(points=points, lower=lower, upper=upper)
                 terms[key] = BoundSmooth(Smooth(label), (key,), (CUBIC,))
-    census = mean.census._replace(spreads=spreads)
-    return Layout.of(mean.schema, census, list(terms.values())), warps
+    chosen = list(terms.values())
+    if _ROWS_A_LINE * sum(not bound.shrunk for bound in chosen) > mean.census.rows:
+        chosen = [replace(b, select=not b.shrunk) for b in chosen if b.kernels or b.shrunk]
+    return Layout.of(mean.schema, mean.census._replace(spreads=spreads), chosen), warps
 
 
 class VarianceModel:
-    """Each `update` fits it to the residuals of a newer mean, and goes on from the last."""
+    """The predictor of the log variance, which follows the residuals of a mean."""
 
     def __init__(self, task: Task, stated: list[Bound] | None) -> None:
         self._source, self._chosen = task.source, stated is None
         self._layout, self._warps = noise_layout(task.layout, stated)
-        self._last: Resolved | None = None
+        self._fit: Fit | None = None
         self.variances: Variances | None = None
-        self._rounds = 0
+        self.rounds = 0
         self._floor: tuple[float, Variances | None] = 0.0, None
-        self.moved = np.inf  # by the last update, in its own standard errors
 
-    def update(self, mean: Fit, family: Family) -> Task:
-        """Gives the mean's task with the new weights."""
-        scale = mean.selector.aim.scale(mean.solution, mean.df)
-        self._rounds += 1
-        if self._rounds <= _FREE_ROUNDS + 1:
-            self._floor = (
-                scale * (_SMALLEST if self._rounds <= _FREE_ROUNDS else _QUIETEST),
-                self.variances,
-            )
-        at = _Mean(
-            mean.predictor(), for_leverages(mean), family.light(), self._floor, self.variances
-        )
-        before, self._last = (
-            self._last,
-            self._fitted(self._source.mapped(at.squares).warped(self._warps)),
-        )
-        fit = self._last.fit
+    def step(self, mean: Fit, family: Family) -> float:
+        """Gives how far that has moved it, in its own standard errors."""
+        self.rounds += 1
+        if self.rounds <= _FREE_ROUNDS + 1:
+            share = _SMALLEST if self.rounds <= _FREE_ROUNDS else _QUIETEST
+            self._floor = share * mean.scale_for(mean.df), self.variances
+        given = mean.link(), mean.design, mean.local_covariance(), family.light()
+        source = self._source.mapped(_Mean(*given, self._floor, self.variances).squares)
+        source, fit, moved = source.warped(self._warps), self._fit, np.inf
+        if fit is None:
+            fit = self._fit = self._first_fit(source)
+        else:
+            before = fit.coefficients
+            fit.reweigh(source)
+            converge(fit, 2 * ROUGHLY)
+            change = fit.coefficients - before
+            change[0] -= fit.problem.times(change)[0] / fit.problem.gram.top[0, 0]
+            moved = (abs(change @ fit.problem.times(change)) / fit.solution.scale / fit.df) ** 0.5
         found = fit.predictor()
-        assert found.beta is not None
-        centre = float(fit.sums.ones @ found.beta) / self._layout.census.rows
-        self.variances = Variances(found.ungrouped()._replace(shift=-centre), self._warps)
-        if (
-            before is not None and before.task.layout is self._layout
-        ):  # the weights of the rows are the same but for their leverages
-            earlier = before.fit.predictor().beta
-            assert earlier is not None
-            change = found.beta - earlier
-            change[0] -= fit.sums.ones @ change / self._layout.census.rows
-            squares = float(change @ fit.design.product(fit.sums.gram, change))
-            self.moved = float(np.sqrt(max(squares, 0) / fit.solution.scale / fit.df))
-        return mean.selector.task._replace(source=self._source.mapped(self.variances.weighed))
-
-    def _fitted(self, source: Any) -> Resolved:
-        last = self._last
-        shift = (
-            last.task.shift
-            if last
-            else np.log(self._layout.census.recounted(source).survey.centre()[0])
+        centre = (
+            float(fit.sums.ones @ fit.columns.whole.expand(fit.coefficients))
+            / self._layout.census.rows
         )
+        self.variances = Variances(found.ungrouped()._replace(shift=-centre), self._warps)
+        return moved
+
+    def weighed(self) -> Source:
+        """The mean's rows."""
+        assert self.variances is not None
+        return self._source.mapped(self.variances.weighed)
+
+    def _first_fit(self, source: Source) -> Fit:
+        shift = float(np.log(self._layout.census.recounted(source).survey.centre()[0]))
         while True:
-            task, cells = Task(self._layout, source, float(shift), _TOL), self._layout.first_cells()
             try:
-                return roughly(
-                    task,
-                    last.outcome.family if last else _Squares(2.0, 2.0),
-                    cells,
-                    last and last.start,
-                )
+                return roughly(Task(self._layout, source, shift, _TOL), _Squares(2.0, 2.0))
             except Collinear as error:  # columns with the same ranks
                 if not self._chosen:
                     raise
-                self._layout, last = self._layout.without(error.term), None
+                self._layout = self._layout.without(error.term)
 
-    def result(self, converged: bool) -> VarianceFit:
-        assert self.variances is not None and self._last is not None
-        return VarianceFit(self.variances, self._layout.terms, self._last.fit.df - 1, converged)
+    def result(self) -> VarianceFit | None:
+        if self._fit is None or self.variances is None:
+            return None
+        return VarianceFit(self.variances, self._layout.terms, self._fit.df - 1)
 
 
-def alternate(first: Resolved, stated: list[Bound] | None) -> tuple[Resolved, VarianceFit]:
-    """From a first fit of the mean, on cells too coarse to follow the noise.
+class Uneven(Revised):
+    """The variance is one more parameter of the family. Its terms are never revised, and the mean's
+    only once it has settled."""
 
-    The cells are judged only once the weights have settled, and the weights then tried again.
-    """
-    model, mean, resolved = VarianceModel(first.task, stated), first, None
-    for rounds in range(_MOST_ROUNDS):
+    def __init__(self, stated: list[Bound] | None, task: Task, *given: Any) -> None:
+        self.variance, self._settled_at = VarianceModel(task, stated), np.nan
+        super().__init__(task, *given)
+        self._is_first = True
+
+    def update_family(self) -> float:
+        drift, model, df = super().update_family(), self.variance, self.df
+        if self.interpolates or abs(df - self._settled_at) < 1 + _SAME_DF * df:
+            return drift
+        if self._distance > _NEAR and not model.rounds:  # residuals so far off are mostly misfit
+            return max(drift, ROUGHLY)
         try:
-            task = model.update(mean.fit, mean.outcome.family)
+            moved = model.step(self, self.family)
         except Singular:  # some rows are fitted exactly, and their variance has no floor
-            if model.variances is None:
-                raise
-            break
-        settled = model.moved < _TOL * max(1, rounds / _PATIENCE)
-        if settled or rounds == _MOST_ROUNDS - 1:
-            before, mean = mean, resolve(task, mean.outcome.family, mean.cells, mean.start)
-            resolved = mean
-            if settled and abs(mean.fit.df - before.fit.df) < 1 + _SAME_DF * mean.fit.df:
-                return mean, model.result(True)
-        else:
-            mean = roughly(task, mean.outcome.family, mean.cells, mean.start)
-    if mean is not resolved:
-        mean = resolve(mean.task, mean.outcome.family, mean.cells, mean.start)
-    return mean, model.result(False)
+            moved = 0.0
+        self._next = model.weighed() if model.variances else None
+        self._settled_at = df if moved < _TOL * max(1, model.rounds / _PATIENCE) else np.nan
+        return max(drift, ROUGHLY)
+
+    _next: Source | None = None
+
+    def evaluate(self, distance: float) -> bool:
+        goes_on, source, self._next = super().evaluate(distance), self._next, None
+        if source:
+            self.reweigh(source)
+        return goes_on
+
+
+class UnevenInSeries(Uneven, RevisedInSeries):
+    """With AR(1) too."""
 
 
 class _Mean(NamedTuple):
-    at: FitPredictor
+    link: Link
+    design: Design
     covariance: Matrix
     family: Family
     floor: tuple[float, Variances | None]  # a factor, and what it multiplies
@@ -190,10 +190,8 @@ class _Mean(NamedTuple):
         """The variance model's (y, weights, offset)."""
         relative = 1.0 if self.variances is None else self.variances(batch)
         weights = batch.weights / relative
-        standard = (batch.y - self.at.fitted_link(batch)) * np.sqrt(weights)
-        left = 1 - weights * self.at.design.each(
-            batch, lambda rows: rows.quadratic(self.covariance)
-        )
+        standard = (batch.y - self.link(batch)) * np.sqrt(weights)
+        left = 1 - weights * self.design.each(batch, lambda rows: rows.quadratic(self.covariance))
         squares, worth = self.family.spread(standard, left.clip(1e-3, 1), batch)
         least, shape = self.floor
         return np.maximum(squares * relative, least * (shape(batch) if shape else 1.0)), worth, None

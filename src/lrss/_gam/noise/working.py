@@ -16,10 +16,10 @@ from ..._types import Floats
 from ..families.base import Evidence, Family
 from ..families.serial import GAP, SAME_GAP, Serial
 from ..rows.source import Batch
-from ..solve.passes import Pass
-from ..solve.resolution import Resolved, resolve, roughly
-from ..solve.selection import Fit, Task
-from ..solve.sums import FitPredictor
+from ..solve.fit import Fit, Link, Task
+from ..solve.passes import Pass, Passes
+from ..solve.revision import Revised
+from .ar1 import roughly, solve
 
 _MOST_ROUNDS = 25
 _FIRST_TOL = 1.0
@@ -31,40 +31,40 @@ _FAINT = 1e-4  # times the mean curvature: the least weight, which keeps the res
 
 
 class Correlated(NamedTuple):
-    resolved: Resolved  # of the last working problem
+    fit: Revised  # of the last working problem
     family: Family  # y's own, with its series
     converged: bool
 
 
 def fit_working(plain: Task, serial: Task, family: Family, series: Serial) -> Correlated:
     """`serial` is the same task as `plain`, with its rows in order of time."""
-    found = roughly(plain._replace(tol=_FIRST_TOL), family, plain.layout.first_cells())
-    family, start, cells = found.outcome.family, None, found.cells
+    found = roughly(plain._replace(tol=_FIRST_TOL), family)
+    family, start = found.family, None
     layout, moved, converged = serial.layout, np.inf, False
     if not (family.may_disperse or series.scale):
         series = replace(series, scale=1.0, current=1.0)
     chooses, matched = series.estimates_rho and not series.scale, 0
     for rounds in range(_MOST_ROUNDS):
-        at = found.fit.predictor()
+        at = found.link()
         source = serial.source.mapped(partial(_working, at, family.light()))
         layout = replace(layout, census=layout.census.recounted(source))
-        step = resolve if moved < 1 or rounds == _MOST_ROUNDS - 1 else roughly
-        found = step(serial._replace(layout=layout, source=source), series, cells, start)
-        start, cells, layout = found.start, found.cells, found.task.layout
-        series = cast(Serial, found.outcome.family)
-        squares = source.fold(partial(_squared_step, at, found.fit.predictor()), add)
+        step = solve if moved < 1 or rounds == _MOST_ROUNDS - 1 else roughly
+        found = step(serial._replace(layout=layout, source=source), series, start)
+        start, layout = found.start(), found.layout
+        series = cast(Serial, found.family)
+        squares = source.fold(partial(_squared_step, at, found.link()), add)
         # Correlation makes a smooth function's errors so many times larger in variance.
         inflation = max((1 + series.rho) / (1 - series.rho), 1.0)
-        moved = (squares / found.fit.df / found.fit.solution.scale / inflation) ** 0.5
-        family, drift = _updated(family, serial, found.fit)
+        moved = (squares / found.df / found.solution.scale / inflation) ** 0.5
+        family, drift = _updated(family, serial, found)
         if chooses and moved < 1 and matched < _MOST_MATCHES and rounds < _MOST_ROUNDS - 1:
-            longer = _with_long_memory(series, source, found.fit, bool(matched))
+            longer = _with_long_memory(series, source, found, bool(matched))
             if longer.rho > series.rho + (1 - series.rho) * _WORTH_MOVING:
                 series, matched = longer, matched + 1
                 drift = np.inf
-        if converged := step is resolve and max(moved, drift) < serial.tol:
+        if converged := step is solve and max(moved, drift) < serial.tol:
             break
-    return Correlated(found, replace(family, series=series), converged)
+    return Correlated(cast(Revised, found), replace(family, series=series), converged)
 
 
 def _with_long_memory(series: Serial, source: Any, fit: Fit, known: bool) -> Serial:
@@ -74,7 +74,7 @@ def _with_long_memory(series: Serial, source: Any, fit: Fit, known: bool) -> Ser
     the scale are set to give two things their true variance: slow waves, and the rows' scores.
     """
     batch = source.whole()
-    u = (batch.y - fit.predictor().fitted_link(batch)) * np.sqrt(batch.weights)
+    u = (batch.y - fit.link()(batch)) * np.sqrt(batch.weights)
     breaks = np.append(0, np.cumsum(abs(batch.numbers[GAP][:-1] - 1) > SAME_GAP))
     products = [(u[k:] * u[:-k])[breaks[k:] == breaks[:-k]] for k in range(1, _LAGS + 1)]
     if len(products[-1]) < _LEAST_PAIRS or batch.rows < 2 * fit.df:
@@ -95,8 +95,8 @@ def _with_long_memory(series: Serial, source: Any, fit: Fit, known: bool) -> Ser
     return replace(series, rho=float(rho[k]), estimates_rho=False, scale=scale, current=scale)
 
 
-def _working(at: FitPredictor, family: Family, batch: Batch) -> tuple[Any, Any, Any]:
-    eta = at.fitted_link(batch)
+def _working(link: Link, family: Family, batch: Batch) -> tuple[Any, Any, Any]:
+    eta = link(batch)
     losses, scores, _, weights = family.working(batch, eta)
     if not np.isfinite(losses).all():
         raise ValueError(
@@ -107,14 +107,16 @@ def _working(at: FitPredictor, family: Family, batch: Batch) -> tuple[Any, Any, 
     return eta + scores / weights, weights, batch.offset
 
 
-def _squared_step(before: FitPredictor, after: FitPredictor, batch: Batch) -> Floats:
-    return batch.w @ (after.fitted_link(batch) - before.fitted_link(batch)) ** 2
+def _squared_step(before: Link, after: Link, batch: Batch) -> Floats:
+    return batch.w @ (after(batch) - before(batch)) ** 2
 
 
 def _updated(family: Family, task: Task, fit: Fit) -> tuple[Family, float]:
     """Its own parameters, from each row's distribution about the fit."""
     wanted = Pass(family.row(), gram=False, shape=family.nudged)
-    totals = wanted.over(task.source, fit.predictor()).totals
+    totals = (
+        Passes(task.source, fit.passes.ties, task.shift).sums(wanted, fit.predictor().beta).totals
+    )
     of_log_det = fit.df * totals.levered_slope / max(totals.levered, 1e-300)
     sizes = task.layout.census, round(fit.df), fit.df
     evidence = Evidence(*sizes, totals.deviance, 0.0, 1.0, totals, None, True, of_log_det)

@@ -10,28 +10,32 @@ from ..families.base import Family
 from ..model.state import Advice
 from ..rows.census import Census
 from ..rows.source import Batch, Source
+from ..solve.fit import Fit
 from ..solve.passes import Pass
-from ..solve.problem import minimize, solved
-from ..solve.resolution import Resolved
-from ..solve.selection import Fit
+from ..solve.problem import minimize
+from ..solve.revision import Revised
 from ..terms.base import HIGHEST_RANK
 
-# Without the prior, Newton's next step down an exponential tail would be near one, however far it
-# has gone. With a single event it is 0.1. The thinner tails of other links give shorter steps.
-_RUNNING = 0.55
-_LARGE = 3.0  # on the link scale. A smaller coefficient is merely uncertain, as its error says.
 _HAIRY, _HAIRS = 3.0, 8.0  # times the df under sampling weights, and df more, that are too many
 _FEWEST_BEYOND = 5  # rows beyond a quantile, below which it says nothing of them
 _REJECTED = 1e-3  # the chance, if a shape were true, of a misfit that is reported
+_SEPARATED, _UNSETTLED = "There is separation", "The fit did not converge"
 
 
-def of_resolution(resolved: Resolved, converged: bool) -> Advice:
-    (_, family, *_), task, verdict = resolved.outcome, resolved.task, resolved.verdict
-    assert verdict is not None
+def status_of(advice: Advice) -> str:
+    """The gravest of these doubts, as `ByResponse` lists it."""
+    for opening, status in ((_SEPARATED, "separation"), (_UNSETTLED, "not converged")):
+        if any(message.startswith(opening) for message, _ in advice):
+            return status
+    return "unresolved" if any(kind is RankWarning for _, kind in advice) else "ok"
+
+
+def of_resolution(fit: Revised, converged: bool) -> Advice:
+    family, task, plan = fit.family, fit.task, fit.plan
     terms = task.layout.terms
     hints = [(b.term, p.space.hint) for b in terms for p in b.placements if p.space.hint]
     advice: Advice = [(f"In {term!r}: {hint}", UserWarning) for term, hint in hints]
-    for k in verdict.short:
+    for k in sorted(plan.short):
         remedy = (
             "state its rank" if terms[k].shrunk or terms[k].kernels[1:] else "state its df or rank"
         )
@@ -41,20 +45,20 @@ def of_resolution(resolved: Resolved, converged: bool) -> Advice:
             f"{remedy}. So rough a curve may be following {family.rough_cause}: see check()."
         )
         advice.append((message, RankWarning))
-    for k in verdict.missing:
+    for k in sorted(plan.missing):
         message = f"The rank of {terms[k].term!r} misses structure in the data. "
         message += "Raise it, or a formula's k; or leave it unset."
         advice.append((message, RankWarning))
-    for k in verdict.crowded:
+    for k in sorted(plan.crowded):
         message = (
             f"Rows that share a value in {terms[k].term!r} have more in common than a curve can "
             "explain, but the model is too large for its nugget, so the curve may be too rough; "
             "round the column, or state its df."
         )
         advice.append((message, UserWarning))
-    if not (resolved.outcome.converged and converged):
+    if not (fit.converged and converged):
         message = (
-            "The fit did not converge, so its last step is given. The data may say too little "
+            f"{_UNSETTLED}, so its last step is given. The data may say too little "
             "about some term or about the noise; state fewer terms or their df, or raise tol."
         )
         advice.append((message, UserWarning))
@@ -68,9 +72,9 @@ def of_shapes(fit: Fit, costs: dict[int, float]) -> Advice:
     advice: Advice = []
     for k, cost in costs.items():
         df = sum(1 + fit.solution.dfs[j] for j, p in enumerate(fit.basis.penalized) if p.term == k)
-        if chdtrc(df, cost / fit.selector.aim.scale(fit.solution, df)) < _REJECTED:
+        if chdtrc(df, cost / fit.scale_for(df)) < _REJECTED:
             message = (
-                f"The data reject the shape of {fit.selector.layout.terms[k].term!r}: the curve "
+                f"The data reject the shape of {fit.layout.terms[k].term!r}: the curve "
                 "that obeys it fits far worse than one that does not. Check its direction, "
                 "or drop it."
             )
@@ -80,17 +84,16 @@ def of_shapes(fit: Fit, costs: dict[int, float]) -> Advice:
 
 def of_separation(fit: Fit, family: Family) -> Advice:
     """Names the terms with a coefficient that only the weak prior keeps finite."""
-    if not family.may_separate:
+    if fit.prior is None or not family.may_separate:
         return []
-    at, units, terms = fit.solution, fit.selector.prior.units, set()
-    size = len(units)
-    steps = at.factor.covariance[:size, :size] @ at.pulls[:size] * units
-    steps *= abs(at.coefficients[:size]) * units > _LARGE
+    at, size, terms = fit.solution, len(fit.prior.units), set()
+    steps = at.factor.covariance[:size, :size] @ at.pulls[:size]
+    running = fit.prior.is_running(at.coefficients[:size], steps, family.link.reach)
     for piece, _, span in fit.columns.entries[1 : len(fit.basis.fixed)]:
-        if abs(steps[span]).max(initial=0) > _RUNNING * (family.link.reach / 4) ** 2:
-            terms.add(repr(fit.selector.layout.terms[piece.term].term))
+        if running[span].any():
+            terms.add(repr(fit.layout.terms[piece.term].term))
     message = (
-        f"There is separation in {' and '.join(sorted(terms))}: over some level or range y is "
+        f"{_SEPARATED} in {' and '.join(sorted(terms))}: over some level or range y is "
         "always 0 or always 1, or nearly, so only a weak prior keeps the coefficient finite, and "
         "its size and its error rest on that. Merge such levels, use Random, or drop the term."
     )
@@ -99,15 +102,17 @@ def of_separation(fit: Fit, family: Family) -> Advice:
 
 def of_weights(fit: Fit, family: Family) -> Advice:
     """If weights that are taken to count rows are really a sample's, the curves go hairy."""
-    at, task = fit.solution, fit.selector.task
+    at, task = fit.solution, fit.task
     binary = family.discrete and not (family.may_disperse or family.shown or family.scale)
     counted, census = binary or (family.counts_rows and not family.sampled), task.layout.census
     if not counted or family.series or not census.is_weighted or at.dfs.sum() < _HAIRS:
         return []
-    totals = Pass(family.row(), gram=False, spread=(2, 1)).over(task.source, fit.predictor()).totals
+    totals = fit.passes.sums(
+        Pass(family.row(), gram=False, spread=(2, 1)), fit.predictor().beta
+    ).totals
     scale = max(totals.squared_scores / totals.information, census.survey.weight / census.rows)
     dispersion = at.problem.dispersion._replace(scale=scale * at.scale)
-    df = minimize(solved(at.problem._replace(dispersion=dispersion), at.rho), 0.1).dfs.sum()
+    df = minimize(at.problem._replace(dispersion=dispersion), at.rho, 0.1).dfs.sum()
     message = (
         f"sample_weight is taken as counts of rows, and so the fit has {fit.df:.0f} df. If the "
         'weights are those of a survey or of classes, use weighting="sampling".'
@@ -119,7 +124,7 @@ def of_thin_tails(fit: Fit, family: Family) -> Advice:
     """Each df of a quantile needs at least a row beyond it."""
     if (q := family.share_below) is None:
         return []
-    beyond = min(q, 1 - q) * fit.selector.layout.census.rows
+    beyond = min(q, 1 - q) * fit.layout.census.rows
     message = (
         f"Only {beyond:.3g} rows are expected beyond the {q:g} quantile, too few for a fit of "
         f"{fit.df:.0f} df, so it lies too near the median and its errors are too small. Use a less "

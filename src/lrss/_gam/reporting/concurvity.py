@@ -9,7 +9,7 @@ import numpy as np
 from ..._core.engine.reml import Solution
 from ..._types import Floats
 from ..solve.problem import solution_at, solved
-from .significance import Tested
+from .significance import Tested, inverse_form
 
 _FREED = 8  # functions of each curve
 
@@ -20,11 +20,12 @@ def concurvities(best: Solution, tested: Tested) -> Floats:
     rho, terms, gram = best.rho.copy(), tested.terms, best.problem.gram
     for j, piece in enumerate(tested.columns.penalized):
         if not terms[piece.term].shrunk and piece.copies == 1 and piece.supported:
-            rho[j] = min(rho[j], np.log(piece.sizes[min(_FREED, piece.supported) - 1]))
+            size = gram.sizes[j][min(_FREED, piece.supported) - 1]
+            rho[j] = min(rho[j], np.log(max(size, 1e-300)))
     nuggets = [
         j for j, p in enumerate(tested.columns.penalized) if terms[p.term].parent is not None
     ]
-    rho[nuggets] = best.problem.upper[nuggets]
+    rho[nuggets] = best.problem.bounds.upper[nuggets]
     loose, found = solved(best.problem, rho), np.full(len(terms), np.nan)
     for k in (k for k, bound in enumerate(terms) if bound.owner is None):
         columns, b = tested.columns.columns_of((k,)), np.zeros(len(best.ridge))
@@ -49,13 +50,9 @@ def concurvities(best: Solution, tested: Tested) -> Floats:
 
 def _explained(at: Solution, columns: np.ndarray, pull: Floats) -> float:
     """pull' (H without these columns)^-1 pull"""
-    covariance = at.factor.covariance
-    if columns.max(initial=0) >= len(covariance):
+    if columns.max(initial=0) >= at.problem.columns.top.size:
         others = solution_at(at.problem.pinning(columns), at.rho)
         return float(pull @ others.factor.solve(pull)) if np.isfinite(others.value) else np.inf
-    solved_, block = at.factor.solve(pull), covariance[np.ix_(columns, columns)]
-    norms = np.sqrt(block.diagonal())
-    own = solved_[columns] / norms
-    return float(
-        pull @ solved_ - own @ np.linalg.lstsq(block / norms / norms[:, None], own, rcond=None)[0]
-    )
+    moves = at.factor.solve(pull)
+    own = inverse_form(at, columns, moves)
+    return float(pull @ moves) - (own if own < np.inf else 0.0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from math import exp
 from typing import Any, TypeVar
 
@@ -12,9 +13,10 @@ from ..._core.engine.reml import Solution
 from ..._threads import solving_with
 from ..._types import Floats
 from ..families.base import Family
+from ..model.gram import Coupling, Gram
 from ..model.inference import Estimates, Inference, Test
 from ..model.posterior import Covariance, Precision, covariance_of
-from ..solve.problem import Problem, solved
+from ..solve.problem import solution_at, solved
 from .concurvity import concurvities
 from .information import spent_on_lambdas
 from .significance import Tested, chance_of, held_rise, test_of
@@ -27,10 +29,10 @@ _NUGGETS_OVERLAP = 0.5  # of a nugget, with a trend that may grow rougher in its
 
 @dataclass(frozen=True)
 class Deferred(Inference):
-    """`expected` is the problem at the expected curvature, which the covariance takes."""
+    """`expected` is X'WX at the expected curvature, which the covariance takes."""
 
     tested: Tested
-    expected: Problem
+    expected: Gram
     family: Family
     rows: int
     deviance: float
@@ -48,14 +50,21 @@ class Deferred(Inference):
         return self._answers[key]
 
     def _exact(self) -> Solution:
-        lower, upper = self.tested.problem.lower, self.tested.problem.upper
+        if self.expected is self.tested.problem.gram:
+            return self._best()
+        return self._once("exact", self._at_expected)
+
+    def _at_expected(self) -> Solution:
+        problem, rho = self.tested.problem._replace(gram=self.expected), self.tested.rho
+        if (found := solution_at(problem, rho)).value < np.inf:
+            return found
         # The upper ends suit the observed curvature, which can be far below the expected.
-        upper = np.where(lower < upper, np.inf, upper)
-        problem = self.expected._replace(exact=True, lower=lower, upper=upper)
-        return self._once("exact", lambda: solved(problem, self.tested.rho))
+        lower, upper, _ = problem.bounds
+        bounds = problem.bounds._replace(upper=np.where(lower < upper, np.inf, upper))
+        return solved(problem._replace(bounds=bounds, couplings=None), rho)
 
     def _best(self) -> Solution:
-        return self._once("best", lambda: solved(self.tested.problem, self.tested.rho))
+        return self._once("best", lambda: solution_at(self.tested.problem, self.tested.rho))
 
     def estimates(self) -> Estimates:
         return self._once("estimates", self._estimates)
@@ -77,12 +86,16 @@ class Deferred(Inference):
         return Estimates(dfs, df, scale, max(self.family.posterior_scale(scale), held))
 
     def covariance(self) -> Covariance:
-        factor: Any = self._exact().factor
-        return self._once("covariance", lambda: covariance_of(factor, self.tested.columns))
+        return self._once(
+            "covariance", lambda: covariance_of(self._exact().factor, self.expected.coupled)
+        )
 
     def precision(self) -> Precision:
-        at = self._exact()
-        return Precision(self.expected.gram, at.ridge, exp(at.rho[-1]) if len(at.rho) else 0.0)
+        at, own = self._exact(), self.expected
+        gram = Gram(Coupling(own.coupled), own.matrix, []) if len(own.coupling.light) else own
+        return Precision(
+            gram, at.ridge[own.coupling.places], exp(at.rho[-1]) if len(at.rho) else 0.0
+        )
 
     def aic(self) -> float:
         spent = self._once("spent", lambda: spent_on_lambdas(self._best()))
@@ -98,7 +111,13 @@ class Deferred(Inference):
         return self._once(
             terms,
             lambda: test_of(
-                self._best(), self.tested, terms, df, found.factor, spare, self._overlap(terms)
+                self._best(),
+                self.tested,
+                terms,
+                df,
+                found.factor,
+                spare,
+                partial(self._overlap, terms),
             ),
         )
 
@@ -112,6 +131,8 @@ class Deferred(Inference):
         """A nugget can take over all of its trend, and random levels or a rho much else."""
         others = [bound for k, bound in enumerate(self.tested.terms) if k not in terms]
         own = self.tested.terms[terms[0]]
+        if len(self.tested.terms) == 1 and not self.tested.nearby:
+            return 0.0
         if self.tested.nearby or any(
             other.parent in terms
             or (other.parent is None and other.shrunk)

@@ -12,7 +12,7 @@ from ..model.mixed import Truncation
 from ..model.variances import VarianceFit
 from ..rows.census import Census
 from ..rows.source import Batch
-from ..solve.selection import Fit
+from ..solve.fit import Fit
 from ..terms.base import Bound
 from ..terms.blocks import Block
 from ..terms.ends import Ends
@@ -38,14 +38,14 @@ def held_ends(block: Block, census: Census) -> tuple[Ends, ...]:
 def ends_of(fit: Fit, k: int, how: str, gram: Matrix) -> tuple[Ends, ...]:
     """Of term k, under this `extrapolation`; `gram` is B'WB. A pair that was found always holds its
     ends, as nobody has thought about its corners."""
-    layout, block = fit.selector.layout, fit.design.blocks[k + 1]
+    layout, block = fit.layout, fit.design.blocks[k + 1]
     bound, held = layout.terms[k], held_ends(block, layout.census)
     if not held or (how == "linear" and not bound.found):
         return ()
     if bound.by is not None and not bound.allows_unseen(layout.schema):
         keys, by = [each.variable for each in held], block.levels if block.n_levels > 1 else None
         task: Any = partial(_ranges, block, keys)
-        own = fit.selector.task.source.fold(task, np.fmin) * [1, -1]
+        own = fit.task.source.fold(task, np.fmin) * [1, -1]
         own = np.where(own[..., :1] < own[..., 1:], own, [each.data for each in held])
         held = tuple(
             Ends(key, own[j], np.zeros(block.n_levels), by=by) for j, key in enumerate(keys)

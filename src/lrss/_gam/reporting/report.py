@@ -7,17 +7,16 @@ import numpy as np
 
 from ..families.base import Family
 from ..model.design import Design, Matrix, Predictor
+from ..model.gram import Gram
 from ..model.mixed import Truncation
 from ..model.state import Smoothing, Totals
 from ..model.variances import VarianceFit
 from ..rows.source import Source
 from ..settings import Settings
 from ..solve import shapes
-from ..solve.passes import Pass, deviance_at
-from ..solve.resolution import Resolved
-from ..solve.routes import KEPT_DIGITS
-from ..solve.selection import Fit, Selector, Task
-from ..solve.sums import FitDesign, FitPredictor, Sums
+from ..solve.fit import KEPT_DIGITS, Fit, Task
+from ..solve.passes import Pass, Passes, Sums, deviance_at
+from ..solve.ties import Untied
 from ..terms.blocks import Block
 from .deferred import Deferred
 from .extrapolation import ends_of
@@ -35,21 +34,19 @@ class Report(NamedTuple):
     inference: Deferred
 
 
-def report(resolved: Resolved, variance: VarianceFit | None, threads: int | None) -> Report:
-    (fit, family, _, nearby, checked), task = resolved.outcome, resolved.task
-    census, at = task.layout.census, fit.solution
-    shaped = shapes.constrained(fit, family)
+def report(fit: Fit, variance: VarianceFit | None, threads: int | None) -> Report:
+    task, family, census, at = fit.task, fit.family, fit.layout.census, fit.solution
+    shaped, gram, checked = shapes.constrained(fit), at.problem.gram, None
     b = fit.coefficients if shaped is None else shaped.coefficients
+    loss = max(at.squares - at.problem.dispersion.floor - at.penalty, 0.0)
+    if family.iterated:  # covariances take the expected curvature
+        wanted = Pass(family.row(), gram=not family.canonical, expected=True, null=True)
+        checked = fit.passes.sums(wanted, fit.predictor(b).beta)
+        if not checked.deviance < np.inf and shaped is None:  # the last step left the link's range
+            checked = fit.passes.sums(wanted, fit.predictor(b := at.problem.anchor).beta)
+        loss = checked.deviance
     predictor = fit.predictor(b)
     predictor = predictor._replace(beta=shapes.enforced(fit, predictor.beta))  # type: ignore[arg-type]
-    expected, loss = at.problem, max(at.squares - at.problem.dispersion.floor - at.penalty, 0.0)
-    if family.iterated:
-        wanted = Pass(family.row(), gram=not family.canonical, expected=True, null=True)
-        checked = checked or wanted.over(task.source, fit.predictor())
-        loss = checked.deviance
-    if checked and not family.canonical:  # covariances take the expected curvature
-        selector = Selector(task, family, fit.design, fit.basis, checked, fit.anchor)
-        expected = selector.problem(fit.ranks)
     if shaped is not None or (not family.iterated and loss < KEPT_DIGITS * at.squares):
         own = family.loss(task.source, predictor, False)
         loss = deviance_at(task.source, predictor, family.row()) if own is None else own
@@ -60,31 +57,35 @@ def report(resolved: Resolved, variance: VarianceFit | None, threads: int | None
         max(each - least, 0.0) * family.unit_of_loss
         for each in (loss, _null_loss(fit, family, checked))
     )
-    kept = predictor.for_new_rows()
-    columns = Truncation(kept.design, fit.basis.fixed, fit.basis.penalized, fit.ranks)
-    problem = at.problem._replace(tilt=None, exact=fit.selector.needs_exact(at.problem.gram))
-    costs = shaped.rises if shaped else {}
-    tested = Tested(
-        task.layout.terms, columns, problem, at.rho, nearby, costs, refitted_rises(fit, family)
-    )
+    matrix, pieces = (checked and checked.gram) or gram.matrix, fit.basis.penalized
+    if family.iterated or family.in_series:
+        pieces = [p._replace(sizes=fit.basis.measured(j, matrix)) for j, p in enumerate(pieces)]
+        gram = (
+            Gram(gram.coupling, matrix, [p.sizes for p in pieces])
+            if matrix is not gram.matrix
+            else gram
+        )
+    columns = coupled = Truncation(fit.design, fit.basis.fixed, pieces, fit.columns.ranks)
+    if len(gram.coupling.light):
+        coupled = columns.cut(gram.coupling.ranks)
+    costs, criterion, rises = shaped.rises if shaped else {}, _criterion(fit), refitted_rises(fit)
+    nearby = fit.nearby()
+    tested = Tested(task.layout.terms, at.settle().problem, at.rho, nearby, costs, rises)
     information = family.information(census, loss) + 2 * (variance.df if variance else 0.0)
+    figures = family.light(), census.rows, deviance, information, threads
     return Report(
-        kept,
-        Smoothing(columns, np.exp(at.rho), b),
-        Totals(census.rows, census.survey.weight, deviance, null_deviance, _criterion(fit, family)),
-        Deferred(tested, expected, family.light(), census.rows, deviance, information, threads),
+        predictor,
+        Smoothing(columns, coupled, np.exp(at.rho), b),
+        Totals(census.rows, census.survey.weight, deviance, null_deviance, criterion),
+        Deferred(tested, gram, *figures, {"best": at}),
     )
 
 
 def on_own_scale(found: Report, task: Task, family: Family) -> tuple[Report, Family]:
     """From the report of a working problem: with y's own family and deviance, and no AIC."""
     family = family.with_scale(found.inference.estimates().factor)
-    at = FitPredictor(
-        FitDesign(found.predictor.design.blocks, found.predictor.design.grouped),
-        *found.predictor[1:],
-    )
     losses = (
-        deviance_at(task.source, at, family.row()),
+        deviance_at(task.source, found.predictor, family.row()),
         intercept_alone(task.source, family, task.shift),
     )
     deviance, null = (max(x - family.least_loss(), 0.0) * family.unit_of_loss for x in losses)
@@ -99,26 +100,28 @@ def on_own_scale(found: Report, task: Task, family: Family) -> tuple[Report, Fam
 
 def _null_loss(fit: Fit, family: Family, checked: Sums | None) -> float:
     """For Gaussian noise, the sums of the fit hold it already, unless they were taken again."""
-    task, sums = fit.selector.task, fit.sums
+    task, sums = fit.task, fit.sums
     if not task.layout.schema.intercept:  # as in R, the null model then has none either
-        zero = deviance_at(task.source, FitPredictor(FitDesign([Block()]), None, 0.0), family.row())
+        zero = deviance_at(task.source, Predictor(Design([Block()]), None, 0.0), family.row())
         typical = family.null_link(task.layout.census)  # for a link under which zero is no mean
         return zero if zero < np.inf else intercept_alone(task.source, family, typical)
     if not family.iterated and not fit.solution.problem.anchor.any():
         return max(sums.deviance - sums.score[0] ** 2 / sums.gram.table[0, 0], 0.0)
     if checked:  # without an offset, the shift is most families' own estimate
-        *_, deviance, score, curvature = checked.totals
+        totals = checked.totals
+        deviance, score, curvature = totals.null_deviance, totals.null_score, totals.null_curvature
         if 0 <= (gain := score**2 / (curvature or 1e-300)) <= _NEAR * deviance:
             return deviance - gain
     shift = task.shift + (0.0 if family.reweighted else fit.solution.coefficients[0])
-    own = family.loss(task.source, FitPredictor(FitDesign([Block()]), None, shift), True)
+    own = family.loss(task.source, Predictor(Design([Block()]), None, shift), True)
     return intercept_alone(task.source, family, shift) if own is None else own
 
 
 def intercept_alone(source: Source, family: Family, shift: float) -> float:
-    design, least, step = FitDesign([Block()]), np.inf, 0.0
+    passes, least, step = Passes(source, Untied(Design([Block()])), 0.0), np.inf, 0.0
     for _ in range(_MOST_STEPS):
-        sums = Pass(family.row()).over(source, FitPredictor(design, None, shift + step))
+        passes.shift = shift + step
+        sums = passes.sums(Pass(family.row()), None)
         if not sums.deviance <= least:
             step /= 2
             continue
@@ -131,9 +134,9 @@ def intercept_alone(source: Source, family: Family, shift: float) -> float:
     return least
 
 
-def _criterion(fit: Fit, family: Family) -> float:
+def _criterion(fit: Fit) -> float:
     """V for each residual degree of freedom; for Gaussian noise, `SmoothingSpline`'s GML."""
-    census, at, p = fit.selector.layout.census, fit.solution, fit.basis.fixed_size
+    family, census, at, p = fit.family, fit.layout.census, fit.solution, fit.columns.fixed_size
     value = at.value + family.constant(census, fit.basis.null_size)
     value += sum(piece.plate.log_det for piece in fit.basis.penalized if piece.plate)
     if not family.iterated:
@@ -146,7 +149,7 @@ def beyond_the_data(predictor: Predictor, fit: Fit, settings: Settings, gram: Ma
 
     A gap that the fit never saw could hide any of the rows' values, and so adds their variance.
     """
-    layout, blocks = fit.selector.layout, predictor.design.blocks[:1]
+    layout, blocks = fit.layout, predictor.design.blocks[:1]
     for k, (bound, block) in enumerate(zip(layout.terms, predictor.design.blocks[1:], strict=True)):
         if block.margins:
             block = block._replace(ends=ends_of(fit, k, settings.extrapolation, gram))
@@ -161,10 +164,7 @@ def _doubt_in_a_gap(fit: Fit, k: int) -> float:
     missing rows show of it. That stands in for the part of the gap's error that was shrunk away."""
     prior = deviation_of(fit, (k,)) ** 2 / fit.solution.scale
     for j, piece in enumerate(fit.basis.penalized):
-        if (
-            fit.design.blocks[piece.term + 1].gaps
-            and fit.selector.layout.terms[piece.term].owner == k
-        ):
-            shrunk = max(1 - float(fit.solution.dfs[fit.basis.slots[j].start]), 0.0)
+        if fit.design.blocks[piece.term + 1].gaps and fit.layout.terms[piece.term].owner == k:
+            shrunk = max(1 - float(fit.solution.dfs[fit.columns.slots[j].start]), 0.0)
             return shrunk * prior / (1 + prior * float(np.sum(piece.sizes)))
     return prior

@@ -7,6 +7,7 @@ half the time for random levels, but less for a curve, whose first few functions
  A term with no chosen lambda gets Wald's test.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +18,10 @@ from ..._lapack import checked
 from ..._types import Floats, Indices
 from ..model.inference import Test
 from ..model.mixed import Truncation
-from ..solve.problem import Problem, exactly, minimize, solution_at, solved
+from ..solve.problem import Bounds, Problem, minimize, solution_at, solved
 from ..terms.base import Bound
 
 _PRECISION = 0.01  # in V, of a fit without the term
-_CERTAIN = 1000.0  # a statistic whose p-value rounds to zero
 _MOST_REFITTED = 800  # columns of the top, beyond which a curve's test holds the other lambdas
 _OVERWHELMING = 200.0  # a statistic whose p-value is so small that no refit need refine it
 
@@ -30,12 +30,15 @@ class Tested(NamedTuple):
     """The quadratic model of the deviance at the fit, with no rows."""
 
     terms: list[Bound]
-    columns: Truncation
     problem: Problem
     rho: Floats
     nearby: tuple[tuple[Problem, float], ...]  # at other values of the noise's parameter
     shape_costs: dict[int, float]  # in Q
     refitted: dict[tuple[int, ...], float]  # the rise in V, where the quadratic model fails
+
+    @property
+    def columns(self) -> Truncation:
+        return self.problem.columns
 
 
 def test_of(
@@ -45,15 +48,15 @@ def test_of(
     df: float,
     scale: float,
     spare: float | None,
-    overlap: float,
+    overlap: Callable[[], float],
 ) -> Test:
-    """`spare` is the residual df, or None if the scale is known. `overlap` is the share of the
+    """`spare` is the residual df, or None if the scale is known. `overlap` gives the share of the
     term's effect that the others could take over."""
     from scipy.special import chdtrc, fdtrc
 
     columns, owners, dispersion = (
         tested.columns.columns_of(terms),
-        best.problem.owners,
+        tested.columns.owners,
         best.problem.dispersion,
     )
     unpenalized = owners[columns] == len(best.rho)
@@ -74,9 +77,10 @@ def test_of(
     on_mesh = any(piece.plate for piece in tested.columns.penalized if piece.term in terms)
     dropped = columns if on_mesh else columns[unpenalized]  # a plate's planes have no columns
     statistic = held_rise(best, columns) - (full - best.value)
+    plain = _OVERWHELMING + 2 * len(lambdas)
     if refitted is not None:
         statistic = max(refitted - (full - best.value), 0.0)
-    elif on_mesh or not statistic * (1 - overlap) > _OVERWHELMING + 2 * len(lambdas):
+    elif on_mesh or not statistic > plain or not statistic * (1 - overlap()) > plain:
         statistic = max(_null_value(best, tested, lambdas, dropped, moves) - full, 0.0)
     own = [
         piece for piece in tested.columns.fixed + tested.columns.penalized if piece.term in terms
@@ -98,19 +102,36 @@ def chance_of(statistics: Floats, free: int, lambdas: int, astir: float) -> Floa
 
 def held_rise(best: Solution, columns: Indices) -> float:
     """In V without these columns, at the same lambdas. Eliminated levels are each taken alone."""
-    cost, b = best.problem.dispersion.cost, best.coefficients[columns]
-    dense = columns.max(initial=0) < best.factor.size
-    rise = rise_without(best, columns) if dense else b**2 @ (1 / best.factor.variances[columns])
+    cost, rise = best.problem.dispersion.cost, inverse_form(best, columns, best.coefficients)
     return float(cost(best.squares + rise) - cost(best.squares)) + determinant_of(best, columns)
+
+
+def _apart(at: Solution, columns: Indices) -> tuple[Indices, Floats, Indices]:
+    """Those that are dense, their covariance, and the others."""
+    places = at.problem.gram.coupling.positions[columns]
+    dense = (places >= 0) & (places < at.factor.size)
+    places = places[dense]
+    return columns[dense], at.factor.covariance[places[:, None], places], columns[~dense]
+
+
+def inverse_form(at: Solution, columns: Indices, x: Floats) -> float:
+    """x' C^-1 x over these columns, for their covariance C. Any that is not dense is taken
+    alone."""
+    dense, covariance, others = _apart(at, columns)
+    found = x[others] ** 2 @ (at.factor.information[others] + at.ridge[others])
+    if not len(dense):
+        return float(found)
+    root, failed = lapack.dpotrf(covariance)  # if that fails, some combination is known to rounding
+    return np.inf if failed else float(found + x[dense] @ checked(lapack.dpotrs(root, x[dense])))
 
 
 def determinant_of(best: Solution, columns: Indices) -> float:
     """The part of that rise which comes from the determinants."""
-    own = columns[best.problem.owners[columns] < len(best.rho)]
-    if own.max(initial=0) < best.factor.size:
-        block = best.factor.covariance[np.ix_(own, own)]
-        return float(np.linalg.slogdet(block * best.ridge[own])[1])
-    return float(np.log(best.factor.variances[own] * best.ridge[own]).sum())
+    dense, covariance, others = _apart(
+        best, columns[best.problem.columns.owners[columns] < len(best.rho)]
+    )
+    alone = np.log1p(best.factor.information[others] / best.ridge[others]).sum()
+    return float(np.linalg.slogdet(covariance * best.ridge[dense])[1] - alone)
 
 
 def _null_value(
@@ -119,14 +140,11 @@ def _null_value(
     """V with these lambdas infinite, and with Q that of a fit that lacks the `free` columns too."""
     rho, least = best.rho, np.inf
     for problem, constant in ((best.problem, 0.0), *tested.nearby):
-        lower = best.problem.lower.copy()
-        lower[lambdas] = best.problem.upper[lambdas]
-        held = problem._replace(exact=best.problem.exact, lower=lower, upper=best.problem.upper)
-        null = solved(held, rho)
-        if moves:
-            null = minimize(null, max(_PRECISION, (null.value - best.value) / _CERTAIN))
-        if null.problem.exact and not best.problem.exact:
-            constant += best.value - exactly(best).value
+        lower, upper, targets = best.problem.bounds
+        bounds = Bounds(lower.copy(), upper, targets)
+        bounds.lower[lambdas] = upper[lambdas]
+        held = problem._replace(bounds=bounds)
+        null = minimize(held, rho, _PRECISION) if moves else solved(held, rho)
         cost, rho = problem.dispersion.cost, null.rho
         value = (
             null.value
@@ -144,10 +162,7 @@ def rise_without(at: Solution, columns: Indices) -> float:
     """In Q, when these columns are dropped."""
     if not len(columns):
         return 0.0
-    covariance, b = at.factor.covariance, at.coefficients[columns]
-    if columns.max() < len(covariance):
-        root, failed = lapack.dpotrf(covariance[np.ix_(columns, columns)])
-        # If that fails, some combination is known to rounding.
-        return np.inf if failed else float(b @ checked(lapack.dpotrs(root, b)))
+    if columns.max() < at.problem.columns.top.size:
+        return inverse_form(at, columns, at.coefficients)
     without = solution_at(at.problem.pinning(columns), at.rho)
     return max(without.squares - at.squares, 0.0) if np.isfinite(without.value) else np.inf

@@ -6,6 +6,7 @@ from ..._core.engine.reml import Solution
 from ..._inference.bands import normal_multiplier
 from ..._types import Floats
 from ..solve.problem import solution_at
+from .information import curvature_of
 from .significance import Tested
 
 _LEVEL = 0.95
@@ -19,9 +20,10 @@ def deviations_of(best: Solution, tested: Tested, scale: float) -> Floats:
     which = [j for j, piece in pieces if tested.terms[piece.term].shrunk]
     if not which:
         return found
-    joint, dispersion = best.problem.joint, best.problem.dispersion
-    free = np.flatnonzero((best.problem.lower < best.problem.upper)[:joint])
-    values, vectors = np.linalg.eigh(best.hessian[free][:, free])
+    (lowest, highest, _), dispersion = best.problem.bounds, best.problem.dispersion
+    hessian = curvature_of(best).hessian
+    free = np.flatnonzero((lowest < highest)[: len(hessian)])
+    values, vectors = np.linalg.eigh(hessian[free][:, free])
     # log sd = (log scale - rho) / 2, and a profiled scale follows Q.
     of_scale = 0.0 if dispersion.scale or best.is_too_quiet else 1 / dispersion.residual_df
     z = normal_multiplier(_LEVEL)
@@ -32,7 +34,6 @@ def deviations_of(best: Solution, tested: Tested, scale: float) -> Floats:
         if error < _WELL_KNOWN:
             ends = -z * error, z * error
         else:
-            lowest, highest = best.problem.lower, best.problem.upper
             ends = _profiled(best, j, highest[j], z**2), _profiled(best, j, lowest[j], z**2)
         found[j] = deviation * np.exp([0, *ends]) if deviation else 0.0
     return found

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..model.posterior import whole_covariance
 from ..model.state import State
 from ..terms.base import Bound
+from .mixed_model import whole_covariance
 
 _MOST_COLUMNS = 3000  # beyond which the df of a test are bounded, and not worked out
 
@@ -87,10 +87,10 @@ def _test(small: State, large: State) -> tuple[float, str]:
 def _df_for_tests(state: State) -> float:
     """The trace of 2 A - A^2, for the hat matrix A: what a fit gains by chance. As the lambdas
     were chosen by the same rows, each that gave its term some df adds half of one more."""
-    (columns, mu, _), df = state.smoothing, state.inference.estimates().df
+    (columns, _, mu, _), df = state.smoothing, state.inference.estimates().df
     if columns.size > _MOST_COLUMNS or any(p.plate or p.free for p in columns.penalized):
         return 1.25 * df
     roots = np.sqrt(np.append(mu, 0)[columns.owners])
-    prior = whole_covariance(columns, state.inference.covariance()) * roots * roots[:, None]
+    prior = whole_covariance(state) * roots * roots[:, None]
     dfs = np.bincount(columns.owners, 1 - prior.diagonal(), len(mu) + 1)[:-1]
     return float(columns.size - np.square(prior).sum() + dfs.clip(0, 1).sum() / 2)

@@ -95,7 +95,8 @@ class TermQueries:
     def variances(self, batch: Batch, order: int = 0) -> Floats:
         """At unit scale, given the lambdas."""
         design, batch, order = self._rows(batch, order)
-        spanned = design.each(batch, lambda rows: rows.quadratic(self.queries.covariance), order)
+        covariance = self.queries.covariance()
+        spanned = design.each(batch, lambda rows: rows.quadratic(covariance), order)
         return spanned + self.queries.unspanned(self.index, batch, order)
 
     def added_variances(self, batch: Batch, order: int = 0) -> Any:
@@ -200,7 +201,7 @@ class TermQueries:
             )
         if len(self.bound.variables) > 1:
             span = design.spans[self.index + 1]
-            table = self.queries.covariance.table[span, span]
+            table = self.queries.covariance().table[span, span]
             table = table + (wide.covariance.table[: block.size, : block.size] if wide else 0)
             grid = self.grid(int(np.clip(15 * df, 900, 4000)))
             rows = np.vstack([block.matrix(self.at_level(grid, k)) for k in range(block.n_levels)])
@@ -214,7 +215,7 @@ class TermQueries:
             np.diff(rows, axis=0, append=rows[-1:]),
             slice(None, None, -(-block.n_levels // _MOST_PATHS)),
         )
-        tables = design.by_level(self.queries.covariance, self.index + 1)[some]
+        tables = design.by_level(self.queries.covariance(), self.index + 1)[some]
         tables = tables + (wide.design.by_level(wide.covariance, 0)[some] if wide else 0)
         sd, changes = (
             np.einsum("lij,ij->li", each @ tables, each).clip(0) for each in (rows, steps)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._lazy import lazy
 from ..._types import Floats
-from ..model.posterior import Covariance
+from ..model.posterior import Part
 from ..model.state import State
 from ..rows.source import Batch
 from ..terms.blocks import Block, by_level
@@ -33,7 +33,7 @@ class Loadings:
     """At unit scale."""
 
     def __init__(self, state: State, parts: Parts) -> None:
-        self._state, self.parts, top = state, parts, state.smoothing.columns.top
+        self._state, self.parts, top = state, parts, state.smoothing.coupled.top
         self._covariance, width = state.inference.covariance(), state.predictor.design.width
         self._size, self._turn = top.size, top.expand(np.eye(top.size))
         roots = [np.zeros((width, 0))]
@@ -57,53 +57,73 @@ class Loadings:
         return Loadings(self._state, Parts(*((weights @ part).tocsr() for part in self.parts)))
 
     @lazy
-    def _last(self) -> tuple[Any, Covariance, Floats]:
-        """The last group's loadings, their covariance, and its slopes."""
-        count = len(self._covariance.dense)
-        last, covariance = self._covariance.used_by(self.parts.levels[:, count - self._size :])
-        return last, covariance, covariance.slopes.reshape(-1, count)
+    def _levels(self) -> list[tuple[Any, Part]]:
+        """For each part of the covariance, the loadings on its group."""
+        found, edge = [], 0
+        for part in self._covariance.parts:
+            own = slice(edge, edge := edge + part.within.shape[0] * part.within.shape[1])
+            found.append((self.parts.levels[:, own], part))
+        return found
+
+    @lazy
+    def _used(self) -> list[tuple[Any, Part]]:
+        """The same, without the levels that no row meets."""
+        return [
+            part.used_by(rows) if len(part.within) else (rows, part) for rows, part in self._levels
+        ]
 
     def variances(self) -> Floats:
-        (top, levels, apart), dense = self.parts, self._covariance.dense
-        last, covariance, slopes = self._last
+        top, _, apart = self.parts
         found = np.asarray(apart.multiply(apart).sum(axis=1)).ravel()
-        if len(slopes):
-            found += covariance.noise_variances(last)
+        found += sum(part.noise_variances(rows) for rows, part in self._used if len(part.within))
         for first in range(0, len(found), _ROWS):
-            part = slice(first, first + _ROWS)
-            others = levels[part][:, : len(dense) - self._size].toarray()
-            rows = np.hstack([top[part] @ self._turn, others]) - last[part] @ slopes
-            found[part] += np.einsum("ij,ij->i", rows @ dense, rows) + (
-                (top[part] @ self._left_out) ** 2
-            ).sum(axis=1)
+            some = slice(first, first + _ROWS)
+            dense = top[some] @ self._turn
+            found[some] += ((top[some] @ self._left_out) ** 2).sum(axis=1)
+            for levels, part in self._used:
+                rows = dense - levels[some] @ part.slopes.reshape(-1, self._size)
+                found[some] += part.multiplicity * np.einsum("ij,ij->i", rows @ part.dense, rows)
         return np.maximum(found, 0)
 
     @lazy
-    def _root(self) -> Floats:
-        norms = np.sqrt(self._covariance.dense.diagonal())
-        scaled = self._covariance.dense / norms / norms[:, None]
-        try:
-            return norms[:, None] * np.linalg.cholesky(scaled)
-        except np.linalg.LinAlgError:
-            values, vectors = np.linalg.eigh(scaled)
-            return norms[:, None] * vectors * np.sqrt(values.clip(0))
+    def _roots(self) -> list[Floats]:
+        """Of the dense covariance in each part."""
+        return [_root_of(part.dense) for part in self._covariance.parts]
 
     @lazy
     def local_root(self) -> Floats:
         """[the top's local column, standard normal]"""
-        return np.hstack([self._turn @ self._root[: self._size], self._left_out])
+        return np.hstack([self._turn @ self._roots[-1], self._left_out])
 
     def draws(self, generator: np.random.Generator, count: int, move: Any = None) -> Floats:
-        """[draw, row]. `move` may change the standard normals of `local_root`."""
-        (top, levels, apart), (last, covariance, slopes) = self.parts, self._last
-        normals = generator.standard_normal((len(self._root) + self._left_out.shape[1], count))
+        """[draw, row]. `move` may change the standard normals of `local_root`.
+
+        The last part gives the dense coefficients and its own group. Any other group is drawn from
+        its own part, and then moves the dense coefficients by their regression on it.
+        """
+        (top, _, apart), size = self.parts, self._size
+        normals = generator.standard_normal((size + self._left_out.shape[1], count))
         normals = move(normals) if move else normals
-        dense = self._root @ normals[: len(self._root)]
-        local = self._turn @ dense[: self._size] + self._left_out @ normals[len(self._root) :]
-        found = top @ local + levels[:, : len(dense) - self._size] @ dense[self._size :]
-        if len(slopes):
-            found += last @ (covariance.noise(generator, count) - slopes @ dense)
-        return (found + apart @ generator.standard_normal((apart.shape[1], count))).T
+        dense, (rows, last) = self._roots[-1] @ normals[:size], self._used[-1]
+        found = apart @ generator.standard_normal((apart.shape[1], count))
+        if len(last.within):
+            found += rows @ (last.noise(generator, count) - last.slopes.reshape(-1, size) @ dense)
+        for (rows, part), root in zip(self._levels[1:-1], self._roots[1:-1], strict=True):
+            slopes, own = part.slopes_of()[:, 0], root @ generator.standard_normal((size, count))
+            levels = part.noise(generator, count) - slopes @ own
+            dense -= self._covariance.parts[0].dense @ (slopes.T @ (levels / part.within[:, 0]))
+            found += rows @ levels
+        return (found + top @ (self._turn @ dense + self._left_out @ normals[size:])).T
+
+
+def _root_of(covariance: Floats) -> Floats:
+    norms = np.sqrt(covariance.diagonal())
+    scaled = covariance / norms / norms[:, None]
+    try:
+        return norms[:, None] * np.linalg.cholesky(scaled)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(scaled)
+        return norms[:, None] * vectors * np.sqrt(values.clip(0))
 
 
 class _Builder:
@@ -114,7 +134,7 @@ class _Builder:
     def parts(self, terms: Collection[int], intercept: bool) -> Parts:
         from scipy.sparse import csr_array, hstack
 
-        design, n, basis = self.design, self.batch.rows, self.state.smoothing.columns
+        design, n, basis = self.design, self.batch.rows, self.state.smoothing.coupled
         top, levels, apart = (
             {0: Block().sparse(self.batch) * intercept},
             [csr_array((n, 0))],
@@ -151,7 +171,7 @@ class _Builder:
         blocks = [top.get(k, csr_array((n, design.blocks[k].size))) for k in order]
         blocks.append(csr_array((n, design.width - design.columns)))
         found = Parts(*(csr_array(hstack(each)) for each in (blocks, levels, apart)))
-        if not design.groups or design.groups[-1].inner:
+        if not design.groups or design.groups[-1].depth == 1 or design.groups[-1].inner:
             return found
         # A group's terms follow each other in an active vector, but its levels do in the posterior.
         index = np.concatenate([basis.places(group).ravel() for group in design.groups])
@@ -189,7 +209,7 @@ class _Builder:
     def _apart(self, k: int) -> Iterator[Any]:
         """Unseen levels, the functions that a stack leaves out, what no block spans, and the drift
         past the data."""
-        state, (basis, mu, _) = self.state, self.state.smoothing
+        state, (_, basis, mu, _) = self.state, self.state.smoothing
         unseen, identities = ~self._is_seen(k), self._identities(k)
         for piece, rank, slot in zip(basis.penalized, basis.ranks, basis.slots, strict=True):
             if piece.term == k and unseen.any():

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..._blas import serial_blas
 from ..._types import Floats
-from ..model.posterior import whole_covariance
 from ..model.state import State
 from ..rows.source import Batch
 from ..terms.pieces import Free, Piece
@@ -32,7 +31,7 @@ def design_matrices(queries: Queries, X: Any) -> tuple[Floats, list[Floats]]:
 
 
 def posterior(queries: Queries) -> tuple[Floats, Floats]:
-    state, (columns, _, mean) = queries.state, queries.state.smoothing
+    state, (columns, _, _, mean) = queries.state, queries.state.smoothing
     if columns.size**2 > _MOST_ENTRIES:
         raise ValueError(
             f"posterior would hold {columns.size:,} squared numbers, over the limit of "
@@ -47,8 +46,22 @@ def posterior(queries: Queries) -> tuple[Floats, Floats]:
     with serial_blas:
         mean = arranged(mean[None])[0]
         mean[0] += state.predictor.shift
-        covariance = arranged(arranged(whole_covariance(columns, state.inference.covariance())).T)
+        covariance = arranged(arranged(whole_covariance(state)).T)
     return mean, (covariance + covariance.T) * (queries.factor / 2)
+
+
+def whole_covariance(state: State) -> Floats:
+    """Of all the coefficients, at unit scale."""
+    columns, coupled, mu, _ = state.smoothing
+    if coupled.size == columns.size:
+        return state.inference.covariance().whole()
+    out, places = np.zeros((columns.size,) * 2), coupled.among(columns)
+    for piece, rank, span in columns.entries[len(columns.fixed) :]:
+        if piece.columns is not None:
+            own = np.arange(span.start, span.stop).reshape(piece.copies, -1)[:, piece.free :]
+            out[own, own] = 1 / (piece.sizes[..., :rank] + mu[columns.owners[own]])
+    out[np.ix_(places, places)] = state.inference.covariance().whole()
+    return out
 
 
 def active_rows(state: State, batch: Batch, terms: Collection[int] | None = None) -> Floats:

@@ -1,5 +1,6 @@
 """What a fitted GAM answers about its mean."""
 
+from collections.abc import Collection
 from functools import partial
 from typing import Any
 
@@ -16,18 +17,18 @@ from ..._lazy import lazy
 from ..._threads import solving_with
 from ..._types import Floats
 from ..model.design import Matrix
-from ..model.posterior import local_covariance
+from ..model.posterior import LocalCovariance
 from ..model.state import State
 from ..rows.reading import Given
 from ..rows.schema import counted_rows
 from ..rows.source import Batch
 from .drift import drifts_of
-from .few_rows import are_few, variances_of_few
 from .records import RecordPredictor
 from .requests import Request, Selection, required_offset, with_offset
 from .truncation import add_left_out, remainder
 from .unknown_lambda import Widening, widening
 
+_FEW = 4096  # rows, up to which only the covariances of their own levels are worked out
 UNKNOWN_SIGMA = (
     "The fit nearly interpolates, leaving almost no residual degrees of freedom, so sigma is "
     "unknown and errors and intervals are too narrow. State fewer terms, a smaller df, or scale."
@@ -51,13 +52,16 @@ class Queries:
         return RecordPredictor(self.state)
 
     @lazy
-    def covariance(self) -> Matrix:
-        """Local, at unit scale, with the columns that the ranks leave out."""
-        state = self.state
-        with serial_blas, solving_with(state.settings.n_threads):
-            found = local_covariance(state.smoothing.columns, state.inference.covariance())
-            add_left_out(state, found)
+    def _local(self) -> LocalCovariance:
+        found = LocalCovariance(self.state.inference.covariance())
+        add_left_out(self.state, found.matrix)
         return found
+
+    def covariance(self, batch: Batch | None = None, terms: Collection[int] = ()) -> Matrix:
+        """Local, at unit scale, with the light columns. It serves these terms of some rows, or
+        all."""
+        with serial_blas, solving_with(self.state.settings.n_threads):
+            return self._local.covering(batch, {k + 1 for k in terms})
 
     def widening(self, term: int) -> Widening | None:
         if term not in self._widenings:
@@ -98,11 +102,8 @@ class Queries:
         wanted = chosen.variables | (more or set())
         return Request(self.state, X, wanted, offset, chosen.offset, self._lenient)
 
-    def link_variances(self, chosen: Selection, batch: Batch, few: bool = False) -> Floats:
-        if few:
-            total = variances_of_few(self.state, chosen.terms, batch)
-        else:
-            total = chosen.predictor.design.each(batch, lambda r: r.quadratic(self.covariance))
+    def link_variances(self, chosen: Selection, covariance: Matrix, batch: Batch) -> Floats:
+        total = chosen.predictor.design.each(batch, lambda rows: rows.quadratic(covariance))
         return total + sum(self.unspanned(k, batch) for k in chosen.terms)
 
     def unspanned(self, term: int, batch: Batch, order: int = 0) -> Any:
@@ -125,10 +126,9 @@ class Queries:
 
     def _errors(self, request: Request, chosen: Selection) -> Floats:
         self.warn_if_sigma_is_unknown()
-        few = are_few(self.state, request.batch.rows)
-        if not few:
-            self.covariance  # noqa: B018 - once, before the threads start
-        return request.errors(partial(self.link_variances, chosen, few=few), self.factor)
+        few = request.batch.packed() if request.batch.rows <= _FEW else None
+        covariance = self.covariance(few, chosen.terms)  # once, before the threads start
+        return request.errors(partial(self.link_variances, chosen, covariance), self.factor)
 
     def standard_error(self, X: Any, offset: Any, link: bool, chosen: Selection) -> Any:
         family = self.state.family

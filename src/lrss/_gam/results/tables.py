@@ -102,7 +102,7 @@ def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
     """For the intercept, and for each term that has any."""
     from scipy.special import stdtr
 
-    state, (basis, _, b) = queries.state, queries.state.smoothing
+    state, (basis, _, _, b) = queries.state, queries.state.smoothing
     covariance = state.inference.covariance().dense
     errors = np.sqrt(covariance.diagonal() * queries.factor)
     spare = max(state.totals.rows - state.inference.estimates().df, 1e-3)

@@ -8,21 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from ... import _core
 from ..._bases.bsplines import integrated_noise
 from ..._bases.tensor import REMAINDER
 from ..._types import Floats
-from ..model.design import Design, Matrix
+from ..model.design import Matrix
 from ..model.state import State
 from ..rows.source import Batch
-from ..terms.blocks import Block
+from ..terms.blocks import Spec
 from ..terms.margins import PRIOR_ROUNDING, Patches, Plate, Splines
 from ..terms.pieces import Piece
 
 
 def left_out(state: State, mu: Floats | None = None) -> Iterator[tuple[Piece, Floats]]:
-    """For each piece that is cut short: a root of the variance of the functions beyond its rank,
-    which are all but independent of the fit. It is [level of a stack, local column, function]."""
-    basis, own, _ = state.smoothing
+    """For each piece: a root of the variance of the functions beyond those that are coupled, which
+    are all but independent of the rest. It is [level of a stack, local column, function]."""
+    _, basis, own, _ = state.smoothing
     mu = own if mu is None else mu
     for piece, rank, slot in zip(basis.penalized, basis.ranks, basis.slots, strict=True):
         if piece.columns is None or piece.whole or state.terms[piece.term].options.rank:
@@ -66,7 +67,7 @@ def remainders(state: State, term: int, batch: Batch, order: int, mus: list[Floa
         return [of_gaps] * len(mus)
     (margin,), held = block.margins, block.within(batch)
     if isinstance(margin, Splines):
-        rest = _of_splines(margin, held, order)
+        rest = _of_splines(margin, held, order, 1.0 if order else _left_by_nugget(state, term))
     elif isinstance(margin, Plate):
         rest = margin.mesh.remainder(margin.placement.from_corner(held.points(margin.variables)))
     elif isinstance(margin, Patches):
@@ -84,16 +85,26 @@ def remainders(state: State, term: int, batch: Batch, order: int, mus: list[Floa
     return [rest / np.append(none, mu[lambdas])[which] + of_gaps for mu in mus]
 
 
-def _of_splines(margin: Splines, batch: Batch, order: int) -> Floats:
+def _left_by_nugget(state: State, term: int) -> float:
+    """The share of a curve's finest detail that is still an error. At each value, a nugget takes up
+    as much of that as it does of anything else."""
+    for k, bound in enumerate(state.terms):
+        if bound.parent == term:
+            df = state.inference.estimates().dfs[k]
+            return (1 - df / state.predictor.design.blocks[k + 1].size) ** 2
+    return 1.0
+
+
+def _of_splines(margin: Splines, batch: Batch, order: int, share: float) -> Floats:
     placement, splines, (key,) = margin.placement, margin.splines, margin.variables
-    x = batch.numbers[key]
+    x = np.asarray(batch.numbers[key], np.float64)
     inside = x if splines.periodic else x.clip(placement.lower, placement.upper)
-    spanned = Design([Block((margin,))]).each(
-        Batch({key: inside}, {}, batch.y),
-        lambda rows: rows.quadratic(Matrix(splines.spanned, np.zeros(0), np.zeros(0))),
-        order,
+    spec = Spec(
+        0, margin.size, margin.size, None, margin.specs(Batch({key: inside}, {}, x), order)[0]
     )
+    runs, spanned = _core.runs.Runs([spec], len(x), margin.size), np.zeros(len(x))
+    runs.quadratic(Matrix(splines.spanned, spanned[:0]), spanned)
     prior = splines.prior_variance(placement.unit(inside).clip(0, 1), order)
     wander = integrated_noise(abs(x - inside) * placement.scale, splines.m - order)
     factor = placement.scale ** (2 * order)
-    return np.maximum(prior * (1 - PRIOR_ROUNDING) * factor - spanned, 0) + wander * factor
+    return share * np.maximum(prior * (1 - PRIOR_ROUNDING) * factor - spanned, 0) + wander * factor

@@ -12,7 +12,7 @@ import numpy as np
 from ..._types import Floats
 from ..model.design import Design, Matrix
 from ..model.state import State
-from ..terms.pieces import FAINTEST, Piece
+from ..terms.pieces import FAINTEST
 from .truncation import add_to_levels, left_out
 
 _WELL_KNOWN = 100.0  # df for each lambda, from which its error widens a band by under 1%
@@ -32,7 +32,7 @@ class Widening(NamedTuple):
 
 
 def widening(state: State, term: int) -> Widening | None:
-    (basis, mu, b), whole = state.smoothing, state.predictor.design
+    (columns, basis, mu, b), whole = state.smoothing, state.predictor.design
     lambdas, estimates = state.smoothing.columns.lambdas_of(term), state.inference.estimates()
     if not lambdas or state.terms[term].options.fix_lambda or not estimates.factor:
         return None
@@ -40,13 +40,13 @@ def widening(state: State, term: int) -> Widening | None:
         return None
     block, first, mus = whole.blocks[term + 1], whole.spans[term + 1].start, mu.copy()
     design = Design([block], [[0]] if term + 1 in whole.places else [])
-    added, active = design.zeros(), basis.entries
+    added, active, b = design.zeros(), basis.entries, b[basis.among(columns)]
     own = [(piece, span) for piece, _, span in active if piece.term == term]
     for (piece, rank, span), slot in zip(active[len(basis.fixed) :], basis.slots, strict=True):
         if piece.term != term:
             continue
         if piece.columns is None or piece.copies > 1:  # each level is taken alone
-            blocks = _level_blocks(state, piece, span)
+            blocks = state.inference.covariance().by_level(span, block.n_levels)
             turn = np.ones((1, 1)) if piece.columns is None else piece.leading(rank)
             inner, target = slice(piece.free, None), design.by_level(added, 0)
             coefficients = b[span].reshape(len(blocks), -1)[:, inner]
@@ -78,19 +78,6 @@ def widening(state: State, term: int) -> Widening | None:
             if piece.term == term:
                 add_to_levels(design.by_level(added, 0), piece, root, sign)
     return Widening(design, added, mus)
-
-
-def _level_blocks(state: State, piece: Piece, span: slice) -> Floats:
-    """The covariance of a piece's active columns within each level."""
-    covariance, design = state.inference.covariance(), state.predictor.design
-    count = design.blocks[piece.term + 1].n_levels
-    depth = (span.stop - span.start) // count
-    if span.stop <= len(covariance.dense):
-        return np.einsum(
-            "iaib->iab", covariance.dense[span, span].reshape(count, depth, count, depth)
-        )
-    first = (span.start - len(covariance.dense)) // count
-    return covariance.of_levels()[:, first : first + depth, first : first + depth]
 
 
 def _averaged(

@@ -17,6 +17,7 @@ from .source import Batch, Source, as_floats, mask_of
 FOR_KNOTS, FOR_CENTRES, FOR_OUTLINE = 1024, 8192, 256
 _SORTED = 16  # a batch of up to so many samples is looked at whole
 _TIED = 0.98  # a share of distinct values in that sample below which they may all be knots
+_REPEATING = 0.75  # distinct values for each row. With more, a nugget is just more noise.
 _OUTLINE = 400  # marks of one column that a fitted model keeps, for plots
 FEW_VALUES = 5  # of a column, up to which they are as good as levels, and are drawn as points
 _CROWD = 3  # the fewest that a mark may average: of two, either would give the other away
@@ -209,6 +210,11 @@ class Census(NamedTuple):
         if key not in self.lookups or self.lookups[key].points is not points:
             self.lookups[key] = ties.Values(points)
         return self.lookups[key]
+
+    def repeats(self, key: int) -> bool:
+        """Whether a variable's values are all known, and repeat enough to sum the rows by them."""
+        spread = self.spreads[key,]
+        return spread.whole and len(spread.points) <= min(_REPEATING * self.rows, ties.MOST_TALLIED)
 
     def recounted(self, source: Source) -> "Census":
         """With the same columns, and the y and weights of other rows."""

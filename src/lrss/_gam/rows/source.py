@@ -1,7 +1,7 @@
 """Where a GAM's rows come from. A fit sees them only through `fold`, so they may be Dask's."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -17,13 +17,14 @@ T = TypeVar("T")
 
 TASK = 2**17  # rows. Fixed, so that results do not depend on the threads.
 _SPLIT = 4  # a task of a quarter of its most rows still repays a second thread
+_FIRST_MASK = -2
 _MOST_TALLIED = 2**19  # rows, up to which a few more bytes for each are no burden
 PART = 2**15  # rows converted at a time, which stay in the cache
 
 
 def mask_of(key: int) -> int:
     """Among a batch's numbers: 1 where this variable has a value, and 0 where a filler stands."""
-    return -2 - key
+    return _FIRST_MASK - key
 
 
 class Batch(NamedTuple):
@@ -49,7 +50,7 @@ class Batch(NamedTuple):
 
     @property
     def has_gaps(self) -> bool:
-        return min(self.numbers, default=0) <= mask_of(0)
+        return min(self.numbers, default=0) <= _FIRST_MASK
 
     def present(self, variables: Iterable[int]) -> Any:
         """The mask of the rows that have all of these, or None if every row has."""
@@ -89,8 +90,8 @@ class Batch(NamedTuple):
 
     def floated(self) -> "Batch":
         """With y, the weights and the offset in float64."""
-        y, w, offset = (None if values is None else contiguous(values) for values in self[2:])
-        return Batch(self.numbers, self.codes, y, w, offset)
+        floats = [None if values is None else contiguous(values) for values in self[2:]]
+        return Batch(self.numbers, self.codes, *floats)
 
     def parts(self, height: int = PART) -> Iterator["Batch"]:
         if 0 < self.rows <= height:
@@ -98,6 +99,9 @@ class Batch(NamedTuple):
             return
         for start in range(0, self.rows, height):
             yield self.take(slice(start, start + height)).packed()
+
+
+Maker = Callable[[Batch, int], Iterable[Any]]
 
 
 def as_floats(values: Any) -> Any:
@@ -132,8 +136,14 @@ class Source:
         """The same rows. It may note each one's place among these values of some variables."""
         return self
 
-    def note(self, coded: Callable[[Batch], Batch]) -> None:
-        """It may keep the codes that this adds to its rows, for the passes to come."""
+    def prepared(self, make: Maker, step: int, most: int) -> Callable[..., Any]:
+        """A `fold` whose tasks get the parts that make(batch, rows in a part) yields. For up to
+        `most` rows, it may make them once for all the passes to come."""
+        return lambda task, merge: self.fold(partial(_on_parts, make, task), merge, step)
+
+
+def _on_parts(make: Maker, task: Callable[[Iterable[Any]], T], batch: Batch) -> T:
+    return task(make(batch, PART))
 
 
 def warp(warps: dict[int, Callable[[Any], Any]], batch: Batch) -> Batch:
@@ -153,17 +163,25 @@ class InMemory(Source):
         return self._batch if self._kept is None else self._batch.take(self._kept)
 
     def fold(self, task: Callable[[Batch], T], merge: Callable[[T, T], T], step: int = TASK) -> T:
+        shares = self._shares(step)
+        if not shares[1:]:
+            return task(self.whole().floated())
+        return fold_tasks(
+            lambda i: task(self._take(shares[i]).floated()), len(shares), self.n_threads, merge
+        )
+
+    def _shares(self, step: int) -> list[slice]:
         rows = self._batch.rows
         count = 1 if rows <= step // _SPLIT else 2 * -(-rows // (2 * step))  # even, for the threads
-        if count == 1:
-            return task(self.whole().floated())
         size = -(-rows // count)
-        return fold_tasks(
-            lambda i: task(self._take(slice(i * size, (i + 1) * size)).floated()),
-            count,
-            self.n_threads,
-            merge,
-        )
+        return [slice(i * size, (i + 1) * size) for i in range(count)]
+
+    def prepared(self, make: Maker, step: int, most: int) -> Callable[..., Any]:
+        if self._batch.rows > min(most, _MOST_TALLIED):
+            return super().prepared(make, step, most)
+        kept = [list(make(self._take(share), _MOST_TALLIED)) for share in self._shares(step)]
+        count = len(kept)
+        return lambda task, merge: fold_tasks(lambda i: task(kept[i]), count, self.n_threads, merge)
 
     def mapped(self, change: Callable[[Batch], tuple[Any, Any, Any]]) -> "Source":
         """Computed once, at 8 bytes a row for each."""
@@ -196,10 +214,6 @@ class InMemory(Source):
         batch = self.whole().packed()
         codes = {key: batch.places_among(key, values) for key, values in distinct.items()}
         return InMemory(batch._replace(codes=batch.codes | codes), None, self.n_threads)
-
-    def note(self, coded: Callable[[Batch], Batch]) -> None:
-        if self._batch.rows <= _MOST_TALLIED and self._kept is None:
-            self._batch = coded(self._batch.packed())
 
     def _take(self, which: Any) -> Batch:
         batch = self._batch.take(which)

@@ -1,83 +1,55 @@
-"""Every term's pieces together, at full rank."""
+"""Every term's pieces together, and the range of each lambda."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
-from math import exp
-from typing import Any, NamedTuple
+from math import log
+from typing import Any
 
 import numpy as np
 
-from ... import _core
-from ..._lazy import lazy
-from ..._types import Floats, Indices
-from ..model.design import Matrix
+from ..._types import Floats
+from ..model.design import Design, Matrix
 from ..model.mixed import Truncation, in_order
-from ..rows.source import Batch
-from ..terms.pieces import Own, Piece, sizes_of
-from .identification import check_identified, identified
+from ..terms.base import HIGHEST_RANK, Bound
+from ..terms.pieces import FAINTEST, Own, Piece, sizes_of
+from .identification import identified
 from .layout import Layout
-from .sums import FitDesign, FitRows, Sums
+from .passes import Sums
+from .problem import Bounds
+
+_BEYOND = 16.0  # how far rho goes past a piece's sizes: its df is within 1e-7 of the limit there
+_UNRESOLVED = 4.0  # the same below a plate's; further down, rounding rules its empty cells
+_QUIET = 12.0  # a nugget's goes so much lower, to where the noise is at its quietest
+_FIRST_DF = 4
+
+Key = tuple[Hashable, int]  # a term's name, and a piece's place among its own
+Hints = dict[Key, Floats]  # rho, for each of a piece's lambdas
 
 
-class Hint(NamedTuple):
-    """Where a piece may start, from a fit on other cells."""
-
-    rank: int
-    rho: Any
-
-
-Hints = dict[tuple[Hashable, int], Hint]  # by the term's name, and the piece's place among its own
-
-
-class _Made(NamedTuple):
-    """A term's pieces, which serve again while its block stays."""
-
-    own: Own
-    beside_nugget: bool
-    pieces: list[Piece]
-
-
-@dataclass(frozen=True)
 class Eigenbasis:
-    fixed: list[Piece]
-    penalized: list[Piece]  # those with a lambda for each level come last
-    spread: float = 0.0  # the deviance that the fixed columns leave
-    made: dict[int, _Made] = field(default_factory=dict)
-    _cuts: dict[str, Truncation] = field(default_factory=dict)
+    """Each term's functions, turned so that their penalty is a ridge and they are orthogonal under
+    the weights of `sums`.
 
-    @classmethod
-    def of(
-        cls,
-        layout: Layout,
-        design: FitDesign,
-        sums: Sums,
-        hints: Hints,
-        earlier: "Eigenbasis | None" = None,
-        plain: Sums | None = None,
-    ) -> "Eigenbasis":
-        """`earlier` lends the pieces of unchanged terms, if it had much the same weights.
+    `lent` has pieces from much the same weights, which serve for any block that has stayed. If
+    correlated noise links the levels in `sums`, `plain` has the sums without that.
+    """
 
-        If correlated noise links the levels in `sums`, `plain` has the sums without that.
-        """
-        made, nuggets, reused = {}, layout.nuggets, set()
-        mus = {k: exp(hint.rho) for k in nuggets if (hint := hints.get((("nugget", k), 0)))}
+    def __init__(
+        self, layout: Layout, design: Design, sums: Sums, lent: dict[int, Any], plain: Sums
+    ) -> None:
+        self.made: dict[int, tuple[Any, int, list[Piece]]] = {}
         for k, bound in enumerate(layout.terms):
             block, span, grouped = design.blocks[k + 1], design.spans[k + 1], k + 1 in design.places
-            grams = _grams(layout, design, sums, k, mus.get(k))
-            own = Own(k, block, span, grams, sums.ones[span].reshape(block.n_levels, -1), grouped)
-            own = own if grouped else own._replace(whole=sums.gram.table[span, span])
-            old = earlier and earlier.made.get(k)
-            same = old and old.own.block is block and old.own.grouped == grouped
-            if old and same and old.beside_nugget == (k in nuggets) and not bound.options.df:
-                pieces = [_moved(piece, span.start - old.own.span.start) for piece in old.pieces]
-                reused.add(k)
+            made_for, start, own = lent.get(k) or (None, 0, [])
+            if block.margins and made_for == (id(block), grouped):
+                own = own if start == span.start else [_moved(p, span.start - start) for p in own]
             else:
-                pieces = bound.pieces(own)
-            made[k] = _Made(own._replace(grams=np.empty(0), whole=None), k in nuggets, pieces)
-        pieces = [piece for each in made.values() for piece in each.pieces]
-        fixed, free = identified(
-            layout, design, plain or sums, [p for p in pieces if p.sizes is None]
-        )
+                grams, ones = design.by_level(sums.gram, k + 1), sums.ones[span]
+                whole = None if grouped else sums.gram.table[span, span]
+                ones = ones.reshape(block.n_levels, -1)
+                own = bound.pieces(Own(k, block, span, grams, ones, grouped, whole))
+            self.made[k] = (id(block), grouped), span.start, own
+        pieces = [piece for *_, own in self.made.values() for piece in own]
+        fixed, free = identified(layout, design, plain, [p for p in pieces if p.sizes is None])
         penalized = [piece for piece in pieces if piece.sizes is not None]
         for j, piece in enumerate(penalized):
             if piece.plate:
@@ -89,77 +61,116 @@ class Eigenbasis:
                 penalized[j] = piece._replace(
                     columns=both, free=columns.shape[2], constraints=constraints
                 )
-        fixed, penalized = ([_packed(piece) for piece in each] for each in (fixed, penalized))
-        basis = cls(fixed, in_order(penalized, design), 0.0, made)
-        basis = replace(basis, spread=check_identified(layout, sums, fixed, basis.null_size))
-        return basis.measured(layout, design, sums, mus, reused) if reused else basis
-
-    @lazy
-    def fixed_size(self) -> int:
-        return sum(piece.width for piece in self.fixed)
-
-    @lazy
-    def null_size(self) -> int:
-        return self.fixed_size + sum(piece.free_size for piece in self.penalized)
-
-    @lazy
-    def slots(self) -> list[slice]:
-        """Each penalized piece's part of rho."""
-        ends = np.cumsum([piece.lambdas for piece in self.penalized]).tolist()
-        return [slice(end - p.lambdas, end) for p, end in zip(self.penalized, ends, strict=True)]
+        self.fixed = list(map(_packed, fixed))
+        self.penalized = in_order(list(map(_packed, penalized)), design)
+        self.keys: list[Key] = []
+        self._first: dict[int, int] = {}
+        for j, piece in enumerate(self.penalized):
+            self.keys.append((layout.name(piece.term), j - self._first.setdefault(piece.term, j)))
+        self._terms, self._weight = layout.terms, layout.census.survey.weight
+        ranks = [_rank(piece, layout.terms[piece.term]) for piece in self.penalized]
+        self.columns = Truncation(design, self.fixed, self.penalized, np.array(ranks, np.intp))
+        self.null_size = self.columns.fixed_size + sum(p.free_size for p in self.penalized)
 
     def first_of(self, term: int) -> int:
         """The place of a term's first piece among the penalized."""
-        return [piece.term for piece in self.penalized].index(term)
+        return self._first[term]
 
-    def keys(self, layout: Layout) -> list[tuple[Hashable, int]]:
-        """Of the penalized pieces, in `Hints`."""
-        counts: dict[int, int] = {}
-        for piece in self.penalized:
-            counts[piece.term] = counts.get(piece.term, 0) + 1
-        return [(layout.name(k), part) for k, count in counts.items() for part in range(count)]
+    def measured(self, j: int, gram: Matrix) -> Floats:
+        """The sizes that piece j has under other weights, still descending."""
+        piece = self.penalized[j]
+        if piece.plate:
+            return piece.sizes
+        grams = self.columns.design.by_level(gram, piece.term + 1)
+        if piece.columns is None:
+            return grams.ravel().copy()
+        own = grams if piece.copies > 1 else grams[piece.level or 0]
+        if own.shape[-1] < piece.columns.shape[-2]:  # it spans the levels
+            own = gram.table[piece.rows, piece.rows]
+        sizes = np.maximum(sizes_of(own, piece.columns[..., piece.free :]), 1e-300)
+        if piece.copies == 1:
+            sizes = np.maximum.accumulate(sizes[::-1])[::-1]
+        return sizes * (piece.sizes > 0)
 
-    def cut(self, design: FitDesign, ranks: Indices) -> Truncation:
-        """The last one is kept, as most passes leave the ranks as they were."""
-        last = self._cuts.get("last")
-        if last is None or last.design is not design or last.ranks.tolist() != ranks.tolist():
-            last = self._cuts["last"] = Truncation(design, self.fixed, self.penalized, ranks)
-        return last
+    def bounds(self, sizes: list[Floats], unit: float) -> Bounds:
+        """`unit` is the family's unit of loss."""
+        found, columns = Bounds(*np.zeros((3, self.columns.lambdas))), self.columns
+        for piece, own, rank, slot in zip(
+            self.penalized, sizes, columns.ranks.tolist(), columns.slots, strict=True
+        ):
+            bound = self._terms[piece.term]
+            lower, upper = rho_range(piece, own[..., :rank])
+            if bound.options.lam:
+                lower = upper = log(min(max(bound.options.lam, 1e-120), 1e60) * self._weight / unit)
+            elif bound.options.df:
+                rows = np.atleast_2d(own)[:, :rank]
+                stated = [_rho_for(row[row > 0], piece, bound) for row in rows]
+                if bound.options.nugget:  # its df then depends on the nugget's variance
+                    found.targets[slot] = max(bound.options.df - piece.beside, 1e-7)
+                else:
+                    lower = upper = stated
+            found.lower[slot], found.upper[slot] = lower, upper
+            found.lower[slot] -= _QUIET * (bound.parent is not None)
+        return found
 
-    def measured(
-        self,
-        layout: Layout,
-        design: FitDesign,
-        sums: Sums,
-        nugget_mus: dict[int, float],
-        only: set[int] | None = None,
-    ) -> "Eigenbasis":
-        """With the sizes that the same columns have under other weights, still descending."""
-        pieces, last, grams = [], None, np.empty(0)
-        for piece in self.penalized:
-            if piece.plate or (only is not None and piece.term not in only):
-                pieces.append(piece)
-                continue
-            if piece.term != last:
-                last = piece.term
-                grams = _grams(layout, design, sums, last, nugget_mus.get(last))
-            if piece.columns is None:
-                sizes = grams.ravel().copy()
-            else:
-                own = grams if piece.copies > 1 else grams[piece.level or 0]
-                if own.shape[-1] < piece.columns.shape[-2]:  # it spans the levels
-                    own = sums.gram.table[piece.rows, piece.rows]
-                sizes = np.maximum(sizes_of(own, piece.columns[..., piece.free :]), 1e-300)
-                if piece.copies == 1:
-                    sizes = np.maximum.accumulate(sizes[::-1])[::-1]
-                sizes *= piece.sizes > 0
-            pieces.append(piece._replace(sizes=sizes))
-        return replace(self, penalized=pieces)
+    def start(self, hints: Hints, sizes: list[Floats]) -> Floats:
+        """rho, from the hints, or else at a few df for each piece."""
+        rho = np.empty(self.columns.lambdas)
+        for piece, own, key, slot in zip(
+            self.penalized, sizes, self.keys, self.columns.slots, strict=True
+        ):
+            known = key in hints and hints[key].size in (1, piece.lambdas)
+            rho[slot] = hints[key] if known else _first_rho(piece, own)
+        return rho
 
-    def nugget_mus(self, layout: Layout, rho: Floats) -> dict[int, float]:
-        """By the index of the curve."""
-        parents = [layout.terms[piece.term].parent for piece in self.penalized]
-        return {k: exp(rho[j]) for j, k in enumerate(parents) if k is not None}
+
+def rho_range(piece: Piece, sizes: Floats) -> tuple[Any, Any]:
+    """From where these columns go unpenalized to where none is left, for each of its lambdas."""
+    if piece.lambdas > 1:
+        most = sizes.max(1, initial=0, where=sizes > FAINTEST)
+        least = sizes.min(1, initial=np.inf, where=sizes > FAINTEST)
+        ends = np.log(np.where(most > 0, [least, most], 1.0))
+        return ends[0] - _BEYOND * (most > 0), ends[1] + _BEYOND * (most > 0)
+    if not (sizes := sizes[sizes > FAINTEST]).size:
+        return 0.0, 0.0
+    return log(sizes.min()) - (_UNRESOLVED if piece.plate else _BEYOND), log(sizes.max()) + _BEYOND
+
+
+def _rank(piece: Piece, bound: Bound) -> int:
+    """The functions that the data reach. A shape takes every one, so that it holds exactly."""
+    if piece.columns is None or piece.whole or bound.options.shape:
+        return piece.width
+    return max(1, min(piece.supported, bound.options.rank or HIGHEST_RANK))
+
+
+def _rho_for(sizes: Floats, piece: Piece, bound: Bound) -> float:
+    """That of its stated df."""
+    from scipy.optimize import brentq
+
+    free, df = piece.beside, bound.options.df or 0
+    if not free <= df <= free + len(sizes):
+        raise ValueError(
+            f"df is {df:g} in {bound.term!r}; use from {free}, which go unpenalized, to the "
+            f"{free + len(sizes)} that its rank and distinct values allow."
+        )
+
+    def excess(rho: float) -> float:
+        return float(np.sum(sizes / (sizes + np.exp(rho)))) + free - df
+
+    ends = rho_range(Piece(0, piece.rows, None, sizes), sizes)
+    if excess(ends[0]) <= 0 or excess(ends[1]) >= 0:
+        return ends[excess(ends[1]) >= 0]
+    return float(brentq(excess, *ends))
+
+
+def _first_rho(piece: Piece, sizes: Floats) -> Any:
+    """That of a few df; for random levels, of most of a typical one's own estimate."""
+    if piece.columns is None or piece.whole:
+        sizes = sizes[sizes > FAINTEST]
+        return np.log(sizes).sum() / max(len(sizes), 1) - (piece.columns is None)
+    df = min(_FIRST_DF // (1 + (piece.copies > 1)), max(piece.supported - 1, 0))
+    sizes = sizes[..., df]
+    return np.log(np.maximum(sizes if piece.lambdas == piece.copies else sizes.mean(), 1e-300))
 
 
 def _packed(piece: Piece) -> Piece:
@@ -171,20 +182,3 @@ def _packed(piece: Piece) -> Piece:
 
 def _moved(piece: Piece, shift: int) -> Piece:
     return piece._replace(rows=slice(piece.rows.start + shift, piece.rows.stop + shift))
-
-
-def _grams(layout: Layout, design: FitDesign, sums: Sums, k: int, mu: float | None) -> Floats:
-    """A term's own. Beside a nugget, a value of weight d tells the curve only d mu / (d + mu)."""
-    nugget = layout.nuggets.get(k)
-    if nugget is None or layout.terms[k].variables[0] in layout.unlinked:
-        return design.by_level(sums.gram, k + 1)
-    weights = design.by_level(sums.gram, nugget + 1).ravel()
-    mu, block = mu or float(np.median(weights[weights > 0])), design.blocks[k + 1]
-    points, own = (
-        design.blocks[nugget + 1].values.points,
-        np.zeros((block.size + _core.runs.PADDING,) * 2),
-    )
-    lessened = (weights * mu / (weights + mu))[:-1]
-    rows = FitRows(FitDesign([block]), Batch({layout.terms[k].variables[0]: points}, {}, points))
-    rows.add_gram(lessened, 0, Matrix(own, *np.zeros((2, 0))))
-    return (own + own.T)[None, : block.size, : block.size]

@@ -11,10 +11,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._types import Floats
+from ..model.design import Design
 from ..terms.base import Bound
 from ..terms.pieces import Free, Piece
 from .layout import Layout
-from .sums import FitDesign, Sums
+from .passes import Sums
 
 _COLLINEAR = 1e-10  # the share of a column that the others leave, at which it loses six digits
 _ALIASED = 1e-9  # the same for a crossed term, whose column is then dropped
@@ -45,7 +46,7 @@ class Collinear(ValueError):
 
 
 def identified(
-    layout: Layout, design: FitDesign, sums: Sums, raw: list[Piece]
+    layout: Layout, design: Design, sums: Sums, raw: list[Piece]
 ) -> tuple[list[Piece], dict[int, Free]]:
     """From each term's unpenalized piece: those of the top, and those of grouped terms."""
     schema, terms = layout.schema, layout.terms
@@ -87,7 +88,7 @@ def _without_aliases(sums: Sums, piece: Piece, partners: list[Piece]) -> Piece:
 
 def _held_apart(
     layout: Layout,
-    design: FitDesign,
+    design: Design,
     sums: Sums,
     piece: Piece,
     partners: list[Piece],
@@ -117,7 +118,7 @@ def _held_apart(
 
 def _shared(
     layout: Layout,
-    design: FitDesign,
+    design: Design,
     sums: Sums,
     piece: Piece,
     columns: Floats,
@@ -127,7 +128,10 @@ def _shared(
     count, _, width = columns.shape
     if not _size(partners):
         return np.zeros((count, width, 0))
-    own, gross = design.within(sums.gram, piece.term + 1, columns)
+    own = columns.swapaxes(1, 2) @ design.own_times(sums.gram, piece.term + 1, columns)
+    blocks, plate = design.by_level(sums.gram, piece.term + 1), design.blocks[piece.term + 1].plate
+    diagonal = blocks[:, :, 3] if plate else np.einsum("lii->li", blocks)
+    gross = np.einsum("li,lij->lj", diagonal, columns**2)  # the squares, without cancellation
     norms = np.sqrt(np.maximum(np.einsum("lii->li", own), 1e-300))
     weak = np.linalg.eigvalsh(own / norms[:, None] / norms[:, :, None])[:, 0] < _COLLINEAR
     if weak.any() or (norms**2 < _COLLINEAR**1.5 * gross).any():

@@ -8,17 +8,14 @@ import numpy as np
 
 from ..._bases.mesh import Mesh
 from ..._errors import TooLittleData
-from ..._types import Floats
-from ..model.design import MOST_COLUMNS, MOST_ENTRIES
+from ..._lazy import lazy
+from ..model.design import MOST_COLUMNS, MOST_ENTRIES, Design
 from ..rows.census import Census
 from ..rows.schema import Schema
 from ..terms.base import Bound
 from ..terms.blocks import Block
-from ..terms.margins import Plate
+from ..terms.margins import Plate, Splines
 from ..terms.nugget import BoundNugget
-from .prior import WeakPrior
-from .sums import FitDesign
-from .ties import with_ties
 
 _ROOMY_ENTRIES = 2**26  # above which a fit starts on fewer cells
 _ROOMY_COLUMNS = 4096  # likewise
@@ -26,28 +23,37 @@ _BESIDE_PLATE = 2500  # other columns, up to which a band is quicker than dense 
 FEWEST_CELLS = 8
 _GROUPED = 64  # columns, from which eliminating levels saves more than it costs
 
+# A second grouping stays among the dense columns, which is exact, if that is cheap. For a nugget it
+# may cost so many multiplications, and as many for each row as the passes that it spares.
+_CHEAP, _CHEAP_A_ROW = 1e7, 200
+_MOST_EXACT = (
+    1600  # dense columns, for other random levels, whose variances are results in themselves
+)
+
 Cells = list[tuple[int, ...]]  # for each term that the user sees, of each margin
 
 
 @dataclass(frozen=True)
 class Layout:
-    """What stays fixed while the resolution changes. Term k owns block k + 1; nuggets come last."""
+    """The terms at a resolution. Term k owns block k + 1; nuggets come last."""
 
     schema: Schema
     census: Census
     terms: list[Bound]
     unlinked: frozenset[int] = frozenset()  # variables whose levels AR1 ties to each other
     declined: frozenset[int] = frozenset()  # curves that are to get no nugget from now on
-    breaks: dict[int, Floats] = field(default_factory=dict)  # of curves whose cells were cut
-    weighed: dict[int, tuple[float, float]] = field(default_factory=dict)  # nuggets' (gain, scale)
+    cells: Cells = field(default_factory=list)
+    knots: dict[int, Splines] = field(default_factory=dict)  # of curves, by their rows' weights
+    pools: dict[int, Any] = field(default_factory=dict)  # as `Block.pools`, by the nugget's curve
+    joined: frozenset[Hashable] = frozenset()  # groupings that overlap too much to be kept apart
+    exact: bool = False  # none may be kept apart, if there is room
     meshes: dict[int, Mesh] = field(default_factory=dict)  # of the one surface that is a plate
     unmeshed: bool = False  # a mesh was tried, and dense functions do better
-    priors: dict[Any, WeakPrior] = field(default_factory=dict)  # by their unpenalized columns
     _blocks: dict[Any, Block] = field(default_factory=dict)  # those made so far
 
     @classmethod
     def of(cls, schema: Schema, census: Census, terms: list[Bound]) -> "Layout":
-        """With the nuggets that are stated."""
+        """With the nuggets that are stated, and on the first cells. Refuses a huge model."""
         placed = []
         for bound in terms:
             try:
@@ -57,16 +63,23 @@ class Layout:
         stated = [
             BoundNugget.beside(k, b, census) for k, b in enumerate(placed) if b.options.nugget
         ]
-        return cls(schema, census, placed + [nugget for nugget in stated if nugget])
+        shaped = any(bound.options.shape for bound in placed)  # its draws need one dense factor
+        layout = cls(schema, census, placed + [each for each in stated if each], exact=shaped)
+        return replace(layout, cells=layout._first_cells())
 
-    @property
+    @lazy
     def stated(self) -> list[Bound]:
         return [bound for bound in self.terms if bound.parent is None]
 
-    @property
+    @lazy
     def nuggets(self) -> dict[int, int]:
         """The index of each, by its curve's."""
         return {b.parent: k for k, b in enumerate(self.terms) if b.parent is not None}
+
+    @lazy
+    def has_variances(self) -> bool:
+        """Whether some lambdas are results in themselves, as those of stated random terms are."""
+        return not self.nuggets and any(bound.shrunk for bound in self.stated)
 
     def name(self, k: int) -> Hashable:
         """Of a term, which stays the same as nuggets come and go."""
@@ -76,21 +89,21 @@ class Layout:
         gone = self.nuggets.keys() - {nugget.parent for nugget in nuggets}
         return replace(self, terms=self.stated + nuggets, declined=self.declined | gone)
 
-    def without(self, term: int) -> "Layout":
-        return replace(
-            self, terms=self.terms[:term] + self.terms[term + 1 :], breaks={}, priors={}, _blocks={}
-        )
+    def with_mesh(self, k: int, mesh: Mesh) -> "Layout":
+        return replace(self, meshes={k: mesh})
 
-    def first_cells(self) -> Cells:
-        """Refuses a huge model."""
+    def without(self, term: int) -> "Layout":
+        return Layout.of(self.schema, self.census, self.stated[:term] + self.stated[term + 1 :])
+
+    def _first_cells(self) -> Cells:
         cells = [bound.first_cells(self.schema, self.census) for bound in self.stated]
         while self.too_large(cells, _ROOMY_COLUMNS, _ROOMY_ENTRIES):
             fewer = [tuple(self._fewer(k, c) for c in each) for k, each in enumerate(cells)]
             if fewer == cells:
+                if reason := self.too_large(cells):
+                    raise ValueError(reason)
                 break
             cells = fewer
-        if reason := self.too_large(cells):
-            raise ValueError(reason)
         return cells
 
     def _fewer(self, k: int, count: int) -> int:
@@ -102,6 +115,8 @@ class Layout:
     ) -> str | None:
         """Why these cells would not fit, if they would not."""
         sizes = self._sizes(cells)
+        if sum(sizes) < most_columns and (sum(sizes) + 1) ** 2 <= most_entries:
+            return None
         last = (self._groups(sizes) or [[]])[-1]
         levels = sum(sizes[k] for k in last)
         columns, depth = sum(sizes) - levels + 1, levels // self._levels(last[0]) if last else 0
@@ -118,32 +133,43 @@ class Layout:
             "the one large Random."
         )
 
-    def design(self, cells: Cells) -> FitDesign:
-        # There may be room for every curve to have a knot at each of its few values.
-        curves = sum(self._levels(k) for k, each in enumerate(cells) if each)
-        roomy = 100 * curves + 2 * sum(map(sum, cells)) < MOST_COLUMNS / 4
-        nuggets, padded = self.nuggets, self._padded(cells)
-        blocks = [self._block(k, c, roomy and k not in nuggets) for k, c in enumerate(padded)]
-        groups = self._groups(self._sizes(cells))
-        design = FitDesign([Block(), *blocks], [[k + 1 for k in group] for group in groups])
-        return with_ties(design, self.census)
+    def design(self) -> Design:
+        blocks = [self._block(k, each) for k, each in enumerate(self._padded(self.cells))]
+        for k, pools in self.pools.items():
+            blocks[self.nuggets[k]] = blocks[self.nuggets[k]]._replace(pools=pools)
+        sizes = [block.size for block in blocks]
+        groups = self._groups(sizes)
+        dense = sum(sizes) - sum(sizes[k] for group in groups for k in group)
+        for group in groups[:-1]:
+            if self._joins(group[0], dense + sizes[group[0]], blocks[groups[-1][0]]):
+                dense += sizes[group[0]]
+                groups.remove(group)
+        return Design([Block(), *blocks], [[k + 1 for k in group] for group in groups])
+
+    def _joins(self, k: int, dense: int, last: Block) -> bool:
+        """Whether a second grouping is to be among so many dense columns, beside the last."""
+        if self.exact or self.name(k) in self.joined:
+            return True
+        if self.terms[k].parent is None:
+            return dense <= _MOST_EXACT
+        rows = last.size if last.pools is None else last.pools.max()
+        return (dense / 2 + rows) * dense**2 <= _CHEAP + _CHEAP_A_ROW * self.census.rows
 
     def _padded(self, cells: Cells) -> Cells:
         return cells + [()] * (len(self.terms) - len(cells))
 
-    def _block(self, k: int, cells: tuple[int, ...], all_knots: bool) -> Block:
-        bound, key = self.terms[k], (self.name(k), cells, all_knots)
+    def _block(self, k: int, cells: tuple[int, ...]) -> Block:
+        bound, knots = self.terms[k], self.knots.get(k)
+        key = self.name(k), cells, knots and knots.splines
         if k in self.meshes:
             key = k, self.meshes[k], None  # type: ignore[assignment]
             plate = Plate(bound.variables, bound.placements[0], self.meshes[k])
             self._blocks.setdefault(key, bound.block(self.schema, (plate,), 0.0, 1.0))
         if key not in self._blocks:
             try:
-                margins = bound.margins(self.schema, self.census, cells, all_knots)
+                margins = (knots,) if knots else bound.margins(self.schema, self.census, cells)
             except TooLittleData as error:
                 raise ValueError(f"In {bound.term!r}: {error}") from None
-            if k in self.breaks and k not in self.nuggets and not margins[0].exact:
-                margins = (margins[0].along(self.breaks[k], cells[0]),)  # type: ignore[union-attr]
             self._blocks[key] = bound.block(self.schema, margins, *bound.standardizing(self.census))
         return self._blocks[key]
 

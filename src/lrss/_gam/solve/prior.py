@@ -10,7 +10,7 @@ wider, by the root of the variance inflation factor, for a function that others 
 nearly span, as with several powers. Its coefficient may then be huge while the fit is tame.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,10 @@ from ..model.gram import Gram
 
 _DEVIATION = 5.0  # from a chance of a half to one of 99.3%
 _USUAL_TOL = 0.1  # below which the prior weakens, so that it moves a fit by less than tol
+# Without the prior, Newton's next step down an exponential tail would be near one, however far it
+# has gone. With a single event it is 0.1. The thinner tails of other links give shorter steps.
+_RUNNING = 0.55
+_LARGE = 3.0  # on the link scale. A smaller coefficient is merely uncertain, as its error says.
 _BULK = 12**0.5  # standard deviations: the range of a column that is evenly spread
 
 
@@ -31,7 +35,7 @@ class WeakPrior(NamedTuple):
     @classmethod
     def of(cls, gram: Gram, sources: list[set[int]]) -> "WeakPrior":
         """From X'WX at weights that no fit has yet driven to zero, and each term's columns of X."""
-        columns, total = gram.columns, gram.matrix.table[0, 0]
+        columns, total = gram.coupled, gram.matrix.table[0, 0]
         size, first = columns.fixed_size, columns.fixed[0].width
         products = gram.top[:size, :size] / total
         means = products[:first, first:]
@@ -52,8 +56,15 @@ class WeakPrior(NamedTuple):
 
     def ridge(self, coefficients: Floats, tol: float) -> Floats:
         """At unit scale."""
-        squares = coefficients[: len(self.variances)] ** 2
+        squares = coefficients[..., : len(self.variances)] ** 2
         return min(tol / _USUAL_TOL, 1.0) / (self.variances + squares / 2)
+
+    def is_large(self, coefficients: Floats) -> Any:
+        return abs(coefficients) * self.units > _LARGE
+
+    def is_running(self, coefficients: Floats, steps: Floats, reach: float) -> Any:
+        """Marks those that only it keeps finite, from Newton's next steps without it."""
+        return self.is_large(coefficients) & (abs(steps) * self.units > _RUNNING * (reach / 4) ** 2)
 
 
 def _kinships(sources: list[set[int]]) -> Indices:

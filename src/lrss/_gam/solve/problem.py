@@ -1,82 +1,81 @@
-"""The penalized problem on the active columns, as `_core.engine` solves it."""
+"""A quadratic model of the penalized deviance, and the one loop that finds its lambdas."""
 
 from math import exp
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._bases.band import Stencil
-from ..._core.engine import newton
+from ..._core.engine.lambdas import Lambdas
 from ..._core.engine.reml import Solution
-from ..._types import Floats
+from ..._types import Floats, Indices
 from ..families.base import Dispersion
 from ..model.gram import Gram
 from ..model.mixed import Truncation
 from . import work
+from .coupling import Couplings
 
-_PROBES = 4  # random vectors, which measure the error in approximate traces
-_PROBED = 1e-4  # for each df: the squared error that their solves may leave
-_PINNED = 1e12  # times the largest sum of squares: a penalty that holds a column at zero
+ROUGHLY = 1.0  # standard errors. The residuals are then good enough to revise the terms by.
+_MOST_ITERATIONS = 150
+_PINNED = 1e10  # times the largest sum of squares: a penalty that holds a column at zero
 
 
 class Singular(ValueError):
     """H is singular to rounding at every lambda that is allowed."""
 
 
+class Bounds(NamedTuple):
+    """For each rho. Where lambda is stated, the two ends are equal."""
+
+    lower: Floats
+    upper: Floats
+    targets: Floats  # a df that it is to give, or zero to have REML choose
+
+
 class Problem(NamedTuple):
     """The deviance at b is deviance - 2 score'(b - anchor) + |b - anchor|^2 in X'WX."""
 
+    columns: Truncation
+    couplings: Couplings | None  # None to keep the coupling that it has
     gram: Gram
     score: Floats
     anchor: Floats
     deviance: float
     dispersion: Dispersion
     ridge: Floats  # a penalty on each column beside that of its lambda
-    lower: Floats  # of each rho. Where lambda is stated, the two are equal.
-    upper: Floats
-    exact: bool = True  # whether the groups are factored together
-    tilt: Floats | None = None  # the gradient of log|H| in b, where the weights depend on b
+    bounds: Bounds
+    times: Any = None  # multiplies by all of X'WX. Without it, the factor is taken to be exact.
+    log_det_gradient: Floats | None = None  # of log|H| in b, where the weights depend on b
 
-    @property
-    def columns(self) -> Truncation:
-        return self.gram.columns
-
-    @property
-    def owners(self) -> Any:
-        return self.gram.columns.owners
-
-    @property
-    def counts(self) -> Floats:
-        return self.gram.columns.counts
-
-    @property
-    def joint(self) -> int:
-        """The lambdas before those of single levels, which are stepped apart."""
-        return sum(piece.lambdas == 1 for piece in self.gram.columns.penalized)
-
-    def pinning(self, columns: Any) -> "Problem":
+    def pinning(self, columns: Indices) -> "Problem":
         """With these columns held at zero."""
         ridge = self.ridge.copy()
         ridge[columns] = _PINNED * max(self.gram.top.max(), self.gram.matrix.own.max(initial=0))
         return self._replace(ridge=ridge)
 
+    def suiting(self, rho: Floats) -> "Problem":
+        """With the columns coupled that these lambdas leave heavy."""
+        if self.couplings is None:
+            return self
+        coupling = self.couplings.suiting(self.gram.sizes, rho, self.gram.coupling)
+        if coupling is self.gram.coupling:
+            return self
+        return self._replace(gram=Gram(coupling, self.gram.matrix, self.gram.sizes))
 
-def solution_at(problem: Problem, rho: Floats, near: Solution | None = None) -> Solution:
-    """Exact, if the groups prove too entangled for less."""
+
+def solution_at(problem: Problem, rho: Floats, near: Any = None, error: float = 0.0) -> Solution:
     work.count("factorizations")
-    found = Solution(problem).at(rho, near)
-    if problem.exact or found.value < np.inf:
-        return found
-    return solution_at(problem._replace(exact=True), rho)
+    return Solution(problem, rho, near, error)
 
 
-def solved(problem: Problem, rho: Floats, near: Solution | None = None) -> Solution:
-    """At this rho, or at the nearest larger one that rounding allows."""
-    rho = np.minimum(np.maximum(rho, problem.lower), problem.upper)
+def solved(problem: Problem, rho: Floats, near: Any = None, error: float = 0.0) -> Solution:
+    """At this rho, or at the nearest larger one that rounding allows, which is then the least."""
+    lower, upper, _ = problem.bounds
+    rho = np.minimum(np.maximum(rho, lower), upper)
     for tries in range(40):
-        if (solution := solution_at(problem, rho, near)).value < np.inf:
+        problem = problem.suiting(rho)
+        if (solution := solution_at(problem, rho, near, error)).value < np.inf:
             return solution
-        rho = np.minimum(rho + max(2, tries - 10), problem.upper)
+        rho = np.minimum(rho + max(1, tries - 10), upper)
     raise Singular(
         "The terms cannot be told apart at this smoothing: lam is too small for so few distinct "
         "rows, sample_weight is too uneven, or a term repeats another. Raise lam, drop a term, or "
@@ -84,43 +83,62 @@ def solved(problem: Problem, rho: Floats, near: Solution | None = None) -> Solut
     )
 
 
-def exactly(at: Solution) -> Solution:
-    return at if at.problem.exact else solved(at.problem._replace(exact=True), at.rho)
+class Search:
+    """The steps of `converge` on one problem, which need no rows. Each gives about how far it is
+    from its end, in standard errors. A `Fit` has the same steps, and makes a problem anew at
+    each."""
+
+    solution: Solution
+
+    def __init__(self, problem: Problem, rho: Floats) -> None:
+        self.problem, self.lambdas = problem, Lambdas(rho)
+        self.least: Solution | None = None  # of those so far
+
+    def solve(self) -> float:
+        self.solution = solved(self.problem, self.lambdas.rho, self.least, 1e-4)
+        self.problem = self.solution.problem
+        if self.least is None or self.solution.value < self.least.value:
+            self.least = self.solution
+        return 0.0
+
+    def update_family(self) -> float:
+        return 0.0
+
+    def propose_lambdas(self) -> float:
+        """A change of d in V is about sqrt(d) of the lambdas' own errors."""
+        self.lambdas.propose(self.solution, self.problem.dispersion, self.solution.scale)
+        return self.lambdas.gain**0.5
+
+    def revise(self, is_last: bool) -> bool:
+        return False
+
+    def evaluate(self, distance: float) -> bool:
+        return True
 
 
-def minimize(
-    at: Solution, precision: float, enough: float = 0.0, bounds: tuple[Floats, Floats] | None = None
-) -> Solution:
-    """The minimum of V that lies downhill, to within `precision` in V, or a Q below `enough`.
+def converge(search: Search, tol: float) -> bool:
+    """One loop moves the coefficients, the family's parameters, the lambdas and the terms' bases.
 
-    One descent has one objective: if approximate traces fail, it starts again with exact ones.
+    The steps shrink geometrically, so after one of half of `tol` about as much again is left.
     """
-    lower, upper = bounds or (at.problem.lower, at.problem.upper)
-    found, tried = newton.minimize(at, lower, upper, precision, enough)
-    work.count("factorizations", tried)
-    return found or minimize(exactly(at), precision, enough, bounds)
+    for _ in range(_MOST_ITERATIONS):
+        distance = max(search.solve(), search.update_family(), search.propose_lambdas())
+        if distance < max(ROUGHLY, tol / 2) and search.revise(distance < tol / 2):
+            continue
+        if distance < tol / 2:
+            return True
+        if not search.evaluate(distance):
+            break
+    return False
+
+
+def minimize(problem: Problem, rho: Floats, precision: float) -> Solution:
+    """The minimum of V that lies downhill from rho, to within about this in V."""
+    converge(search := Search(problem, rho), 2 * precision**0.5)
+    assert search.least
+    return search.least
 
 
 def penalty_at(at: Solution, b: Floats) -> float:
     """Of other coefficients, at the same lambdas."""
-    columns, total = at.problem.columns, float(at.ridge @ (b * b))
-    if columns.penalized and (plate := columns.penalized[-1].plate):
-        own, stencil = b[columns.spans[-1]], Stencil(*plate.mesh.penalty)
-        total += exp(at.rho[-1]) * float(own @ stencil.times(own))
-    return total
-
-
-def drift(at: Solution, df: float) -> float:
-    """About how far exact traces would move the fit, in its standard errors."""
-    if at.problem.exact:
-        return 0.0
-    signs = np.random.default_rng(0).integers(2, size=(_PROBES, len(at.ridge))) * 2.0 - 1
-    errors, joint = np.zeros(len(at.ridge)), at.problem.joint
-    for probe in signs * np.sqrt(at.ridge):
-        if (exact := at.factor.solve_closely(at.ridge, probe, _PROBED * max(df, 1))) is None:
-            return np.inf
-        errors += probe * (exact - at.factor.solve(probe)) / _PROBES
-    values, vectors = np.linalg.eigh(at.hessian)
-    slopes = np.bincount(at.problem.owners, errors)[:joint] @ vectors
-    step = vectors @ (slopes / np.maximum(abs(values), abs(slopes) + 1e-14))
-    return float(np.sqrt(max(float(step @ at.shifts @ step), 0) / df))
+    return float(b @ at.factor.penalty_times(0.0 if at.band < 0 else exp(at.rho[-1]), b))

@@ -1,8 +1,8 @@
 """Passes over columns with few distinct values, which need one indicator for each row.
 
-Any block that is a function of such a column is a matrix M times the indicators of its values. So
-a pass sums the indicators' products, H, and B'WB is M'HM. Columns with very few values share one
-code, for their combinations. A curve beside a large nugget needs no code of its own.
+Any block that is a function of such a column is a matrix times the indicators of its values. So a
+pass sums the products K of a *compact* design, which has those indicators, and B'WB is M'KM.
+Columns with very few values share one code, for their combinations.
 """
 
 from math import prod
@@ -10,21 +10,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ... import _core
+from ..._core.engine.basis import ChangeOfBasis
 from ..._data.labels import Codes
-from ..._data.ties import MOST_TALLIED
+from ..._data.ties import Values
 from ..._types import Floats, Indices
-from ..model.design import Matrix
+from ..model.design import Design, Matrix
 from ..rows.census import Census
 from ..rows.source import Batch, Source
 from ..terms.blocks import Block
-from .sums import FitDesign
 
-_FEWEST_ROWS = 2**13  # below which a pass is too short to repay M'HM
-_ENTRIES_A_ROW = 8  # of the table, likewise
+_FEWEST_ROWS = 2**13  # below which a pass is too short to repay M'KM
+_ENTRIES_A_ROW = 8  # of K, likewise
+_ROWS_A_VALUE = 25
 _COMBINED = 0.4  # times the root of the rows: two codes' table then has few entries for each row
 
 
-class _Code(NamedTuple):
+class Code(NamedTuple):
     """The combinations of some variables' values, of which the last varies fastest."""
 
     counts: dict[int, int]
@@ -35,7 +37,7 @@ class _Code(NamedTuple):
 
     @property
     def key(self) -> Any:
-        """Among a batch's codes. It is the same in every design."""
+        """Among a batch's codes."""
         return tuple(self.counts)
 
     def of(self, digits: dict[int, Codes]) -> Codes:
@@ -47,105 +49,160 @@ class _Code(NamedTuple):
 
     def digit(self, key: int) -> Indices:
         """For each combination."""
-        return np.indices(tuple(self.counts.values()))[list(self.counts).index(key)].ravel()
+        later = prod(list(self.counts.values())[self.key.index(key) + 1 :])
+        return np.arange(self.size) // later % self.counts[key]
 
 
-class TiedDesign(FitDesign):
-    """`tied` has the variable of each block that is to be summed by its values."""
+class Coder(NamedTuple):
+    """Adds to a batch the variables of the compact design."""
 
-    def __init__(self, plain: FitDesign, census: Census, tied: dict[int, int]) -> None:
-        super().__init__(plain.blocks, plain.grouped)
-        blocks, hosts = self.blocks, _nugget_groups(plain)
-        numbers = {key for key in tied.values() if key not in census.counts}
-        self._values = {key: census.values(key) for key in numbers}
-        counts = {key: _count(key, census) for key in tied.values() if key not in hosts}
-        self._codes = _packed(counts, _COMBINED * census.rows**0.5)
-        owners = {key: j for j, code in enumerate(self._codes) for key in code.counts}
+    codes: tuple[Code, ...] = ()
+    values: Any = None  # by its key, the distinct values of each variable of numbers
 
-        # The codes come first, and the first of them spans the intercept.
-        kept = [k for k in range(bool(self._codes), len(blocks)) if k not in tied]
-        self._kept = {k: len(self._codes) + j for j, k in enumerate(kept)}
-        self._compact = FitDesign(
-            [Block(levels=code.key, n_levels=code.size) for code in self._codes]
-            + [blocks[k] for k in kept],
-            [[self._kept[k] for k in members] for members in self.grouped],
-        )
-        self._maps: dict[int, tuple[int, Floats]] = {}  # a block's host in `compact`, and its M
-        if self._codes:
-            self._maps[0] = 0, np.ones((self._codes[0].size, 1))
-        for k, key in tied.items():
-            rows = blocks[k].matrix(_each_value(key, census))
-            if key in hosts:  # its last level, for unseen values, has no rows
-                self._maps[k] = self._kept[hosts[key]], np.pad(rows, ((0, 1), (0, 0)))
-            else:
-                self._maps[k] = owners[key], rows[self._codes[owners[key]].digit(key)]
-
-    @property
-    def compact(self) -> FitDesign:
-        return self._compact
-
-    def in_compact(self, k: int) -> int:
-        return self._kept[k]
-
-    def coded(self, batch: Batch) -> Batch:
-        if all(code.key in batch.codes for code in self._codes):
+    def __call__(self, batch: Batch) -> Batch:
+        if not self.codes:
             return batch
-        digits = batch.codes | {k: batch.among(k, v) for k, v in self._values.items()}
-        return batch._replace(codes=digits | {code.key: code.of(digits) for code in self._codes})
+        digits = batch.codes | {key: batch.among(key, each) for key, each in self.values.items()}
+        return batch._replace(codes=digits | {code.key: code.of(digits) for code in self.codes})
+
+
+class Untied:
+    """A design that is its own compact one."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.compact, self.coder = design, design, Coder()
+        self.places = {k: k for k in range(len(design.blocks))}  # there, of the blocks that stay
 
     def lowered(self, beta: Floats) -> Floats:
-        spans, out = self._compact.spans, np.zeros(self._compact.length)
-        for k, index in self._kept.items():
-            out[spans[index]] = beta[self.spans[k]]
-        for k, (index, rows) in self._maps.items():
-            out[spans[index]] += rows @ beta[self.spans[k]]
-        return out
+        """The same function, in the compact design's columns."""
+        return beta
+
+    def raised(self, sums: Floats) -> Floats:
+        """M' times a vector or columns."""
+        return sums
 
     def lifted(self, gram: Matrix) -> Matrix:
-        compact = self._compact
-        half = np.zeros((compact.length, self.width))
-        for k in self._kept.keys() - self.places.keys():
-            half[:, self.spans[k]] = gram.table[:, compact.spans[self._kept[k]]]
-        for k, (index, rows) in self._maps.items():
-            half[:, self.spans[k]] = _times(compact, gram, index, rows)
-        top = (table := self.raised(half))[: self.width]
-        top[:] = (top + top.T) / 2  # to the bit, as a file holds one triangle
-        return gram._replace(table=table)
+        """M'KM"""
+        return gram
 
-    def raised(self, compact: Floats) -> Floats:
-        """M' times a vector or a matrix."""
-        spans, out = self._compact.spans, np.zeros((self.length, *compact.shape[1:]))
-        for k, index in self._kept.items():
-            out[self.spans[k]] = compact[spans[index]]
-        for k, (index, rows) in self._maps.items():
-            out[self.spans[k]] = rows.T @ compact[spans[index]]
-        return out
+
+class Tied(Untied):
+    """`tied` has the variable of each block that is to be summed by its values, and `grouped` is
+    the one of those variables, if any, whose indicators are a group."""
+
+    def __init__(self, design: Design, census: Census, tied: dict[int, int], grouped: Any) -> None:
+        self.design, blocks = design, design.blocks
+        counts = {key: _count(key, census) for key in tied.values()}
+        levels = {key for k, key in tied.items() if k in design.places}
+        codes = _packed({key: n for key, n in counts.items() if key not in levels}, census)
+        # A group has one more level, for the values that the fit did not see.
+        codes += [
+            Code({key: counts[key] + 1}) for key in sorted(levels, key=lambda k: k == grouped)
+        ]
+        numbers: dict[int, Values] = {k: census.values(k) for k in counts if k not in census.counts}
+        self.coder, hosts = Coder(tuple(codes), numbers), dict[int, int]()
+        for j, code in enumerate(codes):
+            hosts |= dict.fromkeys(code.counts, j)
+        # The first code spans the intercept, unless it is a group.
+        staying = [k for k in range(grouped not in codes[0].counts, len(blocks)) if k not in tied]
+        self.places = {k: len(codes) + j for j, k in enumerate(staying)}
+        groups = [[self.places[k] for k in each] for each in design.grouped if each[0] not in tied]
+        self.compact = compact = Design(
+            [Block(levels=code.key, n_levels=code.size) for code in codes]
+            + [blocks[k] for k in staying],
+            groups + [[len(codes) - 1]] * (grouped is not None),
+        )
+        self._hosts = self.places | {k: hosts[key] for k, key in tied.items()}
+        self._on_group: list[tuple[slice, Floats]] = []  # functions of the grouped variable
+        parts, top = [], []
+        for k in sorted(range(len(blocks)), key=lambda k: design.spans[k].start):
+            host, matrix = compact.spans[self._hosts.get(k, 0)], None
+            if k not in self.places and k not in design.places:
+                matrix = _at_each(blocks[k], tied.get(k), codes[self._hosts.get(k, 0)], census)
+            parts.append((host.start, host.stop - host.start, blocks[k].size, 1, matrix))
+            if k not in design.places:
+                top.append(parts[-1] if host.start < compact.width else _zeros(blocks[k].size))
+                self._on_group += [(design.spans[k], matrix)] * (host.start >= compact.width)  # type: ignore[list-item]
+        padding = [_zeros(_core.runs.PADDING)]
+        self._tops = ChangeOfBasis(parts[: len(top)] + padding, compact.length)
+        parts = parts[: len(top)] + padding + parts[len(top) :] + padding * bool(design.groups)
+        self._change = ChangeOfBasis(parts, compact.length)
+        self._top = ChangeOfBasis(top + padding, compact.width)
+
+    def lowered(self, beta: Floats) -> Floats:
+        return self._change.expand(beta)
+
+    def raised(self, sums: Floats) -> Floats:
+        return self._change.project(sums)
+
+    def lifted(self, gram: Matrix) -> Matrix:
+        design, compact = self.design, self.compact
+        half = np.empty((len(gram.table), design.width))
+        for rows in compact.filled:
+            self._top.project_rows(gram.table[rows], half[rows])
+        for span, matrix in self._on_group:
+            (group,) = compact.groups
+            half[: compact.width, span] = gram.table[group.span].T @ matrix
+            half[group.span, span] = group.own(gram.own)[:, 0] * matrix
+        found = design.zeros()
+        found.table[: design.width] = self._tops.project(half) / 2
+        _core.runs.mirror(found.table[: design.width])  # to the bit, as a file holds one triangle
+        for group, rows in zip(design.groups, design.filled[1:], strict=True):
+            first = compact.spans[host := self._hosts[group.members[0]]].start
+            found.table[rows] = half[first : first + rows.stop - rows.start]
+            if host in compact.places:
+                group.own(found.own)[:] = compact.groups[compact.places[host][0]].own(gram.own)
+            else:
+                group.own(found.own)[:, 0, 0] = gram.table.diagonal()[compact.spans[host]]
+        return found
 
 
 def for_many_passes(source: Source, census: Census) -> Source:
     """With the tied columns' values looked up once."""
-    spreads = {keys[0]: spread for keys, spread in census.spreads.items() if len(keys) == 1}
-    few = min(MOST_TALLIED, census.rows / 2)
-    return source.tallied(
-        {k: census.values(k) for k, s in spreads.items() if s.whole and len(s.points) <= few}
-    )
+    keys = (keys[0] for keys in census.spreads if len(keys) == 1)
+    return source.tallied({key: census.values(key) for key in keys if census.repeats(key)})
 
 
-def with_ties(design: FitDesign, census: Census) -> FitDesign:
-    """The same design, with shorter passes over the census's rows if its columns allow."""
-    if census.rows < _FEWEST_ROWS or design.length * design.width > _ENTRIES_A_ROW * census.rows:
-        return design
-    nuggets = {block.levels for block in design.blocks if block.values is not None}
-    tied = {
-        k: key
-        for k, block in enumerate(design.blocks)
-        if k not in design.places
-        and (key := _only_variable(block)) is not None
-        and key not in census.gaps
-        and (key in nuggets or _is_no_larger_by_value(block, key, census))
+def ties_of(design: Design, census: Census) -> Untied:
+    """Variables are tied from the fewest values up, for as long as K stays small."""
+    if census.rows < _FEWEST_ROWS:
+        return Untied(design)
+    functions: dict[Any, list[int]] = {}
+    for k, block in enumerate(design.blocks[1:], 1):
+        plain = k not in design.places or design.grouped[design.places[k][0]] == (k,)
+        plain &= k not in design.places or (block.level_size == 1 and block.pools is None)
+        functions.setdefault(_only_variable(block) if plain else None, []).append(k)
+    barred = {
+        None,
+        *census.gaps,
+        *(design.blocks[k].levels for k in functions.get(None, ()) if k in design.places),
     }
-    scalars = sum(not design.blocks[k].margins for k in tied)
-    return TiedDesign(design, census, tied) if len(tied) > scalars or scalars > 1 else design
+    keys = [key for key in functions.keys() - barred if key in census.counts or census.repeats(key)]
+    last = design.blocks[design.groups[-1].members[0]].levels if design.groups else None
+    tied, width, levels, grouped = (
+        dict[int, int](),
+        design.width,
+        design.entries // design.width - design.width,
+        None,
+    )
+    for key in sorted(keys, key=lambda key: (key == last, _count(key, census), key)):
+        own = [design.blocks[k].size for k in functions[key] if k in design.places]
+        wider = width - sum(design.blocks[k].size for k in functions[key]) + sum(own)
+        if key == last and levels - sum(own) <= _core.runs.PADDING and _is_small(key, census):
+            grouped = key
+        elif (width + levels - sum(own) + _count(key, census)) * (
+            wider := wider + _count(key, census)
+        ) > _ENTRIES_A_ROW * census.rows:
+            continue
+        tied |= dict.fromkeys(functions[key], key)
+        width, levels = wider, levels - sum(own)
+    return Tied(design, census, tied, grouped) if len(tied) > 1 else Untied(design)
+
+
+def _is_small(key: int, census: Census) -> bool:
+    """Whether a grouped variable has rows enough at each value to repay taking K back to
+    splines."""
+    return _count(key, census) * _ROWS_A_VALUE <= census.rows
 
 
 def _only_variable(block: Block) -> int | None:
@@ -154,56 +211,31 @@ def _only_variable(block: Block) -> int | None:
     return keys.pop() if len(keys) == 1 else None
 
 
-def _is_no_larger_by_value(block: Block, key: int, census: Census) -> bool:
-    if key in census.counts:
-        return True
-    spread = census.spreads[key,]
-    distinct = spread.whole and (np.diff(spread.points) > 0).all()
-    exact = all(margin.exact for margin in block.margins)
-    return bool(distinct and exact and len(spread.points) <= block.size + 1)
-
-
-def _nugget_groups(design: FitDesign) -> dict[int, int]:
-    """By its variable, each block that is a group by itself, with a level for each value."""
-    alone = [
-        (members[0], design.blocks[members[0]]) for members in design.grouped if not members[1:]
-    ]
-    return {block.levels: k for k, block in alone if block.values is not None}  # type: ignore[misc]
-
-
 def _count(key: int, census: Census) -> int:
     return len(census.counts[key] if key in census.counts else census.spreads[key,].points)
 
 
-def _each_value(key: int, census: Census) -> Batch:
-    """A row for each."""
-    y = np.zeros(_count(key, census))
-    if key in census.counts:
-        return Batch({}, {key: np.arange(len(y), dtype=np.intc)}, y)
-    return Batch({key: census.spreads[key,].points}, {}, y)
+def _at_each(block: Block, key: int | None, code: Code, census: Census) -> Floats:
+    """[combination, column]: the block, which is a function of this variable of the code."""
+    if key is None:
+        return np.ones((code.size, 1))
+    digits = np.minimum(code.digit(key), _count(key, census) - 1)
+    if not (block.margins or block.factor is not None):
+        return np.eye(block.size)[digits]
+    return block.matrix(Batch({key: census.spreads[key,].points[digits]}, {}, digits)).copy()
 
 
-def _packed(counts: dict[int, int], most: float) -> list[_Code]:
+def _zeros(count: int) -> tuple[Any, ...]:
+    """A part of a change of basis, for so many columns that are zero."""
+    return 0, 1, count, 1, np.zeros((1, count))
+
+
+def _packed(counts: dict[int, int], census: Census) -> list[Code]:
     """Each variable joins the first code that has room, the largest first."""
-    codes: list[_Code] = []
+    codes: list[Code] = []
     for key in sorted(counts, key=counts.__getitem__, reverse=True):
-        code = next((code for code in codes if code.size * counts[key] <= most), None)
-        if code is None:
-            codes.append(code := _Code({}))
+        room = _COMBINED * census.rows**0.5 / counts[key]
+        if (code := next((code for code in codes if code.size <= room), None)) is None:
+            codes.append(code := Code({}))
         code.counts[key] = counts[key]
     return codes
-
-
-def _times(design: FitDesign, matrix: Matrix, k: int, columns: Floats) -> Floats:
-    """The matrix times columns that are zero outside block k, which may be a group by itself."""
-    span = design.spans[k]
-    if k not in design.places:
-        return matrix.table[:, span] @ columns
-    index, out = design.places[k][0], np.zeros((design.length, columns.shape[1]))
-    group, linked = design.groups[index], slice(span.start - design.width, span.stop - design.width)
-    out[: design.width] = matrix.table[span].T @ columns
-    out[design.width : span.start] = group.links(matrix.links).T @ columns
-    out[span] = group.own(matrix.own)[:, 0] * columns
-    for later in design.groups[index + 1 :]:
-        out[later.span] = later.links(matrix.links)[:, linked] @ columns
-    return out

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 import numpy as np
 
 from ..._data.arrays import as_count
+from ..._lazy import lazy
 from ..._space import Placement, spanning
 from ..._types import Floats
 from ...kernels import Kernel
@@ -141,7 +142,7 @@ class Bound(ABC):
         """Whether it is unpenalized and may span simpler terms, whose columns it then gives up."""
         return False
 
-    @property
+    @lazy
     def options(self) -> Options:
         return Options()
 
@@ -155,7 +156,7 @@ class Bound(ABC):
         """For any part that the user does not state, the term whose effect it belongs to."""
         return self.parent
 
-    @property
+    @lazy
     def uses(self) -> tuple[int, ...]:
         return self.variables if self.by is None else (*self.variables, self.by)
 
@@ -178,13 +179,16 @@ class Bound(ABC):
         """As a file gives them: the count of each margin's variables."""
         return self
 
-    @property
+    @lazy
     def _outside_margins(self) -> tuple[int, ...]:
         return self.uses[len(self.variables) :] if self.kernels else self.uses
 
     def grouping(self, schema: Schema) -> int | None:
         """The variable for each of whose levels the block has a copy."""
-        return next((k for k in self._outside_margins if schema.variables[k].axis is None), None)
+        for key in self._outside_margins:
+            if schema.variables[key].axis is None:
+                return key
+        return None
 
     def allows_unseen(self, schema: Schema) -> bool:
         """Whether it has one more level, which stands for all that the fit did not see."""
@@ -234,12 +238,15 @@ class Bound(ABC):
         """About that of its block."""
         return self.n_levels(schema) * prod(count + 3 for count in cells)
 
-    def margins(
-        self, schema: Schema, census: Census, cells: tuple[int, ...], all_knots: bool
-    ) -> tuple[Margin, ...]:
+    @property
+    def is_fine(self) -> bool:
+        """Whether a column of few values is to have a knot at each, however few its cells."""
+        return False
+
+    def margins(self, schema: Schema, census: Census, cells: tuple[int, ...]) -> tuple[Margin, ...]:
         groups = zip(self.margin_variables, self.placements, cells, strict=True)
         return tuple(
-            margin_for(keys, placement, census.spreads[keys], count, all_knots and len(cells) == 1)
+            margin_for(keys, placement, census.spreads[keys], count, self.is_fine)
             for keys, placement, count in groups
         )
 

@@ -4,7 +4,6 @@ A block says how its rows are formed: as runs for the core, or as a dense matrix
 """
 
 from functools import reduce
-from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from .ends import Ends
 from .margins import Margin, Plate, Representers, Run
 
 # As the struct Group in _core/runs.pyx, for a block that is in none.
-NO_GROUP = (-1, 0, 0, 0, 0, 0, 0, 0)
+NO_GROUP = (-1, 0, 0, 0, 0, 0)
 ONWARD_ROWS = 1024  # past the data, which are dense within their blocks, in hand at a time
 
 
@@ -33,6 +32,8 @@ class Spec(NamedTuple):
     origin: float = 0.0
     scale: float = 1.0
     group: tuple[int, ...] = NO_GROUP
+    pools: Any = None
+    ties: Any = None  # for a plain curve, each row's place among its column's distinct values
 
 
 class Block(NamedTuple):
@@ -52,6 +53,7 @@ class Block(NamedTuple):
     gaps: tuple[int, ...] = ()  # if it is the indicator of the rows that lack one of these
     needs: int | None = None  # one more variable that a row must have
     unknown: float = 0.0  # the variance that a gap adds at unit scale, beyond its own effect's
+    pools: Any = None  # for each level of a group, the row of B'WB's table that it shares
 
     def present(self, batch: Batch) -> Any:
         """As `Batch.present`. In any other row the block is zero."""
@@ -156,7 +158,10 @@ class Block(NamedTuple):
 
     @property
     def level_size(self) -> int:
-        return prod(margin.size for margin in self.margins)
+        size = 1
+        for margin in self.margins:
+            size *= margin.size
+        return size
 
     @property
     def size(self) -> int:
@@ -169,11 +174,11 @@ class Block(NamedTuple):
 
     @property
     def is_dense(self) -> bool:
-        return len(self.margins) > 2 or not self.is_piecewise
+        return bool(self.margins[2:]) or not self.is_piecewise
 
     @property
     def is_piecewise(self) -> bool:
-        return not any(isinstance(margin, Representers) for margin in self.margins)
+        return Representers not in map(type, self.margins)
 
     @property
     def plate(self) -> Plate | None:
@@ -190,23 +195,27 @@ class Block(NamedTuple):
         self, batch: Batch, start: int, order: int = 0, group: tuple[int, ...] = NO_GROUP
     ) -> Spec:
         """`order` differentiates the margin of a block that has one."""
-        near = self.within(batch) if self.ends else batch
-        specs = [
-            run
-            for margin in self.margins
-            if not isinstance(margin, Representers)
-            for run in margin.specs(near, order)
-        ]
-        outer, inner = [None, None, *specs][-2:]
+        near, runs = self.within(batch) if self.ends else batch, list[Any]()
+        for margin in self.margins:
+            runs += margin.specs(near, order)  # type: ignore[union-attr]
+        (outer, inner), (factor, origin, scale) = (
+            [None, None, *runs][-2:],
+            self._factor(batch, order),
+        )
+        plain = inner and outer is factor is self.levels is None and group is NO_GROUP
         return Spec(
             start,
-            self.level_size,
-            specs[-1].size if specs else 0,
+            (outer.size if outer else 1) * (inner.size if inner else 1),
+            inner.size if inner else 0,
             outer,
             inner,
             self.codes(batch),
-            *self._factor(batch, order),
+            factor,
+            origin,
+            scale,
             group,
+            None if group is NO_GROUP else self.pools,
+            batch.codes.get(self.margins[0].variables[0]) if plain else None,
         )
 
     def matrix(self, batch: Batch, order: int = 0) -> Floats:

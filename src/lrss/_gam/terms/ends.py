@@ -40,13 +40,13 @@ class Ends:
     def _of_rows(self, batch: Batch) -> tuple[Floats, Any, Any, Any]:
         """x, and its copy's lower end, upper end and near distance."""
         copies = self.copies(batch)
-        lower, upper, near = (each.take(copies) for each in (*self.data.T, self.near))
-        return batch.numbers[self.variable], lower, upper, near
+        x, data = batch.numbers[self.variable], self.data
+        return x, data[copies, 0], data[copies, 1], self.near[copies]
 
     def surround(self, batch: Batch) -> bool:
         """Whether no row is past the data, as is usual."""
         x, lower, upper, _ = self._of_rows(batch)
-        return bool((lower <= x).all() and (x <= upper).all())
+        return bool(((lower <= x) & (x <= upper)).all())
 
     def clipped(self, batch: Batch) -> Floats:
         """Where each row meets the natural spline."""

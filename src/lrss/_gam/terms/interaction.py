@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg import block_diag
 
+from ..._lazy import lazy
 from ..._types import Floats
 from ...kernels import Kernel, ThinPlate
 from ...kernels import _contract as contract
@@ -201,7 +202,7 @@ class BoundInteraction(Bound):
     def picture(self) -> Any:  # type: ignore[override]
         return "curves" if self.kernels else "levels"
 
-    @property
+    @lazy
     def options(self) -> Options:
         return Options(self.term.rank)
 
@@ -264,10 +265,8 @@ class BoundInteraction(Bound):
             cells = [max(each * 7 // 8, _FEWEST_CELLS) for each in cells]
         return tuple(cells)
 
-    def margins(
-        self, schema: Schema, census: Census, cells: tuple[int, ...], all_knots: bool
-    ) -> tuple[Any, ...]:
-        found = super().margins(schema, census, cells, False)
+    def margins(self, schema: Schema, census: Census, cells: tuple[int, ...]) -> tuple[Any, ...]:
+        found = super().margins(schema, census, cells)
         if not self.found:
             return found
         return tuple(

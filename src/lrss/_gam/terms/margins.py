@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ... import _core
 from ..._bases.basis import Basis, design_anywhere
 from ..._bases.bsplines import BSplines
 from ..._bases.decompose import by_representers
@@ -26,10 +27,6 @@ MOST_CELLS = 2048  # of one margin: twice the highest rank
 PRIOR_ROUNDING = 256 * EPSILON  # of the prior variance, which the spanned part is taken from
 _NEAREST = 1e-10  # on the unit domain: closer points share a knot, as a fit cannot part them
 _ALL_KNOTS = 100  # distinct values, up to which each is a knot whatever the resolution
-# A spline's bandwidth goes like density^(-1/4), and so should the cells. A share of them goes by
-# the density itself, so that a wide gap or a far outlier cannot take them all.
-_BY_DENSITY = 0.3
-_POINTS_A_CELL = 16  # that are enough to place the breaks by
 _NEARLY_EVEN = 0.6  # if no cell need be narrower than this share of an even one, all are even
 # Equal cells suit a surface with many distinct points, spread almost evenly over no thin strip.
 _MANY_ROWS = 10_000  # from which representers' work for each row costs more than the padding
@@ -81,13 +78,21 @@ class Splines(NamedTuple):
         x = batch.numbers[self.variables[0]]
         return [Run(x, partition, table, 2 * self.splines.m, self.size)]
 
-    def along(self, breaks: Floats, cells: int) -> "Splines":
-        """On so many cells, as dense as these breaks are in each place."""
-        found = np.interp(
-            np.linspace(0, len(breaks) - 1, cells + 1), np.arange(len(breaks)), breaks
-        )
-        partition = Partition(np.unique(found))
-        return self._replace(splines=BSplines(partition, self.splines.m, self.splines.periodic))
+    @classmethod
+    def placed(
+        cls,
+        variables: tuple[int, ...],
+        placement: Placement,
+        u: Floats,
+        weights: Floats,
+        cells: int,
+    ) -> "Splines":
+        """On about so many cells of even detail, for sorted points of [0, 1] with these weights."""
+        m, periodic = placement.space.piece_order, placement.space.periodic
+        breaks = _breaks(u, weights, m, cells)
+        if len(breaks) < len(u) and (breaks[1:] - breaks[:-1]).min() * cells > _NEARLY_EVEN:
+            return cls(variables, placement, BSplines.even(cells, m, periodic), False)
+        return cls(variables, placement, BSplines(Partition(breaks), m, periodic), False)
 
 
 class Patches(NamedTuple):
@@ -259,13 +264,8 @@ def margin_for(
     all_knots: bool = True,
 ) -> Margin:
     """With about so many cells or centres; without `all_knots`, never many more."""
-    space, most = placement.space, max(2 * cells, _ALL_KNOTS) if all_knots else cells + cells // 2
-    # Gaps between a sample's neighbours are chance, so a sample is pooled before it is followed.
-    enough = (
-        _POINTS_A_CELL * cells if spread.whole else max(len(spread.points) // _POINTS_A_CELL, 2)
-    )
-    if len(spread.points) > enough and space.dimension == 1:
-        spread = _outline(spread, min(enough, _POINTS_A_CELL * cells))
+    space = placement.space
+    most = max(2 * cells, _ALL_KNOTS) if all_knots else cells + cells // 4
     u = placement.unit(spread.points)
     if not space.piece_order:
         if space.periodic or space.dimension > 1:  # points that differed may have met
@@ -283,19 +283,16 @@ def margin_for(
             )
         return Representers(variables, placement, basis, exact)
     order = np.argsort(u) if space.periodic else slice(None)
-    u = np.concatenate([[0.0], u[order].clip(0, 1), [1.0]])
-    starts = np.flatnonzero(np.diff(u, prepend=-1) > _NEAREST)
-    counts = np.add.reduceat(np.concatenate([[0.0], spread.counts[order], [0.0]]), starts)
-    u = np.append(u[starts[:-1]], 1.0)
-    exact = spread.whole and len(u) <= most
-    breaks = u if exact else _breaks(u, counts, cells, spread.whole)
-    if breaks is None:
-        return Splines(
-            variables, placement, BSplines.even(cells, space.piece_order, space.periodic), False
-        )
-    return Splines(
-        variables, placement, BSplines(Partition(breaks), space.piece_order, space.periodic), exact
-    )
+    u, counts = u[order].clip(0, 1), spread.counts[order]
+    if spread.whole and (space.periodic or len(u) <= most):
+        breaks = np.concatenate([[0.0], u[(u > _NEAREST) & (u < 1 - _NEAREST)], [1.0]])
+        breaks = breaks[np.append(True, breaks[1:] - breaks[:-1] > _NEAREST)]
+        if len(breaks) <= most:
+            splines = BSplines(Partition(breaks), space.piece_order, space.periodic)
+            return Splines(variables, placement, splines, True)
+    if not spread.whole:  # the rows reach the ends, though a sample of them does not
+        u[[0, -1]] = u[[0, -1]] if space.periodic else placement.unit(np.append(*spread[3:5]))
+    return Splines.placed(variables, placement, u, counts, cells)
 
 
 def at_quantiles(margin: Any, spread: Spread, cells: int) -> Splines:
@@ -318,52 +315,23 @@ def by_index(margin: Any) -> tuple[Floats, Floats]:
     return steps[:, :0], steps
 
 
-def _outline(spread: Spread, count: int) -> Spread:
-    """Fewer points, which keep the ends and both sides of any wide gap."""
-    points, total = spread.points, len(spread.points)
-    gaps, chosen = points[1:] - points[:-1], np.zeros(total, bool)
-    wide = np.flatnonzero(gaps > (points[-1] - points[0]) / count)
-    chosen[np.arange(count, dtype=np.int64) * (total - 1) // (count - 1)] = True
-    chosen[wide] = chosen[wide + 1] = True
-    kept = np.flatnonzero(chosen)
-    edges = np.concatenate([[0], (kept[:-1] + kept[1:]) // 2 + 1])
-    return spread._replace(
-        points=points[kept], counts=np.add.reduceat(spread.counts, edges), whole=False
-    )
-
-
-def _breaks(u: Floats, counts: Floats, cells: int, whole: bool) -> Floats | None:
-    """From sorted points and their rows, or None if even cells will do."""
-    gaps, rows = np.diff(u), (counts[1:] + counts[:-1]) / 2 + 1e-9
-    ideal = np.sqrt(np.sqrt(rows * gaps) * gaps)
-    shares = (1 - _BY_DENSITY) * ideal / ideal.sum() + _BY_DENSITY * rows / rows.sum()
-    room = 1.0 if whole else np.maximum(rows, 1.0)  # more cells than rows in a gap are of no use
-    allotted = shares * cells
-    for _ in range(20):
-        if (allotted <= room).all():
-            break
-        allotted = np.minimum(allotted, room)
-        free = allotted < room
-        allotted[free] *= (cells - allotted[~free].sum()) / max(allotted[free].sum(), 1e-300)
-    reached = np.concatenate([[0.0], np.cumsum(np.minimum(allotted, room))])
-    targets = np.linspace(0, reached[-1], cells + 1)
-    breaks = np.interp(targets, reached, u)
-    if np.diff(breaks).min() * cells > _NEARLY_EVEN:
-        return None
-    if whole:  # at the data, and on both sides of a wide gap
-        wide = np.flatnonzero(allotted >= 1)
-        nearest = np.interp(targets, reached, np.arange(len(u))).round().astype(np.intp)
-        breaks = u[np.concatenate([nearest, wide, wide + 1])]
-    return np.unique(np.concatenate([[0.0, 1.0], breaks[(breaks > 0) & (breaks < 1)]]))
+def _breaks(u: Floats, weights: Floats, m: int, cells: int) -> Floats:
+    """From 0 to 1. Each is rounded to a small part of its cells, so that it is no row's value."""
+    knots = _core.splines.place_knots(u, weights, m, cells)
+    # An end of the data is no knot if it is near that of the domain: a sliver of a cell loses
+    # digits.
+    low, high = _NEAREST + knots[1] / 3, 1 - _NEAREST - (1 - knots[-2]) / 3
+    knots = np.concatenate([[0.0], knots[(knots > low) & (knots < high)], [1.0]])
+    widths = knots[1:] - knots[:-1]
+    steps = np.exp2(np.floor(np.log2(np.minimum(widths[1:], widths[:-1]))) - 5)
+    knots[1:-1] = np.rint(knots[1:-1] / steps) * steps
+    return knots
 
 
 def _centres(u: Floats, spread: Spread, placement: Placement, count: int) -> Floats:
     if placement.space.dimension == 1:
         low, high = (0.0, 1.0) if placement.space.periodic else (u[0], u[-1])
-        inner = (u[(u > low) & (u < high)] - low) / (high - low)
-        points = np.concatenate([[0.0], inner, [1.0]])
-        breaks = _breaks(points, np.full(len(points), spread.counts.mean()), count, spread.whole)
-        breaks = np.linspace(0, 1, count + 1) if breaks is None else breaks
+        breaks = _breaks((u - low) / (high - low), np.ones(len(u)), 2, count)
         return low + (high - low) * breaks[: len(breaks) - placement.space.periodic]
     return sites_among(u, count)
 

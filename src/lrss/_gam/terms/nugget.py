@@ -13,9 +13,6 @@ from .blocks import Block
 from .margins import Margin
 from .pieces import Own, Piece, level_effects
 
-# The most distinct values for each row. With fewer repeats, a nugget is just more noise.
-_REPEATING = 0.75
-
 
 @dataclass(frozen=True, eq=False)
 class BoundNugget(Bound):
@@ -34,8 +31,8 @@ class BoundNugget(Bound):
     def beside(cls, trend: int, curve: Bound, census: Census) -> Self | None:
         """None if the values repeat too little for the data to choose one."""
         spread, stated = census.spreads[curve.variables], curve.options.nugget
-        most = min(census.rows - 1 if stated else _REPEATING * census.rows, MOST_TALLIED)
-        if spread.whole and len(spread.points) <= most:
+        few = spread.whole and len(spread.points) <= min(census.rows - 1, MOST_TALLIED)
+        if few if stated else census.repeats(curve.variables[0]):
             return cls(
                 curve.term, curve.variables, trend=trend, values=census.values(curve.variables[0])
             )

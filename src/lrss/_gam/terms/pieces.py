@@ -121,7 +121,9 @@ class Free(NamedTuple):
     def as_piece(self, like: Piece) -> Piece:
         """Dense, in coordinates that meet the constraints."""
         (count, size, width), held = self.columns.shape, self.constraints.shape[2]
-        columns = np.einsum("ab,aij->aibj", np.eye(count), self.columns).reshape(count * size, -1)
+        columns = (np.eye(count)[:, None, :, None] * self.columns[:, :, None]).reshape(
+            count * size, -1
+        )
         if held:
             basis = np.linalg.svd(self.constraints.reshape(count * width, held))[0]
             columns = columns @ basis[:, held:]

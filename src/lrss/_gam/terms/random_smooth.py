@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from math import ceil
 from typing import Any, Self
 
+from ..._lazy import lazy
 from ...kernels import Kernel
 from ...kernels import _contract as contract
 from ...kernels._polynomial import as_kernel
@@ -84,7 +85,7 @@ class BoundRandomSmooth(Bound):
     def by_of(cls, term: RandomSmooth) -> Hashable:
         return term.by
 
-    @property
+    @lazy
     def options(self) -> Options:
         return Options(self.term.rank)
 
@@ -100,11 +101,6 @@ class BoundRandomSmooth(Bound):
         """Few, as each costs a column for every level."""
         rows = census.rows / self.n_levels(schema)
         return (max(ceil(7.6 * rows**0.2), 12, 2 * (self.term.rank or 0)),)
-
-    def margins(
-        self, schema: Schema, census: Census, cells: tuple[int, ...], all_knots: bool
-    ) -> tuple[Any, ...]:
-        return super().margins(schema, census, cells, False)
 
     def pieces(self, own: Own) -> list[Piece]:
         """The parts are not made orthogonal over the rows, as each has a variance of its own."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._bases.band import Stencil
 from ..._data.arrays import as_choice, as_positive
+from ..._lazy import lazy
 from ..._types import Floats
 from ...kernels import Kernel, ThinPlate
 from ...kernels import _contract as contract
@@ -24,6 +25,7 @@ from .ridged import Ridged, weyl_sizes
 
 # The derivative whose sign is held, and that sign.
 SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
+_FIRST_CELLS = 24  # enough for a curve of eight df, and so few that they cost nothing
 _FIRST_CENTRES, _FIRST_PATCHES = 128, 400  # of a surface; only centres cost more for each row
 _MANY_CELLS = 150  # from which a whole eigensystem costs more than its stretches do
 _MANY_CURVES = 24  # levels, from which eliminating them saves more than it costs
@@ -120,10 +122,6 @@ def kernel_of(term: Smooth) -> Kernel:
     return term.kernel or (CUBIC if len(term.columns) == 1 else ThinPlate())
 
 
-def curve_cells(rows: float) -> int:
-    return min(max(ceil(7.6 * rows**0.2), 24), 192)
-
-
 class BoundSmooth(Bound):
     stated, sample = Smooth, FOR_CENTRES
 
@@ -154,7 +152,7 @@ class BoundSmooth(Bound):
     def by_of(cls, term: Smooth) -> Hashable:
         return term.by
 
-    @property
+    @lazy
     def options(self) -> Options:
         term = self.term
         stated = len(self.uses) > 1 or term.rank or term.lam or term.df or term.shape
@@ -223,11 +221,22 @@ class BoundSmooth(Bound):
                 )
 
     def first_cells(self, schema: Schema, census: Census) -> tuple[int, ...]:
-        count = curve_cells(census.rows / self.n_levels(schema))
+        """They follow a smooth curve's df. Values that repeat often lead to a nugget, and so to new
+        knots in any case."""
+        rows, key = census.rows / self.n_levels(schema), self.variables[0]
+        is_tied = not self.is_fine and census.repeats(key)
+        count = min(max(ceil((5 if is_tied else 7.6) * rows**0.2), _FIRST_CELLS), 192)
         if self.placements[0].space.dimension > 1:
             count = _FIRST_PATCHES if self._is_patched(schema, census) else _FIRST_CENTRES
         stated = max(2 * (self.term.rank or 0), ceil(5 * (self.term.df or 0)))
         return (min(max(count, stated), MOST_CELLS),)
+
+    @property
+    def is_fine(self) -> bool:
+        """A stated rank, df or shape is defined by the exact spline, so it needs ample knots. And
+        only B-splines can be refined where the residuals show a need."""
+        stated = self.term.rank or self.term.df or self.term.shape
+        return bool(stated or not self.placements[0].space.piece_order)
 
     def _is_patched(self, schema: Schema, census: Census) -> bool:
         """Not with a copy for each level, as each would need its padding."""
@@ -236,14 +245,12 @@ class BoundSmooth(Bound):
 
     def size(self, schema: Schema, census: Census, cells: tuple[int, ...]) -> int:
         if self._is_patched(schema, census):
-            return self.margins(schema, census, cells, False)[0].size
+            return self.margins(schema, census, cells)[0].size
         return super().size(schema, census, cells)
 
-    def margins(
-        self, schema: Schema, census: Census, cells: tuple[int, ...], all_knots: bool
-    ) -> tuple[Margin, ...]:
+    def margins(self, schema: Schema, census: Census, cells: tuple[int, ...]) -> tuple[Margin, ...]:
         if not self._is_patched(schema, census):
-            return super().margins(schema, census, cells, all_knots)
+            return super().margins(schema, census, cells)
         placement = self.placements[0]
         return (Patches.of(self.variables, placement, patch_cells(placement, cells[0])),)
 

@@ -1,0 +1,434 @@
+"""A fit to rows: the steps that `problem.converge` takes, and the state that they move.
+
+A pass gives a quadratic model of the deviance, and the gradient of log|H| in the coefficients. Its
+minimum is Newton's step, and each lambda moves by it too. The fixed point is Laplace's REML.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._core.engine.lambdas import Lambdas
+from ..._types import Floats
+from ..families.base import Dispersion, Evidence, Family
+from ..model.design import Predictor
+from ..model.gram import Coupling, Gram
+from ..model.posterior import LocalCovariance, covariance_of
+from ..rows.source import Batch, Source
+from .coupling import Couplings
+from .eigenbasis import Eigenbasis, Hints
+from .identification import check_identified
+from .layout import Layout
+from .passes import Pass, Passes, Sums
+from .prior import WeakPrior
+from .problem import ROUGHLY, Problem, Search, Singular, converge, penalty_at, solution_at, solved
+from .ties import ties_of
+
+KEPT_DIGITS = 1e-6  # Q over the deviance that it is taken from, below which a pass is repeated
+_DRIFT = 0.5  # times tol: weights that are off by so much put the errors off by half as much
+_MANY_ROWS = 2**13  # from which a Gram matrix costs enough to be worth keeping
+_MOST_PASSES = 200
+_MOST_SHORTENINGS = 8  # of one step, each harsher than the last, before it is given up
+_SUFFICIENT = 0.2  # of the fall that a step promised; one that gains less may swing to and fro
+# Times tol and y's own spread: a distance so small is close enough, whatever the standard error.
+_CLOSE_ENOUGH = 1e-4
+_NOISELESS = 1e16  # times the floor of Q: y's rounding in six digits
+# Times the root of a gain in V, as a distance: so each lambda ends within a third of its own error.
+# Variances are results in themselves, so theirs go further, and to lme4's digits if that is cheap.
+_OF_LAMBDAS, _OF_VARIANCES, _OF_FEW_VARIANCES = 0.15, 1.0, 50.0
+_FEW = 400  # columns
+# The variance of a row's linear predictor, over which the curvature changes twenty-fold. Laplace's
+# method then says nothing of the row, and would reward each step towards separation.
+_WIDEST = 9.0
+
+Link = Callable[[Batch], Floats]  # a linear predictor
+
+
+class Task(NamedTuple):
+    layout: Layout
+    source: Source
+    shift: float
+    tol: float
+
+
+class Start(NamedTuple):
+    """An earlier fit to go on from, on any cells."""
+
+    link: Link
+    hints: Hints
+    pieces: dict[int, Any]  # as `Eigenbasis.made`, if they suit the coming weights
+
+
+class Fit(Search):
+    """On the layout of a task, until `rebuild` gives it another. `revision.Revised` does that."""
+
+    sums: Sums  # of the last pass
+    df: float  # of the last solution
+
+    def __init__(self, task: Task, family: Family, start: Start | None = None) -> None:
+        self.task, self.family, self.converged = task, family, False
+        census = task.layout.census
+        typical = task.shift if task.layout.schema.intercept else family.null_link(census)
+        self._unit = family.link.unit(typical + census.mean_offset) ** family.reweighted
+        self.spread = -1.0  # the deviance that the unpenalized columns leave
+        self.prior: WeakPrior | None = None
+        self.left_range = self._is_indefinite = self._is_cautious = self._is_reweighed = False
+        self._passes, self._distance = 0, np.inf
+        # Working responses that are taken at y itself are too rough to choose lambda from.
+        self.chooses = start is not None or not family.iterated
+        self._chosen = start is not None
+        first = Start(partial(family.linked_start, typical), {}, {})
+        self.rebuild(task.layout, start or first)
+
+    # ---- What it has found
+
+    @property
+    def layout(self) -> Layout:
+        return self.task.layout
+
+    def predictor(self, coefficients: Floats | None = None) -> Predictor:
+        b = self.coefficients if coefficients is None else coefficients
+        return Predictor(self.design, self.columns.whole.expand(b), self.task.shift)
+
+    def link(self, coefficients: Floats | None = None) -> Link:
+        """The linear predictor, for rows of the fit."""
+        return self.passes.link(self.predictor(coefficients).beta)
+
+    def start(self, lends: bool = False) -> Start:
+        rho, pairs = self.lambdas.rho, zip(self.basis.keys, self.columns.slots, strict=True)
+        hints = {key: rho[slot].copy() for key, slot in pairs}
+        # Under a stated link, only a pass can show that Newton's last step is tame.
+        b = self.problem.anchor if self.family.stated_link and not self._fresh else None
+        return Start(self.link(b), hints, self.basis.made if lends else {})
+
+    def scale_for(self, df: float) -> float:
+        """That of the standard errors in which `tol` is taken, for so many df."""
+        dispersion = self.problem.dispersion
+        rounding = _NOISELESS * dispersion.floor / (dispersion.residual_df + 1)
+        return max(self.solution.scale, rounding, _CLOSE_ENOUGH**2 * self.spread / (df + 1))
+
+    @property
+    def negligible(self) -> float:
+        """A squared distance, summed over the rows."""
+        return (_CLOSE_ENOUGH * self.task.tol) ** 2 * self.spread
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether the residuals are themselves within the allowed distance."""
+        at = self.solution
+        return at.squares - at.penalty < max(
+            _NOISELESS * at.problem.dispersion.floor, self.negligible
+        )
+
+    def local_covariance(self) -> Any:
+        """At unit scale, for the rows' leverages."""
+        covariance = covariance_of(self.solution.factor, self.problem.gram.coupled)
+        return LocalCovariance(covariance).covering()
+
+    def nearby(self) -> tuple[tuple[Problem, float], ...]:
+        """The problem at other values of the noise's parameter, each with what that adds to V."""
+        return ()
+
+    # ---- Making a problem
+
+    def rebuild(self, layout: Layout, start: Start) -> None:
+        """The first pass on a design expands the loss about the start, which need not lie in its
+        span. So it is written about coefficients of zero."""
+        self.task, self.design = self.task._replace(layout=layout), layout.design()
+        self.solution = self.problem = self.sums = None  # type: ignore[assignment]
+        self.passes = Passes(self.task.source, ties_of(self.design, layout.census), self.task.shift)
+        sums, plain = self._first_sums(start)
+        self.basis = basis = Eigenbasis(layout, self.design, sums, start.pieces, plain)
+        if self.spread < 0:
+            self.spread = check_identified(layout, plain, basis.fixed, basis.null_size)
+        self.couplings = Couplings(basis.columns, layout.terms, self.task.tol)
+        self._begin(sums, self._measured([p.sizes for p in basis.penalized], sums), start.hints)
+
+    def _measured(self, sizes: list[Floats], sums: Sums) -> list[Floats]:
+        """Anew for the pieces that may have light functions. A function's own size leaves out the
+        constant that centres it, but under uneven weights that constant ties it to the others."""
+        wanted = self.couplings.truncated
+        return [
+            self.basis.measured(j, sums.gram) if j in wanted else x for j, x in enumerate(sizes)
+        ]
+
+    def _begin(self, sums: Sums, sizes: list[Floats], hints: Hints) -> None:
+        self.columns, self._fresh, self._ones = self.basis.columns, True, sums.ones
+        self._weighed_at: Any = None  # the local coefficients and the family's numbers
+        self.bounds = self.basis.bounds(sizes, self.family.unit_of_loss)
+        self.lambdas = Lambdas(self.basis.start(hints, sizes).clip(*self.bounds[:2]))
+        self._pose(sums, np.zeros(self.columns.size), sizes, None)
+
+    def _first_sums(self, start: Start) -> tuple[Sums, Sums]:
+        """And the same for independent noise."""
+        family, wanted = self.family, Pass(ones=True)
+        if family.iterated:
+            wanted = Pass(family.row(), expected=True, ones=True, null=True, start=start.link)
+        self._loss, self._is_cautious = wanted.loss, False
+        sums = self.passes.sums(wanted, None)
+        self._baseline = sums.totals.null_deviance
+        return sums, sums
+
+    def _pose(self, sums: Sums, anchor: Floats, sizes: Any, last: Coupling | None) -> None:
+        """The problem that these sums make, if they were taken at the anchor."""
+        coupling = self.couplings.suiting(sizes, self.lambdas.rho, last)
+        is_same = self.sums is not None and sums.gram is self.sums.gram and coupling is last
+        gram = self.problem.gram if is_same else Gram(coupling, sums.gram, sizes)
+        change, dispersion = self.columns.whole, self._dispersion()
+        self.sums, gradient = sums, sums.log_det_gradient
+        self.problem = Problem(
+            self.columns,
+            self.couplings,
+            gram,
+            change.project(sums.score),
+            anchor,
+            sums.deviance,
+            dispersion,
+            self._ridge(gram, dispersion, anchor),
+            self.bounds,
+            partial(_times, change, sums.times),
+            change.project(gradient) if gradient is not None and gradient.any() else None,
+        )
+
+    def _dispersion(self) -> Dispersion:
+        """A nugget can pass through every y. As the noise then vanished, only the bounds of the
+        lambdas would part the nugget from its trend, so Q has a least value beside one."""
+        found = self.family.dispersion(self.layout.census, self.basis.null_size)
+        if self.layout.nuggets and found.scale is None:
+            return found._replace(quietest=_CLOSE_ENOUGH**2 * self.spread)
+        return found
+
+    def _ridge(self, gram: Gram, dispersion: Dispersion, b: Floats) -> Floats:
+        """On the unpenalized columns, near these coefficients."""
+        family, layout, columns = self.family, self.layout, self.columns
+        ridge = (columns.owners == columns.lambdas) * dispersion.ridge
+        if family.may_separate:
+            if self.prior is None or len(self.prior.units) != columns.fixed_size:
+                sources = [layout.schema.columns(bound.uses) for bound in layout.terms]
+                self.prior = WeakPrior.of(gram, sources)
+            small = min(family.size_of_row(layout.census), 1) if dispersion.scale else 1
+            ridge[: columns.fixed_size] += (
+                small * dispersion.of(self.sums.deviance) * self.prior.ridge(b, self.task.tol)
+            )
+        return ridge
+
+    # ---- The steps of the loop
+
+    def solve(self) -> float:
+        """Newton's step in the coefficients. Its length is what is left of their way."""
+        near, rho, tol = self.solution, self.lambdas.rho, self.task.tol
+        df = self.df if near else self.basis.null_size + len(rho)
+        error = df * max(tol / 10, min(self._distance, 2) / 10) ** 2
+        self.problem = self.problem.suiting(rho)
+        at = solution_at(self.problem, rho, near, error)
+        if at.value == np.inf and not (self._fresh or self._is_cautious or self.family.canonical):
+            self._is_indefinite = True  # the observed curvature is negative in too many rows
+            self._pass_at(self.problem.anchor)
+        try:
+            self.solution = at if at.value < np.inf else solved(self.problem, rho, None, error)
+        except Singular:
+            self._refuse_the_link()
+            raise
+        at, self.problem = self.solution, self.solution.problem
+        if at.rho is not rho:  # rounding allows no smaller lambdas
+            np.copyto(self.bounds.lower, at.rho, where=at.rho > rho)
+        self.coefficients, self.df = at.coefficients, self.basis.null_size + float(at.dfs.sum())
+        if not (self.family.iterated or self.family.sampled):
+            return 0.0 if at.squares > KEPT_DIGITS * self.problem.deviance else np.inf
+        if self._fresh:
+            return np.inf
+        df = self.df
+        moved = (at.gain / self.scale_for(df) / df) ** 0.5 * self.family.iterated
+        return max(moved, self._is_cautious and not self._is_indefinite)
+
+    def update_family(self) -> float:
+        if self._fresh or not (self.family.iterated or self.family.sampled):
+            return 0.0
+        at, sums, df, totals = self.solution, self.sums, self.df, self.sums.totals
+        of_log_det, gradient = 0.0, at.problem.log_det_gradient
+        if self.family.estimates_shape:  # the best coefficients move with the shape
+            pull = self.columns.whole.project(sums.pull)
+            # The leverages add up to the df. Without them, every row's variance is taken alike.
+            of_log_det = df * totals.levered_slope / max(totals.levered, 1e-300)
+            of_log_det += 0.0 if gradient is None else float(gradient @ at.factor.solve(pull))
+            totals = totals._replace(shape_slope=totals.shape_slope - 2 * float(pull @ at.step))
+        fall = min(max((at.squares - at.penalty) / max(sums.deviance, 1e-300), 0.1), 10)
+        sizes = self.layout.census, self.basis.null_size, df, at.squares, at.penalty, fall
+        evidence = Evidence(*sizes, totals, sums.seen, self._chosen, of_log_det)
+        self.family, drift = self.family.updated(evidence)
+        return drift * at.scale / self.scale_for(df)  # a scale that is negligible moves no fit
+
+    def propose_lambdas(self) -> float:
+        self._chosen = self._chosen or (self.chooses and not self._fresh)
+        if not self.chooses:
+            self.chooses = True
+            return np.inf
+        at, scale = self.solution, self.scale_for(self.df)
+        moved = self.lambdas.propose(at, self._dispersion(), scale)
+        if (
+            self._fresh and self.family.iterated
+        ):  # its criterion is too rough to learn a damping from
+            self.lambdas.forget()
+        weight = _OF_VARIANCES if self.layout.has_variances else _OF_LAMBDAS
+        if self.layout.has_variances and at.factor.size <= _FEW and not self.family.iterated:
+            weight = _OF_FEW_VARIANCES
+        moved = max(moved, min(weight * self.lambdas.gain**0.5, ROUGHLY / 2))
+        return moved if self.layout.nuggets else moved * (at.scale / scale) ** 0.5
+
+    def evaluate(self, distance: float) -> bool:
+        """A pass at the new coefficients, or nearer if the penalized deviance does not fall
+        enough."""
+        at, family, self._distance = self.solution, self.family, distance
+        if not family.iterated:  # the sums are exact, but for lost digits and the rows' own scores
+            if family.sampled or at.squares <= KEPT_DIGITS * self.problem.deviance:
+                self._pass_at(self.coefficients)
+            return True
+        b, old, loss = self.coefficients, self.problem.anchor, self._loss
+        before = self._baseline + penalty_at(at, old)
+        information = abs(self.sums.gram.table[0, 0]) * self._unit**2 * family.reweighted
+        before += 1e-10 * abs(before) + 1e-15 * information  # for rounding
+        owed = 0.0 if self._fresh else _SUFFICIENT * self._promised()
+        for shortened in range(_MOST_SHORTENINGS + 1):
+            sums = self._sums_at(b, loss, shortened > 0)
+            value = sums.deviance if loss == self._loss else sums.totals.earlier_deviance
+            self.left_range |= value == np.inf and family.link.is_bounded
+            if value + penalty_at(at, b) + owed <= before:
+                break
+            share = 0.5 ** (shortened + 1) * (shortened + 1 < _MOST_SHORTENINGS)
+            b, owed = old + share * (b - old), share * owed
+        self._take(sums, b)
+        return self._passes < _MOST_PASSES and sums.deviance < np.inf
+
+    def _promised(self) -> float:
+        """The fall in the penalized deviance, by the quadratic model."""
+        at = self.solution
+        return max(at.problem.deviance + penalty_at(at, at.problem.anchor) - at.squares, 0.0)
+
+    def finish(self, converged: bool) -> None:
+        """A fit that has not converged ends at the best coefficients for its last lambdas."""
+        family, settled = self.family, converged
+        if self.solution is None:
+            self.solve()
+        if family.iterated and not converged:
+            settled = converge(held := Held(self), self.task.tol)
+            vars(self).update(vars(held))
+        self.converged = converged
+        if not settled:
+            self._refuse_the_link()
+        if family.iterated and not settled and not self._fresh:
+            self.coefficients = self.problem.anchor
+
+    def _refuse_the_link(self) -> None:
+        """If a fit that has failed was ever stopped by the end of the link's range."""
+        if self.left_range:
+            raise ValueError(
+                f'Under link="{self.family.link.name}" the best fit would take the mean out of its '
+                f'range in some rows; use link="{self.family.own_link.name}", or fewer terms.'
+            ) from None
+
+    # ---- Passes
+
+    def reweigh(self, source: Source) -> None:
+        """Goes on with the same design and coefficients, on rows with another y or other
+        weights."""
+        self.task = self.task._replace(source=source)
+        self.passes, self._is_reweighed = Passes(source, self.passes.ties, self.task.shift), True
+        self._pass_at(self.coefficients)
+
+    def _pass_at(self, b: Floats) -> None:
+        self._take(self._sums_at(b, self._loss, False), b)
+
+    def _sums_at(self, b: Floats, earlier: Any, is_wild: bool) -> Sums:
+        """A vanishing observed curvature is what makes most wild steps, so after one of those the
+        pass takes the expected curvature wherever that is larger."""
+        family, self._passes = self.family, self._passes + 1
+        self._loss, is_wild = family.row(), is_wild or self._is_indefinite or not self._chosen
+        self._is_cautious = is_wild and family.reweighted and not family.canonical
+        beta = self.columns.whole.expand(b)
+        wanted = Pass(
+            self._loss,
+            gram=(is_wild and family.iterated) or self._is_reweighed or self._has_drifted(beta),
+            cautious=self._is_cautious,
+            unit=self._unit,
+            widest=_WIDEST * self._unit**2 / self.solution.scale,
+            spread=family.spread_of_squares,
+            shape=family.nudged,
+            earlier=None if earlier == self._loss else earlier,
+            observe=family.light().observe,
+            **({} if is_wild or not family.reweighted else self._leverages()),
+        )
+        if wanted.gram:
+            self._weighed_at = None if self._is_cautious else (beta, family.numbers)
+        return self.passes.sums(wanted, beta)
+
+    def _has_drifted(self, beta: Floats) -> bool:
+        """Whether the weights need a new Gram matrix. If not, the last one serves Newton's step.
+
+        A weight's logarithm changes no faster than the linear predictor. Each local coefficient is
+        about its term's value in one region or level, so those with few rows count like any other.
+        """
+        family, limit = self.family, _DRIFT * self.task.tol
+        is_cheap = self.layout.census.rows < _MANY_ROWS
+        if is_cheap or not family.reweighted or self._weighed_at is None or self.design.dense:
+            return family.iterated
+        before, numbers = self._weighed_at
+        if any(abs(a - b) > limit * abs(b) for a, b in zip(family.numbers, numbers, strict=True)):
+            return True
+        return bool((beta - before) ** 2 @ self.design.shares > (limit * self._unit) ** 2)
+
+    def _take(self, sums: Sums, b: Floats) -> None:
+        gram, sizes = self.problem.gram, self.problem.gram.sizes
+        self._fresh, self._baseline, self.coefficients = False, sums.deviance, b
+        if sums.gram is None:
+            sums = sums._replace(gram=self.sums.gram, times=self.sums.times)
+        else:
+            sizes = self._measured(sizes, sums)
+        self._pose(sums._replace(ones=self._ones), b, sizes, gram.coupling)
+
+    def _leverages(self) -> dict[str, Any]:
+        """They move the fit by up to a row's mean variance on the link scale, in standard errors.
+        That is often large only at levels with few rows, whose own variances are then enough."""
+        at, columns, variances = self.solution, self.columns, np.zeros(self.design.length)
+        df, diagonal = self.df, None
+        for piece, slot in zip(columns.penalized, columns.slots, strict=True):
+            block = self.design.blocks[piece.term + 1]
+            if block.levels is not None and not block.margins and block.factor is None:
+                diagonal = self.design.by_level(self.sums.gram, piece.term + 1).ravel()
+                variances[piece.rows] = 1 / (abs(diagonal) + np.exp(at.rho[slot]))
+                df -= at.dfs[slot.start]
+        if 2 * df * at.scale > self.task.tol * self._unit**2 * abs(self.sums.gram.table[0, 0]):
+            return {"covariance": self.local_covariance()}
+        return {} if diagonal is None else {"variances": variances}
+
+
+class Held(Fit):
+    """Another fit on the same design, at the same lambdas and family, perhaps without some
+    columns."""
+
+    def __init__(self, fit: Fit, without: Any = None) -> None:
+        vars(self).update(vars(fit))
+        self.lambdas, self._without, self._passes = Lambdas(fit.solution.rho), without, 0
+        self.bounds = fit.bounds._replace(lower=fit.bounds.lower.copy())
+        if without is not None:  # it starts from the intercept alone
+            self._pass_at(np.zeros(self.columns.size))
+
+    def _ridge(self, gram: Gram, dispersion: Dispersion, b: Floats) -> Floats:
+        ridge = super()._ridge(gram, dispersion, b)
+        if self._without is None:
+            return ridge
+        return self.problem._replace(ridge=ridge).pinning(self._without).ridge
+
+    def update_family(self) -> float:
+        return 0.0
+
+    def propose_lambdas(self) -> float:
+        return 0.0
+
+    def _leverages(self) -> dict[str, Any]:
+        return {}
+
+
+def _times(change: Any, times: Callable[[Floats], Floats], x: Floats) -> Floats:
+    return change.project(times(change.expand(x)))

@@ -1,0 +1,151 @@
+"""A fit whose terms are revised as it goes, and the two ways in to the solver."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._core.engine.lambdas import Lambdas
+from ..families.base import Family
+from .coupling import LIGHT
+from .curves import Density, is_refined, refine_knots, revise_curves
+from .fit import Fit, Start, Task
+from .plan import Plan
+from .problem import ROUGHLY, converge, minimize
+from .surfaces import revise_surfaces
+
+_MOST_DESIGNS = 30
+_RIVAL = 1.0  # in V: a profile's other minimum within this may win once the other lambdas move
+_GAINED = 0.1  # by which it must then win
+_EXACT_TOL = 0.03  # below which no grouping is kept apart from another
+
+
+class Revised(Fit):
+    """`plan` is the last revision, which changed nothing and says what it could not mend."""
+
+    def __init__(self, task: Task, family: Family, start: Start | None = None) -> None:
+        self._jumps: dict[Hashable, float] = {}
+        self._densities: dict[int, Density] = {}
+        self._looked: Any = None  # each lambda's df, when the residuals were last looked at
+        self._designs, self._is_first = 0, start is None
+        super().__init__(task, family, start)
+        self.plan = Plan(task.layout, {}, {})
+
+    def revise(self, is_last: bool) -> bool:
+        """The residuals are looked at once, and again after any change but that of a curve's
+        knots."""
+        dfs, looked = self.solution.dfs, self._looked
+        looks = looked is None or (is_last and (dfs > 2 + 1.25 * looked).any())
+        if not (looks or is_last):
+            return False
+        start, before = self.start(lends=True), self.plan
+        plan = self.plan = Plan(self.layout, start.hints, self._jumps)
+        self._looked = dfs if looks else looked
+        if looks and not self.interpolates:
+            revise_curves(self, plan, self._densities)
+            self._join_overlapping(plan)
+        else:
+            plan.short, plan.crowded = before.short & self.layout.meshes.keys(), before.crowded
+            self._drop_idle_nuggets(plan)
+        for k, density in self._densities.items():
+            if is_refined(self, k) and not self.interpolates:
+                refine_knots(self, plan, k, density)
+        revise_surfaces(self, plan, looks and not self.interpolates)
+        if self._is_first and self._rests_on_weights():
+            plan.is_rebuilt, start = True, start._replace(pieces={})
+        self._is_first = False
+        if plan.is_rebuilt and self._designs < _MOST_DESIGNS:
+            self._designs += 1
+            if (
+                plan.has_jumped
+                or plan.nuggets.keys() != self.layout.nuggets.keys()
+                or self._has_surfaces()
+            ):
+                self._looked = None
+            self.rebuild(plan.next_layout(), start)
+            return True
+        rho = (
+            self.basis.start(plan.hints, self.problem.gram.sizes)
+            if plan.has_jumped
+            else self._rival()
+            if is_last
+            else None
+        )
+        if rho is not None:
+            self.lambdas = Lambdas(rho.clip(*self.bounds[:2]))
+        return rho is not None
+
+    def _has_surfaces(self) -> bool:
+        """Or any other smooth terms whose residuals show only whether they need more."""
+        return any(b.kernels and not is_refined(self, k) for k, b in enumerate(self.layout.terms))
+
+    def _rests_on_weights(self) -> bool:
+        """Whether some functions are defined by the weights, or are light only if they are nearly
+        orthogonal under them. The first weights, from y itself, are too far from the fit's."""
+        stated = any(b.select or b.options.df or b.options.rank for b in self.layout.terms)
+        light = len(self.problem.gram.coupling.light) > 0
+        return self._is_reweighed or (self.family.reweighted and (stated or light))
+
+    def _rival(self) -> Any:
+        """rho at a lower minimum of V, if some lambda's profile points to one. Each is tried
+        once."""
+        at = self.solution
+        places, rises = self.lambdas.rivals(at, self.problem.dispersion)
+        for j in np.argsort(rises)[: np.count_nonzero(rises < _RIVAL)].tolist():
+            if self.plan.may_jump(key := (j, round(places[j])), 1.0):
+                self.plan.jump(key, 1.0)
+                rho = np.where(np.arange(len(at.rho)) == j, places, at.rho)
+                found, gradient = (
+                    minimize(at.problem, rho, _GAINED / 4),
+                    at.problem.log_det_gradient,
+                )
+                moved = 0.0 if gradient is None else gradient @ (found.step - at.step)
+                if found.value + moved < at.value - self.lambdas.gain - _GAINED:
+                    return found.rho
+        return None
+
+    def _drop_idle_nuggets(self, plan: Plan) -> None:
+        for k, j in self.layout.nuggets.items():
+            df = self.solution.dfs[self.columns.lambdas_of(j)[0]]
+            if df < 1 and not self.layout.terms[k].options.nugget:
+                del plan.nuggets[k]
+                plan.is_rebuilt = True
+
+    def _join_overlapping(self, plan: Plan) -> None:
+        """Groups that are kept apart count twice the df that they share, as nested ones do. With A
+        the pivots of two groups and C their products, that is about the sum of C_ij^2 / (A_i A_j),
+        which one product with random signs measures."""
+        groups = [group for group in self.design.groups if group.depth == 1]
+        if len(groups) < 2:
+            return
+        signs, pivots = np.zeros((2, self.design.length))
+        for group in groups:
+            (j,) = self.columns.lambdas_of(group.members[0] - 1)
+            weights = group.own(self.sums.gram.own).ravel()
+            pivots[group.span] = abs(weights) + np.exp(self.solution.rho[j])
+            draws = np.random.default_rng(group.span.start).random(group.n_levels)
+            signs[group.span] = np.sign(draws - 0.5) / np.sqrt(pivots[group.span])
+        products = self.sums.times(signs)
+        for group in groups[:-1]:
+            span, k = group.span, group.members[0] - 1
+            shared = products[span] - group.own(self.sums.gram.own).ravel() * signs[span]
+            df = self.solution.dfs[self.columns.lambdas_of(k)[0]]
+            if shared**2 @ (1 / pivots[span]) > LIGHT * self.task.tol * df + 5:
+                plan.change(joined=plan.layout.joined | {self.layout.name(k)})
+
+
+def solve(task: Task, family: Family, start: Start | None = None, kind: Any = Revised) -> Revised:
+    """Within the task's tol of the exact fit."""
+    if task.tol < _EXACT_TOL:
+        task = task._replace(layout=replace(task.layout, exact=True))
+    fit = kind(task, family, start)
+    fit.finish(converge(fit, max(task.tol, 1e-6)))
+    return fit
+
+
+def roughly(task: Task, family: Family, start: Start | None = None, kind: Any = Fit) -> Fit:
+    """On this layout alone, and only to within a standard error or two."""
+    fit = kind(task, family, start)
+    fit.finish(converge(fit, (1 + family.iterated) * ROUGHLY))
+    return fit
