@@ -117,12 +117,12 @@ cdef inline void ask(const Family* family, Wanted* wanted, double nudge) noexcep
 
 
 cdef inline Dispersion dispersion_of(const Family* family) noexcept nogil:
-    cdef double spare = family.rows - family.null_size
+    cdef double residual_df = family.rows - family.null_size
     if family.shown:
-        return Dispersion(0, spare / family.excess, 1e-300, 0)
+        return Dispersion(0, residual_df / family.excess, 1e-300, 0)
     if family.stated or (family.code != GAUSSIAN and family.code != GAMMA):
-        return Dispersion(family.stated or 1, spare, 1e-300, 0)
-    return Dispersion(0, family.residual_df or spare, 1e-300, 0)
+        return Dispersion(family.stated or 1, residual_df, 1e-300, 0)
+    return Dispersion(0, family.residual_df or residual_df, 1e-300, 0)
 
 
 cdef inline double step_theta(

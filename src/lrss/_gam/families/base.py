@@ -388,7 +388,7 @@ class Family(ABC):
         estimated = self.estimates_scale + self.estimates_shape
         return loss / self.current + self.normalizer(census) + 2 * estimated
 
-    def final_scale(self, deviance: float, spare: float) -> float:
+    def final_scale(self, deviance: float, residual_df: float) -> float:
         return self.current * self.unit_of_loss
 
     def posterior_scale(self, scale: float) -> float:

@@ -74,5 +74,5 @@ class Gaussian(Additive):
         best = Gaussian(self.scale, self.scale or max(loss / census.rows, 1e-300))
         return Family.information(best, census, loss)
 
-    def final_scale(self, deviance: float, spare: float) -> float:
-        return self.scale or deviance / spare
+    def final_scale(self, deviance: float, residual_df: float) -> float:
+        return self.scale or deviance / residual_df

@@ -267,18 +267,20 @@ class Answers:
         for shared in self.many.shared:
             if (key := id(shared.base)) not in contrasts:
                 contrasts[key] = _contrasts(*both(shared.base, False))
-            spare = _spare(shared.base, shared.figure("df"), shared.figure("shown"))
+            residual_df = _residual_df(shared.base, shared.figure("df"), shared.figure("shown"))
             b = shared.coefficients / np.sqrt(shared.figure("factor"))[:, None]
             even = _evened(shared.base, b, shared.covariances(), shared.ridges())
-            yield shared.places, _chance(contrasts[key], *even, spare)
+            yield shared.places, _chance(contrasts[key], *even, residual_df)
         for place, state in self.many.alone.items():
             (columns, _, mu, b), factor = state.smoothing, state.inference.estimates().factor
             if factor and not any(piece.plate for piece in columns.penalized):
                 covariance = _whole_covariance(state)[None]
-                spare = _spare(state, state.inference.estimates().df, state.family.shown)
+                residual_df = _residual_df(
+                    state, state.inference.estimates().df, state.family.shown
+                )
                 ridge, b = np.append(mu, 0)[None, columns.owners], b[None] / factor**0.5
                 even = _evened(state, b, covariance, ridge)
-                yield [place], _chance(_contrasts(*both(state, False)), *even, spare)
+                yield [place], _chance(_contrasts(*both(state, False)), *even, residual_df)
 
     def table(self) -> dict[str, Any]:
         many, terms = self.many, [repr(bound.term) for bound in self.many.base.stated]
@@ -332,7 +334,7 @@ def _contrasts(first: _Rows, second: _Rows) -> Floats:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_CONTRASTS)).astype(np.intp)]
 
 
-def _spare(state: State, df: Any, shown: Any) -> Any:
+def _residual_df(state: State, df: Any, shown: Any) -> Any:
     """The df of the scale, or of the shape that stands for it."""
     estimated = (shown > 0) | state.family.estimates_scale | state.family.estimates_shape
     return np.where(estimated, state.totals.rows - _SPENT * df, 1e9)
@@ -360,7 +362,7 @@ def _evened(
 
 
 def _chance(
-    contrasts: Floats, b: Floats, covariances: Floats, ridges: Floats, spare: Any
+    contrasts: Floats, b: Floats, covariances: Floats, ridges: Floats, residual_df: Any
 ) -> Floats:
     """That all the contrasts are zero, at unit scale, by Wald's test on their principal components.
 
@@ -380,7 +382,7 @@ def _chance(
     prior = white @ across * np.sqrt(ridges)[:, None]
     df = kept.sum(axis=1) - np.square(prior @ prior.swapaxes(1, 2)).sum(axis=(1, 2))
     df, statistic = np.maximum(df, 1), np.square(white @ estimates).sum(axis=(1, 2))
-    return fdtrc(df, np.where(spare > 0, spare, np.nan), statistic / df)
+    return fdtrc(df, np.where(residual_df > 0, residual_df, np.nan), statistic / df)
 
 
 def _q_values(chances: Floats) -> Floats:

@@ -252,12 +252,15 @@ def _tests(found: Shared, dfs: Floats, statistics: Floats) -> Floats:
     profiled = (found.figure("shown") > 0) | (
         base.family.estimates_scale and not base.family.discrete
     )
-    spare, rest = base.totals.rows - found.figure("df"), found.figure("residual_df").clip(1e-9)
+    residual_df, rest = (
+        base.totals.rows - found.figure("df"),
+        found.figure("residual_df").clip(1e-9),
+    )
     for k, statistic in enumerate(statistics.T):
         free, lambdas = sum(p.width for p in columns.fixed if p.term == k), columns.lambdas_of(k)
-        chance = chance_of(statistic, free, len(lambdas), base.terms[k].astir)
+        chance = chance_of(statistic, free, len(lambdas), base.terms[k].chance_of_df)
         if not lambdas:
             statistic = np.where(profiled, rest * np.expm1(statistic / rest), statistic)
-            chance = np.where(profiled, fdtrc(free, spare, statistic / max(free, 1)), chance)
+            chance = np.where(profiled, fdtrc(free, residual_df, statistic / max(free, 1)), chance)
         out[:, k] = np.transpose([free + dfs[:, lambdas].sum(axis=1), statistic, chance])
     return out

@@ -16,7 +16,10 @@ from ..solve.problem import minimize
 from ..solve.revision import Revised
 from ..terms.base import HIGHEST_RANK
 
-_HAIRY, _HAIRS = 3.0, 8.0  # times the df under sampling weights, and df more, that are too many
+_TIMES_DF, _MORE_DF = (
+    3.0,
+    8.0,
+)  # times the df under sampling weights, and df more, that are too many
 _FEWEST_BEYOND = 5  # rows beyond a quantile, below which it says nothing of them
 _REJECTED = 1e-3  # the chance, if a shape were true, of a misfit that is reported
 _SEPARATED, _UNSETTLED = "There is separation", "The fit did not converge"
@@ -101,11 +104,11 @@ def of_separation(fit: Fit, family: Family) -> Advice:
 
 
 def of_weights(fit: Fit, family: Family) -> Advice:
-    """If weights that are taken to count rows are really a sample's, the curves go hairy."""
+    """If weights that are taken to count rows are really a sample's, the curves grow too rough."""
     at, task = fit.solution, fit.task
     binary = family.discrete and not (family.may_disperse or family.shown or family.scale)
     counted, census = binary or (family.counts_rows and not family.sampled), task.layout.census
-    if not counted or family.series or not census.is_weighted or at.dfs.sum() < _HAIRS:
+    if not counted or family.series or not census.is_weighted or at.dfs.sum() < _MORE_DF:
         return []
     totals = fit.passes.sums(
         Pass(family.row(), gram=False, spread=(2, 1)), fit.predictor().beta
@@ -117,7 +120,7 @@ def of_weights(fit: Fit, family: Family) -> Advice:
         f"sample_weight is taken as counts of rows, and so the fit has {fit.df:.0f} df. If the "
         'weights are those of a survey or of classes, use weighting="sampling".'
     )
-    return [(message, UserWarning)] * bool(at.dfs.sum() > _HAIRY * df + _HAIRS)
+    return [(message, UserWarning)] * bool(at.dfs.sum() > _TIMES_DF * df + _MORE_DF)
 
 
 def of_thin_tails(fit: Fit, family: Family) -> Advice:

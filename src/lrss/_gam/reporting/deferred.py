@@ -106,7 +106,7 @@ class Deferred(Inference):
             return Test(np.nan, np.nan)
         found = self.estimates()
         estimated = self.family.estimates_scale or self.family.shown
-        spare = max(self.rows - found.df, 1e-12) if estimated else None
+        residual_df = max(self.rows - found.df, 1e-12) if estimated else None
         df = sum(found.dfs[k] for k in terms)
         return self._once(
             terms,
@@ -116,7 +116,7 @@ class Deferred(Inference):
                 terms,
                 df,
                 found.factor,
-                spare,
+                residual_df,
                 partial(self._overlap, terms),
             ),
         )

@@ -47,10 +47,10 @@ def test_of(
     terms: tuple[int, ...],
     df: float,
     scale: float,
-    spare: float | None,
+    residual_df: float | None,
     overlap: Callable[[], float],
 ) -> Test:
-    """`spare` is the residual df, or None if the scale is known. `overlap` gives the share of the
+    """`residual_df` is None if the scale is known. `overlap` gives the share of the
     term's effect that the others could take over."""
     from scipy.special import chdtrc, fdtrc
 
@@ -70,7 +70,9 @@ def test_of(
         statistic, df = max(rise_without(best, columns) - shaped, 0.0) / scale, max(df, 1e-6)
         if refitted is not None and not len(lambdas):
             statistic = refitted
-        chance = chdtrc(df, statistic) if spare is None else fdtrc(df, spare, statistic / df)
+        chance = (
+            chdtrc(df, statistic) if residual_df is None else fdtrc(df, residual_df, statistic / df)
+        )
         return Test(statistic, float(chance))
     full = best.value + dispersion.cost(best.squares + shaped) - dispersion.cost(best.squares)
     moves = len(best.problem.gram.top) <= _MOST_REFITTED or tested.terms[terms[-1]].shrunk
@@ -86,16 +88,18 @@ def test_of(
         piece for piece in tested.columns.fixed + tested.columns.penalized if piece.term in terms
     ]
     free = sum(piece.width if piece.sizes is None else piece.free_size for piece in own)
-    astir = max(tested.terms[k].astir for k in terms)
-    return Test(statistic, float(chance_of(np.array([statistic]), free, len(lambdas), astir)[0]))
+    chance_of_df = max(tested.terms[k].chance_of_df for k in terms)
+    return Test(
+        statistic, float(chance_of(np.array([statistic]), free, len(lambdas), chance_of_df)[0])
+    )
 
 
-def chance_of(statistics: Floats, free: int, lambdas: int, astir: float) -> Floats:
+def chance_of(statistics: Floats, free: int, lambdas: int, chance_of_df: float) -> Floats:
     """Of a larger rise in V, for a term with no effect and so many unpenalized columns."""
     from scipy.special import bdtr, chdtrc
 
     extra = np.arange(lambdas + 1)
-    chances, df = np.diff(bdtr(extra, lambdas, astir), prepend=0), (free + extra)[:, None]
+    chances, df = np.diff(bdtr(extra, lambdas, chance_of_df), prepend=0), (free + extra)[:, None]
     tails = np.where(df > 0, chdtrc(np.maximum(df, 1), statistics), statistics < _PRECISION)
     return np.minimum(chances @ tails, 1.0)
 

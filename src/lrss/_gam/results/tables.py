@@ -105,11 +105,11 @@ def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
     state, (basis, _, _, b) = queries.state, queries.state.smoothing
     covariance = state.inference.covariance().dense
     errors = np.sqrt(covariance.diagonal() * queries.factor)
-    spare = max(state.totals.rows - state.inference.estimates().df, 1e-3)
-    spare = spare if state.family.estimates_scale or state.family.shown else 1e9
+    residual_df = max(state.totals.rows - state.inference.estimates().df, 1e-3)
+    residual_df = residual_df if state.family.estimates_scale or state.family.shown else 1e9
 
     def row(name: str, value: float, error: float, note: str = "") -> CoefficientRow:
-        chance = 2 * stdtr(spare, -abs(value) / error) if error else float(value == 0)
+        chance = 2 * stdtr(residual_df, -abs(value) / error) if error else float(value == 0)
         return CoefficientRow(
             name,
             float(value),

@@ -38,7 +38,7 @@ _BINS, _BINS_OF_LEVELS = (
 # many takes microseconds.
 _POOLED, _UNPOOLED = 256, 1024
 _WITHIN = 0.33  # the share of tol that the functions beyond the knots may take
-_SPARE_KNOTS = 6  # for the line, and as Silverman's law is rough at a few df
+_EXTRA_KNOTS = 6  # for the line, and as Silverman's law is rough at a few df
 _HEADROOM = 4 / 3  # of new knots, as the df grows a little with them
 _OUTGROWN = 3.0  # times its allowed squared error, at which a curve gets new knots a second time
 _ROUNDED = 1.15  # the ratio between the counts of knots that are used
@@ -138,7 +138,7 @@ def refine_knots(fit: Fit, plan: Plan, k: int, density: Density) -> None:
     if not (lacks or (is_new and 3 * cells < len(breaks))):
         return
     # The counts are rounded, so that two fits that differ little mostly get the same knots.
-    count = _HEADROOM * max(cells + _SPARE_KNOTS, lacks * plan.cells[k][0] / _ROUNDED)
+    count = _HEADROOM * max(cells + _EXTRA_KNOTS, lacks * plan.cells[k][0] / _ROUNDED)
     count = min(ceil(_ROUNDED ** round(log(count, _ROUNDED))), MOST_CELLS)
     if k in plan.short and len(breaks) > HIGHEST_RANK:
         return
@@ -153,7 +153,7 @@ def _cells_for(df: float, m: int, tol: float) -> float:
     squared error of k0 (k0 / K)^(4m - 1) / (4m - 1) variances. A cubic needs 1.8 cells for each
     df."""
     power, angle = 1 / (4 * m - 1), pi / (2 * m)
-    usual = df * sin(angle) / angle * (power / (_WITHIN * 0.1) ** 2) ** power + _SPARE_KNOTS
+    usual = df * sin(angle) / angle * (power / (_WITHIN * 0.1) ** 2) ** power + _EXTRA_KNOTS
     return max(usual * (0.1 / tol) ** (2 * power), 4.0)
 
 

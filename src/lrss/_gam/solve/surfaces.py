@@ -32,7 +32,7 @@ _MARGIN = 0.5  # how far within tol the last functions must be, as the cells and
 # of what tol allows, as a tail falls like rank^-7 for the cubic and rank^-3 for rough spaces.
 _TRUSTED, _TRUSTED_IF_ROUGH = 0.8, 0.6
 _EXHAUSTED = 0.95  # the share from which the true need cannot be seen
-_SPARE = 1.3  # as the need grows a little with the cells
+_HEADROOM = 1.3  # as the need grows a little with the cells
 _SIGNAL = 2.0  # times the noise's variance, in a function that is worth as much as it costs
 _STRIKING = 25.0  # times that variance in one function: five standard errors
 _SAMPLE = 8192  # rows of a batch that are looked at
@@ -132,7 +132,7 @@ def _by_last_functions(fit: Fit, plan: Plan, j: int, counts: list[int]) -> None:
                 counts[side] = ceil(1.5 * cells[side])
         elif (used := needed / len(tail)) > trusted:
             # Patches cost their cube, and anything else mostly another pass.
-            growth = _SPARE * used / trusted if isinstance(margin, Patches) else 2
+            growth = _HEADROOM * used / trusted if isinstance(margin, Patches) else 2
             counts[0] = max(counts[0], ceil((3 if used >= _EXHAUSTED else growth) * cells[0]))
 
 

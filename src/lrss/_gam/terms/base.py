@@ -105,7 +105,9 @@ class Bound(ABC):
     product: ClassVar[bool] = (
         False  # of margins. Otherwise one margin makes it a curve or a surface.
     )
-    astir: ClassVar[float] = 0.3  # the chance that REML gives a lambda some df if none is due
+    chance_of_df: ClassVar[float] = (
+        0.3  # the chance that REML gives a lambda some df if none is due
+    )
     sample: ClassVar[int] = 0  # rows of its columns together that the census is to keep
 
     @classmethod

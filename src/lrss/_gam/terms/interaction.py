@@ -140,7 +140,7 @@ class BoundInteraction(Bound):
     cells: Any = None  # [level, margin of labels]: each cell's place along it
 
     stated, product = Interaction, True
-    astir = 0.22  # as its parts compete for the same noise
+    chance_of_df = 0.22  # as its parts compete for the same noise
 
     @classmethod
     def of(cls, term: Interaction, columns: Columns, terms: Sequence[Term]) -> Self:

@@ -21,7 +21,7 @@ class BoundNugget(Bound):
     trend: int = 0
     values: Any = None
 
-    picture, shrunk, astir = "levels", True, 0.5
+    picture, shrunk, chance_of_df = "levels", True, 0.5
 
     @classmethod
     def of(cls, term: Any, columns: Columns, terms: Sequence[Term]) -> Self:

@@ -48,7 +48,7 @@ class Random(Term):
 
 
 class BoundRandom(Bound):
-    stated, picture, shrunk, astir = Random, "levels", True, 0.5
+    stated, picture, shrunk, chance_of_df = Random, "levels", True, 0.5
 
     @classmethod
     def of(cls, term: Random, columns: Columns, terms: Sequence[Term]) -> Self:

@@ -66,7 +66,7 @@ class RandomSmooth(Term):
 
 
 class BoundRandomSmooth(Bound):
-    stated, picture, shrunk, astir = RandomSmooth, "bundle", True, 0.5
+    stated, picture, shrunk, chance_of_df = RandomSmooth, "bundle", True, 0.5
 
     @classmethod
     def of(cls, term: RandomSmooth, columns: Columns, terms: Sequence[Term]) -> Self:
