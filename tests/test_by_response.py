@@ -153,6 +153,47 @@ def test_chosen_terms_are_those_of_a_lone_fit():
     assert ByResponse(GAM()).fit(X, Y)[0].terms_ == GAM().fit(X, Y[:, 0]).terms_
 
 
+@pytest.mark.parametrize(
+    ("family", "link"),
+    [
+        ("poisson", "sqrt"),
+        ("poisson", "identity"),
+        ("negative_binomial", "sqrt"),
+        ("binomial", "probit"),
+        ("binomial", "cloglog"),
+        ("gamma", "inverse"),
+        ("gaussian", "log"),
+    ],
+)
+def test_other_links(family, link):
+    X, Y = sample(family, offset=0.0 if family == "binomial" else 1.5, size=0.5)
+    units = 1e4 if family in ("gamma", "gaussian") else 1
+    fits = assert_as_alone(GAM([*CURVE, Categorical("g")], family=family, link=link), X, units * Y)
+    assert len(fits._state.alone) <= 1
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("fitted_gaps", [False, True])
+def test_kept_gaps(family, fitted_gaps, tmp_path):
+    X, Y = sample(family)
+    gappy = X.assign(x=X["x"].where(X.index % 9 > 0), g=X["g"].where(X.index % 14 > 0))
+    model = GAM([*CURVE, Categorical("g")], family=family, nan_policy="keep")
+    fits = assert_as_alone(model, X := gappy if fitted_gaps else X, Y)
+    assert not fits._state.alone
+    fits.save(tmp_path / "fits")
+    alone = clone(model).fit(X, Y[:, 1])
+    errors = alone.standard_error(gappy)
+    assert rms((fits(gappy)[:, 1] - alone(gappy)) / errors) < 0.1
+    for found in (
+        lrss.load(tmp_path / "fits").standard_error(gappy)[:, 1],
+        fits[1].standard_error(gappy),
+    ):
+        assert_allclose(found, errors, rtol=0.1)
+    assert_allclose(fits.difference(gappy, X[1:2])[1][:, 1], fits[1].difference(gappy, X[1:2])[1])
+    assert list(fits.table()["p_value"][2:4]) == [fits[1].effect(c).p_value_ for c in "xg"]
+    assert_allclose(fits[1].table()["statistic"], alone.table()["statistic"], 0.1, 0.1)
+
+
 def test_omitted_rows_and_zero_weights():
     X, Y = sample("poisson")
     X.loc[::9, "x"], Y[::9, 0], Y[5::11, 1] = np.nan, np.nan, np.nan
@@ -585,7 +626,8 @@ def test_a_response_that_is_fitted_alone_chooses_its_own_terms():
         fits = ByResponse(model).fit(X, Y)
         for k, name in enumerate(Y):
             assert fits[name].terms_ == model.fit(X, Y[name]).terms_
-            close(fits.predict(X)[:, k], model(X), 1e-9)
+            allowed = 1e-9 if k in fits._state.alone else 0.1 * rms(model.standard_error(X))
+            close(fits.predict(X)[:, k], model(X), allowed)
 
 
 def test_a_level_that_one_response_lacks_stops_no_other():

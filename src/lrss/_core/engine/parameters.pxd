@@ -102,8 +102,7 @@ cdef inline double normalizer(
 
 cdef inline void ask(const Family* family, Wanted* wanted, double nudge) noexcept nogil:
     """For a pass at its parameters. With a nudge, that takes differences in theta."""
-    wanted.loss.code, wanted.loss.b, wanted.loss.c = family.code, 0, 0
-    wanted.loss.link, wanted.unit, wanted.widest = 0, 1, WIDEST / (family.shown or family.current)
+    wanted.widest = WIDEST * wanted.unit**2 / (family.shown or family.current)
     wanted.loss.a = not family.may_disperse if family.code == BINOMIAL else family.theta
     wanted.spread = family.may_disperse and not family.stated and family.code != GAUSSIAN
     wanted.even, wanted.uneven = 2, family.current if family.quasi else 1

@@ -134,11 +134,12 @@ cdef class Quadratic:
         times_lower(True, self.size, 1, &self.root[0], out)
 
     cdef double reach(self, const double* step) noexcept nogil:
-        """The largest change in a local coefficient, which bounds that in a term's function."""
+        """The largest change in a local coefficient, which bounds that in a term's function. It is
+        in the link's units."""
         cdef int i
         cdef double largest = 0
         memset(&self.beta[0], 0, 8 * self.width)
         self.change.add_local(step, 1, &self.beta[0])
         for i in range(self.width):
             largest = max(largest, fabs(self.beta[i]))
-        return largest
+        return largest / self.wanted.unit

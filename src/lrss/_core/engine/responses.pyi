@@ -8,6 +8,8 @@ class Responses:
     def fit(
         self,
         ys: Floats,
+        shifts: Floats,
+        units: Floats,
         verdicts: Any,
         figures: Floats,
         coefficients: Floats,

@@ -6,7 +6,7 @@ which responses need more of those than the design has.
 
 import numpy as np
 
-from libc.math cimport INFINITY, exp, fabs, log, sqrt
+from libc.math cimport INFINITY, NAN, exp, fabs, log, sqrt
 from libc.string cimport memcpy, memset
 
 from lrss._core.engine.basis cimport ChangeOfBasis
@@ -16,7 +16,7 @@ from lrss._core.engine.parameters cimport (
 )
 from lrss._core.engine.quadratic cimport Quadratic
 from lrss._core.engine.reml cimport Dispersion, cost
-from lrss._core.likelihood cimport BINOMIAL, GAMMA, GAUSSIAN, NEGATIVE_BINOMIAL, POISSON
+from lrss._core.likelihood cimport GAMMA, NEGATIVE_BINOMIAL, POISSON, as_loss
 from lrss._core.losses cimport (
     DEVIANCE, LEVERED, LEVERED_SLOPE, NULL_CURVATURE, NULL_DEVIANCE, NULL_SCORE, SHAPE_BEND,
     SHAPE_SLOPE,
@@ -30,7 +30,6 @@ cdef enum:  # what became of a response, as lrss._gam.many.shared.Verdict
 
 cdef double NUDGE = 0.004  # in log theta
 cdef double BEYOND = 16  # how far rho goes past a piece's eigenvalues
-cdef double LONGEST = 4  # of a step on the link scale, over which a quadratic model says anything
 cdef double NEAR = 0.6  # standard errors of a step, after which other minima are looked for
 cdef double RIVAL = 2  # in V: from a lambda that does nearly as well, the others may make up for it
 # A variance on the link scale, from which leverages move the lambdas.
@@ -49,7 +48,8 @@ cdef class Responses:
     cdef ChangeOfBasis full
     cdef Family family
     cdef object memory
-    cdef double tol, df, variance, exposure
+    cdef double tol, df, variance, reach
+    cdef bint iterated, may_separate
     cdef const double[:, ::1] eigenvalues  # [lambda, function]
     cdef const int[:, ::1] pieces  # [lambda, (first column, rank, both again in `full`, term)]
     cdef const int[::1] terms  # of each column
@@ -62,11 +62,13 @@ cdef class Responses:
 
     def __init__(self, Quadratic model, plan):
         cdef Family* family = &self.family
-        self.model, self.full, self.tol, self.exposure = model, plan.full, plan.tol, plan.exposure
+        self.model, self.full, self.tol, self.reach = model, plan.full, plan.tol, plan.reach
+        self.iterated, self.may_separate = plan.iterated, plan.may_separate
+        model.wanted.loss = as_loss(plan.loss)
         self.eigenvalues, self.pieces = plan.eigenvalues, plan.pieces
         self.terms, self.bins, self.shares = plan.terms, plan.bins, plan.shares
         self.variances = plan.variances
-        family.code, family.quasi, family.stated = plan.code, plan.quasi, plan.stated
+        family.code, family.quasi, family.stated = plan.loss[0], plan.quasi, plan.stated
         family.rows, family.weight, family.null_size = model.n, plan.weight, plan.null_size
         family.weighted, self.memory = model.given.w != NULL, np.empty((2, model.n + SMALL))
         family.values = <double*>address(self.memory[0])
@@ -76,14 +78,17 @@ cdef class Responses:
         self.room = np.zeros((5, self.full.size + model.count + len(plan.terms)))
 
     def fit(
-        self, const double[:, ::1] ys, signed char[::1] verdicts, double[:, ::1] figures,
+        self, const double[:, ::1] ys, const double[::1] shifts, const double[::1] units,
+        signed char[::1] verdicts, double[:, ::1] figures,
         double[:, ::1] coefficients, double[:, :, ::1] grams, double[:, :, ::1] lambdas,
         double[:, ::1] statistics,
     ):
-        """A row of each output for each of `ys`; lambdas[response] gets rho and the df."""
+        """A row of each output for each of `ys`; lambdas[response] gets rho and the df. Each
+        has the shift of its linear predictor, and the unit of its link."""
         cdef Py_ssize_t k, j, size = self.model.size
         with nogil:
             for k in range(ys.shape[0]):
+                self.model.given.shift, self.model.wanted.unit = shifts[k], units[k]
                 self.begin(&ys[k, 0])
                 verdicts[k] = self.iterate()
                 verdicts[k] = self.finish(verdicts[k])
@@ -124,13 +129,11 @@ cdef class Responses:
         if code == POISSON or code == NEGATIVE_BINOMIAL:
             tally(family, y, w, self.model.n)
         self.model.given.y = y
-        self.model.given.shift = (mean if code == GAUSSIAN else log(
-            mean / (1 - mean) if code == BINOMIAL else mean)) - self.exposure
         self.model.wanted.expected = self.model.wanted.null = False
         for i in range(self.model.size):
             self.model.anchor[i] = 0
         self.strength = min(family.weight / family.rows * min(top, 1.0), 1.0) * (
-            min(self.tol / 0.1, 1.0) * (code != GAUSSIAN and code != GAMMA))
+            min(self.tol / 0.1, 1.0) * self.may_separate)
         self.set_prior()
 
     cdef void set_prior(self) noexcept nogil:
@@ -158,8 +161,9 @@ cdef class Responses:
         for passes in range(MOST_PASSES):
             ask(&self.family, &self.model.wanted, NUDGE * (
                 passes > 0 and max(drift, stride / 10) > self.tol / 2))
-            self.model.add_up(levered, self.family.code == GAUSSIAN)
+            self.model.add_up(levered, not self.iterated)
             slope = self.slope_along(step) if passes else 0
+            slope = slope if self.model.totals[<int>DEVIANCE] < INFINITY else NAN
             if not slope >= -promised:  # it went far past the minimum along the step
                 share = max(promised / (promised - slope), 0.2) if slope == slope else 0.2
                 for i in range(size):
@@ -171,18 +175,18 @@ cdef class Responses:
             self.set_prior()
             if not self.choose(min(max(self.tol**2 / 5, min(move, 3.0)**2 / 20), 0.3)):
                 return NEEDS_OWN_FIT
-            if not searched and (max(self.moved(), drift) < NEAR or self.family.code == GAUSSIAN):
+            if not searched and (max(self.moved(), drift) < NEAR or not self.iterated):
                 searched = True
                 self.try_rivals()
             memcpy(step, &self.model.step[0], 8 * size)
             last, move = move, self.moved()
-            if self.family.code == GAUSSIAN:
+            if not self.iterated:
                 return FITTED
             ratio = min(max(move / last, min(max(self.variance, 0.2), 0.6)), 0.8)
             lag, stride = 0.3 * levered * min(self.variance, 1.0) * stride, min(move, 2.0)
             drift = self.update() if passes else max(self.update(), 1.0)
             move = max(move, lag, drift)
-            share = min(LONGEST / max(self.model.reach(step), 1e-300), 1.0)
+            share = min(self.reach / max(self.model.reach(step), 1e-300), 1.0)
             for i in range(size):
                 step[i] *= share
             promised = fabs(self.slope_along(step)) + 1e-3 * self.model.scale
@@ -233,7 +237,7 @@ cdef class Responses:
         for j in range(self.model.count):
             self.rho[j] = self.model.rho[j]
             self.df += self.model.dfs[j]
-        self.variance = self.df * self.model.scale / self.model.gram[0]
+        self.variance = self.df * self.model.scale / self.model.gram[0] / self.model.wanted.unit**2
         return True
 
     cdef int try_rivals(self) except -1 nogil:
@@ -292,7 +296,7 @@ cdef class Responses:
         cdef double about_mean = self.model.totals[<int>DEVIANCE]
         if verdict == NEEDS_OWN_FIT:
             return verdict
-        if self.family.code == GAUSSIAN:
+        if not self.iterated:
             memcpy(&self.model.anchor[0], &self.model.b[0], 8 * self.model.size)
         ask(&self.family, &self.model.wanted, 0)
         self.model.wanted.expected = self.model.wanted.null = True
@@ -379,7 +383,7 @@ cdef class Responses:
         for term in range(count):
             statistics[term] = self.without(term, full, &left) - full
             beyond[term] = statistics[term] - cost(&dispersion, left) + cost(&dispersion, squares)
-        for term in range(count if self.family.code != GAUSSIAN else 0):
+        for term in range(count if self.iterated else 0):
             for i in range(size):
                 own[i] = fitted[i] * (self.terms[i] == term)
             reach = self.model.reach(own)

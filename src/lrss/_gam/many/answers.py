@@ -22,7 +22,7 @@ from ..results.requests import Request, Selection, required_offset
 from ..results.truncation import remainders
 from ..rows.source import Batch
 from .dense import state_of
-from .ends import for_each_response, with_own_ends
+from .ends import doubts_in_gaps, for_each_response, with_own_ends
 
 _SPENT = 1.25  # residual df for each of the fit's, as its lambdas were chosen too
 _MOST_CONTRASTS = 48
@@ -86,6 +86,10 @@ class _NewRows(_Rows):
         blocks = [base.predictor.design.blocks[k + 1] for k in chosen.terms]
         clipped = np.any([block.is_clipped(request.batch) for block in blocks], axis=0)
         self.past, self._batch = np.flatnonzero(clipped & ~request.missing), request.batch
+        self.lacking = np.zeros((request.batch.rows, len(base.terms)))  # [row, term]
+        for k, block in zip(chosen.terms, blocks, strict=True):
+            if (present := block.present(request.batch)) is not None:
+                self.lacking[:, k] = 1 - present
 
     def answers(self, shared: Shared, errors: bool) -> Floats:
         """[link and perhaps its variance, row, response]"""
@@ -98,6 +102,8 @@ class _NewRows(_Rows):
             some = self.past[first : first + step]
             batch = for_each_response(self.base, self._batch.take(some), len(shared.places))
             out[:, some] = self._past_the_data(shared, own, batch, errors).swapaxes(1, 2)
+        if errors and self.lacking.any():
+            out[1] += self.lacking @ doubts_in_gaps(shared).T * shared.figure("factor")
         return out
 
     def _past_the_data(self, shared: Shared, own: State, batch: Batch, errors: bool) -> Floats:
@@ -255,7 +261,9 @@ class Answers:
             return joint.difference(queries, *given, queries.selection(*chosen))
 
         pairs = (both(shared.base, False) for shared in self.many.shared[:1])
-        together = kind == "confidence" and not any(len(r.past) for pair in pairs for r in pair)
+        together = kind == "confidence" and not any(
+            len(r.past) or r.lacking.any() for pair in pairs for r in pair
+        )
         found = self._columns(4, both, of_shared if together else None, alone)  # type: ignore[arg-type]
         with serial_blas:
             for places, chance in self._chances(both):

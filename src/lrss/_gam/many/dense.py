@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._types import Floats
 from ..families.base import Dispersion, Family
+from ..model.design import Design, Predictor
 from ..model.gram import Coupling, Gram
 from ..model.inference import Stored, Test
 from ..model.many import Figures, Shared
@@ -16,7 +17,7 @@ from ..reporting.deferred import Deferred
 from ..reporting.significance import Tested
 from ..solve.eigenbasis import rho_range
 from ..solve.problem import Bounds, Problem
-from .ends import with_own_ends
+from .ends import doubts_in_gaps, with_own_ends
 
 
 class DenseGram(Gram):
@@ -46,8 +47,8 @@ def state_of(one: Shared, name: Any, tests: Floats, advice: Advice) -> State:
         one.rho[0],
     )
     shared, family = base.smoothing.columns, family_of(base.family, figures)
-    pairs = zip(shared.penalized, one.ratios()[0], strict=True)
-    pieces = [piece._replace(sizes=piece.sizes * ratio) for piece, ratio in pairs]
+    ratios = zip(shared.penalized, one.ratios()[0], strict=True)
+    pieces = [piece._replace(sizes=piece.sizes * ratio) for piece, ratio in ratios]
     columns, ridge = Truncation(shared.design, shared.fixed, pieces, shared.ranks), one.ridges()[0]
     ranges = [rho_range(p, p.sizes[:k]) for p, k in zip(pieces, shared.ranks.tolist(), strict=True)]
     ends = np.reshape(ranges, (-1, 2)).T
@@ -66,16 +67,19 @@ def state_of(one: Shared, name: Any, tests: Floats, advice: Advice) -> State:
     rows, tested = base.totals.rows, Tested(base.terms, problem, rho, (), {}, {})
     information = _information(base, family, figures)
     found = Deferred(tested, problem.gram, family, rows, figures.deviance, information, 1)
-    terms = range(len(base.terms))
-    answers: dict[Any, Any] = {(k,): Test(*tests[k, 1:].tolist()) for k in terms}
+    terms = range(len(base.stated))
+    answers: dict[Any, Any] = {base.parts(k): Test(*tests[k, 1:].tolist()) for k in terms}
+    answers |= {(k,): found.test((k,)) for k in range(len(base.terms)) if (k,) not in answers}
     answers |= {"estimates": found.estimates(), "covariance": found.covariance()}
     answers |= {"aic": found.aic(), "concurvities": found.concurvities()}
     inference = Stored(answers | {"deviations": found.deviations()})
     assert base.errors is not None
+    pairs = zip(base.predictor.design.blocks, [0.0, *doubts_in_gaps(one)[0].tolist()], strict=True)
+    design = Design([block._replace(unknown=doubt) for block, doubt in pairs])
     return base._replace(
         response=name,
         family=family,
-        predictor=base.predictor._replace(beta=columns.whole.expand(b), shift=figures.shift),
+        predictor=Predictor(design, columns.whole.expand(b), figures.shift),
         totals=base.totals._replace(
             deviance=figures.deviance,
             null_deviance=figures.null_deviance,
@@ -103,5 +107,5 @@ def _information(base: State, family: Family, figures: Figures) -> float:
 def _criterion(one: Shared, family: Family, figures: Figures) -> float:
     p = one.base.smoothing.columns.fixed_size
     value = figures.value + figures.normalizer * family.estimates_shape
-    value -= np.linalg.slogdet(one.grams[0, :p, :p])[1] if family.additive else 0.0
+    value -= np.linalg.slogdet(one.grams[0, :p, :p])[1] if not family.iterated else 0.0
     return float(value / (one.base.totals.rows - p))

@@ -1,4 +1,4 @@
-"""Each response's own way past the data, on a design that they share."""
+"""Each response's own way past the data and across gaps, on a design that they share."""
 
 from functools import partial
 
@@ -39,6 +39,27 @@ def with_own_ends(shared: Shared) -> State:
             ends = with_trend(base.terms[k - 1], block._replace(ends=ends), own, weigh)
         blocks[k] = block._replace(ends=ends)
     return base._replace(predictor=base.predictor._replace(design=Design(blocks)))
+
+
+def doubts_in_gaps(shared: Shared) -> Floats:
+    """[response, term]: the variance that a missing value adds at unit scale, as in a lone fit.
+    That is the variance of the term's effect over the rows, less what the fit's own gaps show of
+    it."""
+    base, columns = shared.base, shared.base.smoothing.columns
+    found = np.zeros((len(shared.places), len(base.terms)))
+    precision = base.inference.precision() if base.settings.keep else None
+    if precision is None:
+        return found
+    gram = precision.gram.top
+    for k in range(len(base.stated)):
+        own, gaps = columns.columns_of((k,)), columns.columns_of(base.parts(k)[1:])
+        b, means = shared.coefficients[:, own], gram[0, own] / gram[0, 0]
+        squares = np.sum(b @ gram[np.ix_(own, own)] * b, axis=1) / gram[0, 0] - (b @ means) ** 2
+        found[:, k] = squares.clip(0) / shared.figure("factor")
+        for j in gaps:
+            size, mu = shared.grams[:, j, j], shared.ridges()[:, j]
+            found[:, k] *= mu / (size + mu) / (1 + found[:, k] * size)
+    return found
 
 
 def for_each_response(base: State, batch: Batch, count: int) -> Batch:

@@ -13,7 +13,7 @@ from ..._core.engine.responses import Responses
 from ..._data.neighbours import spatial_order
 from ..._threads import run_parts
 from ..._types import Floats, Indices
-from ..families.base import Family
+from ..families.base import Family, Loss
 from ..model.design import Design, Predictor, Rows
 from ..model.gram import Coupling, Gram
 from ..model.inference import Estimates, Stored, Test
@@ -48,6 +48,7 @@ _FEWEST_VALUES = 16  # of a column, below which a nugget seldom gains enough
 _MOST_LEVELS = (
     100  # of all the terms. Each is an active column, in a dense factor for each response.
 )
+_POWERS_REACH = 0.5  # of the typical eta, under a link that is a power of the mean
 _BINS = 8  # for each cell, in which residuals that agree show detail beyond the cells
 
 
@@ -64,8 +65,10 @@ class Plan(NamedTuple):
     terms: Any
     bins: Any
     tol: float
-    exposure: float  # what the offset adds to the link of the mean
-    code: int
+    loss: Loss
+    reach: float  # of a step, in the link's units
+    iterated: bool
+    may_separate: bool
     quasi: bool
     stated: float
     weight: float
@@ -84,7 +87,7 @@ class Found(NamedTuple):
 def suits(settings: Settings, layout: Layout, batch: Batch) -> bool:
     """Whether the compiled loop has the family, and the terms leave all smoothing to REML."""
     plain = (
-        not (settings.noise.stated or settings.sampled or settings.link or settings.keep)
+        not (settings.noise.stated or settings.sampled)
         and settings.family in _COMPILED
         and layout.schema.intercept
     )
@@ -140,23 +143,36 @@ class SharedDesign:
     def at_rank(self, rank: int) -> tuple[State, Plan]:
         columns, full, base, batch = self._columns(rank), self._full, self._base, self._batch
         family, terms = base.settings.first_family(), np.empty(columns.size, np.intc)
+        owners = [k if bound.owner is None else bound.owner for k, bound in enumerate(base.terms)]
+        owners.append(-1)  # for the intercept
         for piece, _, span in columns.entries:
-            terms[span] = piece.term
+            terms[span] = owners[piece.term]
         eigenvalues = np.zeros((columns.lambdas, max(full.ranks, default=0)))
         pieces = np.zeros((columns.lambdas, 5), np.intc)
         for j, piece in enumerate(columns.penalized):
             eigenvalues[j, : full.ranks[j]] = piece.sizes[: full.ranks[j]]
             starts = columns.spans[j].start, full.spans[j].start
-            pieces[j] = starts[0], columns.ranks[j], starts[1], full.ranks[j], piece.term
+            pieces[j] = starts[0], columns.ranks[j], starts[1], full.ranks[j], owners[piece.term]
         weight, exposure = self._layout.census.survey.weight, _exposure(family, batch)
+        reach = family.link.reach if family.link.reach < np.inf else _POWERS_REACH
+        offsets = np.full(batch.rows, exposure) if batch.offset is None else batch.offset
         plan = Plan(
-            *(full.whole, eigenvalues, pieces, terms, self._bins, base.settings.tol),
-            exposure,
-            *(family.code, getattr(family, "quasi", False), family.scale or 0.0),
-            *(weight, self._basis.null_size, self.prior.variances),
-            np.ones(batch.rows)
-            if batch.offset is None
-            else np.exp((batch.offset - exposure).clip(-99, 99)),
+            full=full.whole,
+            eigenvalues=eigenvalues,
+            pieces=pieces,
+            terms=terms,
+            bins=self._bins,
+            tol=base.settings.tol,
+            loss=family.row(),
+            reach=reach,
+            iterated=family.iterated,
+            may_separate=family.may_separate,
+            quasi=getattr(family, "quasi", False),
+            stated=family.scale or 0.0,
+            weight=weight,
+            null_size=self._basis.null_size,
+            variances=self.prior.variances,
+            shares=np.exp((offsets - exposure).clip(-99, 99)),
         )
         return as_base(base._replace(family=family), Gram(Coupling(columns), self._gram, [])), plan
 
@@ -165,9 +181,15 @@ class SharedDesign:
         runs = Rows(self._design, batch).runs
         figures, b = np.zeros((count, len(Figures._fields))), np.zeros((count, columns.size))
         grams, lambdas = np.zeros((*b.shape, columns.size)), np.zeros((count, 2, columns.lambdas))
-        verdicts, statistics = np.zeros(count, np.int8), np.zeros((count, len(base.terms)))
+        verdicts, statistics = np.zeros(count, np.int8), np.zeros((count, len(base.stated)))
         model = Quadratic(runs, batch.rows, columns, batch.w, batch.offset, run_parts)
-        Responses(model, plan).fit(ys, verdicts, figures, b, grams, lambdas, statistics)
+        family, w = base.family, np.broadcast_to(batch.weights, batch.rows)
+        typical = family.link.of_mean((ys * w).sum(axis=1) / w.sum())
+        units = np.array([family.link.unit(eta) ** family.reweighted for eta in typical.tolist()])
+        found_by = verdicts, figures, b, grams, lambdas, statistics
+        Responses(model, plan).fit(ys, typical - _exposure(family, batch), units, *found_by)
+        if family.stated_link:  # only a lone fit can tell whether the link's range is at fault
+            verdicts[verdicts == Verdict.UNSETTLED] = Verdict.NEEDS_OWN_FIT
         for j, piece in enumerate(columns.penalized):
             rough = lambdas[:, 1, j] > self._most_df(piece)
             verdicts[rough & (verdicts != Verdict.NEEDS_RANK)] = Verdict.NEEDS_OWN_FIT
@@ -200,8 +222,10 @@ class SharedDesign:
 def as_base(state: State, gram: Gram) -> State:
     """With these columns and their products over the rows, and with figures that a file can hold
     but that mean nothing. It holds its ends; `ends.with_own_ends` gives each response's."""
-    count, columns, size = len(state.stated), gram.coupled, gram.coupled.size
-    answers: dict[Any, Any] = {(k,): Test(np.nan, np.nan) for k in range(count)}
+    state = state._replace(terms=[bound for bound in state.terms if bound.parent is None])
+    count, columns, size = len(state.terms), gram.coupled, gram.coupled.size
+    tested = (key for k in range(count) for key in ((k,), state.parts(k)))
+    answers: dict[Any, Any] = dict.fromkeys(tested, Test(np.nan, np.nan))
     answers |= {
         "estimates": Estimates([0.0] * count, 0.0, 1.0, 1.0),
         "precision": partial(Precision, gram, np.ones(size), 0.0),
@@ -221,7 +245,7 @@ def as_base(state: State, gram: Gram) -> State:
     ]
     design = Design(blocks)
     predictor = Predictor(design, np.zeros(design.length), 0.0)
-    return state._replace(terms=state.stated, predictor=predictor, errors=errors)
+    return state._replace(predictor=predictor, errors=errors)
 
 
 def _exposure(family: Family, batch: Batch) -> float:
@@ -257,7 +281,8 @@ def _tests(found: Shared, dfs: Floats, statistics: Floats) -> Floats:
         found.figure("residual_df").clip(1e-9),
     )
     for k, statistic in enumerate(statistics.T):
-        free, lambdas = sum(p.width for p in columns.fixed if p.term == k), columns.lambdas_of(k)
+        free, parts = sum(p.width for p in columns.fixed if p.term == k), base.parts(k)
+        lambdas = [j for part in parts for j in columns.lambdas_of(part)]
         chance = chance_of(statistic, free, len(lambdas), base.terms[k].chance_of_df)
         if not lambdas:
             statistic = np.where(profiled, rest * np.expm1(statistic / rest), statistic)

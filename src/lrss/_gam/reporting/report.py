@@ -166,5 +166,5 @@ def _doubt_in_a_gap(fit: Fit, k: int) -> float:
     for j, piece in enumerate(fit.basis.penalized):
         if fit.design.blocks[piece.term + 1].gaps and fit.layout.terms[piece.term].owner == k:
             shrunk = max(1 - float(fit.solution.dfs[fit.columns.slots[j].start]), 0.0)
-            return shrunk * prior / (1 + prior * float(np.sum(piece.sizes)))
+            return shrunk * prior / (1 + prior * float(fit.basis.measured(j, fit.sums.gram).sum()))
     return prior
