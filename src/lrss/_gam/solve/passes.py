@@ -114,6 +114,7 @@ class Passes:
 
     def sums(self, wanted: Pass, beta: Floats | None) -> Sums:
         work.count("passes")
+        work.count("Gram matrices", wanted.gram)
         ties, at = self.ties, self.compact(beta)
         if wanted.variances is not None:
             wanted = wanted._replace(variances=ties.lowered(wanted.variances))
