@@ -90,8 +90,8 @@ class Search:
 
     solution: Solution
 
-    def __init__(self, problem: Problem, rho: Floats) -> None:
-        self.problem, self.lambdas = problem, Lambdas(rho)
+    def __init__(self, problem: Problem, rho: Floats, base: float) -> None:
+        self.problem, self.lambdas, self._base = problem, Lambdas(rho), base
         self.least: Solution | None = None  # of those so far
 
     def solve(self) -> float:
@@ -107,7 +107,7 @@ class Search:
     def propose_lambdas(self) -> float:
         """A change of d in V is about sqrt(d) of the lambdas' own errors."""
         self.lambdas.propose(self.solution, self.problem.dispersion, self.solution.scale)
-        return self.lambdas.gain**0.5
+        return (self.lambdas.gain / max((self.solution.value - self._base) / 2, 1)) ** 0.5
 
     def revise(self, is_last: bool) -> bool:
         return False
@@ -132,9 +132,10 @@ def converge(search: Search, tol: float) -> bool:
     return False
 
 
-def minimize(problem: Problem, rho: Floats, precision: float) -> Solution:
-    """The minimum of V that lies downhill from rho, to within about this in V."""
-    converge(search := Search(problem, rho), 2 * precision**0.5)
+def minimize(problem: Problem, rho: Floats, precision: float, base: float = np.inf) -> Solution:
+    """The minimum of V that lies downhill from rho, to within about this in V. If only its rise
+    over a `base` matters, the precision grows in proportion to that, from a rise of two."""
+    converge(search := Search(problem, rho, base), 2 * precision**0.5)
     assert search.least
     return search.least
 

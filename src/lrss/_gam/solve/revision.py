@@ -81,11 +81,10 @@ class Revised(Fit):
         return any(b.kernels and not is_refined(self, k) for k, b in enumerate(self.layout.terms))
 
     def _rests_on_weights(self) -> bool:
-        """Whether some functions are defined by the weights, or are light only if they are nearly
-        orthogonal under them. The first weights, from y itself, are too far from the fit's."""
+        """Whether the functions must be found again, as the first weights were far from the fit's.
+        Under a link, that matters only where the weights define a term, as they do a stated df."""
         stated = any(b.select or b.options.df or b.options.rank for b in self.layout.terms)
-        light = len(self.problem.gram.coupling.light) > 0
-        return self._is_reweighed or (self.family.reweighted and (stated or light))
+        return self._is_reweighed or (self.family.reweighted and stated)
 
     def _rival(self) -> Any:
         """rho at a lower minimum of V, if some lambda's profile points to one. Each is tried
