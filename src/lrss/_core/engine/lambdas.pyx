@@ -13,6 +13,8 @@ from libc.math cimport INFINITY, exp, fabs, log, sqrt
 from lrss._core.engine.reml cimport as_dispersion, cost, scale_of
 
 cdef double VANISHED = 1e-7  # df, at which a block's lambda stops rising
+# df, below which other terms span a block. V is then flat, and any variance would inflate theirs.
+cdef double SPANNED = 1e-10
 cdef double FEW_DF = 0.01  # below which a lambda hardly bears on the fit, so it needs no damping
 cdef double KEPT = 0.8  # of many df: a step stops below this share, as it drops what it cannot see
 cdef double TRUSTED = 0.1  # of Q: a change that a step may count on in the scale
@@ -21,7 +23,7 @@ cdef double OF_DF = 2.5
 cdef double BOLDEST = 3  # times its own step, that a lambda which crawls may be sent
 cdef double CRAWL = 1.5  # in rho: a longer step is no crawl
 cdef double RECOVERY = 1.3  # of the damping, in one step. It is slower than its fall, by a half.
-cdef double REACH = 16, GROWTH = 1.15  # of a step in rho at first, and as it keeps its direction
+cdef double REACH = 16  # of a step in rho, at first
 cdef double LONGEST = 4  # of a band's step in rho, over which its slope says anything
 cdef double SCAN = 0.75  # in rho, between the points at which other minima are sought
 
@@ -49,6 +51,8 @@ cdef Point point_at(const Block* block, double step) noexcept nogil:
 
 cdef inline double roughness(Point at) noexcept nogil:
     """Positive while V falls as mu rises, and some df is left. It is nearly linear in rho."""
+    if max(at.df, at.penalty) < SPANNED:
+        return 1
     return log(max(at.df, 1e-300) / max(at.penalty, VANISHED))
 
 
@@ -194,8 +198,8 @@ cdef class Lambdas:
         self.history[0, j], self.history[2, j] = step, ratio
         self.history[1, j] = min(secant, most, most if last >= 1 or is_steady else RECOVERY * last)
         # A lambda with two minima can leap to and fro at any damping, so its reach shrinks too.
-        if fabs(step) > self.history[3, j] / 4 and ratio:
-            self.history[3, j] *= 0.5 if ratio < 0 else GROWTH
+        if fabs(step) > self.history[3, j] / 8 and ratio < 0:
+            self.history[3, j] *= 0.6
         return min(max(self.history[1, j] * step, -self.history[3, j]), self.history[3, j])
 
     cdef double propose_for_band(self, at, Py_ssize_t j, double[::1] rho, double scale) except -1:

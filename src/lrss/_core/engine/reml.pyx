@@ -138,10 +138,11 @@ cdef class Solution:
         return abs(inner(self.step, self.problem.score) - inner(self.step, self.pulls))
 
     def settle(self):
-        """Writes its problem about its own coefficients, where the gradient is zero. The factor
-        alone then serves for nearby solutions, so the rows are needed no more."""
+        """Writes its problem about its own coefficients, where the gradient is zero. Nearby
+        solutions then need no rows: the factor serves, with the sums if groups are kept apart."""
         self.problem = self.problem._replace(
-            anchor=self.coefficients, score=self.pulls, times=None, log_det_gradient=None,
+            anchor=self.coefficients, score=self.pulls, log_det_gradient=None,
+            times=self.problem.gram.times if len(self.factor.parts) > 1 else None,
             deviance=self.squares - self.dispersion.floor - self.penalty)
         self.step, self.iterate, self.product = np.zeros(len(self.step)), None, None
         return self

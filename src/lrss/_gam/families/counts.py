@@ -8,6 +8,7 @@ from ..rows.census import Census
 from .base import MOST_CHANGES, Evidence, Family
 from .scores import Shown
 
+_ROWS_A_DF = 3
 _LEAST_SHARE = 0.5  # of the mean weight, which is about the least scale that weights can give
 
 
@@ -40,7 +41,11 @@ class Counts(Family):
             least = _LEAST_SHARE * evidence.census.survey.weight / evidence.census.rows
             squares = max(sampled.squares, least * sampled.residual_df)
             sampled = sampled._replace(squares=squares, steady=max(sampled.steady, least))
-        dispersed = self.may_disperse and own.denies(1.0)
+        # A level for each row can take up any noise, so small residuals then show no small scale.
+        is_seen = (
+            self.dispersed or own.steady > 1 or _ROWS_A_DF * evidence.df < evidence.census.rows
+        )
+        dispersed = self.may_disperse and is_seen and own.denies(1.0)
         dispersed |= self.dispersed and self.changes >= MOST_CHANGES
         found = changed(
             self,

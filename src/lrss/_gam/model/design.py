@@ -174,21 +174,36 @@ class Design:
             return self.groups[-1].own_times(matrix.own, columns.reshape(1, *columns.shape[-2:]))
         return self.by_level(matrix, k) @ columns
 
-    def product(self, matrix: Matrix, beta: Floats) -> Floats:
-        """The matrix times beta, without the products between pooled levels and the top."""
-        out = np.zeros(self.length)
-        out[: self.width] = beta[: self.width] @ matrix.table[: self.width]
-        for group in self.groups:
+    def product(self, matrix: Matrix, beta: Floats, regress: Any = None) -> Floats:
+        """The matrix times beta. Two groups are taken to meet only through the top, by a function
+        that can `regress` a sum over its columns on those columns."""
+        out, top = np.zeros(self.length), beta[: self.width]
+        crosses = [self.cross(matrix, group) for group in self.groups]
+        pulls = [
+            (beta[group.span] if pools is None else np.bincount(pools, shares * beta[group.span]))
+            @ table
+            for group, (table, pools, shares) in zip(self.groups, crosses, strict=True)
+        ]
+        out[: self.width] = top @ matrix.table[: self.width] + (total := sum(pulls))
+        for group, (table, pools, shares), own in zip(self.groups, crosses, pulls, strict=True):
+            found = table @ (top + regress(total - own) if pulls[1:] else top)
+            out[group.span] = found if pools is None else found[pools] * shares
             spans = [self.spans[k] for k in group.members]
             levels = [beta[span].reshape(group.n_levels, -1) for span in spans]
-            if self.blocks[group.members[0]].pools is None:
-                out[: self.width] += beta[group.span] @ matrix.table[group.span]
-                out[group.span] = matrix.table[group.span] @ beta[: self.width]
             within = group.own_times(matrix.own, np.hstack(levels)[:, :, None])
             for k, span in zip(group.members, spans, strict=True):
                 first = self.places[k][1]
                 out[span] += within[:, first : first + self.blocks[k].level_size].ravel()
         return out
+
+    def cross(self, matrix: Matrix, group: Group) -> tuple[Floats, Any, Any]:
+        """A group's rows of the table; and if it has pools, each level's, and its share of that."""
+        table, pools = matrix.table[group.span], self.blocks[group.members[0]].pools
+        if pools is None:
+            return table, None, None
+        totals = np.bincount(pools, weights := group.own(matrix.own).ravel())
+        shares = np.divide(weights, totals[pools], np.zeros(len(pools)), where=weights != 0)
+        return table[: len(totals)], pools, shares
 
 
 class Rows:

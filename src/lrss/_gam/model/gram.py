@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ... import _core
 from ..._core.engine.basis import ChangeOfBasis
@@ -56,8 +57,22 @@ class Gram:
         return Factor(self.top, own.dense, groups, own.light, weights, own.columns.size, run_parts)
 
     def times(self, x: Floats) -> Floats:
+        """X'WX x, without the rows."""
         change = self.coupling.columns.whole
-        return change.project(self.design.product(self.matrix, change.expand(x)))
+        return change.project(self.design.product(self.matrix, change.expand(x), self._regress))
+
+    def _regress(self, sums: Floats) -> Floats:
+        top = self.coupled.top
+        return top.expand(lapack.dpotrs(self._root, top.project(sums))[0])
+
+    @lazy
+    def _root(self) -> Floats:
+        sizes = abs(self.top.diagonal())
+        for ridge in 1e-9, 1e-3, 1e3:  # an observed curvature may be indefinite
+            root, failed = lapack.dpotrf(self.top + np.diag(ridge * sizes + 1e-14 * sizes.max()))
+            if not failed:
+                break
+        return root
 
     @lazy
     def _rest(self) -> tuple[Floats, list[Any]]:
@@ -78,13 +93,9 @@ class Gram:
             change = self.coupled.within_level(group)
             own = own if change is None else change.swapaxes(1, 2) @ own @ change
             new_own, constraints = partial(Own, np.ascontiguousarray(own)), _held(members, places)
-        table, pools = self.matrix.table[group.span], self.design.blocks[group.members[0]].pools
-        if pools is None:
-            cross = self._cross(group, table)
-        else:
-            totals = np.bincount(pools, weights := own.ravel())
-            shares = np.divide(weights, totals[pools], np.zeros(len(pools)), where=weights != 0)
-            cross = PooledCross(self._cross(group, table[: len(totals)]), pools, shares)
+        table, pools, shares = self.design.cross(self.matrix, group)
+        cross = self._cross(group, table)
+        cross = cross if pools is None else PooledCross(cross, pools, shares)
         return places.ravel(), new_own, cross, constraints
 
     def _cross(self, group: Group, table: Floats) -> Cross:

@@ -60,7 +60,7 @@ class Deferred(Inference):
             return found
         # The upper ends suit the observed curvature, which can be far below the expected.
         lower, upper, _ = problem.bounds
-        bounds = problem.bounds._replace(upper=np.where(lower < upper, np.inf, upper))
+        bounds = problem.bounds._replace(upper=upper + 30 * (lower < upper))
         return solved(problem._replace(bounds=bounds, couplings=None), rho)
 
     def _best(self) -> Solution:

@@ -40,7 +40,9 @@ def report(fit: Fit, variance: VarianceFit | None, threads: int | None) -> Repor
     b = fit.coefficients if shaped is None else shaped.coefficients
     loss = max(at.squares - at.problem.dispersion.floor - at.penalty, 0.0)
     if family.iterated:  # covariances take the expected curvature
-        wanted = Pass(family.row(), gram=not family.canonical, expected=True, null=True)
+        wanted = Pass(
+            family.row(), gram=fit.is_stale or not family.canonical, expected=True, null=True
+        )
         checked = fit.passes.sums(wanted, fit.predictor(b).beta)
         if not checked.deviance < np.inf and shaped is None:  # the last step left the link's range
             checked = fit.passes.sums(wanted, fit.predictor(b := at.problem.anchor).beta)

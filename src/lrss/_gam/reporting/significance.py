@@ -148,7 +148,9 @@ def _null_value(
         bounds = Bounds(lower.copy(), upper, targets)
         bounds.lower[lambdas] = upper[lambdas]
         held = problem._replace(bounds=bounds)
-        null = minimize(held, rho, _PRECISION, best.value - constant) if moves else solved(held, rho)
+        null = (
+            minimize(held, rho, _PRECISION, best.value - constant) if moves else solved(held, rho)
+        )
         cost, rho = problem.dispersion.cost, null.rho
         value = (
             null.value

@@ -88,13 +88,14 @@ class Eigenbasis:
         if own.shape[-1] < piece.columns.shape[-2]:  # it spans the levels
             own = gram.table[piece.rows, piece.rows]
         sizes = np.maximum(sizes_of(own, piece.columns[..., piece.free :]), 1e-300)
-        if piece.copies == 1:
-            sizes = np.maximum.accumulate(sizes[::-1])[::-1]
+        if piece.copies == piece.lambdas:
+            sizes = np.maximum.accumulate(sizes[..., ::-1], axis=-1)[..., ::-1]
         return sizes * (piece.sizes > 0)
 
     def bounds(self, sizes: list[Floats], unit: float) -> Bounds:
         """`unit` is the family's unit of loss."""
         found, columns = Bounds(*np.zeros((3, self.columns.lambdas))), self.columns
+        levels: dict[Any, Any] = {}
         for piece, own, rank, slot in zip(
             self.penalized, sizes, columns.ranks.tolist(), columns.slots, strict=True
         ):
@@ -111,9 +112,15 @@ class Eigenbasis:
                     lower = upper = stated
             found.lower[slot], found.upper[slot] = lower, upper
             found.lower[slot] -= _QUIET * (bound.parent is not None)
+            if (piece.level is not None or piece.lambdas > 1) and not bound.options.fix_lambda:
+                levels.setdefault((piece.term, piece.whole), []).extend(
+                    range(slot.start, slot.stop)
+                )
+        for own in levels.values():  # the sizes of a level with few rows may be only rounding
+            found.upper[own] = found.upper[own].max()
         return found
 
-    def start(self, hints: Hints, sizes: list[Floats]) -> Floats:
+    def start(self, hints: Hints, sizes: list[Floats], bounds: Bounds) -> Floats:
         """rho, from the hints, or else at a few df for each piece."""
         rho = np.empty(self.columns.lambdas)
         for piece, own, key, slot in zip(
@@ -121,7 +128,9 @@ class Eigenbasis:
         ):
             known = key in hints and hints[key].size in (1, piece.lambdas)
             rho[slot] = hints[key] if known else _first_rho(piece, own)
-        return rho
+            if not known:
+                rho[slot] = np.maximum(rho[slot], bounds.upper[slot] - 2 * _BEYOND)
+        return rho.clip(bounds.lower, bounds.upper)
 
 
 def rho_range(piece: Piece, sizes: Floats) -> tuple[Any, Any]:

@@ -27,7 +27,6 @@ from .problem import ROUGHLY, Problem, Search, Singular, converge, penalty_at, s
 from .ties import ties_of
 
 KEPT_DIGITS = 1e-6  # Q over the deviance that it is taken from, below which a pass is repeated
-_DRIFT = 0.5  # times tol: weights that are off by so much put the errors off by half as much
 _MANY_ROWS = 2**13  # from which a Gram matrix costs enough to be worth keeping
 _MOST_PASSES = 200
 _MOST_SHORTENINGS = 8  # of one step, each harsher than the last, before it is given up
@@ -66,6 +65,7 @@ class Fit(Search):
 
     sums: Sums  # of the last pass
     df: float  # of the last solution
+    is_stale = False  # its Gram matrix is from an earlier pass than the last
 
     def __init__(self, task: Task, family: Family, start: Start | None = None) -> None:
         self.task, self.family, self.converged = task, family, False
@@ -158,7 +158,7 @@ class Fit(Search):
         self.columns, self._fresh, self._ones = self.basis.columns, True, sums.ones
         self._weighed_at: Any = None  # the local coefficients and the family's numbers
         self.bounds = self.basis.bounds(sizes, self.family.unit_of_loss)
-        self.lambdas = Lambdas(self.basis.start(hints, sizes).clip(*self.bounds[:2]))
+        self.lambdas = Lambdas(self.basis.start(hints, sizes, self.bounds))
         self._pose(sums, np.zeros(self.columns.size), sizes, None)
 
     def _first_sums(self, start: Start) -> tuple[Sums, Sums]:
@@ -361,6 +361,7 @@ class Fit(Search):
         )
         if wanted.gram:
             self._weighed_at = None if self._is_cautious else (beta, family.numbers)
+        self.is_stale = not wanted.gram
         return self.passes.sums(wanted, beta)
 
     def _has_drifted(self, beta: Floats) -> bool:
@@ -369,7 +370,7 @@ class Fit(Search):
         A weight's logarithm changes no faster than the linear predictor. Each local coefficient is
         about its term's value in one region or level, so those with few rows count like any other.
         """
-        family, limit = self.family, _DRIFT * self.task.tol
+        family, limit = self.family, self.task.tol
         is_cheap = self.layout.census.rows < _MANY_ROWS
         if is_cheap or not family.reweighted or self._weighed_at is None or self.design.dense:
             return family.iterated

@@ -181,7 +181,10 @@ def check_identified(layout: Layout, sums: Sums, fixed: list[Piece], null_size: 
     weak = np.flatnonzero(root.diagonal()[: failed - 1 if failed else None] ** 2 < _COLLINEAR)
     if not failed and not len(weak):
         score = _projected(fixed, sums.score) / norms
-        return max(float(sums.deviance - score @ lapack.dpotrs(root, score)[0]), 0.0)
+        return max(
+            float(sums.deviance - score @ (lapack.dpotrs(root, score)[0] if len(score) else score)),
+            0.0,
+        )
     k = int(weak[0]) if len(weak) else failed - 1
     owners = np.concatenate([np.full(piece.width, piece.term) for piece in fixed])
     shares = abs(np.linalg.lstsq(gram[:k, :k], gram[:k, k], rcond=None)[0])

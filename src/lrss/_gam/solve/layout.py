@@ -26,9 +26,7 @@ _GROUPED = 64  # columns, from which eliminating levels saves more than it costs
 # A second grouping stays among the dense columns, which is exact, if that is cheap. For a nugget it
 # may cost so many multiplications, and as many for each row as the passes that it spares.
 _CHEAP, _CHEAP_A_ROW = 1e7, 200
-_MOST_EXACT = (
-    1600  # dense columns, for other random levels, whose variances are results in themselves
-)
+_MOST_EXACT = 600  # dense columns, for random levels, whose variances are results in themselves
 
 Cells = list[tuple[int, ...]]  # for each term that the user sees, of each margin
 

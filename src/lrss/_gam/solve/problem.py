@@ -15,6 +15,8 @@ from . import work
 from .coupling import Couplings
 
 ROUGHLY = 1.0  # standard errors. The residuals are then good enough to revise the terms by.
+_CLOSE = 1e-4  # in V: how near conjugate gradients come, where no fit says otherwise
+_DEEPEST = 80  # in rho: further below its upper end, a lambda is lost in any sum
 _MOST_ITERATIONS = 150
 _PINNED = 1e10  # times the largest sum of squares: a penalty that holds a column at zero
 
@@ -62,20 +64,23 @@ class Problem(NamedTuple):
         return self._replace(gram=Gram(coupling, self.gram.matrix, self.gram.sizes))
 
 
-def solution_at(problem: Problem, rho: Floats, near: Any = None, error: float = 0.0) -> Solution:
+def solution_at(problem: Problem, rho: Floats, near: Any = None, error: float = _CLOSE) -> Solution:
     work.count("factorizations")
     return Solution(problem, rho, near, error)
 
 
-def solved(problem: Problem, rho: Floats, near: Any = None, error: float = 0.0) -> Solution:
-    """At this rho, or at the nearest larger one that rounding allows, which is then the least."""
+def solved(problem: Problem, rho: Floats, near: Any = None, error: float = _CLOSE) -> Solution:
+    """At this rho, or with its smallest entries raised as far as rounding needs. An entry is small
+    beside the upper end of its range, which follows its columns' size."""
     lower, upper, _ = problem.bounds
-    rho = np.minimum(np.maximum(rho, lower), upper)
-    for tries in range(40):
+    rho, tried = np.minimum(np.maximum(rho, lower), upper), None
+    for depth in np.inf, *range(_DEEPEST, -1, -2):
+        if tried is not None and (rho >= upper - depth).all():
+            continue
+        rho = tried = np.maximum(rho, upper - depth)
         problem = problem.suiting(rho)
         if (solution := solution_at(problem, rho, near, error)).value < np.inf:
             return solution
-        rho = np.minimum(rho + max(1, tries - 10), upper)
     raise Singular(
         "The terms cannot be told apart at this smoothing: lam is too small for so few distinct "
         "rows, sample_weight is too uneven, or a term repeats another. Raise lam, drop a term, or "
@@ -95,7 +100,7 @@ class Search:
         self.least: Solution | None = None  # of those so far
 
     def solve(self) -> float:
-        self.solution = solved(self.problem, self.lambdas.rho, self.least, 1e-4)
+        self.solution = solved(self.problem, self.lambdas.rho, self.least)
         self.problem = self.solution.problem
         if self.least is None or self.solution.value < self.least.value:
             self.least = self.solution

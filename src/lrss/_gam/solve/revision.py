@@ -18,6 +18,7 @@ from .surfaces import revise_surfaces
 _MOST_DESIGNS = 30
 _RIVAL = 1.0  # in V: a profile's other minimum within this may win once the other lambdas move
 _GAINED = 0.1  # by which it must then win
+_OF_STATED = 0.5  # times tol: the share of its df that a random term may have in common
 _EXACT_TOL = 0.03  # below which no grouping is kept apart from another
 
 
@@ -66,7 +67,7 @@ class Revised(Fit):
             self.rebuild(plan.next_layout(), start)
             return True
         rho = (
-            self.basis.start(plan.hints, self.problem.gram.sizes)
+            self.basis.start(plan.hints, self.problem.gram.sizes, self.bounds)
             if plan.has_jumped
             else self._rival()
             if is_last
@@ -130,7 +131,8 @@ class Revised(Fit):
             span, k = group.span, group.members[0] - 1
             shared = products[span] - group.own(self.sums.gram.own).ravel() * signs[span]
             df = self.solution.dfs[self.columns.lambdas_of(k)[0]]
-            if shared**2 @ (1 / pivots[span]) > LIGHT * self.task.tol * df + 5:
+            share = LIGHT if self.layout.terms[k].parent is not None else _OF_STATED
+            if shared**2 @ (1 / pivots[span]) > share * self.task.tol * df + 5:
                 plan.change(joined=plan.layout.joined | {self.layout.name(k)})
 
 

@@ -269,14 +269,15 @@ class BoundSmooth(Bound):
                 Piece(own.term, own.span, free, centred=centred),
                 Piece(own.term, own.span, None, sizes, whole=True, plate=ridged),
             ]
-        # A stated rank or df is defined by the exact eigenfunctions.
+        # A stated rank or df is defined by the exact eigenfunctions. And a function that is centred
+        # over other levels' rows is not local to any stretch.
         long = isinstance(margin, Splines) and size > _MANY_CELLS and not margin.splines.periodic
-        long = long and not (self.term.rank or self.term.df)
+        long = long and not (self.term.rank or self.term.df or self.coding.one_centre)
         penalized = None if long else margin.penalized()
         curves, beside = [], free.shape[1] - centred
         if self.coding.one_centre:  # the levels have no means here, to take up a constant
             free = _centred(free[:, 1:], one, own.ones[0])
-            penalized = None if penalized is None else _centred(penalized, one, own.ones[0])
+            penalized = _centred(margin.penalized(), one, own.ones[0])
         for level, (gram, ones) in enumerate(zip(own.grams, own.ones, strict=True)):
             if penalized is None:
                 columns, sizes = by_stretches(margin.splines, gram, free)  # type: ignore[union-attr]
