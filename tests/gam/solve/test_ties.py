@@ -53,7 +53,7 @@ def both_ways(monkeypatch):
 
     def run(call):
         plain, lifts, lifted = call(), [], ties.Tied.lifted
-        monkeypatch.setattr(ties, "_FEWEST_ROWS", 0)
+        monkeypatch.setattr(ties, "LONG_PASS", 0)
         monkeypatch.setattr(ties, "_ENTRIES_A_ROW", np.inf)
         monkeypatch.setattr(ties.Tied, "lifted", lambda *a: lifts.append(1) or lifted(*a))
         tied = call()

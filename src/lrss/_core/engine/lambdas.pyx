@@ -7,6 +7,7 @@ steps. Neither V nor its Hessian is needed.
 """
 
 import numpy as np
+from scipy.linalg.lapack import dsyevd
 
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
 
@@ -29,6 +30,7 @@ cdef double SCAN = 0.75  # in rho, between the points at which other minima are 
 
 cdef enum:
     MOST_SCANNED = 2048  # coefficients. A block with more has one minimum.
+    MOST_TURNED = 64  # coefficients, up to which their eigenvectors cost less than a factor
 
 cdef struct Point:  # on its profile
     double penalty, df  # V's slope is the first, over the scale, less the second
@@ -148,6 +150,21 @@ cdef class Lambdas:
         self.shared.squares, self.shared.dispersion = at.squares, as_dispersion(dispersion)
         return 0
 
+    cdef int uncouple(self, at, Py_ssize_t j) except -1:
+        """Turns a block's dense coefficients to the eigenvectors of their covariance. They are then
+        truly independent, so its profile is exact. That matters beside terms that overlap it."""
+        places = at.problem.gram.coupling.positions[at.problem.columns.owners == j]
+        own = ((places >= 0) & (places < at.factor.size)).nonzero()[0]
+        if not 1 < len(own) <= MOST_TURNED:
+            return 0
+        packed, mu, places = np.asarray(self.packed), exp(self.logs[j]), places[own]
+        variances, vectors, failed = dsyevd(at.factor.covariance[places[:, None], places])
+        if not failed and variances[0] > 0:
+            own += self.starts[j]
+            packed[0, own] = np.maximum(1 / variances - mu, 1e-15 / variances)
+            packed[1:, own] = packed[1:, own] @ vectors
+        return 0
+
     cdef Block block(self, Py_ssize_t j) noexcept nogil:
         cdef Py_ssize_t first = self.starts[j]
         return Block(&self.packed[0, first], &self.packed[1, first], &self.packed[2, first],
@@ -227,6 +244,8 @@ cdef class Lambdas:
         cdef double step, value, before, earlier, df
         cdef Block block
         self.read(at, dispersion)
+        for j in range(count):
+            self.uncouple(at, j)
         with nogil:
             for j in range(count):
                 block = self.block(j)

@@ -117,6 +117,12 @@ class Design:
             found.append(span if pools is None else slice(span.start, span.start + pools.max() + 1))
         return found
 
+    @lazy
+    def pairs(self) -> int:
+        """Of runs in a row, which is what it costs to add that row to B'WB."""
+        runs = sum([block.runs for block in self.blocks])
+        return runs * (runs + 1) // 2
+
     @property
     def entries(self) -> int:
         return self.width * sum(rows.stop - rows.start for rows in self.filled) + self.own_size

@@ -75,6 +75,10 @@ class Deferred(Inference):
             self._exact().dfs,
             [0.0] * len(self.tested.terms),
         )
+        # A light function's df takes no account of the others', so near n they could add up to
+        # more.
+        room = self.rows - basis.fixed_size - sum(piece.free_size for piece in basis.penalized)
+        by_lambda = by_lambda * min(room / max(by_lambda.sum(), 1e-300), 1)
         for piece in basis.fixed[1:]:
             dfs[piece.term] += piece.width
         for piece, slot in zip(basis.penalized, basis.slots, strict=True):

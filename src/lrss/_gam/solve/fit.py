@@ -24,10 +24,9 @@ from .layout import Layout
 from .passes import Pass, Passes, Sums
 from .prior import WeakPrior
 from .problem import ROUGHLY, Problem, Search, Singular, converge, penalty_at, solution_at, solved
-from .ties import ties_of
+from .ties import LONG_PASS, ties_of
 
 KEPT_DIGITS = 1e-6  # Q over the deviance that it is taken from, below which a pass is repeated
-_MANY_ROWS = 2**13  # from which a Gram matrix costs enough to be worth keeping
 _MOST_PASSES = 200
 _MOST_SHORTENINGS = 8  # of one step, each harsher than the last, before it is given up
 _SUFFICIENT = 0.2  # of the fall that a step promised; one that gains less may swing to and fro
@@ -38,6 +37,7 @@ _NOISELESS = 1e16  # times the floor of Q: y's rounding in six digits
 # Variances are results in themselves, so theirs go further, and to lme4's digits if that is cheap.
 _OF_LAMBDAS, _OF_VARIANCES, _OF_FEW_VARIANCES = 0.15, 1.0, 50.0
 _FEW = 400  # columns
+_MOST_POLISHED = 60  # steps, after which V is so flat that no variance has more digits to find
 # The variance of a row's linear predictor, over which the curvature changes twenty-fold. Laplace's
 # method then says nothing of the row, and would reward each step towards separation.
 _WIDEST = 9.0
@@ -75,7 +75,7 @@ class Fit(Search):
         self.spread = -1.0  # the deviance that the unpenalized columns leave
         self.prior: WeakPrior | None = None
         self.left_range = self._is_indefinite = self._is_cautious = self._is_reweighed = False
-        self._passes, self._distance = 0, np.inf
+        self._passes, self._proposals, self._distance = 0, 0, np.inf
         # Working responses that are taken at y itself are too rough to choose lambda from.
         self.chooses = start is not None or not family.iterated
         self._chosen = start is not None
@@ -274,6 +274,8 @@ class Fit(Search):
         weight = _OF_VARIANCES if self.layout.has_variances else _OF_LAMBDAS
         if self.layout.has_variances and at.factor.size <= _FEW and not self.family.iterated:
             weight = _OF_FEW_VARIANCES
+        self._proposals += 1
+        weight = weight if self._proposals < _MOST_POLISHED else _OF_LAMBDAS
         moved = max(moved, min(weight * self.lambdas.gain**0.5, ROUGHLY / 2))
         return moved if self.layout.nuggets else moved * (at.scale / scale) ** 0.5
 
@@ -371,7 +373,7 @@ class Fit(Search):
         about its term's value in one region or level, so those with few rows count like any other.
         """
         family, limit = self.family, self.task.tol
-        is_cheap = self.layout.census.rows < _MANY_ROWS
+        is_cheap = self.layout.census.rows * self.design.pairs < LONG_PASS
         if is_cheap or not family.reweighted or self._weighed_at is None or self.design.dense:
             return family.iterated
         before, numbers = self._weighed_at

@@ -140,11 +140,9 @@ def summing_step(design: Design) -> int:
     """Rows in a task that fills a table."""
     if design.dense:
         return design.step
-    runs, entries = sum(b.runs for b in design.blocks), design.entries
-    if entries > _ONE_TABLE:
+    if design.entries > _ONE_TABLE:
         return sys.maxsize
-    work = _TASK_PAIRS + _PAIRS_AN_ENTRY * entries
-    return max(PART, work // (runs * (runs + 1) // 2))
+    return max(PART, (_TASK_PAIRS + _PAIRS_AN_ENTRY * design.entries) // design.pairs)
 
 
 def completed(design: Design, gram: Matrix) -> Matrix:

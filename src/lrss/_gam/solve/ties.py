@@ -20,8 +20,10 @@ from ..rows.census import Census
 from ..rows.source import Batch, Source
 from ..terms.blocks import Block
 
-_FEWEST_ROWS = 2**13  # below which a pass is too short to repay M'KM
-_ENTRIES_A_ROW = 8  # of K, likewise
+LONG_PASS = 2**18  # rows times pairs of runs: a millisecond, from which shortcuts repay their cost
+# K may have so many entries for each row, or one for so many of its pairs; but no more than the
+# last.
+_ENTRIES_A_ROW, _PAIRS_AN_ENTRY, _MOST_ENTRIES = 8, 12, 2**22
 _ROWS_A_VALUE = 25
 _COMBINED = 0.4  # times the root of the rows: two codes' table then has few entries for each row
 
@@ -165,8 +167,9 @@ def for_many_passes(source: Source, census: Census) -> Source:
 
 def ties_of(design: Design, census: Census) -> Untied:
     """Variables are tied from the fewest values up, for as long as K stays small."""
-    if census.rows < _FEWEST_ROWS:
+    if census.rows * design.pairs < LONG_PASS:
         return Untied(design)
+    room = min(census.rows * max(_ENTRIES_A_ROW, design.pairs / _PAIRS_AN_ENTRY), _MOST_ENTRIES)
     functions: dict[Any, list[int]] = {}
     for k, block in enumerate(design.blocks[1:], 1):
         plain = k not in design.places or design.grouped[design.places[k][0]] == (k,)
@@ -192,7 +195,7 @@ def ties_of(design: Design, census: Census) -> Untied:
             grouped = key
         elif (width + levels - sum(own) + _count(key, census)) * (
             wider := wider + _count(key, census)
-        ) > _ENTRIES_A_ROW * census.rows:
+        ) > room:
             continue
         tied |= dict.fromkeys(functions[key], key)
         width, levels = wider, levels - sum(own)
