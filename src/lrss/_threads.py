@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
+from queue import SimpleQueue
 from typing import TypeVar
 
 import numpy as np
@@ -18,10 +19,39 @@ from ._blas import serial_blas
 T = TypeVar("T")
 
 _MOST_BY_DEFAULT = 8  # the passes are bound by memory before this
-_SHARE = 2**25  # multiplications in a task of the solver's: two milliseconds, which repay a thread
+_SHARE = 2**23  # multiplications in a task of the solver's: half a millisecond, to repay a thread
 _MOST_SHARES = 4
 
-_solving: ContextVar[int | None] = ContextVar("n_threads", default=1)
+
+class _Crew:
+    """Threads that wait for jobs until they are dismissed. Waking one takes a third of the time
+    that starting one does."""
+
+    def __init__(self, n_threads: int | None) -> None:
+        self.n_threads, self._threads = n_threads, list[threading.Thread]()
+        self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+
+    def lend(self, job: Callable[[], None], count: int) -> None:
+        """Has so many of them run the job, each as soon as it is free."""
+        while len(self._threads) < count:
+            self._threads.append(threading.Thread(target=self._serve, daemon=True))
+            self._threads[-1].start()
+        for _ in range(count):
+            self._jobs.put(job)
+
+    def _serve(self) -> None:
+        while job := self._jobs.get():
+            job()
+            del job  # and the caller's arrays with it
+
+    def dismiss(self, waits: bool) -> None:
+        for _ in self._threads:
+            self._jobs.put(None)
+        for thread in self._threads if waits else ():
+            thread.join()
+
+
+_crew: ContextVar[_Crew | None] = ContextVar("crew", default=None)
 
 
 def thread_count(requested: int | None) -> int:
@@ -57,6 +87,15 @@ def run_tasks(
             take(task(index))
         return
 
+    if not (crew := _crew.get()):
+        with solving_with(1) as crew:
+            return _share(task, count, take, crew, workers)
+    return _share(task, count, take, crew, workers)
+
+
+def _share(
+    task: Callable[[int], T], count: int, take: Callable[[T], object], crew: _Crew, workers: int
+) -> None:
     turn = threading.Condition()
     waiting: dict[int, T] = {}
     errors: list[BaseException] = []
@@ -97,10 +136,8 @@ def run_tasks(
             turn.notify_all()
 
     busy, serial_work = list[None](), serial_blas.inherited(work)
-    helpers = [threading.Thread(target=help_with, daemon=True) for _ in range(workers - 1)]
     try:
-        for helper in helpers:
-            helper.start()
+        crew.lend(help_with, workers - 1)
         work()
     except BaseException as error:
         stop(error)
@@ -111,8 +148,6 @@ def run_tasks(
             break
         except BaseException as error:
             stop(error)
-    for helper in helpers if not errors else ():
-        helper.join()
     if errors:
         raise errors[0]
 
@@ -138,13 +173,19 @@ def fold_tasks(
 
 
 @contextmanager
-def solving_with(n_threads: int | None) -> Iterator[None]:
-    """Lends a fit's threads to `in_shares`."""
-    token = _solving.set(n_threads)
+def solving_with(n_threads: int | None) -> Iterator[_Crew]:
+    """Lends a fit's threads to `in_shares`. They serve all its passes too, and end with it."""
+    token, is_whole = _crew.set(crew := _Crew(n_threads)), False
     try:
-        yield
+        yield crew
+        is_whole = True
     finally:
-        _solving.reset(token)
+        _crew.reset(token)
+        crew.dismiss(is_whole)
+
+
+def _lent() -> int | None:
+    return crew.n_threads if (crew := _crew.get()) else 1
 
 
 def in_shares(task: Callable[[slice], T], count: int, work: float) -> list[T]:
@@ -158,7 +199,7 @@ def in_shares(task: Callable[[slice], T], count: int, work: float) -> list[T]:
 
 def run_parts(task: Callable[[int], None], count: int) -> None:
     """For the compiled solver, which shares a long loop among a fit's threads."""
-    run_tasks(task, count, _solving.get())
+    run_tasks(task, count, _lent())
 
 
 def for_each(task: Callable[[slice], T], parts: list[slice]) -> list[T]:
@@ -169,7 +210,7 @@ def for_each(task: Callable[[slice], T], parts: list[slice]) -> list[T]:
         with np.errstate(**errors):
             return task(parts[k])
 
-    run_tasks(share, len(parts), _solving.get(), found.append)
+    run_tasks(share, len(parts), _lent(), found.append)
     return found
 
 

@@ -58,7 +58,12 @@ class BSplines:
         columns = [np.ones((self.size, 1))]
         for r in range(1, 1 if self.periodic else self.m):
             columns.append(self._integrated(np.ones((self.size - r, 1)), r))
-        return np.hstack(columns)
+        return np.concatenate(columns, 1)
+
+    @property
+    def line(self) -> Floats:
+        """The coefficients of k_1 = u - 1/2, as a column."""
+        return self.null[:, 1:2] if self.m > 1 else self.partition.breaks[:, None] - 0.5
 
     def _integrals(self, local: Floats) -> Floats:
         """The band of the integrals of products of these polynomials."""

@@ -171,9 +171,10 @@ cdef class Series:
         cdef double fall = max(self.dfs[k - 1] - self.dfs[k], 1e-300)
         return parabola(self.values, k - min(max((df - self.dfs[k]) / fall, 0.0), 1.0))
 
-    def with_nugget(self, Choice plain, double decisive):
-        """The best choice, found by raising the variance from one too small to detect until V has
-        decisively risen. It is `plain` if no nugget does better."""
+    def with_nugget(self, Choice plain, double decisive, double known):
+        """The best choice, found by raising the variance until V has decisively risen. It is
+        `plain` if no nugget does plainly better. The search starts from a variance too small to
+        detect, or else a little below one that is `known`."""
         cdef double[MOST_NUGGETS + 1] values
         cdef double least = 0
         cdef int i, best = 0, last = 0
@@ -181,13 +182,16 @@ cdef class Series:
             for i in range(self.weights.shape[0]):
                 least += self.weights[i] * self.weights[i]
             least, values[0] = 0.5 / sqrt(least) / self.unit, plain.value
+            if known * exp(-2 * NUGGET_STEP) > least:
+                least = known * exp(-NUGGET_STEP)
+                values[0] = self.scan(least).value
             while values[last] < values[best] + decisive and last < MOST_NUGGETS - 1:
                 last += 1
                 values[last] = self.scan(least * exp(NUGGET_STEP * last)).value
                 best = last if values[last] < values[best] else best
             values[last + 1] = values[last]
-            if best:
-                least *= exp(NUGGET_STEP * (best + vertex(&values[best - 1])))
+            if values[best] < plain.value - decisive / 8:
+                least *= exp(NUGGET_STEP * (best + vertex(&values[best - 1]) if best else 0))
                 for i in range(3):  # V is far from a parabola over so wide a step
                     values[i] = self.scan(least * exp(NUGGET_STEP * (i - 1) / 5)).value
                 plain = self.scan(least * exp(NUGGET_STEP * vertex(values) / 5))

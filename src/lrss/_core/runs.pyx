@@ -33,9 +33,6 @@ cdef enum:
     # and each would wait for the store of the one before.
     ABREAST = 4
 
-cdef enum:  # what is kept for each value of a tied curve: its effect, and sums over its rows
-    EFFECT, WEIGHT, SCORE, SLOPE, PULL, ONE, SLOTS
-
 PADDING = PADDED
 
 cdef struct Column:
@@ -78,7 +75,10 @@ cdef struct Block:  # B's columns (start + code * size + ...) are factor * outer
     int distinct
     int* tied_places  # the run at each value
     double* tied_values
-    double* tied_sums  # [slot, value]
+    double* tied_sums  # [(its effect, a sum over its rows), value]
+    # If it has few values or levels, a pass adds four sums at each in one step. This is where they
+    # start among all such tallies; and otherwise -1.
+    Py_ssize_t tally
 
 
 cdef inline Column column(const double[:] array):
@@ -192,6 +192,18 @@ cdef inline void add_by_code(const int* codes, const double* v, int n, double* o
             out[codes[i + j * count]] += v[i + j * count]
     for i in range(ABREAST * count, n):
         out[codes[i]] += 1.0 if v == NULL else v[i]
+
+
+cdef inline void add_fours(
+    const int* codes, const double* fours, int n, double* out,
+) noexcept nogil:
+    cdef int i, j, k, count = stretch(n)
+    for k in range(count):
+        for j in range(ABREAST):
+            i = k + j * count
+            add_to(out + 4 * codes[i], load(fours + 4 * i))
+    for i in range(ABREAST * count, n):
+        add_to(out + 4 * codes[i], load(fours + 4 * i))
 
 
 cdef inline bint is_coded(const Block* block) noexcept nogil:
@@ -372,7 +384,7 @@ cdef class Runs(Rows):
     cdef int block_count, columns, height
     cdef bint intercept  # if there is one, it is the first run
     cdef readonly int count
-    cdef Py_ssize_t n
+    cdef Py_ssize_t n, tallied
 
     def __init__(self, specs, Py_ssize_t n, int columns):
         cdef Block* block
@@ -387,17 +399,21 @@ cdef class Runs(Rows):
                 margin(spec.outer), margin(spec.inner), int_address(spec.codes),
                 column(spec.factor), spec.origin, spec.scale, spec.start, spec.size,
                 spec.inner_size, len(widths), Group(g[0], g[1], g[3], g[2], g[4], g[5]),
-                int_address(spec.pools), NULL, 0, NULL, 0, NULL, NULL, NULL)
+                int_address(spec.pools), NULL, 0, NULL, 0, NULL, NULL, NULL, -1)
             if spec.ties is not None and block.inner.width == 4:
                 self.tie(block, int_address(spec.ties))
+            elif is_coded(block) and block.codes != NULL and block.group.depth < 2:
+                block.distinct = spec.n_levels * (2 * spec.n_levels <= n)
+            if block.distinct:
+                block.tally, self.tallied = self.tallied, self.tallied + 4 * block.distinct
             runs = max(block.outer.width, 1) * ((block.inner.width + 3) // 4)
             widths += [4] * runs or [1]
             owners += [k] * max(runs, 1)
         self.count = len(widths)
         self.widths, self.owners = np.array([[*widths, 1], [*owners, 0]], np.intc)
         self.height = min(n, HEIGHT) + 1
-        self.places = np.zeros((self.count + 1, self.height), np.intc)
-        self.within = np.zeros((self.count + 1, 3, self.height), np.intc)
+        self.places = np.empty((self.count + 1, self.height), np.intc)
+        self.within = np.empty((self.count + 1, 3, self.height), np.intc)
         self.values = aligned_rows(self.count + 1, 4 * self.height)
         block = self.blocks
         self.intercept = len(specs) > 0 and not (
@@ -412,7 +428,7 @@ cdef class Runs(Rows):
             count = max(count, ties[i] + 1)
         if not 0 < 2 * count <= self.n:
             return 0
-        cdef double[:, ::1] room = np.zeros((4 + SLOTS, count))
+        cdef double[:, ::1] room = np.zeros((6, count))
         cdef int[::1] places = np.empty(count + BLOCK, np.intc)
         self.tied += [room, places]
         block.ties, block.distinct, block.tied_places = ties, count, &places[0]
@@ -428,27 +444,27 @@ cdef class Runs(Rows):
                 places[i] += block.start
         return 0
 
-    cdef void begin(self, const double* beta, int slots) noexcept nogil:
-        """Clears so many slots of the tied curves, and fills their effects if there is a beta."""
+    cdef void begin(self, const double* beta) noexcept nogil:
+        """Clears the sums of the tied curves, and fills their effects if there is a beta."""
         cdef const Block* block
         cdef int k
         for k in range(self.block_count):
             block = &self.blocks[k]
             if block.ties != NULL:
-                memset(block.tied_sums, 0, 8 * slots * <size_t>block.distinct)
+                memset(block.tied_sums, 0, 16 * <size_t>block.distinct)
                 if beta != NULL:
                     add_dots(block.tied_places, block.tied_values, beta, block.distinct,
                              block.tied_sums)
 
-    cdef void end(self, int slot, double* out) noexcept nogil:
-        """Adds what `add_transposed` has left in a slot of the tied curves."""
+    cdef void end(self, double* out) noexcept nogil:
+        """Adds what `add_transposed` has left in the sums of the tied curves."""
         cdef const Block* block
         cdef int k
         for k in range(self.block_count):
             block = &self.blocks[k]
             if block.ties != NULL:
-                add_run(block.tied_places, block.tied_values, 4,
-                        block.tied_sums + slot * block.distinct, block.distinct, out)
+                add_run(block.tied_places, block.tied_values, 4, block.tied_sums + block.distinct,
+                        block.distinct, out)
 
     cdef void expand(self, Py_ssize_t first, int n, bint coded_too) noexcept nogil:
         cdef int k, i, part
@@ -579,35 +595,41 @@ cdef class Runs(Rows):
                     out[i] += values[places[i]]
 
     cdef void add_transposed(
-        self, const double* v, Py_ssize_t first, int n, int slot, double* out,
+        self, const double* v, Py_ssize_t first, int n, bint tallied_too, double* out,
     ) noexcept nogil:
-        """v may be NULL, for ones. The tied curves keep their part in a slot, until `end`."""
+        """v may be NULL, for ones. The tied curves keep their part until `end`."""
         cdef int run
         for run in range(self.count):
-            self.add_of_run(run, v, first, n, slot, out)
+            if tallied_too or not self.is_tallied(run):
+                self.add_of_run(run, v, first, n, out)
 
     cdef void add_of_run(
-        self, int run, const double* v, Py_ssize_t first, int n, int slot, double* out,
+        self, int run, const double* v, Py_ssize_t first, int n, double* out,
     ) noexcept nogil:
         cdef const Block* block = &self.blocks[self.owners[run]]
         if not is_coded(block):
             add_run(&self.places[run, 0], &self.values[run, 0], self.widths[run], v, n, out)
         elif block.ties != NULL:
-            add_by_code(block.ties + first, v, n, block.tied_sums + slot * block.distinct)
+            add_by_code(block.ties + first, v, n, block.tied_sums + block.distinct)
         elif block.codes != NULL:
             add_by_code(block.codes + first, v, n, out + block.start)
         else:
             out[block.start] += n if v == NULL else sum_of(v, n)
 
+    cdef inline bint is_tallied(self, int run) noexcept nogil:
+        return self.blocks[self.owners[run]].tally >= 0
+
     cdef inline bint is_apart(self, int run) noexcept nogil:
-        return self.widths[run] > 1 and self.blocks[self.owners[run]].group.index < 0
+        """Whether a pass takes its products with itself and the intercept along with its score."""
+        return self.is_tallied(run) or (
+            self.widths[run] > 1 and self.blocks[self.owners[run]].group.index < 0)
 
     cdef void add_products(
         self, const double* weights, int n, int lag, Matrix parts, bint apart,
     ) noexcept nogil:
         """Half of the sum of weight_i (B_i' B_(i + lag) + its transpose), or all if lagged.
 
-        With `apart`, less what `add_alone` takes.
+        With `apart`, less what `add_alone` and the tallies take.
         """
         cdef int r, s
         cdef Pair pair
@@ -624,25 +646,67 @@ cdef class Runs(Rows):
         """B' scores, and each spline's products with itself and the intercept."""
         cdef int run
         for run in range(self.count):
-            if self.blocks[self.owners[run]].ties != NULL:
-                self.add_of_run(run, work.weights, first, n, WEIGHT, NULL)
-            elif self.is_apart(run):
+            if not self.is_apart(run):
+                self.add_of_run(run, work.scores, first, n, sums)
+            elif not self.is_tallied(run):
                 add_alone(&self.places[run, 0], &self.values[run, 0], work.weights, work.scores, n,
                           alone)
-                continue
-            self.add_of_run(run, work.scores, first, n, SCORE, sums)
+
+    cdef void tally(
+        self, Work* work, const double* slopes, const double* pulls, Py_ssize_t first, int n,
+        double* tallies,
+    ) noexcept nogil:
+        """Each row's weight, score, slope and pull. Ones stand for the slopes if they are NULL."""
+        cdef const Block* block
+        cdef vec4 fours[4]
+        cdef int i, j
+        for i in range(0, n, 4):
+            transpose(load(work.weights + i), load(work.scores + i),
+                      splat(1) if slopes == NULL else load(slopes + i),
+                      splat(0) if pulls == NULL else load(pulls + i), fours)
+            for j in range(4):
+                store(work.other + 4 * (i + j), fours[j])
+        for j in range(self.block_count):
+            block = &self.blocks[j]
+            if block.tally >= 0:
+                add_fours((block.codes if block.ties == NULL else block.ties) + first, work.other,
+                          n, tallies + block.tally)
+
+    cdef void add_tallies(
+        self, const Block* block, const double* sums, double* third, Target out, double* alone,
+    ) noexcept nogil:
+        """One block's, to the vectors and any Gram matrix. Their third sums go to `third`."""
+        cdef Py_ssize_t value, place, row, stride = self.columns
+        cdef bint is_weighed = out.gram.table != NULL
+        cdef vec4 run
+        for value in range(block.distinct):
+            place = block.start + value if block.ties == NULL else block.tied_places[value]
+            if block.ties == NULL:
+                out.vectors[place] += sums[1]
+                third[place] += sums[2]
+                out.vectors[2 * out.length + place] += sums[3]
+            else:
+                run = load(block.tied_values + 4 * value)
+                add_to(out.vectors + place, run * (sums[1] * (not is_weighed)))
+                add_to(third + place, run * sums[2])
+                add_to(out.vectors + 2 * out.length + place, run * sums[3])
+            if is_weighed and block.ties != NULL:
+                add_alone(block.tied_places + value, block.tied_values + 4 * value, sums, sums + 1,
+                          1, alone)
+            elif is_weighed:
+                if block.group.index < 0:
+                    out.gram.table[place * (stride + 1)] += sums[0] / 2
+                else:
+                    out.gram.own[block.group.own_start + value] += sums[0] / 2
+                row = place if block.pools == NULL else block.start + block.pools[value]
+                if self.intercept:
+                    out.gram.table[row * stride + self.blocks[0].start] += sums[0]
+            sums += 4
 
     cdef void gather(self, double* alone, double* table, double* sums) noexcept nogil:
-        cdef const Block* block
         cdef Py_ssize_t place, stride = self.columns
         cdef const double* found
         cdef int j
-        for j in range(self.block_count):
-            block = &self.blocks[j]
-            if block.ties != NULL:
-                add_alone(block.tied_places, block.tied_values,
-                          block.tied_sums + WEIGHT * block.distinct,
-                          block.tied_sums + SCORE * block.distinct, block.distinct, alone)
         for place in range(stride - PADDED):
             found = alone + ALONE * place
             for j in range(4):
@@ -661,7 +725,8 @@ cdef class Runs(Rows):
 
         With U the square top of gram.table, or a level's part of gram.own, B'WB there is U + U'.
         vectors[4, column] gets B' times the scores, the slopes of log|H|, the scores' derivatives
-        in the shape, and ones. kept[5, row] gets each row's own of the first three, its weight and
+        in the shape, and ones; but the last is of no use with leverages, or unless it is asked for.
+        kept[5, row] gets each row's own of the first three, its weight and
         eta.
         """
         cdef Wanted asked = as_wanted(wanted)
@@ -685,11 +750,13 @@ cdef class Runs(Rows):
         cdef int i, n
         cdef Given rows
         cdef double* kept
-        cdef double* memory = scratch(apart + sizeof(Work) // 8 + 8, False)
+        cdef double* memory = scratch(apart + self.tallied + sizeof(Work) // 8 + 8, False)
         cdef double* alone = memory + (-<size_t>memory & 63) // sizeof(double)  # on a cache line
-        cdef Work* work = <Work*>(alone + apart)
-        memset(alone, 0, 8 * apart)
-        self.begin(beta, SLOTS)
+        cdef double* tallies = alone + apart
+        cdef Work* work = <Work*>(tallies + self.tallied)
+        cdef bint levered = whole.leverages != NULL or variances != NULL
+        memset(alone, 0, 8 * (apart + self.tallied))
+        self.begin(beta)
         for block in range((self.n + HEIGHT - 1) // HEIGHT):
             first = block * HEIGHT
             n = min(HEIGHT, self.n - first)
@@ -711,13 +778,16 @@ cdef class Runs(Rows):
                 self.place_within(first, n)
                 self.add_products(work.weights, n, 0, out.gram, True)
             else:
-                self.add_transposed(work.scores, first, n, SCORE, out.vectors)
-            if rows.leverages != NULL:
-                self.add_transposed(work.slopes, first, n, SLOPE, out.vectors + out.length)
+                self.add_transposed(work.scores, first, n, False, out.vectors)
+            if levered:
+                self.add_transposed(work.slopes, first, n, False, out.vectors + out.length)
+            elif out.ones:
+                self.add_transposed(NULL, first, n, False, out.vectors + 3 * out.length)
             if wanted.shape:
-                self.add_transposed(work.pulls, first, n, PULL, out.vectors + 2 * out.length)
-            if out.ones:
-                self.add_transposed(NULL, first, n, ONE, out.vectors + 3 * out.length)
+                self.add_transposed(work.pulls, first, n, False, out.vectors + 2 * out.length)
+            if self.tallied:
+                self.tally(work, &work.slopes[0] if levered else NULL,
+                           &work.pulls[0] if wanted.shape else NULL, first, n, tallies)
             kept = <double*>moved(out.kept, first)
             for i in range(0 if kept == NULL else n):
                 kept[i] = work.scores[i]
@@ -725,10 +795,11 @@ cdef class Runs(Rows):
                 kept[2 * self.n + i] = work.pulls[i] if wanted.shape else 0
                 kept[3 * self.n + i] = work.weights[i]
                 kept[4 * self.n + i] = work.eta[i] + whole.shift
+        for i in range(self.block_count):
+            self.add_tallies(&self.blocks[i], tallies + self.blocks[i].tally,
+                             out.vectors + (1 if levered else 3) * out.length, out, alone)
         if apart:
             self.gather(alone, out.gram.table, out.vectors)
-        for i in range(apart > 0, 4):
-            self.end(SCORE + i, out.vectors + i * out.length)
         free(memory)
         return 0
 
@@ -738,7 +809,7 @@ cdef class Runs(Rows):
         cdef Py_ssize_t block, first
         cdef int i, n
         with nogil:
-            self.begin(&beta[0], 2)
+            self.begin(&beta[0])
             for block in range((self.n + HEIGHT - 1) // HEIGHT):
                 first = block * HEIGHT
                 n = min(HEIGHT, self.n - first)
@@ -747,8 +818,8 @@ cdef class Runs(Rows):
                 self.add_product(&beta[0], first, n, True, values)
                 for i in range(n):
                     values[i] *= weights[first + i]
-                self.add_transposed(values, first, n, WEIGHT, &out[0])
-            self.end(WEIGHT, &out[0])
+                self.add_transposed(values, first, n, True, &out[0])
+            self.end(&out[0])
 
     def add_gram(self, const double[::1] weights, int lag, gram):
         """As `accumulate`, for weight_i on row i or, if lag is 1, between rows i and i + 1.
@@ -770,7 +841,7 @@ cdef class Runs(Rows):
         """out += B beta"""
         cdef Py_ssize_t block, first
         with nogil:
-            self.begin(&beta[0], 1)
+            self.begin(&beta[0])
             for block in range((self.n + HEIGHT - 1) // HEIGHT):
                 first = block * HEIGHT
                 self.expand(first, min(HEIGHT, self.n - first), False)
@@ -780,12 +851,12 @@ cdef class Runs(Rows):
         """out += B'v"""
         cdef Py_ssize_t block, first
         with nogil:
-            self.begin(NULL, 1)
+            self.begin(NULL)
             for block in range((self.n + HEIGHT - 1) // HEIGHT):
                 first = block * HEIGHT
                 self.expand(first, min(HEIGHT, self.n - first), False)
-                self.add_transposed(&v[first], first, min(HEIGHT, self.n - first), 0, &out[0])
-            self.end(0, &out[0])
+                self.add_transposed(&v[first], first, min(HEIGHT, self.n - first), True, &out[0])
+            self.end(&out[0])
 
     def quadratic(self, covariance, double[::1] out):
         """out_i += B_i V B_i', for a symmetric V in the layout of `accumulate`'s results."""
@@ -807,6 +878,18 @@ cdef class Runs(Rows):
                     pair = self.pair(covariance, r, s, 0, False)
                     if pair.base != NULL:
                         add_form(pair, 1 if r == s else 2, n, out + first)
+
+    def fill(self, double[:, ::1] out):
+        """out[row, column] += B"""
+        cdef Py_ssize_t block, first
+        cdef int i, run
+        with nogil:
+            for block in range((self.n + HEIGHT - 1) // HEIGHT):
+                first = block * HEIGHT
+                self.expand(first, min(HEIGHT, self.n - first), True)
+                for run in range(self.count):
+                    for i in range(min(HEIGHT, self.n - first)):
+                        add_to(&out[first + i, self.places[run, i]], load(&self.values[run, 4 * i]))
 
     def entries(self, int[:, :, ::1] columns, double[:, :, ::1] values):
         """Fill [row, run, 4] with B's columns and values."""

@@ -1,5 +1,7 @@
 """Passes over raw rows that need no basis: ranges and a fingerprint, and the tally of ties."""
 
+import numpy as np
+
 from libc.math cimport INFINITY
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
@@ -131,6 +133,18 @@ def tally_ties(
     return count
 
 
+def count_runs(const double[::1] x):
+    """The distinct values of a sorted x, and how often each occurs."""
+    cdef double[:, ::1] out = (found := np.zeros((2, x.shape[0])))
+    cdef Py_ssize_t i, last = -1
+    with nogil:
+        for i in range(x.shape[0]):
+            last += i == 0 or x[i] != x[i - 1]
+            out[0, last] = x[i]
+            out[1, last] += 1
+    return found[0, : last + 1].copy(), found[1, : last + 1].copy()
+
+
 def hash_keys(const double[::1] keys, unsigned short[::1] slots):
     """Enter under 2^15 distinct keys in 2^16 empty slots, for `find_keys`."""
     cdef Py_ssize_t i
@@ -169,19 +183,20 @@ def add_by_code(
 
     `lagged`, which may be None, holds the weights between each row and the next.
     """
-    cdef Py_ssize_t i
-    cdef bint linked = lagged is not None
+    cdef Py_ssize_t i, j, k, n = codes.shape[0], stretch = n // 4 + 1
     cdef double* target
     cdef double s, w
     with nogil:
-        for i in range(codes.shape[0]):
-            target = &out[codes[i], 0]
-            s, w = scores[i], weights[i]
-            add_to(target, make4(w, s, s * s / max(w, 1e-300), s * s))
-            add_to(target + 4, make4(w, w, s * s * s, s * s * w) * make4(s, w, s, s))
-            add_to(target + 8, make4(s * s, s * w, w * w, 0) * (w * w))
-            if linked and i and codes[i] == codes[i - 1]:
-                target[0] += 2 * lagged[i - 1]
+        for k in range(stretch):
+            for j in range(4):  # far apart, as neighbours would wait for each other's sums
+                i = k + j * stretch
+                if i < n:
+                    target, s, w = &out[codes[i], 0], scores[i], weights[i]
+                    add_to(target, make4(w, s, s * s / max(w, 1e-300), s * s))
+                    add_to(target + 4, make4(w, w, s * s * s, s * s * w) * make4(s, w, s, s))
+                    add_to(target + 8, make4(s * s, s * w, w * w, 0) * (w * w))
+        for i in range(1, 0 if lagged is None else n):
+            out[codes[i], 0] += 2 * lagged[i - 1] * (codes[i] == codes[i - 1])
 
 
 def number_objects(items, unsigned short[::1] slots, Py_ssize_t[::1] firsts, int[::1] codes):

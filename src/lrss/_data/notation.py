@@ -72,7 +72,7 @@ def notation_of(levels: Iterable[Any], name: str, wanted: bool = False) -> str |
     if not all(isinstance(level, str | int | float) for level in levels):
         return None
     sample = [str(level) for level in levels[:: max(len(levels) // 64, 1)]]
-    if not wanted and np.mean([any(map(str.isdigit, text)) for text in sample] or 0) < 0.5:
+    if not wanted and 2 * sum([any(map(str.isdigit, x)) for x in sample]) < max(len(sample), 1):
         return None
     texts = [text for level in levels if isinstance(level, str) and (text := _clean(level))]
     mixed = any(not isinstance(level, str | bool) for level in levels)

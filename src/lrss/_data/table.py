@@ -127,7 +127,8 @@ class Table:
         return self._recipe(index) or ("column", index)
 
     def _recipe(self, index: int) -> Recipe | None:
-        return self.derived[index - len(self.labels)][1] if index >= len(self.labels) else None
+        is_derived = self.derived and index >= len(self.labels)
+        return self.derived[index - len(self.labels)][1] if is_derived else None
 
     def fold(self, task: Callable[["Table"], Any], merge: Callable[[Any, Any], Any]) -> Any:
         """A task's result on all the rows. `DaskReader` puts its own in this one's place."""

@@ -137,13 +137,13 @@ class Intake:
         while True:
             data = self._bound(self._chosen_terms() if chosen else self.stated.terms)
             rules = Rules(data.schema, data.outcomes, self._settings.omit, True)
-            census = self._census(data, rules)
+            source, census = self._census(data, rules)
             if not census.is_finite:  # most data are, and the census shows it at no cost
                 if chosen and self._leave_out(self._without_values(data, rules)):
                     continue
-                census = self._census(data, rules := rules._replace(finite=False))
+                source, census = self._census(data, rules := rules._replace(finite=False))
             _check_rows(census)
-            counted, source = census.rows, self._reader.source(rules, self._settings.n_threads)
+            counted = census.rows
             if self._may_merge(data.terms) and (fewer := source.without_copies()) is not source:
                 census = _census_of(data, source := fewer)
             if not chosen or not (
@@ -228,9 +228,9 @@ class Intake:
             needed = {time, group, offset, *(smoothed if alone else ())}
             kept = (v._replace(keeps=k not in needed) for k, v in enumerate(schema.variables))
             schema = schema._replace(variables=tuple(kept))
-        terms = [
-            replace(b, found=b.term in self._found, aliased=b.term in self._aliased) for b in terms
-        ]
+        if self._found or self._aliased:
+            found, aliased = self._found, self._aliased
+            terms = [replace(b, found=b.term in found, aliased=b.term in aliased) for b in terms]
         for key, variable in enumerate(schema.variables):
             if variable.axis is None and not variable.levels:
                 raise _no_values(schema, key)
@@ -246,14 +246,14 @@ class Intake:
             [],
         )
 
-    def _census(self, data: Data, rules: Rules) -> Census:
-        census = _census_of(data, self._reader.source(rules, self._settings.n_threads))
+    def _census(self, data: Data, rules: Rules) -> tuple[Source, Census]:
+        census = _census_of(data, source := self._reader.source(rules, self._settings.n_threads))
         if not census.rows and not rules.finite:
-            source = self._reader.source(rules._replace(finite=True), self._settings.n_threads)
-            for key, (low, high) in source.fold(_ranges, _wider).items():
-                if low > high and source.fold(_count, int.__add__):
+            whole = self._reader.source(rules._replace(finite=True), self._settings.n_threads)
+            for key, (low, high) in whole.fold(_ranges, _wider).items():
+                if low > high and whole.fold(_count, int.__add__):
                     raise _no_values(data.schema, key)
-        return census
+        return source, census
 
     def _without_values(self, data: Data, rules: Rules) -> list[Bound]:
         """The terms of numbers that are constant where they are not missing."""

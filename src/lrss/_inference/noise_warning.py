@@ -56,8 +56,9 @@ def local_deviations(values: Floats, roots: Floats | float = 1.0) -> tuple[Float
     from scipy.ndimage import median_filter, uniform_filter1d
 
     padded = np.concatenate([values[3:5], values, values[-5:-3]])
-    around = np.sort([padded[:-4], padded[1:-3], padded[3:-1], padded[4:]], axis=0)
-    misfits = (values - (around[1] + around[2]) / 2) * roots
+    low, high = np.minimum(padded[1:], padded[:-1]), np.maximum(padded[1:], padded[:-1])
+    middle = np.maximum(low[:-3], low[3:]) + np.minimum(high[:-3], high[3:])  # of two on each side
+    misfits = (values - middle / 2) * roots
     window = max(21, len(values) // 40) | 1
     sizes = uniform_filter1d(
         median_filter(abs(misfits), window, mode="mirror"), window, mode="mirror"

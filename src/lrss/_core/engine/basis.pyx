@@ -8,6 +8,10 @@ from libc.string cimport memcpy, memset
 from lrss._core.engine.blas cimport address, gemm, scratch
 
 
+cdef enum:
+    CACHED = 24576  # entries
+
+
 cdef class ChangeOfBasis:
     """C[width, size], from parts (first row, rows, rank, copies, matrix or None).
 
@@ -65,20 +69,24 @@ cdef class ChangeOfBasis:
     cdef void rows_to_active(
         self, const double* local, int stride, int k, double* active,
     ) noexcept nogil:
-        """active[k, size] = local C"""
-        cdef int j
+        """active[k, size] = local C, for as many rows at a time as stay in the cache."""
+        cdef int j, column, count, height = max(CACHED // stride, 32)
         cdef Py_ssize_t i, copy, row, start
         cdef Part p
-        for j in range(self.count):
-            p = self.parts[j]
-            for copy in range(p.copies):
-                row, start = p.row + copy * p.rows, p.start + copy * p.rank
-                if p.matrix == NULL:
-                    for i in range(k):
-                        memcpy(active + i * self.size + start, local + i * stride + row, 8 * p.rank)
-                else:
-                    gemm(False, False, k, p.rank, p.rows, 1, local + row, stride,
-                         p.matrix + copy * p.step, p.stride, 0, active + start, self.size)
+        while k > 0:
+            count = min(height, k)
+            for j in range(self.count):
+                p = self.parts[j]
+                for copy in range(p.copies):
+                    row, start = p.row + copy * p.rows, p.start + copy * p.rank
+                    if p.matrix != NULL:
+                        gemm(False, False, count, p.rank, p.rows, 1, local + row, stride,
+                             p.matrix + copy * p.step, p.stride, 0, active + start, self.size)
+                    for i in range(count if p.matrix == NULL else 0):
+                        for column in range(p.rank):
+                            active[i * self.size + start + column] = local[
+                                i * stride + row + column]
+            local, active, k = local + count * stride, active + count * self.size, k - count
 
     cdef void add_local_rows(
         self, const double* active, int k, double* local, int stride,

@@ -8,6 +8,7 @@ cdef class Factor:
     cdef readonly list parts
     cdef readonly object dense, ridge
     cdef readonly Own band
+    cdef double work  # multiplications in the eliminations, if there are several
     cdef object run, weights, light, pivots, found, inverse
 
     cpdef bint factorize(self, ridge, double mu) except -1

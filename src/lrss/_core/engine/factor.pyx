@@ -23,6 +23,16 @@ from lrss._core.engine.blas cimport address, dot, gemm, scratch, times_lower
 from lrss._core.engine.cholesky cimport fill_inverse, invert_root
 from lrss._core.engine.cross cimport Cross
 from lrss._core.engine.own cimport survives
+from lrss._core.engine.shares cimport in_threads
+
+cdef struct Job:  # for the eliminations of a factor, which threads may share
+    void* parts
+    const int* dense
+    const double* ridge
+    double mu
+    bint is_singular
+    double* tops  # [part, dense column]
+    double* out
 
 
 cdef class Elimination:
@@ -215,20 +225,19 @@ cdef class Factor:
             self.band = part.own if part.own.penalty != NULL else None
         if len(groups) != 1:
             self.parts.insert(0, Elimination(top, None, 1 - len(groups), run))
+        for part in self.parts if groups[1:] else ():
+            self.work += 0.5 * self.size**2 * (<double>self.size + part.height)
 
     cpdef bint factorize(self, ridge, double mu) except -1:
         """For the penalties ridge[length], and a band's mu. False if H is singular to rounding."""
         cdef const int[::1] dense = self.dense
-        cdef const double* diagonal = address(ridge)
+        cdef Job job = Job(<void*>self.parts, &dense[0], address(ridge), mu, False, NULL, NULL)
         cdef Elimination part
-        cdef bint sound
         self.ridge, self.log_det, self.found, self.inverse = ridge, 0, None, None
+        in_threads(self.run, decompose_part, &job, len(self.parts), self.work)
+        if job.is_singular:
+            return False
         for part in self.parts:
-            part.inverse = None
-            with nogil:
-                sound = part.decompose(&dense[0], diagonal, mu)
-            if not sound:
-                return False
             self.log_det += part.multiplicity * part.log_det
         if len(self.light):
             self.pivots = self.weights + ridge[self.light]
@@ -279,25 +288,44 @@ cdef class Factor:
         if self.found is not None:
             return self.found
         cdef double[::1] out = (found := np.zeros(self.length))
-        cdef double[:, ::1] room = np.zeros((3, self.size))  # a variance, a sum, and the largest
+        cdef double[:, ::1] tops = np.zeros((len(self.parts), self.size))
+        cdef double[:, ::1] room = np.zeros((2, self.size))  # a sum of variances, and the largest
         cdef const double[::1] ridge = self.ridge
         cdef const int[::1] dense = self.dense
+        cdef Job job = Job(<void*>self.parts, NULL, NULL, 0, False, &tops[0, 0], &out[0])
         cdef Elimination part
-        cdef Py_ssize_t i
+        cdef Py_ssize_t i, j
         cdef double each
-        for part in self.parts:
-            part.fill_variances(&room[0, 0], &out[0])
+        in_threads(self.run, vary_part, &job, len(self.parts), self.work)
+        for j, part in enumerate(self.parts):
             for i in range(self.size):
-                each = 1 / max(1 / room[0, i] - ridge[dense[i]], 1e-15 / room[0, i])
-                room[0, i], room[1, i] = 0, room[1, i] + part.multiplicity * each
-                room[2, i] = max(room[2, i], each)
+                each = 1 / max(1 / tops[j, i] - ridge[dense[i]], 1e-15 / tops[j, i])
+                room[0, i] += part.multiplicity * each
+                room[1, i] = max(room[1, i], each)
         for i in range(self.length):
             out[i] = max(1 / out[i] - ridge[i], 1e-15 / out[i]) if out[i] > 0 else 0
         for i in range(self.size):
-            out[dense[i]] = 1 / max(room[1, i], room[2, i])
+            out[dense[i]] = 1 / max(room[0, i], room[1, i])
         found[self.light] = self.weights
         self.found = found
         return found
+
+
+cdef int decompose_part(void* context, int k, int count) except -1 with gil:
+    """The last is the largest, so it goes first."""
+    cdef Job* job = <Job*>context
+    cdef Elimination part = (<list>job.parts)[count - 1 - k]
+    part.inverse = None
+    with nogil:
+        if not part.decompose(job.dense, job.ridge, job.mu):
+            job.is_singular = True
+    return 0
+
+
+cdef int vary_part(void* context, int k, int count) except -1 with gil:
+    cdef Job* job = <Job*>context
+    cdef Elimination part = (<list>job.parts)[count - 1 - k]
+    return part.fill_variances(job.tops + (count - 1 - k) * part.size, job.out)
 
 
 cdef double* gathered(

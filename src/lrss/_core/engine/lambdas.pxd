@@ -22,6 +22,7 @@ cdef class Lambdas:
     cdef void restart(self) noexcept nogil
     cdef int read(self, at, dispersion) except -1
     cdef int uncouple(self, at, Py_ssize_t j) except -1
+    cdef void seek_rival(self, Py_ssize_t j, double* rho, double* rise) noexcept nogil
     cdef Block block(self, Py_ssize_t j) noexcept nogil
     cdef double move(self, double* rho, Py_ssize_t count, double scale) noexcept nogil
     cdef double damped(self, Py_ssize_t j, double step) noexcept nogil

@@ -20,7 +20,7 @@ cdef double FEW_DF = 0.01  # below which a lambda hardly bears on the fit, so it
 cdef double KEPT = 0.8  # of many df: a step stops below this share, as it drops what it cannot see
 cdef double TRUSTED = 0.1  # of Q: a change that a step may count on in the scale
 # Standard errors that a relative change in df counts as, for it moves the errors.
-cdef double OF_DF = 2.5
+cdef double OF_DF = 2.0
 cdef double BOLDEST = 3  # times its own step, that a lambda which crawls may be sent
 cdef double CRAWL = 1.5  # in rho: a longer step is no crawl
 cdef double RECOVERY = 1.3  # of the damping, in one step. It is slower than its fall, by a half.
@@ -236,28 +236,29 @@ cdef class Lambdas:
         self.gain += fabs((penalty / own - df) * step) / 2
         return step * step * shift / scale / (df + 1) + (OF_DF * step / 2) ** 2
 
-    def rivals(self, at, dispersion):
+    def rivals(self, at, dispersion, double nearest):
         """[rho or the rise in V, lambda]: the best of each profile's other minima, if it has
-        any."""
+        any. Only those that rise by less than `nearest` matter."""
         cdef double[:, ::1] out = (found := np.full((2, len(at.rho)), INFINITY))
         cdef Py_ssize_t j, count = out.shape[1] - (at.band >= 0)
-        cdef double step, value, before, earlier, df
-        cdef Block block
         self.read(at, dispersion)
         for j in range(count):
-            self.uncouple(at, j)
-        with nogil:
-            for j in range(count):
-                block = self.block(j)
-                if self.lower[j] == self.upper[j] or block.target or block.size > MOST_SCANNED:
-                    continue
-                df, step = point_at(&block, 0).df, self.upper[j] - self.logs[j]
-                before, earlier = rise_at(&block, step), INFINITY
-                step -= 10  # beyond that the block has vanished, and V is flat
-                while step > self.lower[j] - self.logs[j] + 10:
-                    value = rise_at(&block, step - SCAN)
-                    if earlier >= before < min(value, out[1, j]) and (
-                            fabs(point_at(&block, step).df - df) > 0.1 + df / 4):
-                        out[0, j], out[1, j] = self.logs[j] + step, before
-                    earlier, before, step = before, value, step - SCAN
+            if self.lower[j] < self.upper[j] and not self.targets[j]:
+                self.seek_rival(j, &out[0, j], &out[1, j])
+            if out[1, j] < nearest:  # the exact profile costs more, and may refute it
+                self.uncouple(at, j)
+                self.seek_rival(j, &out[0, j], &out[1, j])
         return found
+
+    cdef void seek_rival(self, Py_ssize_t j, double* rho, double* rise) noexcept nogil:
+        cdef Block block = self.block(j)
+        cdef double value, df = point_at(&block, 0).df, step = self.upper[j] - self.logs[j]
+        cdef double before = rise_at(&block, step), earlier = INFINITY
+        rho[0] = rise[0] = INFINITY
+        step -= 10  # beyond that the block has vanished, and V is flat
+        while step > self.lower[j] - self.logs[j] + 10 and block.size <= MOST_SCANNED:
+            value = rise_at(&block, step - SCAN)
+            if earlier >= before < min(value, rise[0]) and (
+                    fabs(point_at(&block, step).df - df) > 0.1 + df / 4):
+                rho[0], rise[0] = self.logs[j] + step, before
+            earlier, before, step = before, value, step - SCAN

@@ -5,7 +5,7 @@ parts depend on the sizes alone, so the bits do not depend on the threads. Going
 also lets Ctrl-C stop the work between two parts.
 """
 
-cdef double WORTH_A_THREAD = 2.0 ** 24  # multiplications: about a millisecond
+cdef double WORTH_A_THREAD = 2.0 ** 23  # multiplications: about half a millisecond
 
 
 cdef class Job:
@@ -20,7 +20,7 @@ cdef class Job:
 
 cdef int parts_for(double work) noexcept nogil:
     """For a loop in which each part needs a total of its own."""
-    return 4 if work > 32 * WORTH_A_THREAD else 2 if work > WORTH_A_THREAD else 1
+    return 4 if work > 64 * WORTH_A_THREAD else 2 if work > WORTH_A_THREAD else 1
 
 
 cdef int in_threads(object run, Task task, void* context, int parts, double work) except -1 nogil:

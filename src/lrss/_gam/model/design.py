@@ -74,9 +74,9 @@ class Design:
         top = [k for k in range(len(blocks)) if k not in in_groups]
         self.dense = [k for k in top if blocks[k].is_dense]
         self.in_runs = [k for k in top if k not in self.dense]
-        self.spans, edge = [slice(0)] * len(blocks), 0
+        self.spans, edge, self.sizes = [slice(0)] * len(blocks), 0, [b.size for b in blocks]
         for k in self.in_runs + self.dense:
-            self.spans[k] = slice(edge, edge := edge + blocks[k].size)
+            self.spans[k] = slice(edge, edge := edge + self.sizes[k])
         self.columns, self.width = edge, edge + _core.runs.PADDING
         self.dense_span = slice(self.spans[self.dense[0]].start if self.dense else edge, edge)
         size = edge - self.dense_span.start
@@ -94,8 +94,8 @@ class Design:
             start, depth = edge, 0
             for k in members:
                 block, self.places[k] = self.blocks[k], (index, depth)
-                self.spans[k] = slice(edge, edge := edge + block.size)
-                depth += block.level_size
+                self.spans[k] = slice(edge, edge := edge + self.sizes[k])
+                depth += self.sizes[k] // block.n_levels
             inner = block.plate.mesh.inner if block.plate else 0
             span = slice(start, edge)
             group = Group(tuple(members), span, block.n_levels, depth, self.own_size, inner)
@@ -123,7 +123,7 @@ class Design:
         runs = sum([block.runs for block in self.blocks])
         return runs * (runs + 1) // 2
 
-    @property
+    @lazy
     def entries(self) -> int:
         return self.width * sum(rows.stop - rows.start for rows in self.filled) + self.own_size
 
@@ -135,7 +135,7 @@ class Design:
             found[span] = 1 / (span.stop - span.start)
         return found
 
-    @property
+    @lazy
     def is_whole(self) -> bool:
         """Whether a `Matrix` on it leaves nothing out."""
         return len(self.groups) < 2 and all(self.blocks[k].pools is None for k in self.places)
@@ -165,7 +165,7 @@ class Design:
 
     def by_level(self, matrix: Matrix, k: int) -> Floats:
         """A block's own part of the matrix within each of its levels, as a view."""
-        block, size = self.blocks[k], self.blocks[k].level_size
+        block, size = self.blocks[k], self.sizes[k] // self.blocks[k].n_levels
         if k in self.places:
             index, first = self.places[k]
             return self.groups[index].own(matrix.own)[:, first : first + size, first : first + size]
@@ -194,6 +194,9 @@ class Design:
         for group, (table, pools, shares), own in zip(self.groups, crosses, pulls, strict=True):
             found = table @ (top + regress(total - own) if pulls[1:] else top)
             out[group.span] = found if pools is None else found[pools] * shares
+            if group.depth == 1:
+                out[group.span] += group.own(matrix.own).ravel() * beta[group.span]
+                continue
             spans = [self.spans[k] for k in group.members]
             levels = [beta[span].reshape(group.n_levels, -1) for span in spans]
             within = group.own_times(matrix.own, np.hstack(levels)[:, :, None])

@@ -19,6 +19,7 @@ from .mixed import Truncation
 
 _SAMPLED = 128  # rows of a table, whose runs show the cost of all
 _SPARSE_OVERHEAD = 1e6  # multiplications, below which a dense product is too quick to better
+_AN_ENTRY = 24  # multiplications, while one entry of a large table comes from memory
 _STACKED = 2**21  # entries of a stack's table in hand at a time
 
 
@@ -44,8 +45,8 @@ class Gram:
     def __init__(self, coupling: Coupling, matrix: Matrix, sizes: list[Floats]) -> None:
         self.coupling, self.matrix, self.sizes = coupling, matrix, sizes
         self.coupled, self.design = coupling.coupled, coupling.columns.design
-        half = _projected(self.coupled.top, matrix.table[: self.design.width])
-        self.top = _projected(self.coupled.top, half.T.copy())
+        half = projected(self.coupled.top, matrix.table[: self.design.width])
+        self.top = projected(self.coupled.top, half.T.copy())
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return Gram, (self.coupling, self.matrix, self.sizes)
@@ -110,7 +111,7 @@ class Gram:
             if work + _SPARSE_OVERHEAD < spared:
                 return _core.sparse.SparseCross(_packed(table, 2 * step * int(counts.sum())), top)
         return Cross(
-            _projected(top, table) if group.depth == 1 or group.inner else self._stacked(group)
+            projected(top, table) if group.depth == 1 or group.inner else self._stacked(group)
         )
 
     def _stacked(self, group: Group) -> Floats:
@@ -126,7 +127,7 @@ class Gram:
                 if piece.columns is not None:
                     leading = piece.leading(rank).swapaxes(-1, -2)
                     part = (leading[levels] if leading.ndim == 3 else leading) @ part
-                rows = _projected(top, part.reshape(-1, top.width))
+                rows = projected(top, part.reshape(-1, top.width))
                 out[levels, own] = rows.reshape(len(part), -1, top.size)
         return out.reshape(-1, top.size)
 
@@ -140,9 +141,11 @@ def _packed(table: Floats, room: int) -> tuple[Any, ...]:
         room = 2 * room + 1
 
 
-def _projected(change: ChangeOfBasis, table: Floats) -> Floats:
-    out = np.empty((count := len(table), change.size))
-    in_shares(lambda rows: change.project_rows(table[rows], out[rows]), count, count * change.work)
+def projected(change: ChangeOfBasis, table: Floats, out: Any = None) -> Floats:
+    """table C, in a fit's threads. Copying an entry takes as long as some multiplications."""
+    count, out = len(table), np.empty((len(table), change.size)) if out is None else out
+    work = count * (change.work + _AN_ENTRY * change.width)
+    in_shares(lambda rows: change.project_rows(table[rows], out[rows]), count, work)
     return out
 
 

@@ -211,7 +211,8 @@ class LocalCovariance:
         self._covariance, self._columns = covariance, covariance.columns
         design, top = self._columns.design, self._columns.top
         self.matrix = design.zeros(pooled=False)
-        self.matrix.table[: top.width] = top.expand(top.expand(covariance.dense).T)
+        half, table = top.expand(covariance.dense), self.matrix.table
+        in_shares(lambda k: top.expand_rows(half[k], table[k]), top.width, top.width * top.work)
         self._lacking = [np.full(group.n_levels, group.depth == 1) for group in design.groups]
         for group, part in covariance.groups:
             if group.depth > 1:

@@ -21,6 +21,7 @@ from ..terms.margins import Margin, Splines
 
 # Of range / df, the length over which a curve can turn. Its end slope is trusted for this share.
 _NEAR = 0.25
+_TINY = 1e-13  # of the weight: a ridge that keeps a line defined, and moves no other
 _POINTS = 256  # at which a kernel's functions are matched to a line
 
 # From functions [column, function] to B'WB times them in each level, [level, column, function].
@@ -101,16 +102,19 @@ def with_trend(bound: Bound, block: Block, dfs: Floats, weigh: Weigh) -> tuple[E
     if bound.options.shape in ("convex", "concave"):  # only a line keeps these past the data
         return tuple(Ends(e.variable, e.data, np.full(count, np.inf), by=e.by) for e in block.ends)
     units = [margin.one[:, None] for margin in block.margins]
-    along = dfs.reshape(count, -1).mean(axis=1) ** (1 / len(bound.variables))
+    along = dfs.reshape(count, -1).sum(axis=1) * (count / dfs.size)
+    along **= 1 / len(bound.variables)
     for j, margin in enumerate(block.margins):
         if margin.variables[0] not in found:
             continue
-        lines = np.hstack([units[j], _coordinates(margin)])
+        lines = np.concatenate([units[j], _coordinates(margin)], 1)
         pulls = weigh(kron([*units[:j], lines, *units[j + 1 :]]))
         if len(units) > 1:
             pulls = kron([*units[:j], np.eye(margin.size), *units[j + 1 :]]).T @ pulls
         pulls = pulls.reshape(count, -1, *lines.shape).sum(axis=1)
-        slopes = np.linalg.pinv(lines.T @ pulls) @ pulls.swapaxes(1, 2)
+        squares = lines.T @ pulls  # singular for a level with one x, which gets the least slope
+        squares += (_TINY * squares[:, :1, :1] + 1e-300) * np.eye(lines.shape[1])
+        slopes = np.linalg.solve(squares, pulls.swapaxes(1, 2))
         for i, key in enumerate(margin.variables, 1):
             data, by, slope = found[key].data, found[key].by, slopes[:, i] * margin.placement.scale
             found[key] = Ends(key, data, _NEAR * (data[:, 1] - data[:, 0]) / along, slope, by)
@@ -120,12 +124,10 @@ def with_trend(bound: Bound, block: Block, dfs: Floats, weigh: Weigh) -> tuple[E
 def _coordinates(margin: Margin) -> Floats:
     """[function, variable]: the coefficients that give each variable, times the placement's scale.
 
-    For B-splines they are the means of their inner knots. Other kernels have them by least squares.
+    B-splines have them exactly, but for a constant. Other kernels have them by least squares.
     """
     if isinstance(margin, Splines):
-        degree, breaks = 2 * margin.splines.m - 1, margin.splines.partition.breaks
-        knots = np.concatenate([np.zeros(degree - 1), breaks, np.ones(degree - 1)])
-        return np.convolve(knots, np.ones(degree) / degree, "valid")[:, None]
+        return margin.splines.line
     placement, keys = margin.placement, margin.variables
     functions = margin.null if keys[1:] else np.eye(margin.size)
     shares = np.random.default_rng(0).random((_POINTS + functions.shape[1], len(keys)))

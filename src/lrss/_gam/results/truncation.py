@@ -82,7 +82,7 @@ def remainders(state: State, term: int, batch: Batch, order: int, mus: list[Floa
         rest = rest * batch.numbers[block.factor] ** 2
     rest = rest if present is None else np.where(present > 0, rest, 0.0)
     none = [np.inf] * bound.coding.differences  # the first level's mu, as it has no curve
-    return [rest / np.append(none, mu[lambdas])[which] + of_gaps for mu in mus]
+    return [rest / np.concatenate([none, mu[lambdas]])[which] + of_gaps for mu in mus]
 
 
 def _left_by_nugget(state: State, term: int) -> float:

@@ -40,24 +40,13 @@ class Spread(NamedTuple):
 
     @classmethod
     def of(cls, columns: list[Floats], sketch: int) -> "Spread":
-        n, whole = len(columns[0]), len(columns[0]) <= _SORTED * sketch
-        which = slice(None) if whole else spread_positions(n, sketch)
-        some = np.array([column[which] for column in columns], np.float64).T
-        points, counts = _distinct(some[:, 0] if len(columns) == 1 else some, None)
-        counts = counts * (n / max(len(some), 1))
-        columns = [as_floats(column) for column in columns]
-        if not whole and len(points) < _TIED * len(some):
-            keys = contiguous(columns[0])
-            for column in columns[1:]:  # equal rows have equal keys; others all but never do
-                keys = keys * np.e + column
-            groups = ties.tally(keys, np.arange(n, dtype=np.float64), None)
-            if groups is not None:
-                some = np.column_stack([column[groups[1].astype(np.intp)] for column in columns])
-                points, counts, whole = (
-                    some[:, 0] if len(columns) == 1 else some,
-                    groups[2].copy(),
-                    True,
-                )
+        n, columns = len(columns[0]), [as_floats(column) for column in columns]
+        whole = n <= _SORTED * sketch
+        some = columns if whole else [column[spread_positions(n, sketch)] for column in columns]
+        points, counts = _distinct(np.array(some).T if some[1:] else some[0], None)
+        counts *= n / max(len(some[0]), 1)
+        if not whole and len(points) < _TIED * len(some[0]) and (found := _tallied(columns)):
+            (points, counts), whole = found, True
         ends = [_core.scan.extent(column) for column in columns]
         return cls(points, counts, whole, *np.array(ends).T)
 
@@ -92,8 +81,10 @@ class Spread(NamedTuple):
             return self.whole and len(self.points) == 2
         low, high = self.points[0], self.points[-1]
         below, above = _ROUNDING * abs(low), _ROUNDING * abs(high)
-        at_an_end = (self.points - low <= below) | (high - self.points <= above)
-        return bool(high - low > _APART * max(below, above) and at_an_end.all())
+        inner = self.points[
+            min(self.points.searchsorted(low + below, "right"), len(self.points) - 1)
+        ]
+        return bool(high - low > _APART * max(below, above) and high - inner <= above)
 
     def outline(self) -> Floats:
         """Marks for a rug or a map, (k, d). They have the rows' ranges and nearly their quantiles,
@@ -118,16 +109,16 @@ class Spread(NamedTuple):
         # A value that a crowd shares is no row's own. A sample's counts cannot show that.
         if self.whole and self.counts.max() >= _CROWD:
             own = 1 + np.flatnonzero(self.counts[self.points.searchsorted(marks[own])] < _CROWD)
-        count = len(x := marks[own])
+        if not (count := len(x := marks[own])):
+            return marks
         marks[own] = _by_cells(x, np.arange(count), marks[0], marks[-1], count / _ROWS_A_CELL)
         return np.sort(marks)
 
     def quantiles(self, count: int) -> Floats:
         """Of one variable, with both ends."""
-        shares = np.cumsum(self.counts) - self.counts / 2
-        found = self.points[np.searchsorted(shares[:-1], np.linspace(0, shares[-1], count))]
-        found = np.concatenate([self.lower, found, self.upper])
-        return found[np.append(True, found[1:] > found[:-1])]
+        shares = self.counts.cumsum() - self.counts / 2
+        found = self.points[shares[:-1].searchsorted(np.arange(count) / (count - 1) * shares[-1])]
+        return _core.scan.count_runs(np.concatenate([self.lower, found, self.upper]))[0]
 
 
 def _by_cells(x: Floats, ranks: Any, low: float, high: float, wanted: float) -> Floats:
@@ -145,10 +136,23 @@ def _by_cells(x: Floats, ranks: Any, low: float, high: float, wanted: float) -> 
     return low + (high - low) / cells * np.where(counts < _CROWD, middles, means)
 
 
+def _tallied(columns: list[Floats]) -> tuple[Floats, Floats] | None:
+    """The distinct points and their counts, unless they are too many."""
+    keys = contiguous(columns[0])
+    for column in columns[1:]:  # equal rows have equal keys; others all but never do
+        keys = keys * np.e + column
+    groups = ties.tally(keys, np.arange(len(keys), dtype=np.float64) if columns[1:] else keys, None)
+    if groups is None:
+        return None
+    points, firsts, counts = groups[:3, groups[0].argsort()]
+    if columns[1:]:
+        points = np.column_stack([column[firsts.astype(np.intp)] for column in columns])
+    return np.ascontiguousarray(points), counts.copy()
+
+
 def _distinct(points: Floats, counts: Floats | None) -> tuple[Floats, Floats]:
     if points.ndim == 1 and counts is None:
-        found, repeats = np.unique(points, return_counts=True)
-        return found, repeats.astype(np.float64)
+        return _core.scan.count_runs(np.sort(points))
     order = np.argsort(points) if points.ndim == 1 else np.lexsort(points.T)
     points, new = points[order], np.ones(len(points), bool)
     new[1:] = (points[1:] != points[:-1]).reshape(-1, points[:1].size or 1).any(axis=1)

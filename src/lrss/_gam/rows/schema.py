@@ -92,6 +92,8 @@ class Schema(NamedTuple):
     def columns(self, variables: Iterable[int]) -> set[int]:
         """Those of the table, from which these variables are read or worked out."""
         own = {column for key in variables for column in self.variables[key].columns}
+        if not self.derived:
+            return own
         given = {j for j in own if j < len(self.labels)}
         return given.union(*(sources(self._derived(j)[1]) for j in own - given))
 

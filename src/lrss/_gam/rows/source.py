@@ -156,7 +156,7 @@ class InMemory(Source):
 
     def __init__(self, batch: Batch, kept: NDArray[np.bool_] | None, n_threads: int | None) -> None:
         self._batch, self._kept, self.n_threads = batch, kept, n_threads
-        if batch.rows <= PART // 2:
+        if batch.rows <= _MOST_TALLIED:  # so that they are converted only once
             self._batch, self._kept = self.whole().packed(), None
 
     def whole(self) -> Batch:
@@ -208,10 +208,9 @@ class InMemory(Source):
         return InMemory(fewer, None, self.n_threads)
 
     def tallied(self, distinct: dict[int, Values]) -> "Source":
-        """Rows that are not too many are converted once, too."""
         if self._batch.rows > _MOST_TALLIED:
             return self
-        batch = self.whole().packed()
+        batch = self._batch
         codes = {key: batch.places_among(key, values) for key, values in distinct.items()}
         return InMemory(batch._replace(codes=batch.codes | codes), None, self.n_threads)
 

@@ -19,13 +19,16 @@ _OVERLAPPING = (
     0.15  # the share of that for interactions and random curves, which are not orthogonal
 )
 _FREE = 128  # columns, among all the pieces, that cost too little to be worth leaving out
+_LEVELS = 192  # of the groups, beyond which fewer columns cost as much
 _LEEWAY = 2.0  # by which a light function may outgrow the limit, before any is coupled anew
 
 
 class Couplings:
     def __init__(self, columns: Truncation, terms: list[Bound], tol: float) -> None:
         self._columns, self._limits = columns, dict[int, float]()
-        self._least = min(max(_FREE // max(len(columns.penalized), 1), 2), _FREE // 4)
+        levels = sum(rows.stop - rows.start for rows in columns.design.filled[1:])
+        free = int(_FREE * (_LEVELS / max(levels, _LEVELS)) ** 0.5)
+        self._least = min(max(free // max(len(columns.penalized), 1), 2), _FREE // 4)
         for j, piece in enumerate(columns.penalized if columns.size > _FREE else ()):
             bound = terms[piece.term]
             stated = bound.options.shape or bound.options.df or bound.options.rank

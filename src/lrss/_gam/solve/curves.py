@@ -6,7 +6,7 @@ that series `_core.kalman` scores the exact spline at every lambda and with ever
 
 from collections.abc import Iterable
 from functools import partial
-from math import ceil, comb, log, pi, sin
+from math import ceil, comb, exp, log, pi, sin
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -306,7 +306,8 @@ def _revise_tied(
     if not (is_open or own is not None):
         return _follow(fit, plan, k, 0, column, plain)
     rise = column.series.value_at(_dfs(fit, k)[0]) - plain["value"]
-    choice = column.series.with_nugget(plain, DECISIVE)
+    known = 0.0 if own is None else exp(-at.rho[slots[1]])
+    choice = column.series.with_nugget(plain, DECISIVE, known)
     gain, variance = plain["value"] - choice["value"], choice["variance"]
     if own is None:
         if gain > DECISIVE and _is_shared(fit, sums, column, choice):
@@ -318,9 +319,8 @@ def _revise_tied(
     if gain <= DECISIVE / 2 and not layout.terms[k].options.nugget:
         del plan.nuggets[k]
         return _adopt(fit, plan, densities, k, column, plain)
-    variance = float(np.exp(-at.rho[slots[1]]))
-    densities[k] = column.density._replace(weights=1 / (1 / column.density.weights + variance))
-    _pool(fit, plan, k, column, variance)
+    densities[k] = column.density._replace(weights=1 / (1 / column.density.weights + known))
+    _pool(fit, plan, k, column, known)
     return _follow(fit, plan, k, 0, column, choice)
 
 
@@ -405,7 +405,7 @@ def candidates(layout: Layout) -> dict[int, BoundNugget]:
     }
     open_ = [k for k, b in enumerate(layout.terms) if b.options.nugget is None]
     for k in sorted(open_, key=lambda k: layout.terms[k].placements[0].space.periodic):
-        column, *_ = schema.columns(layout.terms[k].uses)
+        column, *_ = layout.sources[k]
         if column not in taken and (
             nugget := BoundNugget.beside(k, layout.terms[k], layout.census)
         ):

@@ -20,6 +20,7 @@ _BEYOND = 16.0  # how far rho goes past a piece's sizes: its df is within 1e-7 o
 _UNRESOLVED = 4.0  # the same below a plate's; further down, rounding rules its empty cells
 _QUIET = 12.0  # a nugget's goes so much lower, to where the noise is at its quietest
 _FIRST_DF = 4
+_TRUSTED = 3.0  # in rho: a typical random level starts with 95% of its own estimate
 
 Key = tuple[Hashable, int]  # a term's name, and a piece's place among its own
 Hints = dict[Key, Floats]  # rho, for each of a piece's lambdas
@@ -142,7 +143,8 @@ def rho_range(piece: Piece, sizes: Floats) -> tuple[Any, Any]:
         return ends[0] - _BEYOND * (most > 0), ends[1] + _BEYOND * (most > 0)
     if not (sizes := sizes[sizes > FAINTEST]).size:
         return 0.0, 0.0
-    return log(sizes.min()) - (_UNRESOLVED if piece.plate else _BEYOND), log(sizes.max()) + _BEYOND
+    least, most = sizes[sizes.argmin()], sizes[sizes.argmax()]
+    return log(least) - (_UNRESOLVED if piece.plate else _BEYOND), log(most) + _BEYOND
 
 
 def _rank(piece: Piece, bound: Bound) -> int:
@@ -176,7 +178,7 @@ def _first_rho(piece: Piece, sizes: Floats) -> Any:
     """That of a few df; for random levels, of most of a typical one's own estimate."""
     if piece.columns is None or piece.whole:
         sizes = sizes[sizes > FAINTEST]
-        return np.log(sizes).sum() / max(len(sizes), 1) - (piece.columns is None)
+        return np.log(sizes).sum() / max(len(sizes), 1) - _TRUSTED * (piece.columns is None)
     df = min(_FIRST_DF // (1 + (piece.copies > 1)), max(piece.supported - 1, 0))
     sizes = sizes[..., df]
     return np.log(np.maximum(sizes if piece.lambdas == piece.copies else sizes.mean(), 1e-300))

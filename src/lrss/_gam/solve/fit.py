@@ -36,6 +36,9 @@ _NOISELESS = 1e16  # times the floor of Q: y's rounding in six digits
 # Times the root of a gain in V, as a distance: so each lambda ends within a third of its own error.
 # Variances are results in themselves, so theirs go further, and to lme4's digits if that is cheap.
 _OF_LAMBDAS, _OF_VARIANCES, _OF_FEW_VARIANCES = 0.15, 1.0, 50.0
+_DRIFT = (
+    2.0  # times tol: a change in the weights that hardly slows Newton's steps, or moves a lambda
+)
 _FEW = 400  # columns
 _MOST_POLISHED = 60  # steps, after which V is so flat that no variance has more digits to find
 # The variance of a row's linear predictor, over which the curvature changes twenty-fold. Laplace's
@@ -83,10 +86,6 @@ class Fit(Search):
         self.rebuild(task.layout, start or first)
 
     # ---- What it has found
-
-    @property
-    def layout(self) -> Layout:
-        return self.task.layout
 
     def predictor(self, coefficients: Floats | None = None) -> Predictor:
         b = self.coefficients if coefficients is None else coefficients
@@ -136,7 +135,8 @@ class Fit(Search):
     def rebuild(self, layout: Layout, start: Start) -> None:
         """The first pass on a design expands the loss about the start, which need not lie in its
         span. So it is written about coefficients of zero."""
-        self.task, self.design = self.task._replace(layout=layout), layout.design()
+        self.task, self.layout = self.task._replace(layout=layout), layout
+        self.design = layout.design()
         self.solution = self.problem = self.sums = None  # type: ignore[assignment]
         self.passes = Passes(self.task.source, ties_of(self.design, layout.census), self.task.shift)
         sums, plain = self._first_sums(start)
@@ -206,8 +206,7 @@ class Fit(Search):
         ridge = (columns.owners == columns.lambdas) * dispersion.ridge
         if family.may_separate:
             if self.prior is None or len(self.prior.units) != columns.fixed_size:
-                sources = [layout.schema.columns(bound.uses) for bound in layout.terms]
-                self.prior = WeakPrior.of(gram, sources)
+                self.prior = WeakPrior.of(gram, layout.sources)
             small = min(family.size_of_row(layout.census), 1) if dispersion.scale else 1
             ridge[: columns.fixed_size] += (
                 small * dispersion.of(self.sums.deviance) * self.prior.ridge(b, self.task.tol)
@@ -379,7 +378,7 @@ class Fit(Search):
         before, numbers = self._weighed_at
         if any(abs(a - b) > limit * abs(b) for a, b in zip(family.numbers, numbers, strict=True)):
             return True
-        return bool((beta - before) ** 2 @ self.design.shares > (limit * self._unit) ** 2)
+        return bool((beta - before) ** 2 @ self.design.shares > (_DRIFT * limit * self._unit) ** 2)
 
     def _take(self, sums: Sums, b: Floats) -> None:
         gram, sizes = self.problem.gram, self.problem.gram.sizes

@@ -52,7 +52,7 @@ def identified(
     schema, terms = layout.schema, layout.terms
     intercept = Piece(-1, design.spans[0], None if schema.intercept else np.zeros((1, 0)))
     fixed, grouped = [intercept], dict[int, Free]()
-    used = [schema.columns(bound.uses) for bound in terms]
+    used = layout.sources
     for piece in sorted(raw, key=lambda p: (p.term + 1 in design.places, len(used[p.term]))):
         bound, own = terms[piece.term], used[piece.term]
         shares = [p for p in fixed[1:] if own & used[p.term]]
@@ -62,8 +62,14 @@ def identified(
             fixed += [piece] * bool(piece.width)
             continue
         partners = [fixed[0], *shares] if len(own) > 1 else []
+        is_grouped = piece.term + 1 in design.places
+        if piece.centred and piece.copies == 1 and not (partners or is_grouped):  # a plain curve
+            totals, lines = sums.ones[piece.rows] @ piece.columns, piece.columns[:, 1:]
+            lines = lines - piece.columns[:, :1] * (totals[1:] / max(totals[0], 1))
+            fixed += [Piece(piece.term, piece.rows, lines)] * (piece.width > 1)
+            continue
         free = _held_apart(layout, design, sums, piece, partners, bool(grouped))
-        if piece.term + 1 in design.places:
+        if is_grouped:
             grouped[piece.term] = free
         elif (dense := free.as_piece(piece)).width:
             fixed.append(dense)
@@ -101,8 +107,6 @@ def _held_apart(
         totals = sums.ones[piece.rows].reshape(count, -1) @ raw  # of each function, in each level
         rows = np.maximum(totals[:, :1], 1)
         by_level = columns - raw[:, :1] * ((totals / rows) * (np.arange(width) > 0))[:, None]
-        if count == 1 and not partners:
-            return Free(by_level[:, :, 1:], np.zeros((1, width - 1, 0)))
         middle = totals.sum(axis=0) / rows.sum() * (np.arange(width) > 0)
         columns = columns - raw[:, :1] * middle
     shared = _shared(layout, design, sums, piece, columns, partners)

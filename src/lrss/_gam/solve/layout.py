@@ -75,6 +75,11 @@ class Layout:
         return {b.parent: k for k, b in enumerate(self.terms) if b.parent is not None}
 
     @lazy
+    def sources(self) -> list[set[int]]:
+        """Each term's columns of X."""
+        return [self.schema.columns(bound.uses) for bound in self.terms]
+
+    @lazy
     def has_variances(self) -> bool:
         """Whether some lambdas are results in themselves, as those of stated random terms are."""
         return not self.nuggets and any(bound.shrunk for bound in self.stated)

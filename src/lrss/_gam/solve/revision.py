@@ -91,7 +91,7 @@ class Revised(Fit):
         """rho at a lower minimum of V, if some lambda's profile points to one. Each is tried
         once."""
         at = self.solution
-        places, rises = self.lambdas.rivals(at, self.problem.dispersion)
+        places, rises = self.lambdas.rivals(at, self.problem.dispersion, _RIVAL)
         for j in np.argsort(rises)[: np.count_nonzero(rises < _RIVAL)].tolist():
             if self.plan.may_jump(key := (j, round(places[j])), 1.0):
                 self.plan.jump(key, 1.0)

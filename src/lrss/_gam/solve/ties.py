@@ -16,15 +16,17 @@ from ..._data.labels import Codes
 from ..._data.ties import Values
 from ..._types import Floats, Indices
 from ..model.design import Design, Matrix
+from ..model.gram import projected
 from ..rows.census import Census
 from ..rows.source import Batch, Source
 from ..terms.blocks import Block
 
 LONG_PASS = 2**18  # rows times pairs of runs: a millisecond, from which shortcuts repay their cost
-# K may have so many entries for each row, or one for so many of its pairs; but no more than the
-# last.
+# K may have so many more entries than B'WB for each row, or one for so many of its pairs; but no
+# more than the last.
 _ENTRIES_A_ROW, _PAIRS_AN_ENTRY, _MOST_ENTRIES = 8, 12, 2**22
 _ROWS_A_VALUE = 25
+_PANEL = 24  # splines in one product: so many keep BLAS at its speed, and meet few of the values
 _COMBINED = 0.4  # times the root of the rows: two codes' table then has few entries for each row
 
 
@@ -116,20 +118,32 @@ class Tied(Untied):
         )
         self._hosts = self.places | {k: hosts[key] for k, key in tied.items()}
         self._on_group: list[tuple[slice, Floats]] = []  # functions of the grouped variable
-        parts, top = [], []
+        tops, levels_, top = (
+            list[Any](),
+            list[Any](),
+            list[Any](),
+        )  # M's parts for the top and the groups; and within K's top
         for k in sorted(range(len(blocks)), key=lambda k: design.spans[k].start):
-            host, matrix = compact.spans[self._hosts.get(k, 0)], None
-            if k not in self.places and k not in design.places:
+            host, span = compact.spans[self._hosts.get(k, 0)], design.spans[k]
+            parts = [(host.start, host.stop - host.start, span.stop - span.start, 1, None)]
+            if k in design.places:
+                levels_ += parts
+                continue
+            if k not in self.places:
                 matrix = _at_each(blocks[k], tied.get(k), codes[self._hosts.get(k, 0)], census)
-            parts.append((host.start, host.stop - host.start, blocks[k].size, 1, matrix))
-            if k not in design.places:
-                top.append(parts[-1] if host.start < compact.width else _zeros(blocks[k].size))
-                self._on_group += [(design.spans[k], matrix)] * (host.start >= compact.width)  # type: ignore[list-item]
+                parts = _in_panels(host.start, matrix)
+                self._on_group += [(span, matrix)] * (host.start >= compact.width)
+            tops += parts
+            top += parts if host.start < compact.width else [_zeros(span.stop - span.start)]
         padding = [_zeros(_core.runs.PADDING)]
-        self._tops = ChangeOfBasis(parts[: len(top)] + padding, compact.length)
-        parts = parts[: len(top)] + padding + parts[len(top) :] + padding * bool(design.groups)
-        self._change = ChangeOfBasis(parts, compact.length)
-        self._top = ChangeOfBasis(top + padding, compact.width)
+        self._tops = self._change = ChangeOfBasis(tops + padding, compact.length)
+        if design.groups:
+            self._change = ChangeOfBasis(tops + padding + levels_ + padding, compact.length)
+        self._top = (
+            ChangeOfBasis(top + padding, compact.width)
+            if self._on_group or compact.groups
+            else self._tops
+        )
 
     def lowered(self, beta: Floats) -> Floats:
         return self._change.expand(beta)
@@ -139,19 +153,24 @@ class Tied(Untied):
 
     def lifted(self, gram: Matrix) -> Matrix:
         design, compact = self.design, self.compact
-        half = np.empty((len(gram.table), design.width))
-        for rows in compact.filled:
-            self._top.project_rows(gram.table[rows], half[rows])
+        found, top = design.zeros(), slice(0, design.width)
+        half = np.empty(
+            (compact.groups[0].span.stop if self._on_group else compact.width, top.stop)
+        )
+        projected(self._top, gram.table[: len(half)], half)
         for span, matrix in self._on_group:
             (group,) = compact.groups
             half[: compact.width, span] = gram.table[group.span].T @ matrix
             half[group.span, span] = group.own(gram.own)[:, 0] * matrix
-        found = design.zeros()
-        found.table[: design.width] = self._tops.project(half) / 2
-        _core.runs.mirror(found.table[: design.width])  # to the bit, as a file holds one triangle
+        np.multiply(self._tops.project(half), 0.5, found.table[top])
+        _core.runs.mirror(found.table[top])  # to the bit, as a file holds one triangle
         for group, rows in zip(design.groups, design.filled[1:], strict=True):
             first = compact.spans[host := self._hosts[group.members[0]]].start
-            found.table[rows] = half[first : first + rows.stop - rows.start]
+            own = slice(first, first + rows.stop - rows.start)
+            if first < len(half):
+                found.table[rows] = half[own]
+            else:
+                projected(self._top, gram.table[own], found.table[rows])
             if host in compact.places:
                 group.own(found.own)[:] = compact.groups[compact.places[host][0]].own(gram.own)
             else:
@@ -170,6 +189,7 @@ def ties_of(design: Design, census: Census) -> Untied:
     if census.rows * design.pairs < LONG_PASS:
         return Untied(design)
     room = min(census.rows * max(_ENTRIES_A_ROW, design.pairs / _PAIRS_AN_ENTRY), _MOST_ENTRIES)
+    room += design.entries
     functions: dict[Any, list[int]] = {}
     for k, block in enumerate(design.blocks[1:], 1):
         plain = k not in design.places or design.grouped[design.places[k][0]] == (k,)
@@ -188,29 +208,23 @@ def ties_of(design: Design, census: Census) -> Untied:
         design.entries // design.width - design.width,
         None,
     )
-    for key in sorted(keys, key=lambda key: (key == last, _count(key, census), key)):
-        own = [design.blocks[k].size for k in functions[key] if k in design.places]
-        wider = width - sum(design.blocks[k].size for k in functions[key]) + sum(own)
-        if key == last and levels - sum(own) <= _core.runs.PADDING and _is_small(key, census):
+    counts = {key: _count(key, census) for key in keys}
+    for key in sorted(keys, key=lambda key: (key == last, counts[key], key)):
+        own = sum([design.sizes[k] for k in functions[key] if k in design.places])
+        wider = width - sum([design.sizes[k] for k in functions[key]]) + own
+        # A grouped variable needs rows enough at each value to repay taking K back to splines.
+        is_small = counts[key] * _ROWS_A_VALUE <= census.rows
+        if key == last and levels - own <= _core.runs.PADDING and is_small:
             grouped = key
-        elif (width + levels - sum(own) + _count(key, census)) * (
-            wider := wider + _count(key, census)
-        ) > room:
+        elif (width + levels - own + counts[key]) * (wider := wider + counts[key]) > room:
             continue
         tied |= dict.fromkeys(functions[key], key)
-        width, levels = wider, levels - sum(own)
+        width, levels = wider, levels - own
     return Tied(design, census, tied, grouped) if len(tied) > 1 else Untied(design)
 
 
-def _is_small(key: int, census: Census) -> bool:
-    """Whether a grouped variable has rows enough at each value to repay taking K back to
-    splines."""
-    return _count(key, census) * _ROWS_A_VALUE <= census.rows
-
-
 def _only_variable(block: Block) -> int | None:
-    keys = {key for margin in block.margins for key in margin.variables}
-    keys |= {key for key in (block.levels, block.factor) if key is not None}
+    keys = {block.levels, block.factor}.union(*[each.variables for each in block.margins]) - {None}
     return keys.pop() if len(keys) == 1 else None
 
 
@@ -222,10 +236,23 @@ def _at_each(block: Block, key: int | None, code: Code, census: Census) -> Float
     """[combination, column]: the block, which is a function of this variable of the code."""
     if key is None:
         return np.ones((code.size, 1))
-    digits = np.minimum(code.digit(key), _count(key, census) - 1)
+    digits = code.digit(key)
+    digits[-1] = min(digits[-1], _count(key, census) - 1)  # a group's level for unseen values
     if not (block.margins or block.factor is not None):
         return np.eye(block.size)[digits]
-    return block.matrix(Batch({key: census.spreads[key,].points[digits]}, {}, digits)).copy()
+    return block.matrix(Batch({key: census.spreads[key,].points[digits]}, {}, digits))
+
+
+def _in_panels(first: int, matrix: Floats) -> list[Any]:
+    """As parts of a change of basis. A few splines together are zero in most of its rows."""
+    if matrix.shape[1] < 3 * _PANEL:
+        return [(first, *matrix.shape, 1, np.ascontiguousarray(matrix))]
+    parts = []
+    for start in range(0, matrix.shape[1], _PANEL):
+        rows = np.flatnonzero((panel := matrix[:, start : start + _PANEL]).any(axis=1))
+        low, high = (rows[0], rows[-1] + 1) if len(rows) else (0, 1)
+        parts.append((first + low, high - low, panel.shape[1], 1, panel[low:high].copy()))
+    return parts
 
 
 def _zeros(count: int) -> tuple[Any, ...]:

@@ -25,7 +25,10 @@ KINDS: tuple[type[Bound], ...] = (
 
 
 def kind_of(term: Any) -> type[Bound] | None:
-    return next((kind for kind in KINDS if isinstance(term, kind.stated)), None)
+    for kind in KINDS:
+        if isinstance(term, kind.stated):
+            return kind
+    return None
 
 
 def as_terms(value: Any, name: str = "terms") -> tuple[Term, ...] | None:
@@ -59,8 +62,9 @@ def bind(
     complete: list[Term] = []
     seen = set()
     for term in terms:
-        complete += [] if term in codings else _kind(term).needs(term, (*terms, *complete), columns)
-        if (key := (_kind(term), _kind(term).identity(term))) in seen:
+        kind = _kind(term)
+        complete += [] if term in codings else kind.needs(term, (*terms, *complete), columns)
+        if (key := (kind, kind.identity(term))) in seen:
             raise ValueError(f"terms has {term!r} repeated; give each term once.")
         seen.add(key)
         complete.append(term)
@@ -68,7 +72,9 @@ def bind(
     for term in complete:
         bound = _kind(term).of(term, columns, () if term in codings else complete)
         coding = codings.get(term, LISTED)
-        found.append(replace(bound, select=bound.selects(select or coding.shrinks), coding=coding))
+        selects = bound.selects(select or coding.shrinks)
+        is_plain = coding is bound.coding and selects == bound.select
+        found.append(bound if is_plain else replace(bound, select=selects, coding=coding))
     return found
 
 

@@ -34,6 +34,7 @@ class Spec(NamedTuple):
     group: tuple[int, ...] = NO_GROUP
     pools: Any = None
     ties: Any = None  # for a plain curve, each row's place among its column's distinct values
+    n_levels: int = 1
 
 
 class Block(NamedTuple):
@@ -165,12 +166,12 @@ class Block(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.n_levels * self.level_size
+        return self.n_levels * self.level_size if self.margins else self.n_levels
 
     @property
     def runs(self) -> int:
         """In a row, if its splines are cubic."""
-        return 4 if sum(len(margin.variables) for margin in self.margins) > 1 else 1
+        return 4 if self.margins[1:] or (self.margins and self.margins[0].variables[1:]) else 1
 
     @property
     def is_dense(self) -> bool:
@@ -183,7 +184,7 @@ class Block(NamedTuple):
     @property
     def plate(self) -> Plate | None:
         """Its margin, if that is one."""
-        return next((margin for margin in self.margins if isinstance(margin, Plate)), None)
+        return self.margins[0] if self.margins and type(self.margins[0]) is Plate else None
 
     def splines(self) -> list[tuple[int, Run]]:
         """Each variable of a piecewise block, with its B-splines; the outer one first."""
@@ -216,6 +217,7 @@ class Block(NamedTuple):
             group,
             None if group is NO_GROUP else self.pools,
             batch.codes.get(self.margins[0].variables[0]) if plain else None,
+            self.n_levels,
         )
 
     def matrix(self, batch: Batch, order: int = 0) -> Floats:
@@ -237,11 +239,8 @@ class Block(NamedTuple):
             found = np.zeros((rows, self.size))
             found.reshape(rows, -1, size)[np.arange(rows), self.codes(batch)] = values
         else:
-            width = self.size + _core.runs.PADDING
-            columns, values = _entries(self._runs(batch, order), rows)
-            places = columns + np.arange(rows)[:, None, None] * width
-            flat: Any = np.bincount(places.ravel(), values.ravel(), rows * width)
-            found = flat.reshape(rows, width)[:, : self.size]
+            self._runs(batch, order).fill(found := np.zeros((rows, self.size + _core.runs.PADDING)))
+            found = found[:, : -_core.runs.PADDING]
         if self.goes_on(batch):
             first = 0 if self.levels is None else size * self.codes(batch)[:, None]
             found[np.arange(rows)[:, None], first + np.arange(size)] += self.onward(batch, order)

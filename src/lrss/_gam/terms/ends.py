@@ -12,6 +12,8 @@ slope is a linear function of the coefficients, so the whole is one too, and has
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ..._types import Floats
 from ..rows.source import Batch
 
@@ -46,7 +48,7 @@ class Ends:
     def surround(self, batch: Batch) -> bool:
         """Whether no row is past the data, as is usual."""
         x, lower, upper, _ = self._of_rows(batch)
-        return bool(((lower <= x) & (x <= upper)).all())
+        return np.count_nonzero((lower <= x) & (x <= upper)) == len(x)
 
     def clipped(self, batch: Batch) -> Floats:
         """Where each row meets the natural spline."""

@@ -160,7 +160,7 @@ def diagonalized(
         eigen.orthogonalize(gram, np.ascontiguousarray(free), turned)
     if interruptible(partial(eigen.diagonalize, gram, turned, sizes, ROUNDING), len(sizes) > _LONG):
         raise np.linalg.LinAlgError("An eigensystem did not converge.")
-    order = np.argsort(-sizes, kind="stable")
+    order = (-sizes).argsort(kind="stable")
     return turned.take(order, axis=1), sizes[order]
 
 

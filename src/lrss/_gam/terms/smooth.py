@@ -225,7 +225,7 @@ class BoundSmooth(Bound):
         knots in any case."""
         rows, key = census.rows / self.n_levels(schema), self.variables[0]
         is_tied = not self.is_fine and census.repeats(key)
-        count = min(max(ceil((5 if is_tied else 7.6) * rows**0.2), _FIRST_CELLS), 192)
+        count = _FIRST_CELLS if is_tied else min(max(ceil(7.6 * rows**0.2), _FIRST_CELLS), 192)
         if self.placements[0].space.dimension > 1:
             count = _FIRST_PATCHES if self._is_patched(schema, census) else _FIRST_CENTRES
         stated = max(2 * (self.term.rank or 0), ceil(5 * (self.term.df or 0)))
@@ -303,7 +303,7 @@ class BoundSmooth(Bound):
 
 def _centred(columns: Floats, one: Floats, ones: Floats) -> Floats:
     """Less their means over the rows, given the constant's coefficients and the sums B'1."""
-    return columns - np.outer(one, ones @ columns / max(float(ones @ one), 1))
+    return columns - one[:, None] * (ones @ columns / max(float(ones @ one), 1))
 
 
 def _lines(own: Own, curves: list[Piece], null: Floats, one: Floats | None) -> list[Piece]:
