@@ -145,7 +145,7 @@ def _columns(
         read_whole(node_of[id(p)].get("coupled", k)) for p, k in zip(penalized, ranks, strict=True)
     ]
     for piece, rank, coupled in zip(penalized, ranks, leading, strict=True):
-        least = piece.width if piece.columns is None else 1
+        least = piece.width if piece.columns is None else piece.lambdas > 0
         require(least <= coupled <= rank <= piece.width, "a rank is out of range")
     grouped = [piece.term + 1 for piece in pieces if piece.term + 1 in design.places]
     top = fixed and fixed[0].term == -1 and not any(p.term + 1 in design.places for p in fixed)
@@ -187,9 +187,9 @@ def _piece(file: Reader, node: Any, design: Design) -> Piece:
     require(stacked or (copies == 1 and not free), "a piece has other levels")
     plain = rows == span and block.level_size == 1 and columns is None
     grouped = term + 1 in design.places
-    require(
-        not grouped or plain or (stacked and block.level_size > 1), "a group's piece is partial"
-    )
+    is_factor = stacked and free == block.level_size == 1 and block.factor is None
+    whole = plain or is_factor or (stacked and block.level_size > 1)
+    require(whole if grouped else not is_factor, "a group's piece is partial")
     if columns is not None:
         each = (copies,) * (stacked and file.raw(columns).ndim == 3)
         columns = file.array(columns, *each, (stop - start) // copies, None)
@@ -197,6 +197,7 @@ def _piece(file: Reader, node: Any, design: Design) -> Piece:
     constraints = file.array(node["constraints"], copies, free, None) if free else None
     whole = bool(node["whole"])
     piece = Piece(term, rows, columns, None, level, None, copies, free, constraints, whole)
+    require(is_factor == (not piece.lambdas), "a piece has no function")
     if not penalized:
         return piece
     return piece._replace(sizes=file.array(node["sizes"], *(copies,) * stacked, piece.width))

@@ -54,7 +54,7 @@ class Truncation:
         """Each active column's lambda. The unpenalized have the count of lambdas."""
         owners = np.full(self.size, self.lambdas, np.intc)
         for piece, span, slot in zip(self.penalized, self.spans, self.slots, strict=True):
-            own = slot.start if piece.lambdas == 1 else np.arange(slot.start, slot.stop)[:, None]
+            own = slot.start if piece.lambdas < 2 else np.arange(slot.start, slot.stop)[:, None]
             owners[span].reshape(piece.copies, -1)[:, piece.free :] = own
         return owners
 
@@ -64,6 +64,11 @@ class Truncation:
         counts = np.bincount(self.owners, minlength=self.lambdas + 1)[:-1].astype(np.float64)
         counts[-1:] -= 3 * any(piece.plate for piece in self.penalized)
         return counts
+
+    @lazy
+    def factor(self) -> Entry | None:
+        """That of a factor whose levels are eliminated. The first of its columns is zero."""
+        return next((each for each in self.entries if not each[0].lambdas), None)
 
     def lambdas_of(self, term: int) -> list[int]:
         pairs = zip(self.penalized, self.slots, strict=True)

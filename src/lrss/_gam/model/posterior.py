@@ -194,7 +194,7 @@ def _part_of(found: Elimination, inner: int) -> Part:
     within = own.data[0][None] if inner else own.root.swapaxes(1, 2) @ own.root
     if own.depth == 1 and not held.size:
         return Part(top, _Slopes(found.cross, within), within, held, 1)
-    found.solve_group(slopes := found.cross.table.copy())
+    found.solve_group(slopes := found.cross.rows(slice(None)).copy())
     arrays = top, slopes.reshape(own.count, own.depth, -1), within, held
     if not inner:
         return Part(*arrays, 1)

@@ -89,12 +89,13 @@ def of_separation(fit: Fit, family: Family) -> Advice:
     """Names the terms with a coefficient that only the weak prior keeps finite."""
     if fit.prior is None or not family.may_separate:
         return []
-    at, size, terms = fit.solution, len(fit.prior.units), set()
-    steps = at.factor.covariance[:size, :size] @ at.pulls[:size]
-    running = fit.prior.is_running(at.coefficients[:size], steps, family.link.reach)
-    for piece, _, span in fit.columns.entries[1 : len(fit.basis.fixed)]:
-        if running[span].any():
-            terms.add(repr(fit.layout.terms[piece.term].term))
+    at, places, columns = fit.solution, fit.prior.places, fit.columns
+    pulls, running = np.zeros(columns.size), np.zeros(columns.size, bool)
+    pulls[places] = at.pulls[places]
+    steps = at.factor.solve(pulls)[places]
+    running[places] = fit.prior.is_running(at.coefficients[places], steps, family.link.reach)
+    entries = columns.entries[1:] if running.any() else []
+    terms = {repr(fit.layout.terms[p.term].term) for p, _, span in entries if running[span].any()}
     message = (
         f"{_SEPARATED} in {' and '.join(sorted(terms))}: over some level or range y is "
         "always 0 or always 1, or nearly, so only a weak prior keeps the coefficient finite, and "

@@ -18,14 +18,13 @@ def concurvities(best: Solution, tested: Tested) -> Floats:
     """A curve's others leave out its nugget, which has no figure, and its own kin: the shared curve
     or slope, and those for each level of the same column, overlap by design."""
     rho, terms, gram = best.rho.copy(), tested.terms, best.problem.gram
-    for j, piece in enumerate(tested.columns.penalized):
-        if not terms[piece.term].shrunk and piece.copies == 1 and piece.supported:
-            size = gram.sizes[j][min(_FREED, piece.supported) - 1]
-            rho[j] = min(rho[j], np.log(max(size, 1e-300)))
-    nuggets = [
-        j for j, p in enumerate(tested.columns.penalized) if terms[p.term].parent is not None
-    ]
-    rho[nuggets] = best.problem.bounds.upper[nuggets]
+    pieces = zip(tested.columns.penalized, gram.sizes, tested.columns.slots, strict=True)
+    for piece, sizes, slot in pieces:
+        if terms[piece.term].parent is not None:
+            rho[slot] = best.problem.bounds.upper[slot]
+        elif not terms[piece.term].shrunk and piece.copies == 1 and piece.supported:
+            size = sizes[min(_FREED, piece.supported) - 1]
+            rho[slot] = np.minimum(rho[slot], np.log(max(size, 1e-300)))
     loose, found = solved(best.problem, rho), np.full(len(terms), np.nan)
     for k in (k for k, bound in enumerate(terms) if bound.owner is None):
         columns, b = tested.columns.columns_of((k,)), np.zeros(len(best.ridge))

@@ -15,6 +15,7 @@ from ..rows.source import Source
 from ..settings import Settings
 from ..solve import shapes
 from ..solve.fit import KEPT_DIGITS, Fit, Task
+from ..solve.identification import within_levels
 from ..solve.passes import Pass, Passes, Sums, deviance_at
 from ..solve.ties import Untied
 from ..terms.blocks import Block
@@ -138,11 +139,12 @@ def intercept_alone(source: Source, family: Family, shift: float) -> float:
 
 def _criterion(fit: Fit) -> float:
     """V for each residual degree of freedom; for Gaussian noise, `SmoothingSpline`'s GML."""
-    family, census, at, p = fit.family, fit.layout.census, fit.solution, fit.columns.fixed_size
+    family, census, at = fit.family, fit.layout.census, fit.solution
     value = at.value + family.constant(census, fit.basis.null_size)
     value += sum(piece.plate.log_det for piece in fit.basis.penalized if piece.plate)
     if not family.iterated:
-        value -= np.linalg.slogdet(at.problem.gram.top[:p, :p])[1]
+        gram, weights, means = within_levels(fit.columns, at.problem.gram.matrix)
+        value -= np.linalg.slogdet(gram - means * weights @ means.T)[1] + np.log(weights).sum()
     return float(value / (census.rows - fit.basis.null_size))
 
 

@@ -89,7 +89,7 @@ def _df_for_tests(state: State) -> float:
     were chosen by the same rows, each that gave its term some df adds half of one more."""
     (columns, _, mu, _), df = state.smoothing, state.inference.estimates().df
     if columns.size > _MOST_COLUMNS or any(p.plate or p.free for p in columns.penalized):
-        return 1.25 * df
+        return 1.25 * df - sum(piece.free_size for piece in columns.penalized) / 4
     roots = np.sqrt(np.append(mu, 0)[columns.owners])
     prior = whole_covariance(state) * roots * roots[:, None]
     dfs = np.bincount(columns.owners, 1 - prior.diagonal(), len(mu) + 1)[:-1]

@@ -57,7 +57,7 @@ def whole_covariance(state: State) -> Floats:
         return state.inference.covariance().whole()
     out, places = np.zeros((columns.size,) * 2), coupled.among(columns)
     for piece, rank, span in columns.entries[len(columns.fixed) :]:
-        if piece.columns is not None:
+        if piece.columns is not None and rank:
             own = np.arange(span.start, span.stop).reshape(piece.copies, -1)[:, piece.free :]
             out[own, own] = 1 / (piece.sizes[..., :rank] + mu[columns.owners[own]])
     out[np.ix_(places, places)] = state.inference.covariance().whole()
@@ -83,9 +83,13 @@ def _arranged(state: State, active: Floats, of_plate: str) -> tuple[Floats, list
 
     `of_plate` is the method of `Ridged` that suits the rows, which are values or coefficients.
     """
-    fixed, random = [], {}
+    fixed, random = list[Floats](), {}
     for piece, _, span in state.smoothing.columns.entries:
         rows = active[:, span]
+        if not piece.lambdas:  # an eliminated factor stands where it would among the others
+            place = sum(other.term < piece.term for other in state.smoothing.columns.fixed)
+            fixed.insert(place, rows[:, 1:])
+            continue
         if piece.sizes is None:
             fixed.append(rows)
             continue

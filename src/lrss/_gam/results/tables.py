@@ -120,12 +120,18 @@ def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
         )
 
     found, shift, has_intercept = list[Any](), state.predictor.shift, state.schema.intercept
-    for piece, _, span in basis.entries[1 : len(basis.fixed)]:
+    entries = basis.entries[1 : len(basis.fixed)] + [each for each in [basis.factor] if each]
+    for piece, _, span in sorted(entries, key=lambda entry: entry[0].term):
         bound, block = state.terms[piece.term], state.predictor.design.blocks[piece.term + 1]
-        listed, places = (
+        listed, values, own_errors = (
             bound.coefficients(state.schema, block, piece),
-            range(span.start, span.stop),
+            b[span],
+            errors[span],
         )
+        if piece.free:  # its levels were eliminated, and the first is held at zero
+            place = state.smoothing.coupled.factor[2]  # type: ignore[index]
+            variances = state.inference.covariance().by_level(place, piece.copies).ravel()
+            values, own_errors = values[1:], np.sqrt(variances[1:] * queries.factor)
         if has_intercept and (levels := bound.level_means(state.schema, piece)):
             # The formula has no intercept, so ours is the first level's mean, and joins the others.
             spreads = covariance[0, 0] + 2 * covariance[0, span] + covariance.diagonal()[span]
@@ -133,8 +139,10 @@ def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
             own = map(row, levels, means + b[0] + shift, np.sqrt(spreads * queries.factor))
             found, has_intercept = [*found, list(own)], False
             continue
-        pairs = zip(listed, places, strict=False)
-        found.append([row(name, b[k] * x, errors[k] * x, note) for (name, x, note), k in pairs])
+        each = zip(listed, values.tolist(), own_errors.tolist(), strict=False)
+        found.append(
+            [row(name, value * x, error * x, note) for (name, x, note), value, error in each]
+        )
     if has_intercept:
         found.insert(0, [row("intercept", b[0] + shift, errors[0], _origin(state))])
     return found

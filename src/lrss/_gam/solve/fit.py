@@ -142,7 +142,7 @@ class Fit(Search):
         sums, plain = self._first_sums(start)
         self.basis = basis = Eigenbasis(layout, self.design, sums, start.pieces, plain)
         if self.spread < 0:
-            self.spread = check_identified(layout, plain, basis.fixed, basis.null_size)
+            self.spread = check_identified(layout, plain, basis.columns, basis.null_size)
         self.couplings = Couplings(basis.columns, layout.terms, self.task.tol)
         self._begin(sums, self._measured([p.sizes for p in basis.penalized], sums), start.hints)
 
@@ -205,12 +205,11 @@ class Fit(Search):
         family, layout, columns = self.family, self.layout, self.columns
         ridge = (columns.owners == columns.lambdas) * dispersion.ridge
         if family.may_separate:
-            if self.prior is None or len(self.prior.units) != columns.fixed_size:
-                self.prior = WeakPrior.of(gram, layout.sources)
+            self.prior = self.prior.on(columns) if self.prior else None
+            prior = self.prior = self.prior or WeakPrior.of(gram, layout.sources)
             small = min(family.size_of_row(layout.census), 1) if dispersion.scale else 1
-            ridge[: columns.fixed_size] += (
-                small * dispersion.of(self.sums.deviance) * self.prior.ridge(b, self.task.tol)
-            )
+            unit = small * dispersion.of(self.sums.deviance)
+            ridge[prior.places] += unit * prior.ridge(b[prior.places], self.task.tol)
         return ridge
 
     # ---- The steps of the loop
@@ -396,7 +395,7 @@ class Fit(Search):
         df, diagonal = self.df, None
         for piece, slot in zip(columns.penalized, columns.slots, strict=True):
             block = self.design.blocks[piece.term + 1]
-            if block.levels is not None and not block.margins and block.factor is None:
+            if piece.columns is None and block.levels is not None and block.factor is None:
                 diagonal = self.design.by_level(self.sums.gram, piece.term + 1).ravel()
                 variances[piece.rows] = 1 / (abs(diagonal) + np.exp(at.rho[slot]))
                 df -= at.dfs[slot.start]

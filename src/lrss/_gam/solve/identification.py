@@ -11,7 +11,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._types import Floats
-from ..model.design import Design
+from ..model.design import Design, Matrix
+from ..model.mixed import Truncation
 from ..terms.base import Bound
 from ..terms.pieces import Free, Piece
 from .layout import Layout
@@ -171,26 +172,40 @@ def _gram(pieces: list[Piece], table: Floats) -> Floats:
     return _projected(pieces, _projected(pieces, table).T)
 
 
-def check_identified(layout: Layout, sums: Sums, fixed: list[Piece], null_size: int) -> float:
+def within_levels(columns: Truncation, matrix: Matrix) -> tuple[Floats, Floats, Floats]:
+    """The Gram matrix of the top's unpenalized columns; and for the levels after the first of a
+    factor that is eliminated, their weights and their columns' regressions on those."""
+    gram, (piece, *_) = _gram(columns.fixed, matrix.table), columns.factor or (None,)
+    if piece is None:
+        return gram, np.ones(0), np.zeros((len(gram), 0))
+    weights = columns.design.by_level(matrix, piece.term + 1).ravel()[1:]
+    return gram, weights, _projected(columns.fixed, matrix.table[piece.rows][1:].T) / weights
+
+
+def check_identified(layout: Layout, sums: Sums, columns: Truncation, null_size: int) -> float:
     """Refuses unpenalized columns that depend on each other. Gives the deviance that they leave."""
     if layout.census.rows <= null_size:
         raise ValueError(
             f"X has {layout.census.rows} rows, too few for the {null_size} unpenalized "
             "coefficients of these terms; add rows, or state fewer terms."
         )
-    gram = _gram(fixed, sums.gram.table)
+    fixed, factor = columns.fixed, [entry[0] for entry in [columns.factor] if entry]
+    gram, weights, means = within_levels(columns, sums.gram)
     norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
-    gram = gram / norms / norms[:, None]
+    whole, gram = gram / norms / norms[:, None], (gram - means * weights @ means.T)
+    gram /= norms * norms[:, None]
     root, failed = lapack.dpotrf(gram)
     weak = np.flatnonzero(root.diagonal()[: failed - 1 if failed else None] ** 2 < _COLLINEAR)
     if not failed and not len(weak):
-        score = _projected(fixed, sums.score) / norms
-        return max(
-            float(sums.deviance - score @ (lapack.dpotrs(root, score)[0] if len(score) else score)),
-            0.0,
-        )
+        own = sums.score[factor[0].rows][1:] if factor else weights
+        score = (_projected(fixed, sums.score) - means @ own) / norms
+        solved = lapack.dpotrs(root, score)[0] if len(score) else score
+        return max(float(sums.deviance - own @ (own / weights) - score @ solved), 0.0)
     k = int(weak[0]) if len(weak) else failed - 1
     owners = np.concatenate([np.full(piece.width, piece.term) for piece in fixed])
-    shares = abs(np.linalg.lstsq(gram[:k, :k], gram[:k, k], rcond=None)[0])
-    partners = sorted(set(owners[:k][shares > 1e-5].tolist()) - {-1, int(owners[k])})
-    raise Collinear(layout, int(owners[k]), partners)
+    shares = np.linalg.lstsq(gram[:k, :k], gram[:k, k], rcond=None)[0]
+    terms = {*owners[:k][abs(shares) > 1e-5].tolist(), int(owners[k])} - {-1}
+    if factor and np.append(-shares, 1) @ whole[: k + 1, : k + 1] @ np.append(-shares, 1) > 1e-8:
+        terms.add(factor[0].term)
+    *partners, last = sorted(terms) or [-1]
+    raise Collinear(layout, last, partners)

@@ -192,18 +192,35 @@ class Layout:
         others = sum(sizes) - sizes[k] + self.schema.intercept
         return not (self.meshes or self.unmeshed) and 0 < others <= _BESIDE_PLATE + 1
 
+    def _may_group(self, k: int) -> bool:
+        bound = self.terms[k]
+        return bound.is_sparse(self.schema) and bound.grouping(self.schema) not in self.unlinked
+
+    @lazy
+    def _factor(self) -> int | None:
+        """The largest with no penalty whose levels may be eliminated. Any that must give up some
+        columns to another term, or share its own with one, needs them all in hand."""
+        found = [k for k, b in enumerate(self.terms) if not (b.kernels or b.shrunk)]
+        found = [k for k in found if self._may_group(k) and self.schema.intercept]
+        alone = [k for k in found if sum(bool(self.sources[k] & x) for x in self.sources) == 1]
+        is_whole = alone and not any(bound.aliased for bound in self.terms)
+        return max(alone, key=self._levels) if is_whole else None
+
     def _groups(self, sizes: list[int]) -> list[list[int]]:
-        """The terms of the largest grouping come last, and any other large factor before them."""
+        """The terms of the largest grouping come last, and any other large random factor before
+        them."""
         sharing: dict[int | None, list[int]] = {}
         for k, bound in enumerate(self.terms):
-            if bound.is_sparse(self.schema) and bound.grouping(self.schema) not in self.unlinked:
+            if self._may_group(k) and (bound.kernels or bound.shrunk or k == self._factor):
                 sharing.setdefault(bound.grouping(self.schema), []).append(k)
         last = max(sharing.values(), key=lambda terms: sum(sizes[k] for k in terms), default=[])
         last = list(self.meshes) or last
         if not last or sum(sizes[k] for k in last) < _GROUPED:
             return []
         others = [k for terms in sharing.values() if terms is not last for k in terms]
-        factors = [k for k in others if _GROUPED <= sizes[k] == self._levels(k)]
+        factors = [
+            k for k in others if _GROUPED <= sizes[k] == self._levels(k) and k != self._factor
+        ]
         groups = [*([k] for k in sorted(factors, key=sizes.__getitem__)), last]
         # Groups are eliminated onto the other columns, so there must be one.
         return groups[not self.schema.intercept and sum(map(len, groups)) == len(sizes) :]

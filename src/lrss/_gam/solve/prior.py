@@ -16,6 +16,7 @@ import numpy as np
 
 from ..._types import Floats, Indices
 from ..model.gram import Gram
+from ..model.mixed import Truncation
 
 _DEVIATION = 5.0  # from a chance of a half to one of 99.3%
 _USUAL_TOL = 0.1  # below which the prior weakens, so that it moves a fit by less than tol
@@ -27,10 +28,12 @@ _BULK = 12**0.5  # standard deviations: the range of a column that is evenly spr
 
 
 class WeakPrior(NamedTuple):
-    """The arrays have an entry for each unpenalized column of the top."""
+    """The arrays have an entry for each unpenalized column of the top, and then for each level of a
+    factor that is eliminated."""
 
     variances: Floats  # infinite for the intercept
     units: Floats  # of each function: 1 for a level, and two deviations for a line
+    places: Indices  # among the active columns
 
     @classmethod
     def of(cls, gram: Gram, sources: list[set[int]]) -> "WeakPrior":
@@ -52,7 +55,21 @@ class WeakPrior(NamedTuple):
                 bulks[span] = _BULK * spreads[span.start - first : span.stop - first]
                 units[span] = 2 / _BULK * bulks[span] / np.sqrt(inflations[span])
         units[:first] = 0
-        return cls(_DEVIATION**2 * inflations / bulks**2, units)
+        variances = _DEVIATION**2 * inflations / bulks**2
+        if columns.factor:  # its inflations are known, as its levels do not overlap
+            shares = (
+                columns.design.by_level(gram.matrix, columns.factor[0].term + 1).ravel() / total
+            )
+            variances = np.append(
+                variances, _DEVIATION**2 * (1 - shares) * (1 + shares / shares[0])
+            )
+            units = np.append(units, np.ones(len(shares)))
+        return cls(variances, units, _places(gram.coupling.columns))
+
+    def on(self, columns: Truncation) -> "WeakPrior | None":
+        """For the same unpenalized columns among others, unless they have changed."""
+        places = _places(columns)
+        return self._replace(places=places) if len(places) == len(self.places) else None
 
     def ridge(self, coefficients: Floats, tol: float) -> Floats:
         """At unit scale."""
@@ -65,6 +82,11 @@ class WeakPrior(NamedTuple):
     def is_running(self, coefficients: Floats, steps: Floats, reach: float) -> Any:
         """Marks those that only it keeps finite, from Newton's next steps without it."""
         return self.is_large(coefficients) & (abs(steps) * self.units > _RUNNING * (reach / 4) ** 2)
+
+
+def _places(columns: Truncation) -> Indices:
+    span = columns.factor[2] if columns.factor else slice(0, 0)
+    return np.concatenate([np.arange(columns.fixed_size), np.arange(span.start, span.stop)])
 
 
 def _kinships(sources: list[set[int]]) -> Indices:

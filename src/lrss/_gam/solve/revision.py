@@ -121,9 +121,8 @@ class Revised(Fit):
             return
         signs, pivots = np.zeros((2, self.design.length))
         for group in groups:
-            (j,) = self.columns.lambdas_of(group.members[0] - 1)
-            weights = group.own(self.sums.gram.own).ravel()
-            pivots[group.span] = abs(weights) + np.exp(self.solution.rho[j])
+            mu = np.exp(self.solution.rho[self.columns.lambdas_of(group.members[0] - 1)]).sum()
+            pivots[group.span] = abs(group.own(self.sums.gram.own).ravel()) + mu
             draws = np.random.default_rng(group.span.start).random(group.n_levels)
             signs[group.span] = np.sign(draws - 0.5) / np.sqrt(pivots[group.span])
         products = self.sums.times(signs)

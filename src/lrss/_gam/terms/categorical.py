@@ -15,6 +15,8 @@ from .base import Bound, Coefficient, Term
 from .blocks import Block
 from .pieces import Own, Piece
 
+_MANY_LEVELS = 200  # from which eliminating them saves more than it costs
+
 
 class Categorical(Term):
     """A free effect for each level of a column, relative to the first level.
@@ -70,9 +72,18 @@ class BoundCategorical(Bound):
     def allows_unseen(self, schema: Schema) -> bool:
         return schema.variables[self.variables[0]].open
 
+    def is_sparse(self, schema: Schema) -> bool:
+        """Not if some effect is a mean of them all."""
+        is_plain = not (self.last or self.centred or self.allows_unseen(schema))
+        return is_plain and not self.coding.from_zero and self.n_levels(schema) >= _MANY_LEVELS
+
     def pieces(self, own: Own) -> list[Piece]:
         """Only the level that stands for unseen ones has no rows. It gets the rows' mean."""
         counts = own.ones.ravel()
+        if own.grouped:  # each level has one free function, and the first level's is held at zero
+            first, none = np.eye(len(counts), 1)[:, :, None], np.zeros((len(counts), 0))
+            stack = Piece(own.term, own.span, np.ones((1, 1)), none, copies=len(counts), whole=True)
+            return [stack._replace(free=1, constraints=first)]
         if self.last:
             columns = np.eye(len(counts), len(self.last))
             columns[len(self.last) :] = counts[: len(self.last)] / counts.sum()
@@ -104,7 +115,7 @@ class BoundCategorical(Bound):
             names = (":".join(map(str, cells[k])) for k in piece.columns.argmax(axis=0))
             return [Coefficient(f"{self.term.columns[0]}: {name}") for name in names]
         (first, *others), label = schema.variables[self.variables[0]].levels, self.term.columns[0]
-        if piece.width < len(others):  # the rest are aliased. A piece may lack the first row.
+        if 0 < piece.width < len(others):  # the rest are aliased. A piece may lack the first row.
             skipped = len(piece.columns) == block.n_levels
             others = [others[k - skipped] for k in piece.columns.argmax(axis=0)]
             first = f"{first} and the levels that other terms span"

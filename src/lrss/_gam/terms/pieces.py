@@ -77,7 +77,10 @@ class Piece(NamedTuple):
 
     @property
     def lambdas(self) -> int:
-        return self.copies if self.columns is not None and self.columns.ndim == 3 else 1
+        """None for a stack of only free functions, as the levels of a large factor are."""
+        if self.columns is not None and self.columns.ndim == 3:
+            return self.copies
+        return 1 if not self.free or self.width else 0
 
     @property
     def free_size(self) -> int:
