@@ -10,6 +10,41 @@ from lrss._core.engine.blas cimport address, gemm, scratch
 
 cdef enum:
     CACHED = 24576  # entries
+    PANEL = 96  # columns in a product: enough for BLAS's full speed
+    LONG = 96  # rows of a matrix, from which a sparse table's zeros are worth passing over
+    SPARSE = 6  # entries for each that is not zero, from which that is quicker than one product
+
+
+cdef void multiply(
+    const double* table, Py_ssize_t count, int stride, Part p, Py_ssize_t copy, double* out,
+    int out_stride,
+) noexcept nogil:
+    """out[count, rank] = table[count, rows] times the part's matrix.
+
+    The splines of a long curve meet few others, so their rows of B'WB are mostly zeros. Stretches
+    of such rows are multiplied by their nonzeros alone, and the others by one product.
+    """
+    cdef const double* matrix = p.matrix + copy * p.step
+    cdef const double* row
+    cdef Py_ssize_t i, j, first, nonzero, dense = 0  # the first row that is yet to be multiplied
+    for i in range(count if p.rows >= LONG else 0):
+        row, nonzero = table + i * stride, 0
+        for j in range(p.rows):
+            nonzero += row[j] != 0
+        if SPARSE * nonzero > p.rows or (i > dense and i - dense < LONG // 4):
+            continue
+        gemm(False, False, i - dense, p.rank, p.rows, 1, table + dense * stride, stride, matrix,
+             p.stride, 0, out + dense * out_stride, out_stride)
+        memset(out + i * out_stride, 0, 8 * p.rank)
+        dense, first = i + 1, 0
+        for j in range(p.rows + 1):
+            if j == p.rows or row[j] == 0:
+                if j > first:
+                    gemm(True, False, p.rank, 1, j - first, 1, matrix + first * p.stride, p.stride,
+                         row + first, 1, 1, out + i * out_stride, 1)
+                first = j + 1
+    gemm(False, False, count - dense, p.rank, p.rows, 1, table + dense * stride, stride, matrix,
+         p.stride, 0, out + dense * out_stride, out_stride)
 
 
 cdef class ChangeOfBasis:
@@ -70,7 +105,7 @@ cdef class ChangeOfBasis:
         self, const double* local, int stride, int k, double* active,
     ) noexcept nogil:
         """active[k, size] = local C, for as many rows at a time as stay in the cache."""
-        cdef int j, column, count, height = max(CACHED // stride, 32)
+        cdef int j, column, count, height = max(CACHED // stride, 32) if self.work < CACHED else k
         cdef Py_ssize_t i, copy, row, start
         cdef Part p
         while k > 0:
@@ -80,8 +115,7 @@ cdef class ChangeOfBasis:
                 for copy in range(p.copies):
                     row, start = p.row + copy * p.rows, p.start + copy * p.rank
                     if p.matrix != NULL:
-                        gemm(False, False, count, p.rank, p.rows, 1, local + row, stride,
-                             p.matrix + copy * p.step, p.stride, 0, active + start, self.size)
+                        multiply(local + row, count, stride, p, copy, active + start, self.size)
                     for i in range(count if p.matrix == NULL else 0):
                         for column in range(p.rank):
                             active[i * self.size + start + column] = local[
@@ -152,6 +186,31 @@ cdef class ChangeOfBasis:
         with nogil:
             if local.shape[0]:
                 self.rows_to_active(&local[0, 0], local.shape[1], local.shape[0], &out[0, 0])
+
+    def complete(self, const double[:, ::1] half, double[:, ::1] out, int first, int stop):
+        """Some columns of out = C' half, down to the diagonal, and their mirror image. It is for
+        half = A C with a symmetric A."""
+        cdef Py_ssize_t i, j, k, copy, row, start, rank, last
+        cdef Part p
+        with nogil:
+            while first < stop:
+                last = min(first + PANEL, stop)
+                for k in range(self.count):
+                    p = self.parts[k]
+                    for copy in range(p.copies):
+                        row, start = p.row + copy * p.rows, p.start + copy * p.rank
+                        rank = min(p.rank, last - start)
+                        if p.matrix != NULL and rank > 0:
+                            gemm(True, False, rank, last - first, p.rows, 1,
+                                 p.matrix + copy * p.step, p.stride, &half[row, first], self.size,
+                                 0, &out[start, first], self.size)
+                        for i in range(rank if p.matrix == NULL else 0):
+                            memcpy(&out[start + i, first], &half[row + i, first],
+                                   8 * (last - first))
+                for i in range(last):
+                    for j in range(max(first, i + 1), last):
+                        out[j, i] = out[i, j]
+                first = last
 
     def expand_rows(self, const double[:, ::1] active, double[:, ::1] out):
         """out += active C'"""

@@ -46,7 +46,7 @@ class Gram:
         self.coupling, self.matrix, self.sizes = coupling, matrix, sizes
         self.coupled, self.design = coupling.coupled, coupling.columns.design
         half = projected(self.coupled.top, matrix.table[: self.design.width])
-        self.top = projected(self.coupled.top, half.T.copy())
+        self.top = squared(self.coupled.top, half, np.empty((half.shape[1],) * 2))
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return Gram, (self.coupling, self.matrix, self.sizes)
@@ -146,6 +146,13 @@ def projected(change: ChangeOfBasis, table: Floats, out: Any = None) -> Floats:
     count, out = len(table), np.empty((len(table), change.size)) if out is None else out
     work = count * (change.work + _AN_ENTRY * change.width)
     in_shares(lambda rows: change.project_rows(table[rows], out[rows]), count, work)
+    return out
+
+
+def squared(change: ChangeOfBasis, half: Floats, out: Floats) -> Floats:
+    """C'AC for a symmetric A, from AC. It is symmetric to the bit, as a file holds one triangle."""
+    size = change.size
+    in_shares(lambda k: change.complete(half, out, k.start, k.stop), size, size * change.work / 2)
     return out
 
 

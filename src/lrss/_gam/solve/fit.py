@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ... import _core
 from ..._core.engine.lambdas import Lambdas
 from ..._types import Floats
 from ..families.base import Dispersion, Evidence, Family
@@ -371,7 +372,8 @@ class Fit(Search):
         about its term's value in one region or level, so those with few rows count like any other.
         """
         family, limit = self.family, self.task.tol
-        is_cheap = self.layout.census.rows * self.design.pairs < LONG_PASS
+        turning = self.design.width * self.columns.top.work / _core.sparse.PAIR_COST  # to X'WX
+        is_cheap = self.layout.census.rows * self.design.pairs + turning < LONG_PASS
         if is_cheap or not family.reweighted or self._weighed_at is None or self.design.dense:
             return family.iterated
         before, numbers = self._weighed_at

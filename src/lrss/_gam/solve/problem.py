@@ -18,6 +18,7 @@ ROUGHLY = 1.0  # standard errors. The residuals are then good enough to revise t
 _CLOSE = 1e-4  # in V: how near conjugate gradients come, where no fit says otherwise
 _DEEPEST = 80  # in rho: further below its upper end, a lambda is lost in any sum
 _MOST_ITERATIONS = 150
+_MOST_IDLE = 5  # steps that find no lower V. Near interpolation, a profile promises false gains.
 _PINNED = 1e10  # times the largest sum of squares: a penalty that holds a column at zero
 
 
@@ -98,12 +99,14 @@ class Search:
     def __init__(self, problem: Problem, rho: Floats, base: float) -> None:
         self.problem, self.lambdas, self._base = problem, Lambdas(rho), base
         self.least: Solution | None = None  # of those so far
+        self._idle = 0  # steps since that was found
 
     def solve(self) -> float:
         self.solution = solved(self.problem, self.lambdas.rho, self.least)
         self.problem = self.solution.problem
+        self._idle += 1
         if self.least is None or self.solution.value < self.least.value:
-            self.least = self.solution
+            self.least, self._idle = self.solution, 0
         return 0.0
 
     def update_family(self) -> float:
@@ -118,7 +121,7 @@ class Search:
         return False
 
     def evaluate(self, distance: float) -> bool:
-        return True
+        return self._idle < _MOST_IDLE
 
 
 def converge(search: Search, tol: float) -> bool:

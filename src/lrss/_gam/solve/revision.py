@@ -97,7 +97,7 @@ class Revised(Fit):
                 self.plan.jump(key, 1.0)
                 rho = np.where(np.arange(len(at.rho)) == j, places, at.rho)
                 found, gradient = (
-                    minimize(at.problem, rho, _GAINED / 4),
+                    minimize(at.problem, rho, _GAINED / 4, at.value),
                     at.problem.log_det_gradient,
                 )
                 moved = 0.0 if gradient is None else gradient @ (found.step - at.step)

@@ -16,7 +16,7 @@ from ..._data.labels import Codes
 from ..._data.ties import Values
 from ..._types import Floats, Indices
 from ..model.design import Design, Matrix
-from ..model.gram import projected
+from ..model.gram import projected, squared
 from ..rows.census import Census
 from ..rows.source import Batch, Source
 from ..terms.blocks import Block
@@ -162,8 +162,7 @@ class Tied(Untied):
             (group,) = compact.groups
             half[: compact.width, span] = gram.table[group.span].T @ matrix
             half[group.span, span] = group.own(gram.own)[:, 0] * matrix
-        np.multiply(self._tops.project(half), 0.5, found.table[top])
-        _core.runs.mirror(found.table[top])  # to the bit, as a file holds one triangle
+        squared(self._tops, half, found.table[top])
         for group, rows in zip(design.groups, design.filled[1:], strict=True):
             first = compact.spans[host := self._hosts[group.members[0]]].start
             own = slice(first, first + rows.stop - rows.start)
