@@ -6,7 +6,7 @@ from lrss._core.simd cimport load, splat, total, vec4, vmax
 
 
 cdef enum:
-    HEIGHT = 488  # rows in a block
+    HEIGHT = 2048  # rows in a block
 
 cdef enum:  # as lrss._gam.families.base.Totals
     DEVIANCE, PEARSON, DAMPED_SQUARES, DAMPED_ROWS, DAMPED_TWICE, SQUARED_SCORES, INFORMATION

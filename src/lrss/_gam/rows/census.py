@@ -15,8 +15,8 @@ from .source import Batch, Source, as_floats, mask_of
 
 # Rows sampled from a batch: to place knots, to choose centres among, and to outline a map.
 FOR_KNOTS, FOR_CENTRES, FOR_OUTLINE = 1024, 8192, 256
-_SORTED = 16  # a batch of up to so many samples is looked at whole
-_TIED = 0.98  # a share of distinct values in that sample below which they may all be knots
+_SORTED = 8  # a batch of up to so many samples is looked at whole
+_TIED = 0.99  # a share of distinct values in that sample below which they may all be knots
 _REPEATING = 0.75  # distinct values for each row. With more, a nugget is just more noise.
 _OUTLINE = 400  # marks of one column that a fitted model keeps, for plots
 FEW_VALUES = 5  # of a column, up to which they are as good as levels, and are drawn as points

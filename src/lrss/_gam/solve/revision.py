@@ -28,7 +28,7 @@ class Revised(Fit):
     def __init__(self, task: Task, family: Family, start: Start | None = None) -> None:
         self._jumps: dict[Hashable, float] = {}
         self._densities: dict[int, Density] = {}
-        self._looked: Any = None  # each lambda's df, when the residuals were last looked at
+        self._looked: Any = None  # each lambda's df, as the last look at the residuals foresaw it
         self._designs, self._is_first = 0, start is None
         super().__init__(task, family, start)
         self.plan = Plan(task.layout, {}, {})
@@ -42,9 +42,12 @@ class Revised(Fit):
             return False
         start, before = self.start(lends=True), self.plan
         plan = self.plan = Plan(self.layout, start.hints, self._jumps)
-        self._looked = dfs if looks else looked
+        self._looked = dfs.copy() if looks else looked
         if looks and not self.interpolates:
             revise_curves(self, plan, self._densities)
+            for k, expected in plan.dfs.items():  # a curve that only gets there is no surprise
+                first = self.columns.slots[self.basis.first_of(k)].start
+                self._looked[first : first + len(expected)] = expected
             self._join_overlapping(plan)
         else:
             plan.short, plan.crowded = before.short & self.layout.meshes.keys(), before.crowded
