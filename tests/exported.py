@@ -59,7 +59,8 @@ def check_copies(model, X):
     if len(axes) > len(dict(axes)):  # one record cannot hold a column counted from two zeros
         return
     exported = json.loads(json.dumps(model.export(), allow_nan=False)) | {"link": "identity"}
-    exported["derived"] = {}  # the rows hold those columns already
+    # The rows hold the derived columns already, and were read without the offset.
+    exported |= {"derived": {}, "offset": None}
     for node in _numbers_in(exported):  # the rows are already counted from each column's zero
         node.update(kind="numbers", zero=0)
     for k, value in enumerate(wanted):
@@ -69,7 +70,7 @@ def check_copies(model, X):
 
 
 def _numbers_in(exported):
-    nodes = [exported["offset"]]
+    nodes = []
     for term in exported["terms"]:
         nodes += [*term["splines"], term.get("times"), term.get("nugget")]
     return filter(None, nodes)
@@ -93,6 +94,4 @@ def _row(state, rows, k):
                 name = as_text(schema.column_label(column))
                 if key >= 0 or not variable.more or name not in alone:
                     row[name] = float(x[k]) if key >= 0 else None
-    if schema.offset is not None:  # the rows were read without it
-        row.setdefault(as_text(schema.label(schema.offset)), 0.0)
     return row
