@@ -23,7 +23,7 @@ from .search import MOST_FOUND, Search
 from .settings import Settings
 from .solve.fit import Task
 from .solve.identification import Collinear
-from .solve.layout import Layout
+from .solve.layout import Layout, TooLarge
 from .solve.ties import for_many_passes
 from .terms.base import Term
 
@@ -32,6 +32,7 @@ _ROUNDS = 0.5, 1.0
 _ALIASED = (
     "so it is fitted without what they share. Predictions hold for rows that relate likewise."
 )
+_NO_ROOM = "has too many levels beside the other terms, so it is left out; state terms to choose."
 _OVERFLOW = (
     "The fit overflowed: X, y or sample_weight spans too many orders of magnitude for so few rows. "
     "Transform it, drop its extreme rows, or state fewer terms."
@@ -64,8 +65,9 @@ def fit_model(reader: Reader, settings: Settings) -> State:
 def _fit_terms(
     intake: Intake, reader: Reader, settings: Settings, notes: Advice
 ) -> tuple[State, Data]:
-    """Among chosen terms, one that the others explain goes, and the fit starts again. A stated one
-    gives up the columns that they explain, if it has any others."""
+    """Among chosen terms, one that the others explain goes, as does a factor for which there is no
+    room, and the fit starts again. A stated one gives up the columns that they explain, if it has
+    any others."""
     family = settings.first_family()
     while True:
         data = intake.read()
@@ -75,6 +77,11 @@ def _fit_terms(
                 state = state._replace(remarks=intake.stated.remarks)
         except np.linalg.LinAlgError:
             raise ValueError(_OVERFLOW) from None
+        except TooLarge as error:
+            if not (intake.chooses and error.bound.shrunk and intake.leave_out([error.bound])):
+                raise ValueError(str(error)) from None
+            notes.append((f"{error.bound.term!r} {_NO_ROOM}", UserWarning))
+            continue
         except Collinear as error:
             terms = [data.terms[k] for k in (error.term, *error.partners)]
             if not intake.chooses:

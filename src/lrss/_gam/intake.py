@@ -139,7 +139,7 @@ class Intake:
             rules = Rules(data.schema, data.outcomes, self._settings.omit, True)
             source, census = self._census(data, rules)
             if not census.is_finite:  # most data are, and the census shows it at no cost
-                if chosen and self._leave_out(self._without_values(data, rules)):
+                if chosen and self.leave_out(self._without_values(data, rules)):
                     continue
                 source, census = self._census(data, rules := rules._replace(finite=False))
             _check_rows(census)
@@ -147,7 +147,7 @@ class Intake:
             if self._may_merge(data.terms) and (fewer := source.without_copies()) is not source:
                 census = _census_of(data, source := fewer)
             if not chosen or not (
-                self._leave_out(_constants(data.terms, census))
+                self.leave_out(_constants(data.terms, census))
                 or self._penalize_more(data.terms, census)
             ):
                 break
@@ -175,7 +175,7 @@ class Intake:
         chooses = any((b.kernels or b.shrunk) and not b.options.fix_lambda for b in terms)
         return chooses and not self._settings.noise.ar1
 
-    def _leave_out(self, terms: list[Bound]) -> bool:
+    def leave_out(self, terms: list[Bound]) -> bool:
         labels = {bound.labels[0] for bound in terms}
         numbers = {bound.labels[0] for bound in terms if bound.kernels and self._settings.keep}
         self._left_out |= labels - numbers

@@ -379,3 +379,12 @@ def test_a_term_that_is_partly_aliased_is_fitted():
         both = GAM([Smooth("a", by="on", df=3), Smooth("b", by="off", df=3)]).fit(table, Y)
     on = table["on"] == 1
     close(both(table[on]), GAM([Smooth("a", df=2)]).fit(table[on], Y[on])(table[on]), 1e-3)
+
+
+def test_a_chosen_factor_that_has_no_room_is_left_out():
+    k = np.arange(30_000)
+    X = {"order": (k % 10_000).astype(str), "till": (k % 9001).astype(str), "x": np.sin(k)}
+    X |= {name: np.char.add("n", X[name]) for name in ("order", "till")}
+    with pytest.warns(UserWarning, match=r"Random\('till'\) has too many levels"):
+        model = GAM().fit(X, X["x"] + np.random.default_rng(0).normal(size=len(k)))
+    assert [term.columns for term in model.terms_] == [("order",), ("x",)]

@@ -133,3 +133,34 @@ def test_its_levels_may_outnumber_the_limit_on_columns():
     table = GAM([Linear("z"), Categorical("g")]).fit(X, y).table("coefficients")
     assert table["estimate"][1] == pytest.approx(2, abs=3 * 40_000**-0.5)
     assert table["standard_error"][1] == pytest.approx(40_000**-0.5, rel=0.02)
+
+
+@pytest.mark.parametrize("count", [20, 100, 400])
+def test_the_weak_prior_leaves_the_first_level_alone(count):
+    """Its chance is 0.8, and every other level's is 0.4."""
+    g = np.repeat(np.arange(count), 40)
+    y = np.tile(np.arange(40), count) < np.where(g == 0, 32, 16)
+    model = GAM([Categorical("g")], family="binomial").fit({"g": g}, y)
+    error = (40 * 0.8 * 0.2) ** -0.5
+    assert model({"g": [0]}, link=True)[0] == pytest.approx(np.log(4), abs=0.15 * error)
+    assert model.standard_error({"g": [0]}, link=True)[0] == pytest.approx(error, rel=0.04)
+
+
+def test_a_slope_may_rest_on_a_millionth_of_its_range():
+    random = np.random.default_rng(0)
+    g, within = np.repeat(np.arange(300), 10), random.random(3000)
+    X = {"t": 1e8 * random.random(300)[g] + 300 * within, "g": g}
+    y = random.normal(size=300)[g] + 2 * within + random.normal(0, 0.1, 3000)
+    table = GAM([Linear("t"), Categorical("g")]).fit(X, y).table("coefficients")
+    assert 300 * table["estimate"][1] == pytest.approx(2, abs=0.03)
+
+
+def test_a_large_random_term_beside_it_is_exact(both):
+    random = np.random.default_rng(0)
+    X = {"g": np.arange(6000) % 700, "h": (np.arange(6000) % 700 + random.integers(0, 3, 6000))}
+    X["h"] %= 650
+    y = random.normal(size=700)[X["g"]] + random.normal(size=650)[X["h"]] + random.normal(size=6000)
+    ours, dense = both(lambda: GAM([Categorical("g"), Random("h")]).fit(X, y))
+    assert is_eliminated(ours)
+    errors = [each.table("coefficients")["standard_error"] for each in (ours, dense)]
+    np.testing.assert_allclose(*errors, rtol=0.01)

@@ -207,8 +207,9 @@ class SharedDesign:
         if found.any():
             some, b = shared.take(found), b[found]
             pulls = b * self.prior.ridge(b, shared.base.settings.tol)
-            steps = (some.covariances()[:, :size, :size] @ pulls[..., None])[..., 0]
-            found[found] = self.prior.is_running(b, steps, family.link.reach).any(axis=1)
+            covariances = some.covariances()[:, :size, :size]
+            steps, errors = (covariances @ pulls[..., None])[..., 0], covariances.diagonal(0, 1, 2)
+            found[found] = self.prior.is_running(b, steps, errors, family.link.reach).any(axis=1)
         return found
 
     def _most_df(self, piece: Any) -> float:

@@ -90,11 +90,14 @@ def of_separation(fit: Fit, family: Family) -> Advice:
     if fit.prior is None or not family.may_separate:
         return []
     at, places, columns = fit.solution, fit.prior.places, fit.columns
+    if not fit.prior.is_large(at.coefficients[places]).any():
+        return []
     pulls, running = np.zeros(columns.size), np.zeros(columns.size, bool)
     pulls[places] = at.pulls[places]
-    steps = at.factor.solve(pulls)[places]
-    running[places] = fit.prior.is_running(at.coefficients[places], steps, family.link.reach)
-    entries = columns.entries[1:] if running.any() else []
+    b, steps = at.coefficients[places], at.factor.solve(pulls)[places]
+    errors = at.scale / (at.factor.information + at.ridge + 1e-300)[places]
+    running[places] = fit.prior.is_running(b, steps, errors, family.link.reach)
+    entries = columns.entries[1:]
     terms = {repr(fit.layout.terms[p.term].term) for p, _, span in entries if running[span].any()}
     message = (
         f"{_SEPARATED} in {' and '.join(sorted(terms))}: over some level or range y is "

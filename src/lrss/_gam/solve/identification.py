@@ -19,6 +19,8 @@ from .layout import Layout
 from .passes import Sums
 
 _COLLINEAR = 1e-10  # the share of a column that the others leave, at which it loses six digits
+# The same after an eliminated factor. Its dense columns would come last, and each bear but a part.
+_WITHIN_LEVELS = 1e-12
 _ALIASED = 1e-9  # the same for a crossed term, whose column is then dropped
 _NEGLIGIBLE = 1e-6  # of a unit vector's entries, once rounding has passed through two solves
 
@@ -195,7 +197,8 @@ def check_identified(layout: Layout, sums: Sums, columns: Truncation, null_size:
     whole, gram = gram / norms / norms[:, None], (gram - means * weights @ means.T)
     gram /= norms * norms[:, None]
     root, failed = lapack.dpotrf(gram)
-    weak = np.flatnonzero(root.diagonal()[: failed - 1 if failed else None] ** 2 < _COLLINEAR)
+    least = _WITHIN_LEVELS if factor else _COLLINEAR
+    weak = np.flatnonzero(root.diagonal()[: failed - 1 if failed else None] ** 2 < least)
     if not failed and not len(weak):
         own = sums.score[factor[0].rows][1:] if factor else weights
         score = (_projected(fixed, sums.score) - means @ own) / norms

@@ -31,6 +31,22 @@ _MOST_EXACT = 600  # dense columns, for random levels, whose variances are resul
 Cells = list[tuple[int, ...]]  # for each term that the user sees, of each margin
 
 
+class TooLarge(ValueError):
+    """`bound` is the term that does most to make it so."""
+
+    def __init__(self, bound: Bound, columns: int, levels: int) -> None:
+        self.bound = bound
+        super().__init__(
+            f"The model is too large: it needs {columns:,} columns beside {levels:,} for the "
+            f"levels of its largest grouping. The limit is {MOST_COLUMNS:,} columns, and "
+            f"{MOST_ENTRIES:,} for the columns times all those. The largest term is "
+            f"{bound.term!r}; drop it, merge its levels, or make it the one large Random."
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ValueError, self.args
+
+
 @dataclass(frozen=True)
 class Layout:
     """The terms at a resolution. Term k owns block k + 1; nuggets come last."""
@@ -103,8 +119,8 @@ class Layout:
         while self.too_large(cells, _ROOMY_COLUMNS, _ROOMY_ENTRIES):
             fewer = [tuple(self._fewer(k, c) for c in each) for k, each in enumerate(cells)]
             if fewer == cells:
-                if reason := self.too_large(cells):
-                    raise ValueError(reason)
+                if error := self.too_large(cells):
+                    raise error
                 break
             cells = fewer
         return cells
@@ -115,7 +131,7 @@ class Layout:
 
     def too_large(
         self, cells: Cells, most_columns: int = MOST_COLUMNS, most_entries: int = MOST_ENTRIES
-    ) -> str | None:
+    ) -> TooLarge | None:
         """Why these cells would not fit, if they would not."""
         sizes = self._sizes(cells)
         if sum(sizes) < most_columns and (sum(sizes) + 1) ** 2 <= most_entries:
@@ -127,14 +143,7 @@ class Layout:
         if columns <= most_columns and (columns + levels) * (columns + depth) <= most_entries:
             return None
         rest = [0 if k in last and columns > most_columns else s for k, s in enumerate(sizes)]
-        return (
-            f"The model is too large: it needs {columns:,} columns "
-            f"beside {levels:,} for the levels "
-            f"of its largest grouping. The limit is {MOST_COLUMNS:,} columns, and "
-            f"{MOST_ENTRIES:,} for the columns times all those. The largest term is "
-            f"{self.terms[int(np.argmax(rest))].term!r}; drop it, merge its levels, or make it "
-            "the one large Random."
-        )
+        return TooLarge(self.terms[int(np.argmax(rest))], columns, levels)
 
     def design(self) -> Design:
         blocks = [self._block(k, each) for k, each in enumerate(self._padded(self.cells))]
@@ -144,18 +153,19 @@ class Layout:
         groups = self._groups(sizes)
         dense = sum(sizes) - sum(sizes[k] for group in groups for k in group)
         for group in groups[:-1]:
-            if self._joins(group[0], dense + sizes[group[0]], blocks[groups[-1][0]]):
+            if self._joins(group[0], dense + sizes[group[0]], last := groups[-1][0], blocks[last]):
                 dense += sizes[group[0]]
                 groups.remove(group)
         return Design([Block(), *blocks], [[k + 1 for k in group] for group in groups])
 
-    def _joins(self, k: int, dense: int, last: Block) -> bool:
-        """Whether a second grouping is to be among so many dense columns, beside the last."""
-        if self.exact or self.name(k) in self.joined:
+    def _joins(self, k: int, dense: int, last: int, block: Block) -> bool:
+        """Whether a second grouping is to be among so many dense columns, beside the last. It
+        overlaps too much with levels that are not shrunk to be kept apart from them."""
+        if self.exact or self.name(k) in self.joined or last == self._factor:
             return True
         if self.terms[k].parent is None:
             return dense <= _MOST_EXACT
-        rows = last.size if last.pools is None else last.pools.max()
+        rows = block.size if block.pools is None else block.pools.max()
         return (dense / 2 + rows) * dense**2 <= _CHEAP + _CHEAP_A_ROW * self.census.rows
 
     def _padded(self, cells: Cells) -> Cells:

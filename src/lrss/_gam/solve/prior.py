@@ -8,6 +8,9 @@ alone a steep slope that the data determine well.
 The deviation is 5 on the link scale for a level, or for a line across the bulk of its column. It is
 wider, by the root of the variance inflation factor, for a function that others of the same column
 nearly span, as with several powers. Its coefficient may then be huge while the fit is tame.
+
+A factor's coefficients are contrasts with its first level, so the prior of each pulls on that level
+too. Their variances therefore grow with their count, so that together they pull as a few would.
 """
 
 from typing import Any, NamedTuple
@@ -19,6 +22,10 @@ from ..model.gram import Gram
 from ..model.mixed import Truncation
 
 _DEVIATION = 5.0  # from a chance of a half to one of 99.3%
+# Priors, whose strength a factor's contrasts share. At worst, with all other levels to one side,
+# they move a first level of 40 yes or no by 0.15 of its error. Fewer would let separated levels
+# run.
+_MOST_PULLS = 3
 _USUAL_TOL = 0.1  # below which the prior weakens, so that it moves a fit by less than tol
 # Without the prior, Newton's next step down an exponential tail would be near one, however far it
 # has gone. With a single event it is 0.1. The thinner tails of other links give shorter steps.
@@ -33,6 +40,7 @@ class WeakPrior(NamedTuple):
 
     variances: Floats  # infinite for the intercept
     units: Floats  # of each function: 1 for a level, and two deviations for a line
+    dilutions: Floats  # the factor in each variance that is due to a shared first level
     places: Indices  # among the active columns
 
     @classmethod
@@ -48,23 +56,26 @@ class WeakPrior(NamedTuple):
         covariance *= kin == kin[:, None]
         correlation = covariance / spreads / spreads[:, None] + 1e-14 * np.eye(len(spreads))
         inflations = np.append(np.full(first, np.inf), abs(np.linalg.inv(correlation).diagonal()))
-        bulks, units = np.ones((2, size))
+        bulks, units, contrasts = np.ones((3, size))
         for piece, _, span in columns.entries[1 : len(columns.fixed)]:
             block = columns.design.blocks[piece.term + 1]
             if block.margins or block.factor is not None:
                 bulks[span] = _BULK * spreads[span.start - first : span.stop - first]
                 units[span] = 2 / _BULK * bulks[span] / np.sqrt(inflations[span])
+            else:
+                contrasts[span] = piece.width
         units[:first] = 0
-        variances = _DEVIATION**2 * inflations / bulks**2
         if columns.factor:  # its inflations are known, as its levels do not overlap
             shares = (
                 columns.design.by_level(gram.matrix, columns.factor[0].term + 1).ravel() / total
             )
-            variances = np.append(
-                variances, _DEVIATION**2 * (1 - shares) * (1 + shares / shares[0])
-            )
+            inflations = np.append(inflations, (1 - shares) * (1 + shares / shares[0]))
+            bulks = np.append(bulks, np.ones(len(shares)))
+            contrasts = np.append(contrasts, np.full(len(shares), len(shares) - 1))
             units = np.append(units, np.ones(len(shares)))
-        return cls(variances, units, _places(gram.coupling.columns))
+        dilutions = np.maximum(contrasts / (_MOST_PULLS * inflations), 1)
+        variances = _DEVIATION**2 * inflations * dilutions / bulks**2
+        return cls(variances, units, dilutions, _places(gram.coupling.columns))
 
     def on(self, columns: Truncation) -> "WeakPrior | None":
         """For the same unpenalized columns among others, unless they have changed."""
@@ -79,9 +90,13 @@ class WeakPrior(NamedTuple):
     def is_large(self, coefficients: Floats) -> Any:
         return abs(coefficients) * self.units > _LARGE
 
-    def is_running(self, coefficients: Floats, steps: Floats, reach: float) -> Any:
-        """Marks those that only it keeps finite, from Newton's next steps without it."""
-        return self.is_large(coefficients) & (abs(steps) * self.units > _RUNNING * (reach / 4) ** 2)
+    def is_running(self, b: Floats, steps: Floats, errors: Floats, reach: float) -> Any:
+        """Marks those that only it keeps finite, from Newton's next steps without it. A fit stops
+        before a contrast feels so weak a prior, so that one is judged by the step that an undiluted
+        prior would hold back, given its squared error."""
+        alone = errors * b / (self.variances / self.dilutions + b**2 / 2)
+        steps = np.maximum(abs(steps), abs(alone) * (self.dilutions > 1))
+        return self.is_large(b) & (steps * self.units > _RUNNING * (reach / 4) ** 2)
 
 
 def _places(columns: Truncation) -> Indices:
