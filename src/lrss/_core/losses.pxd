@@ -1,6 +1,8 @@
 # What a pass makes of a block of rows, given their linear predictor: each row's part in the sums
 # over B, and the totals that need no B.
 
+from libc.math cimport fabs
+
 from lrss._core.likelihood cimport Columns, Loss, as_loss, evaluate_rows
 from lrss._core.simd cimport load, splat, total, vec4, vmax
 
@@ -19,6 +21,7 @@ cdef struct Wanted:  # as lrss._gam.solve.passes.Pass
     double even, uneven  # the variance of a squared residual is even + uneven / curvature
     Loss down, up, earlier  # at a lower shape and a higher one; and that of the pass before
     double nudge, unit  # of the shape; and of eta
+    double reach  # the furthest that a cautious pass lets one row pull its eta
     double widest  # the leverage beyond which it fades
 
 cdef struct Given:
@@ -45,6 +48,7 @@ cdef inline Wanted as_wanted(given):
     cdef Wanted made
     made.loss, made.expected, made.null = as_loss(given.loss), given.expected, given.null
     made.cautious, made.unit, made.widest = given.cautious, given.unit, given.widest
+    made.reach = given.reach
     made.spread, made.shape = given.spread is not None, given.shape is not None
     made.compares = given.earlier is not None
     if made.compares:
@@ -98,7 +102,8 @@ cdef inline void weigh(const Wanted* wanted, Given rows, Work* work, double* tot
         add_shape(wanted.down, -1, wanted.nudge, rows, work, here, other, totals)
         add_shape(wanted.up, 1, wanted.nudge, rows, work, here, other, totals)
     for i in range(n if wanted.cautious else 0):
-        here.curvature[i] = max(here.curvature[i], here.expected[i])
+        here.curvature[i] = max(here.curvature[i], here.expected[i],
+                                fabs(here.score[i]) / wanted.reach)
     for i in range(0 if rows.start == NULL else n):  # the quadratic is followed to the fit
         away = work.eta[i] - work.pulls[i]
         extension += away * (2 * work.scores[i] + work.weights[i] * away)

@@ -342,16 +342,18 @@ class Fit(Search):
         self._take(self._sums_at(b, self._loss, False), b)
 
     def _sums_at(self, b: Floats, earlier: Any, is_wild: bool) -> Sums:
-        """A vanishing observed curvature is what makes most wild steps, so after one of those the
-        pass takes the expected curvature wherever that is larger."""
+        """A row with a large score and a vanishing curvature, such as an event where none is
+        expected, promises the quadratic model any gain. The step overshoots, and the lambdas fall
+        to collect that gain. So the first passes are cautious, as is any after a wild step."""
         family, self._passes = self.family, self._passes + 1
         self._loss, is_wild = family.row(), is_wild or self._is_indefinite or not self._chosen
-        self._is_cautious = is_wild and family.reweighted and not family.canonical
+        self._is_cautious = is_wild and family.reweighted
         beta = self.columns.whole.expand(b)
         wanted = Pass(
             self._loss,
             gram=(is_wild and family.iterated) or self._is_reweighed or self._has_drifted(beta),
             cautious=self._is_cautious,
+            reach=family.link.reach,
             unit=self._unit,
             widest=_WIDEST * self._unit**2 / self.solution.scale,
             spread=family.spread_of_squares,

@@ -29,7 +29,10 @@ class Pass(NamedTuple):
     loss: Loss = GAUSSIAN
     gram: bool = True
     expected: bool = False  # the Gram matrix takes the expected curvature, not the observed
-    cautious: bool = False  # or the larger of the two
+    # Or it takes the largest of those two and |score| / reach, at which a row's own Newton step is
+    # the link's reach.
+    cautious: bool = False
+    reach: float = np.inf
     unit: float = 1.0  # as `Link.unit`
     ones: bool = False
     null: bool = False  # the totals of a model with the shift alone
