@@ -5,7 +5,7 @@
 from libc.float cimport DBL_MIN
 from libc.math cimport INFINITY
 
-from lrss._core.links cimport Chain, chain_of
+from lrss._core.links cimport Chain, Range, chain_of, finite_range
 from lrss._core.simd cimport (
     if_less, load_some, log_given, splat, store_some, vabs, vec4, vexp, vlog, vlog1p, vmax, vmin,
     vsqrt,
@@ -60,17 +60,17 @@ cdef inline Terms binomial(vec4 y, vec4 w, vec4 eta, bint mixed) noexcept nogil:
 
 
 cdef inline Terms poisson(vec4 y, vec4 w, vec4 eta) noexcept nogil:
-    cdef vec4 mean = vexp(within(eta, 300))  # so that its square is finite
+    cdef vec4 mean = vexp(eta)
     return Terms(2 * w * (y * log_of(y / mean) - (y - mean)), w * (y - mean), w * mean, w * mean)
 
 
 cdef inline Terms gamma(vec4 y, vec4 w, vec4 eta) noexcept nogil:
-    cdef vec4 ratio = y * vexp(-within(eta, 300))
+    cdef vec4 ratio = y * vexp(-eta)
     return Terms(2 * w * (ratio - 1 - log_of(ratio)), w * (ratio - 1), w * ratio, w)
 
 
 cdef inline Terms negative_binomial(double theta, vec4 y, vec4 w, vec4 eta) noexcept nogil:
-    cdef vec4 mean = vexp(within(eta, 300))
+    cdef vec4 mean = vexp(eta)
     cdef vec4 inverse = 1 / (theta + mean)
     cdef vec4 rest = theta * inverse, ratio = (y + theta) * inverse
     cdef vec4 half = y * log_of(y / mean) - (y + theta) * log_given(ratio, (y - mean) * inverse)
@@ -171,26 +171,31 @@ cdef inline void evaluate_rows(
     Loss loss, Py_ssize_t n, const double* y, const double* w, const double* eta, double shift,
     Columns out,
 ) noexcept nogil:
-    """At eta + shift. The weights may be NULL, for ones."""
+    """At eta + shift. The weights may be NULL, for ones.
+
+    Past the link's finite range the deviance goes on as its tangent, if that rises. If it stayed
+    level, no step could gain by bringing a row back.
+    """
     cdef Py_ssize_t block, i
-    cdef vec4 values, weights = splat(1), at
+    cdef vec4 values, weights = splat(1), at, inside
     cdef Terms found
     cdef Chain chain
+    cdef Range ends = finite_range(loss.link or loss.own_link)
+    # Gaussian noise takes the shift from y, which keeps a large mean's digits.
+    cdef double of_y = shift if loss.code == GAUSSIAN and not loss.link else 0
     for block in range((n + 3) // 4):
         i = 4 * block
-        values, at = load_some(y + i, n - i), load_some(eta + i, n - i)
+        values, at = load_some(y + i, n - i) - of_y, load_some(eta + i, n - i) + (shift - of_y)
+        inside = vmin(splat(ends.upper), vmax(splat(ends.lower), at))
         if w != NULL:
             weights = load_some(w + i, n - i)
         if loss.link:
-            chain = chain_of(loss.link, loss.own_link, at + shift)
-            at = chain.own
-        elif loss.code == GAUSSIAN:  # y less its shift first, which keeps a large mean's digits
-            values = values - shift
-        else:
-            at = at + shift
-        found = terms_of(&loss, values, weights, at)
+            chain = chain_of(loss.link, loss.own_link, inside)
+        found = terms_of(&loss, values, weights, chain.own if loss.link else inside)
         if loss.link:
             found = linked(found, chain)
+        if ends.upper < INFINITY:
+            found.deviance = found.deviance + vmax(splat(0), 2 * found.score * (inside - at))
         store_some(out.deviance + i, found.deviance, n - i)
         store_some(out.score + i, found.score, n - i)
         store_some(out.curvature + i, found.curvature, n - i)

@@ -2,7 +2,7 @@
 # linear predictor as a function of eta, the score gains the factor t', and the curvature becomes
 # curvature t'^2 - score t''. The codes are those of lrss._gam.families.links.
 
-from libc.math cimport erfc
+from libc.math cimport INFINITY, erfc
 
 from lrss._core.simd cimport if_less, lane, make4, splat, vabs, vec4, vexp, vlog, vmax, vmin
 
@@ -18,9 +18,20 @@ cdef struct Chain:
     vec4 own, slope, bend  # t and its derivatives
     vec4 margin  # not above zero where the mean is out of its range
 
+cdef struct Range:
+    double lower, upper
 
-cdef inline Mean probit(vec4 eta) noexcept nogil:
-    cdef vec4 x = vmin(splat(25), vmax(splat(-25), eta))
+
+cdef inline Range finite_range(int link) noexcept nogil:
+    """Of the eta at which the mean, one less it, and their squares neither vanish nor overflow."""
+    if link == PROBIT:
+        return Range(-25, 25)
+    if link == CLOGLOG or link == LOG:
+        return Range(-300, 5.5 if link == CLOGLOG else 300)
+    return Range(-INFINITY, INFINITY)
+
+
+cdef inline Mean probit(vec4 x) noexcept nogil:
     cdef vec4 z = vabs(x) * 0.7071067811865476, zero = splat(0)
     cdef vec4 tail = 0.5 * make4(
         erfc(lane(z, 0)), erfc(lane(z, 1)), erfc(lane(z, 2)), erfc(lane(z, 3)))
@@ -30,7 +41,7 @@ cdef inline Mean probit(vec4 eta) noexcept nogil:
 
 
 cdef inline Mean cloglog(vec4 eta) noexcept nogil:
-    cdef vec4 rate = vexp(vmin(splat(5.5), vmax(splat(-300), eta)))
+    cdef vec4 rate = vexp(eta)
     cdef vec4 rest = vexp(-rate), series = rate * (1 - rate * (0.5 - rate * (1.0 / 6)))
     return Mean(if_less(rate, splat(2e-4), series, 1 - rest), rest, rate * rest,
                 rate * rest * (1 - rate))
@@ -43,7 +54,7 @@ cdef inline Mean mean_of(int link, vec4 eta) noexcept nogil:
     if link == CLOGLOG:
         return cloglog(eta)
     if link == LOG:
-        value = vexp(vmin(splat(300), vmax(splat(-300), eta)))
+        value = vexp(eta)
         return Mean(value, 1 - value, value, value)
     if link == INVERSE:
         value = 1 / vmax(eta, splat(1e-75))
