@@ -41,6 +41,8 @@ def resistant_start(task: Task, family: Family) -> Fit:
     if not layout.too_large(finer, _ROOMY):
         rough = rough._replace(layout=replace(layout, cells=finer))
     plain = roughly(rough, Gaussian())
+    if plain.interpolates and 2 * plain.df < layout.census.rows:  # y has no noise, so no outliers
+        return _descend(family, plain, rough, plain.scale_for(plain.df))
     clipped, scale = clipped_fit(rough, plain.solution.scale)
     shed = _descend(family, clipped, rough, scale)
     if scale > _SETTLED * plain.solution.scale:  # there is only one minimum

@@ -44,9 +44,7 @@ def report(fit: Fit, variance: VarianceFit | None, threads: int | None) -> Repor
         wanted = Pass(
             family.row(), gram=fit.is_stale or not family.canonical, expected=True, null=True
         )
-        checked = fit.passes.sums(wanted, fit.predictor(b).beta)
-        if not checked.deviance < np.inf and shaped is None:  # the last step left the link's range
-            checked = fit.passes.sums(wanted, fit.predictor(b := at.problem.anchor).beta)
+        b, checked = (b, fit.sums_of(wanted, b)) if shaped else fit.tried(wanted)
         loss = checked.deviance
     predictor = fit.predictor(b)
     predictor = predictor._replace(beta=shapes.enforced(fit, predictor.beta))  # type: ignore[arg-type]

@@ -21,6 +21,9 @@ _UNRESOLVED = 4.0  # the same below a plate's; further down, rounding rules its 
 _QUIET = 12.0  # a nugget's goes so much lower, to where the noise is at its quietest
 _FIRST_DF = 4
 _TRUSTED = 3.0  # in rho: a typical random level starts with 95% of its own estimate
+# The same for a line that may vanish. It starts all but free, as lines that say nothing alone may
+# say much together.
+_FREED = 9.0
 
 Key = tuple[Hashable, int]  # a term's name, and a piece's place among its own
 Hints = dict[Key, Floats]  # rho, for each of a piece's lambdas
@@ -178,7 +181,9 @@ def _first_rho(piece: Piece, sizes: Floats) -> Any:
     """That of a few df; for random levels, of most of a typical one's own estimate."""
     if piece.columns is None or piece.whole:
         sizes = sizes[sizes > FAINTEST]
-        return np.log(sizes).sum() / max(len(sizes), 1) - _TRUSTED * (piece.columns is None)
+        return np.log(sizes).sum() / max(len(sizes), 1) - (
+            _TRUSTED if piece.columns is None else _FREED
+        )
     df = min(_FIRST_DF // (1 + (piece.copies > 1)), max(piece.supported - 1, 0))
     sizes = sizes[..., df]
     return np.log(np.maximum(sizes if piece.lambdas == piece.copies else sizes.mean(), 1e-300))

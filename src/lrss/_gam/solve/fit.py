@@ -170,6 +170,7 @@ class Fit(Search):
         self._loss, self._is_cautious = wanted.loss, False
         sums = self.passes.sums(wanted, None)
         self._baseline = sums.totals.null_deviance
+        self._null = {wanted.loss: self._baseline}
         return sums, sums
 
     def _pose(self, sums: Sums, anchor: Floats, sizes: Any, last: Coupling | None) -> None:
@@ -288,9 +289,12 @@ class Fit(Search):
             return True
         b, old, loss = self.coefficients, self.problem.anchor, self._loss
         before = self._baseline + penalty_at(at, old)
+        owed = 0.0 if self._fresh else _SUFFICIENT * self._promised()
+        # After a lambda has risen far, the intercept alone may be the better place to go on from.
+        if before > self._null.get(loss, np.inf):
+            old, before, owed = np.zeros(len(b)), self._null[loss], 0.0
         information = abs(self.sums.gram.table[0, 0]) * self._unit**2 * family.reweighted
         before += 1e-10 * abs(before) + 1e-15 * information  # for rounding
-        owed = 0.0 if self._fresh else _SUFFICIENT * self._promised()
         for shortened in range(_MOST_SHORTENINGS + 1):
             sums = self._sums_at(b, loss, shortened > 0)
             value = sums.deviance if loss == self._loss else sums.totals.earlier_deviance
@@ -306,6 +310,22 @@ class Fit(Search):
         """The fall in the penalized deviance, by the quadratic model."""
         at = self.solution
         return max(at.problem.deviance + penalty_at(at, at.problem.anchor) - at.squares, 0.0)
+
+    def tried(self, wanted: Pass) -> tuple[Floats, Sums]:
+        """The final coefficients, and a pass at them. They are those after the last step, unless
+        that is not as harmless as its length says. It may leave the link's range, or flip rows that
+        were all but certain and so had no weight."""
+        at, b, old = self.solution, self.coefficients, self.problem.anchor
+        sums = self.sums_of(wanted._replace(earlier=self._loss), b)
+        rise = (
+            sums.totals.earlier_deviance - self._baseline + penalty_at(at, b) - penalty_at(at, old)
+        )
+        if self._fresh or (rise < self.scale_for(self.df) and sums.deviance < np.inf):
+            return b, sums
+        return old, self.sums_of(wanted, old)
+
+    def sums_of(self, wanted: Pass, b: Floats) -> Sums:
+        return self.passes.sums(wanted, self.columns.whole.expand(b))
 
     def finish(self, converged: bool) -> None:
         """A fit that has not converged ends at the best coefficients for its last lambdas."""
