@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from .. import _core
 from .._lapack import checked
 from .._lazy import lazy
-from .._piecewise import FACTORIALS, Partition, substitution
+from .._piecewise import Partition, substitution
 from .._types import Floats
 from ..kernels._polynomial import bernoulli
 
@@ -65,26 +65,11 @@ class BSplines:
         """The coefficients of k_1 = u - 1/2, as a column."""
         return self.null[:, 1:2] if self.m > 1 else self.partition.breaks[:, None] - 0.5
 
-    def _integrals(self, local: Floats) -> Floats:
-        """The band of the integrals of products of these polynomials."""
-        moments = self.partition.widths[:, None] / np.arange(1, 2 * self.m)
-        return _core.splines.gram_band(local, moments)
-
     def _derivative_band(self) -> Floats:
-        return self._integrals(_core.splines.polynomials(self.partition.breaks, self.m))
-
-    def explained(self, t: Floats, weights: Floats, scores: Floats, mu: float) -> float:
-        """The fall in the penalized sum of squares that these can make, of data [cell, point] at
-        the places t in each cell. It is infinite if rounding hides it."""
-        m, local = self.m, _core.splines.polynomials(self.partition.breaks, 2 * self.m)
-        powers, falling = np.vander(t, 4 * m - 1, True), FACTORIALS[m : 2 * m] / FACTORIALS[:m]
-        derivatives = local[:, m:] * falling[:, None] / self.partition.widths[:, None, None] ** m
-        band = _core.splines.gram_band(local, weights @ powers) + mu * self._integrals(derivatives)
-        by_cell = np.einsum("cp,cpk->ck", scores @ powers[:, : 2 * m], local)
-        places = np.arange(len(local))[:, None] + np.arange(2 * m)
-        right = np.bincount(places.ravel(), by_cell.ravel())
-        _, solved, failed = lapack.dpbsv(band.T, right, lower=1)
-        return np.inf if failed else float(right @ solved)
+        """The band of `_derivative_gram`."""
+        moments = self.partition.widths[:, None] / np.arange(1, 2 * self.m)
+        local = _core.splines.polynomials(self.partition.breaks, self.m)
+        return _core.splines.gram_band(local, moments)
 
     def _derivative_gram(self) -> Floats:
         """Of the splines of order m, in which the m-th derivative is written."""

@@ -39,7 +39,7 @@ cdef struct Work:
     double scores[HEIGHT]
     double slopes[HEIGHT]  # of log|H| in each row's eta
     double leverages[HEIGHT]
-    double pulls[HEIGHT]
+    double shape_scores[HEIGHT]  # the scores' derivatives in the family's shape
     double here[2 * HEIGHT]
     double other[4 * HEIGHT]
 
@@ -81,7 +81,7 @@ cdef inline void weigh(const Wanted* wanted, Given rows, Work* work, double* tot
     cdef int i, n = rows.n
     cdef double away, nudge = 1e-6 * wanted.unit, extension = 0
     for i in range(0 if rows.start == NULL else n):
-        work.eta[i], work.pulls[i] = rows.start[i] - rows.shift, work.eta[i]
+        work.eta[i], work.shape_scores[i] = rows.start[i] - rows.shift, work.eta[i]
     if wanted.expected:
         here.curvature, here.expected = here.expected, here.curvature
     evaluate_rows(wanted.loss, n, rows.y, rows.w, work.eta, rows.shift, here)
@@ -98,14 +98,14 @@ cdef inline void weigh(const Wanted* wanted, Given rows, Work* work, double* tot
             work.slopes[i] = away * (other.curvature[i] - here.curvature[i]) / nudge
     if wanted.shape:
         for i in range(n):
-            work.pulls[i] = 0
+            work.shape_scores[i] = 0
         add_shape(wanted.down, -1, wanted.nudge, rows, work, here, other, totals)
         add_shape(wanted.up, 1, wanted.nudge, rows, work, here, other, totals)
     for i in range(n if wanted.cautious else 0):
         here.curvature[i] = max(here.curvature[i], here.expected[i],
                                 fabs(here.score[i]) / wanted.reach)
     for i in range(0 if rows.start == NULL else n):  # the quadratic is followed to the fit
-        away = work.eta[i] - work.pulls[i]
+        away = work.eta[i] - work.shape_scores[i]
         extension += away * (2 * work.scores[i] + work.weights[i] * away)
         work.scores[i] += work.weights[i] * away
     totals[<int>EXTENSION] += extension
@@ -151,7 +151,7 @@ cdef inline void add_shape(
     evaluate_rows(moved, rows.n, rows.y, rows.w, work.eta, rows.shift, other)
     for i in range(rows.n):
         other.deviance[i] = other.deviance[i] - here.deviance[i]
-        work.pulls[i] += slope * other.score[i]
+        work.shape_scores[i] += slope * other.score[i]
     cdef double rise = sum_of(other.deviance, rows.n)
     totals[<int>SHAPE_SLOPE] += slope * rise
     totals[<int>SHAPE_BEND] += rise / (nudge * nudge)

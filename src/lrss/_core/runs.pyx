@@ -653,17 +653,17 @@ cdef class Runs(Rows):
                           alone)
 
     cdef void tally(
-        self, Work* work, const double* slopes, const double* pulls, Py_ssize_t first, int n,
-        double* tallies,
+        self, Work* work, const double* slopes, const double* shape_scores, Py_ssize_t first,
+        int n, double* tallies,
     ) noexcept nogil:
-        """Each row's weight, score, slope and pull. Ones stand for the slopes if they are NULL."""
+        """Each row's weight, score, slope and shape score. Ones stand for slopes that are NULL."""
         cdef const Block* block
         cdef vec4 fours[4]
         cdef int i, j
         for i in range(0, n, 4):
             transpose(load(work.weights + i), load(work.scores + i),
                       splat(1) if slopes == NULL else load(slopes + i),
-                      splat(0) if pulls == NULL else load(pulls + i), fours)
+                      splat(0) if shape_scores == NULL else load(shape_scores + i), fours)
             for j in range(4):
                 store(work.other + 4 * (i + j), fours[j])
         for j in range(self.block_count):
@@ -784,15 +784,16 @@ cdef class Runs(Rows):
             elif out.ones:
                 self.add_transposed(NULL, first, n, False, out.vectors + 3 * out.length)
             if wanted.shape:
-                self.add_transposed(work.pulls, first, n, False, out.vectors + 2 * out.length)
+                self.add_transposed(work.shape_scores, first, n, False,
+                                    out.vectors + 2 * out.length)
             if self.tallied:
                 self.tally(work, &work.slopes[0] if levered else NULL,
-                           &work.pulls[0] if wanted.shape else NULL, first, n, tallies)
+                           &work.shape_scores[0] if wanted.shape else NULL, first, n, tallies)
             kept = <double*>moved(out.kept, first)
             for i in range(0 if kept == NULL else n):
                 kept[i] = work.scores[i]
                 kept[self.n + i] = 0 if rows.leverages == NULL else work.slopes[i]
-                kept[2 * self.n + i] = work.pulls[i] if wanted.shape else 0
+                kept[2 * self.n + i] = work.shape_scores[i] if wanted.shape else 0
                 kept[3 * self.n + i] = work.weights[i]
                 kept[4 * self.n + i] = work.eta[i] + whole.shift
         for i in range(self.block_count):

@@ -45,7 +45,7 @@ def both(monkeypatch):
 
 
 def is_eliminated(model):
-    return model._state.smoothing.columns.factor is not None
+    return model._state.smoothing.columns.eliminated is not None
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])

@@ -222,10 +222,10 @@ cdef class Lambdas:
     cdef double propose_for_band(self, at, Py_ssize_t j, double[::1] rho, double scale) except -1:
         """Its coefficients are far from independent. So this is Newton's step for log(penalty /
         df), in which the df go like mu^(-1/2), and one solve shows how the penalty moves."""
-        pulls = at.pulls * (at.problem.columns.owners == j)
+        shrinkage = at.shrinkage * (at.problem.columns.owners == j)
         cdef double own = scale_of(&self.shared.dispersion, at.squares)
         cdef double penalty = max(at.penalties[j], 1e-300), df = max(at.dfs[j], 1e-300)
-        cdef double shift = pulls @ at.factor.solve(pulls)
+        cdef double shift = shrinkage @ at.factor.solve(shrinkage)
         cdef double slope = 1.5 - 2 * shift / penalty
         if not self.shared.dispersion.scale:
             slope -= penalty / at.squares

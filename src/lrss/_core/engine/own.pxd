@@ -5,7 +5,7 @@ cdef class Own:
     cdef const double* entries
     cdef double* factor
     cdef const double* penalty
-    cdef int rung
+    cdef int jitter
 
     cdef bint decompose(self, const double* ridge, double mu) noexcept nogil
     cdef void whiten(self, double* x, int k, int first, int count) noexcept nogil

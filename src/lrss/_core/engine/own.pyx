@@ -15,11 +15,11 @@ from lrss._core.engine.blas cimport address, dot, gemm
 
 cdef enum:
     STENCIL = 28  # entries for each spline, as lrss._bases.band lays them out
-    RUNGS = 4
+    JITTER_COUNT = 4
     FEW = 6  # columns, up to which a band is solved a column at a time
 
 # Shares of a band's diagonal that are added in turn, where rounding hides its empty cells.
-cdef double[RUNGS] JITTERS = [0, 1e-15, 1e-13, 1e-11]
+cdef double[JITTER_COUNT] JITTERS = [0, 1e-15, 1e-13, 1e-11]
 
 
 cdef class Own:
@@ -117,18 +117,18 @@ cdef class Band(Own):
         cdef int entry, info = 1, stride = self.reach + 1
         cdef Py_ssize_t i
         cdef double* column
-        while self.rung < RUNGS:
+        while self.jitter < JITTER_COUNT:
             memset(self.factor, 0, 8 * <size_t>self.depth * stride)
             for i in range(self.depth):
                 column = self.factor + i * stride
                 for entry in range(3, STENCIL):
                     column[self.offset(entry)] += (
                         self.entries[i * STENCIL + entry] + mu * self.penalty[i * STENCIL + entry])
-                column[0] = column[0] * (1 + JITTERS[self.rung]) + ridge[i]
+                column[0] = column[0] * (1 + JITTERS[self.jitter]) + ridge[i]
             dpbtrf("L", &self.depth, &self.reach, self.factor, &stride, &info)
             if info == 0:
                 break
-            self.rung += 1
+            self.jitter += 1
         self.log_det = 0
         for i in range(0 if info else self.depth):
             self.log_det += 2 * log(self.factor[i * stride])

@@ -17,10 +17,10 @@ cdef class Quadratic:
     cdef double totals[<int>TOTALS]
     # The pass, in the local columns and in the active ones.
     cdef double[::1] table, vectors, beta, leverages, kept
-    cdef double[::1] gram, score, anchor, gradient, pull
+    cdef double[::1] gram, score, anchor, gradient, shape_scores
     cdef double[::1] fixed_ridge, lower, upper
     # The solution, as `reml.Solution` names its parts.
-    cdef double[::1] root, covariance, ridge, step, b, pulls, rho, dfs
+    cdef double[::1] root, covariance, ridge, step, b, shrinkage, rho, dfs
     cdef double value, squares, penalty, scale
 
     cdef int add_up(self, bint levered, bint keeps) except -1 nogil

@@ -27,8 +27,8 @@ cdef class Quadratic:
         self.table, self.vectors = np.zeros(self.width**2), np.zeros(4 * self.width)
         self.beta, self.leverages, self.kept = np.zeros(self.width), np.zeros(n), np.zeros(5 * n)
         self.gram, self.root, self.covariance = np.zeros((3, self.size**2))
-        self.score, self.anchor, self.gradient, self.pull = np.zeros((4, self.size))
-        self.fixed_ridge, self.ridge, self.step, self.b, self.pulls = np.zeros((5, self.size))
+        self.score, self.anchor, self.gradient, self.shape_scores = np.zeros((4, self.size))
+        self.fixed_ridge, self.ridge, self.step, self.b, self.shrinkage = np.zeros((5, self.size))
         self.lower, self.upper, self.rho, self.dfs, targets = np.zeros((5, self.count + 1))
         self.lambdas = Lambdas(targets)
         self.lambdas.logs, self.lambdas.targets = self.rho, targets
@@ -62,7 +62,7 @@ cdef class Quadratic:
                 self.gram[j * size + i] = self.gram[i * size + j]
         self.change.to_active(&self.vectors[0], 1, &self.score[0])
         self.change.to_active(&self.vectors[width], 1, &self.gradient[0])
-        self.change.to_active(&self.vectors[2 * width], 1, &self.pull[0])
+        self.change.to_active(&self.vectors[2 * width], 1, &self.shape_scores[0])
         return 0
 
     cdef int solve(
@@ -100,13 +100,13 @@ cdef class Quadratic:
             if j < self.count:
                 self.ridge[i], log_det = self.ridge[i] + exp(self.rho[j]), log_det - self.rho[j]
             self.root[i * (p + 1)] += self.ridge[i]
-            self.pulls[i] = self.score[i] - self.ridge[i] * self.anchor[i]
+            self.shrinkage[i] = self.score[i] - self.ridge[i] * self.anchor[i]
             self.squares += self.ridge[i] * self.anchor[i] ** 2
         if not invert_root(&self.root[0], p, self.run):
             return False
-        self.times_inverse(&self.pulls[0], &self.step[0])
+        self.times_inverse(&self.shrinkage[0], &self.step[0])
         self.times_inverse(&self.gradient[0], &self.lambdas.packed[2, 0])
-        self.squares -= dot(&self.pulls[0], &self.step[0], p)
+        self.squares -= dot(&self.shrinkage[0], &self.step[0], p)
         for i in range(p):
             if not survives(self.root[i * (p + 1)] ** -2, self.gram[i * (p + 1)] + self.ridge[i]):
                 return False
@@ -115,8 +115,8 @@ cdef class Quadratic:
                 information[j] += self.root[i * p + j] ** 2
         for i in range(p):
             self.b[i] = self.lambdas.packed[1, i] = self.anchor[i] + self.step[i]
-            self.pulls[i] = self.ridge[i] * self.b[i]
-            self.penalty += self.pulls[i] * self.b[i]
+            self.shrinkage[i] = self.ridge[i] * self.b[i]
+            self.penalty += self.shrinkage[i] * self.b[i]
             information[i] = max(1 / information[i] - self.ridge[i], 1e-15 / information[i])
             self.dfs[self.owners[i]] += information[i] / (information[i] + self.ridge[i])
         self.squares = max(self.squares, 0.0 if dispersion.scale else self.penalty)

@@ -13,12 +13,12 @@ class Solution:
     penalty: float
     gain: float
     band: int
-    is_too_quiet: bool
+    is_scale_held: bool
     # For each column:
     ridge: Floats
     step: Floats
     coefficients: Floats
-    pulls: Floats
+    shrinkage: Floats
     # For each lambda:
     rho: Floats
     penalties: Floats

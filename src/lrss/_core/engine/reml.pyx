@@ -30,7 +30,8 @@ cdef class Solution:
 
     cdef readonly object problem, rho
     cdef readonly Factor factor
-    cdef readonly object ridge, coefficients, step, pulls  # for each coefficient
+    cdef readonly object ridge, coefficients, step  # for each coefficient
+    cdef readonly object shrinkage  # the penalty's matrix times the coefficients
     cdef readonly object penalties  # for each lambda
     cdef readonly double value, log_det, squares, penalty, scale
     cdef readonly int band  # the index of its lambda, or -1
@@ -42,7 +43,7 @@ cdef class Solution:
     def __init__(self, problem, rho, Solution near=None, double error=0):
         cdef const int[::1] owners = problem.columns.owners
         cdef double[::1] mus = np.zeros(len(rho) + 1), ridge, penalties
-        cdef const double[::1] logs = rho, pulls, b
+        cdef const double[::1] logs = rho, shrinkage, b
         cdef Py_ssize_t i
         self.problem, self.rho, self.value = problem, rho, INFINITY
         self.factor, self.dispersion = problem.gram.factor(), as_dispersion(problem.dispersion)
@@ -57,12 +58,12 @@ cdef class Solution:
             return
         self.solve(mu, near, error)
         b = self.coefficients = problem.anchor + self.step
-        pulls = self.pulls = self.factor.penalty_times(mu, self.coefficients)
+        shrinkage = self.shrinkage = self.factor.penalty_times(mu, self.coefficients)
         penalties = self.penalties = np.zeros(len(rho) + 1)
         for i in range(b.shape[0]):
-            penalties[owners[i]] += pulls[i] * b[i]
+            penalties[owners[i]] += shrinkage[i] * b[i]
         self.penalties = self.penalties[: len(rho)]
-        self.penalty = max(inner(self.pulls, self.coefficients), 0)
+        self.penalty = max(inner(self.shrinkage, self.coefficients), 0)
         # Near interpolation the terms of Q cancel, but the penalty is still part of it.
         self.squares = max(self.squares, 0.0 if self.dispersion.scale else self.penalty)
         self.squares += self.dispersion.floor
@@ -77,18 +78,18 @@ cdef class Solution:
         self.nudged, sound = self.problem.gram.factor(), [False, False]
         factors, ridge = (self.factor, self.nudged), self.ridge
         while True:
-            self.factor.band.rung = self.nudged.band.rung = max(
-                self.factor.band.rung, self.nudged.band.rung)
+            self.factor.band.jitter = self.nudged.band.jitter = max(
+                self.factor.band.jitter, self.nudged.band.jitter)
             self.factor.run(Both(factors, ridge, mu, sound), 2)
-            if self.factor.band.rung == self.nudged.band.rung:
+            if self.factor.band.jitter == self.nudged.band.jitter:
                 return all(sound)
 
     cdef int solve(self, double mu, Solution near, double error) except -1:
         """For the step from the anchor, by conjugate gradients that the factor preconditions."""
         problem, factor = self.problem, self.factor
-        pulls = factor.penalty_times(mu, problem.anchor)
-        right = problem.score - pulls
-        cdef double start = problem.deviance + inner(pulls, problem.anchor), length, before
+        shrinkage = factor.penalty_times(mu, problem.anchor)
+        right = problem.score - shrinkage
+        cdef double start = problem.deviance + inner(shrinkage, problem.anchor), length, before
         cdef bint iterates = not factor.exact and problem.times is not None
         step = product = np.zeros(factor.length)
         residual = right
@@ -135,21 +136,21 @@ cdef class Solution:
     @property
     def gain(self):
         """The squared step from the anchor, in the metric of X'WX."""
-        return abs(inner(self.step, self.problem.score) - inner(self.step, self.pulls))
+        return abs(inner(self.step, self.problem.score) - inner(self.step, self.shrinkage))
 
     def settle(self):
         """Writes its problem about its own coefficients, where the gradient is zero. Nearby
         solutions then need no rows: the factor serves, with the sums if groups are kept apart."""
         self.problem = self.problem._replace(
-            anchor=self.coefficients, score=self.pulls, log_det_gradient=None,
+            anchor=self.coefficients, score=self.shrinkage, log_det_gradient=None,
             times=self.problem.gram.times if len(self.factor.parts) > 1 else None,
             deviance=self.squares - self.dispersion.floor - self.penalty)
         self.step, self.iterate, self.product = np.zeros(len(self.step)), None, None
         return self
 
     @property
-    def is_too_quiet(self):
-        return self.squares < self.dispersion.quietest
+    def is_scale_held(self):
+        return self.squares < self.dispersion.least_q
 
 
 cdef class Both:

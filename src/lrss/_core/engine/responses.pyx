@@ -112,12 +112,12 @@ cdef class Responses:
         cdef Family* family = &self.family
         cdef const double* w = self.model.given.w
         cdef double weight, expected, mean = 0, spread = 0, top = 0
-        cdef int i, code = family.code, mixed = 0
+        cdef int i, code = family.code, shape_scores = 0
         for i in range(self.model.n):
             weight, top = (1 if w == NULL else w[i]) / family.weight, max(top, y[i])
             mean += weight * y[i]
-            mixed |= y[i] != 0 and y[i] != 1
-        family.may_disperse = mixed or code == GAMMA or (family.quasi and code == POISSON)
+            shape_scores |= y[i] != 0 and y[i] != 1
+        family.may_disperse = shape_scores or code == GAMMA or (family.quasi and code == POISSON)
         family.theta = 1
         family.last_step = family.shown = family.residual_df = family.changes = 0
         family.excess, family.current = 1, family.stated or (0.1 if code == GAMMA else 1)
@@ -269,7 +269,7 @@ cdef class Responses:
         """The RMS step of the linear predictor, in its standard errors."""
         cdef const double* step = &self.model.step[0]
         cdef double gain = (dot(step, &self.model.score[0], self.model.size)
-                            - dot(step, &self.model.pulls[0], self.model.size))
+                            - dot(step, &self.model.shrinkage[0], self.model.size))
         return sqrt(fabs(gain) / self.model.scale / self.df)
 
     cdef double update(self) except -1 nogil:
@@ -282,9 +282,9 @@ cdef class Responses:
             drift = rescale(&self.family, totals, self.df, self.model.squares,
                             self.model.penalty)
         if self.model.wanted.shape:
-            self.model.times_inverse(&self.model.pull[0], moves)
+            self.model.times_inverse(&self.model.shape_scores[0], moves)
             slope = (totals[<int>SHAPE_SLOPE] + dot(&self.model.gradient[0], moves, size)
-                     - 2 * dot(&self.model.pull[0], &self.model.step[0], size)
+                     - 2 * dot(&self.model.shape_scores[0], &self.model.step[0], size)
                      + self.df * totals[<int>LEVERED_SLOPE] / max(totals[<int>LEVERED], 1e-300))
             drift = max(drift, step_theta(&self.family, slope, totals[<int>SHAPE_BEND], NUDGE))
         return drift

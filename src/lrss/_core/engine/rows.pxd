@@ -7,11 +7,11 @@ cdef struct Matrix:  # as lrss._gam.model.design.Matrix; a table that is NULL is
 
 cdef struct Target:  # what a pass adds to
     Matrix gram
-    double* vectors  # [4, length]: B' times the scores, the slopes of log|H|, the pulls, and ones
+    double* vectors  # [4, length]: as in `Runs.accumulate`
     Py_ssize_t length
     bint ones
     double* totals
-    double* kept  # [5, row], or NULL: each row's score, slope, pull, weight and eta
+    double* kept  # [5, row], or NULL: each row's score, slope, shape score, weight and eta
 
 
 cdef class Rows:

@@ -47,18 +47,18 @@ class Dispersion(NamedTuple):
     residual_df: float = 0.0  # the rows less the unpenalized columns
     floor: float = 0.0  # of Q: what rounding alone leaves
     ridge: float = 0.0  # on the unpenalized columns, where their estimates may be infinite
-    quietest: float = 0.0  # the Q below which a profiled scale falls no further
+    least_q: float = 0.0  # the Q below which a profiled scale falls no further
 
     def of(self, squares: float) -> float:
         """The scale, at this Q."""
-        return self.scale or max(squares, self.quietest) / self.residual_df
+        return self.scale or max(squares, self.least_q) / self.residual_df
 
     def cost(self, squares: Any) -> Any:
         if self.scale:
             return squares / self.scale
-        if not self.quietest:
+        if not self.least_q:
             return self.residual_df * np.log(squares)
-        held = np.maximum(squares, self.quietest)
+        held = np.maximum(squares, self.least_q)
         return self.residual_df * (np.log(held) + squares / held - 1)
 
 
@@ -230,10 +230,6 @@ class Family(ABC):
 
     def light(self) -> Self:
         return self if self.tally is None else changed(self, tally=None)
-
-    def following(self, other: "Family") -> Self:
-        """With the parameters of the same family on other rows."""
-        return changed(other, tally=self.tally, may_disperse=self.may_disperse)  # type: ignore[return-value]
 
     # ---- The criterion, and the family's own parameters
 

@@ -39,9 +39,6 @@ class Scaled(Family):
         residual_df, floor = self.residual_df or base.residual_df, _FLOOR * census.survey.weight
         return base._replace(scale=None, residual_df=residual_df, floor=floor)
 
-    def following(self, other: Family) -> Self:
-        return changed(super().following(other), residual_df=0.0)
-
     def rescaled(self, evidence: Evidence) -> tuple[Self, float]:
         """At the minimum of V that lies downhill. Its slope in the log of the scale is the
         effective rows less the unpenalized columns, and less Q over the scale."""

@@ -77,9 +77,11 @@ def nearest_functions(base: State) -> Floats:
     """[active, local]: the coefficients of the model's nearest function to each local column."""
     gram, kept = base.inference.precision().gram, base.smoothing.columns.whole  # type: ignore[union-attr]
     width = gram.design.width
-    pulls = kept.project(np.ascontiguousarray(gram.matrix.table[:width]))
+    products = kept.project(np.ascontiguousarray(gram.matrix.table[:width]))
     norms = np.sqrt(gram.top.diagonal()).clip(1e-150)[:, None]
-    return np.linalg.pinv(gram.top / norms / norms.T, _UNDETERMINED, True) @ (pulls / norms) / norms
+    return (
+        np.linalg.pinv(gram.top / norms / norms.T, _UNDETERMINED, True) @ (products / norms) / norms
+    )
 
 
 def _weighed(shared: Shared, k: int, functions: Floats) -> Floats:
@@ -94,5 +96,5 @@ def _weighed(shared: Shared, k: int, functions: Floats) -> Floats:
         ends.kept["nearest"] = nearest_functions(shared.base)[:, design.spans[k]]
     nearest = ends.kept["nearest"]
     nearest = nearest.reshape(len(nearest), len(ends.data), -1, size).sum(axis=2).swapaxes(0, 1)
-    pulls = nearest.swapaxes(1, 2) @ (shared.grams[:, None] @ (nearest @ functions))
-    return pulls.reshape(-1, *functions.shape)
+    products = nearest.swapaxes(1, 2) @ (shared.grams[:, None] @ (nearest @ functions))
+    return products.reshape(-1, *functions.shape)

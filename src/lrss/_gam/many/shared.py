@@ -206,9 +206,12 @@ class SharedDesign:
         found = self.prior.is_large(b).any(axis=1) & family.may_separate
         if found.any():
             some, b = shared.take(found), b[found]
-            pulls = b * self.prior.ridge(b, shared.base.settings.tol)
+            shrinkage = b * self.prior.ridge(b, shared.base.settings.tol)
             covariances = some.covariances()[:, :size, :size]
-            steps, errors = (covariances @ pulls[..., None])[..., 0], covariances.diagonal(0, 1, 2)
+            steps, errors = (
+                (covariances @ shrinkage[..., None])[..., 0],
+                covariances.diagonal(0, 1, 2),
+            )
             found[found] = self.prior.is_running(b, steps, errors, family.link.reach).any(axis=1)
         return found
 

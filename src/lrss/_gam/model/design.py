@@ -185,14 +185,14 @@ class Design:
         that can `regress` a sum over its columns on those columns."""
         out, top = np.zeros(self.length), beta[: self.width]
         crosses = [self.cross(matrix, group) for group in self.groups]
-        pulls = [
+        products = [
             (beta[group.span] if pools is None else np.bincount(pools, shares * beta[group.span]))
             @ table
             for group, (table, pools, shares) in zip(self.groups, crosses, strict=True)
         ]
-        out[: self.width] = top @ matrix.table[: self.width] + (total := sum(pulls))
-        for group, (table, pools, shares), own in zip(self.groups, crosses, pulls, strict=True):
-            found = table @ (top + regress(total - own) if pulls[1:] else top)
+        out[: self.width] = top @ matrix.table[: self.width] + (total := sum(products))
+        for group, (table, pools, shares), own in zip(self.groups, crosses, products, strict=True):
+            found = table @ (top + regress(total - own) if products[1:] else top)
             out[group.span] = found if pools is None else found[pools] * shares
             if group.depth == 1:
                 out[group.span] += group.own(matrix.own).ravel() * beta[group.span]

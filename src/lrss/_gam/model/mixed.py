@@ -66,7 +66,7 @@ class Truncation:
         return counts
 
     @lazy
-    def factor(self) -> Entry | None:
+    def eliminated(self) -> Entry | None:
         """That of a factor whose levels are eliminated. The first of its columns is zero."""
         return next((each for each in self.entries if not each[0].lambdas), None)
 

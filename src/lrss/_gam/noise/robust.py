@@ -60,7 +60,9 @@ def is_curve(bound: Bound) -> bool:
 
 
 def _descend(family: Family, start: Fit, task: Task, scale: float) -> Fit:
-    return roughly(task, replace(family, current=family.scale or scale), start.start(True))
+    return roughly(
+        task, replace(family, current=family.scale or scale), start.start(with_basis=True)
+    )
 
 
 def _deviances(rivals: list[tuple[Link, Family]], batch: Batch) -> Floats:
@@ -86,7 +88,7 @@ def clipped_fit(task: Task, scale: float) -> tuple[Fit, float]:
         if found is not None and scale > _SETTLED * before:
             break
         cut = task._replace(source=task.source.mapped(partial(_cut, at, scale)))
-        found = roughly(cut, Gaussian(), found.start(True) if found else None)
+        found = roughly(cut, Gaussian(), found.start(with_basis=True) if found else None)
         at = found.link()
     assert found is not None
     return found, scale

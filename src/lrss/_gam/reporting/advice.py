@@ -92,9 +92,9 @@ def of_separation(fit: Fit, family: Family) -> Advice:
     at, places, columns = fit.solution, fit.prior.places, fit.columns
     if not fit.prior.is_large(at.coefficients[places]).any():
         return []
-    pulls, running = np.zeros(columns.size), np.zeros(columns.size, bool)
-    pulls[places] = at.pulls[places]
-    b, steps = at.coefficients[places], at.factor.solve(pulls)[places]
+    shrinkage, running = np.zeros(columns.size), np.zeros(columns.size, bool)
+    shrinkage[places] = at.shrinkage[places]
+    b, steps = at.coefficients[places], at.factor.solve(shrinkage)[places]
     errors = at.scale / (at.factor.information + at.ridge + 1e-300)[places]
     running[places] = fit.prior.is_running(b, steps, errors, family.link.reach)
     entries = columns.entries[1:]

@@ -33,7 +33,7 @@ def concurvities(best: Solution, tested: Tested) -> Floats:
         )
         if tested.columns.fixed[0].width:  # the intercept
             b[0] = -gram.times(b)[0] / gram.top[0, 0]
-        pull = gram.times(b)
+        products = gram.times(b)
         curve = terms[k].variables if terms[k].kernels else None
         kin = {j for j, each in enumerate(terms) if each.kernels and each.variables == curve}
         kin |= {
@@ -42,16 +42,18 @@ def concurvities(best: Solution, tested: Tested) -> Floats:
             if each.shrunk and each.parent is None and set(terms[k].labels) < set(each.labels)
         }
         columns = tested.columns.columns_of(tuple(sorted({k, *kin})))
-        total, pull[columns] = pull @ b, 0
-        found[k] = _explained(loose, columns, pull) / total if total > 0 else 0.0
+        total, products[columns] = products @ b, 0
+        found[k] = _explained(loose, columns, products) / total if total > 0 else 0.0
     return found.clip(0, 1)
 
 
-def _explained(at: Solution, columns: np.ndarray, pull: Floats) -> float:
-    """pull' (H without these columns)^-1 pull"""
+def _explained(at: Solution, columns: np.ndarray, products: Floats) -> float:
+    """products' (H without these columns)^-1 products"""
     if columns.max(initial=0) >= at.problem.columns.top.size:
         others = solution_at(at.problem.pinning(columns), at.rho)
-        return float(pull @ others.factor.solve(pull)) if np.isfinite(others.value) else np.inf
-    moves = at.factor.solve(pull)
+        return (
+            float(products @ others.factor.solve(products)) if np.isfinite(others.value) else np.inf
+        )
+    moves = at.factor.solve(products)
     own = inverse_form(at, columns, moves)
-    return float(pull @ moves) - (own if own < np.inf else 0.0)
+    return float(products @ moves) - (own if own < np.inf else 0.0)

@@ -86,7 +86,7 @@ class Deferred(Inference):
         df = basis.fixed[0].width + sum(dfs)
         scale = self.family.final_scale(self.deviance, max(self.rows - df, 1e-12))
         # The lambdas are ratios to the scale that they were chosen at.
-        held = self._exact().scale * self._exact().is_too_quiet
+        held = self._exact().scale * self._exact().is_scale_held
         return Estimates(dfs, df, scale, max(self.family.posterior_scale(scale), held))
 
     def covariance(self) -> Covariance:

@@ -108,13 +108,13 @@ def with_trend(bound: Bound, block: Block, dfs: Floats, weigh: Weigh) -> tuple[E
         if margin.variables[0] not in found:
             continue
         lines = np.concatenate([units[j], _coordinates(margin)], 1)
-        pulls = weigh(kron([*units[:j], lines, *units[j + 1 :]]))
+        products = weigh(kron([*units[:j], lines, *units[j + 1 :]]))
         if len(units) > 1:
-            pulls = kron([*units[:j], np.eye(margin.size), *units[j + 1 :]]).T @ pulls
-        pulls = pulls.reshape(count, -1, *lines.shape).sum(axis=1)
-        squares = lines.T @ pulls  # singular for a level with one x, which gets the least slope
+            products = kron([*units[:j], np.eye(margin.size), *units[j + 1 :]]).T @ products
+        products = products.reshape(count, -1, *lines.shape).sum(axis=1)
+        squares = lines.T @ products  # singular for a level with one x, which gets the least slope
         squares += (_TINY * squares[:, :1, :1] + 1e-300) * np.eye(lines.shape[1])
-        slopes = np.linalg.solve(squares, pulls.swapaxes(1, 2))
+        slopes = np.linalg.solve(squares, products.swapaxes(1, 2))
         for i, key in enumerate(margin.variables, 1):
             data, by, slope = found[key].data, found[key].by, slopes[:, i] * margin.placement.scale
             found[key] = Ends(key, data, _NEAR * (data[:, 1] - data[:, 0]) / along, slope, by)

@@ -39,7 +39,7 @@ def curvature_of(at: Solution) -> Curvature:
     """
     columns, dispersion, count = at.problem.columns, at.problem.dispersion, len(at.rho)
     joint, dense = sum(piece.lambdas == 1 for piece in columns.penalized), at.factor.dense
-    forces = at.pulls[:, None] * (columns.owners[:, None] == np.arange(joint))
+    forces = at.shrinkage[:, None] * (columns.owners[:, None] == np.arange(joint))
     moves, penalties = at.factor.solve(forces), at.penalties[:joint] / at.scale
     shifts, squared = forces.T @ moves / at.scale, _by_lambda(at, _shares(at) ** 2)
     sides = (columns.owners[dense, None] == np.arange(joint)) * at.ridge[dense, None]
@@ -51,7 +51,7 @@ def curvature_of(at: Solution) -> Curvature:
     if at.band >= 0:
         information[-1, -1] = penalties[-1] - shifts[-1, -1]
     hessian = np.diag(penalties + at.dfs[:joint]) - 2 * shifts - information
-    if not (dispersion.scale or at.is_too_quiet):
+    if not (dispersion.scale or at.is_scale_held):
         hessian -= np.outer(penalties, penalties) / dispersion.residual_df
     return Curvature(hessian, shifts, moves, squared[:count])
 
@@ -85,7 +85,7 @@ def spent_on_lambdas(at: Solution) -> float:
     spent += of_root[which] @ vectors**2 @ (1 / (values.clip(0) + _VAGUE))
     # A level's own lambda stands alone, and its coefficients move by about its root's share.
     alone = free & (np.arange(len(free)) >= joint)
-    own = _by_lambda(at, at.pulls * at.coefficients * (2 * shares - 1)) / at.scale
+    own = _by_lambda(at, at.shrinkage * at.coefficients * (2 * shares - 1)) / at.scale
     curvatures = own + at.dfs - squared
     spent += 2 * of_root[alone] @ (1 / (curvatures[alone].clip(0) / 2 + _VAGUE))
     spent = np.clip(spent, 0, max((at.dfs - squared)[free].sum(), 0))

@@ -25,7 +25,7 @@ def deviations_of(best: Solution, tested: Tested, scale: float) -> Floats:
     free = np.flatnonzero((lowest < highest)[: len(hessian)])
     values, vectors = np.linalg.eigh(hessian[free][:, free])
     # log sd = (log scale - rho) / 2, and a profiled scale follows Q.
-    of_scale = 0.0 if dispersion.scale or best.is_too_quiet else 1 / dispersion.residual_df
+    of_scale = 0.0 if dispersion.scale or best.is_scale_held else 1 / dispersion.residual_df
     z = normal_multiplier(_LEVEL)
     for j in which:
         slopes = (best.penalties[free] / best.scale * of_scale - (free == j)) / 2

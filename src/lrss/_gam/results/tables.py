@@ -120,7 +120,7 @@ def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
         )
 
     found, shift, has_intercept = list[Any](), state.predictor.shift, state.schema.intercept
-    entries = basis.entries[1 : len(basis.fixed)] + [each for each in [basis.factor] if each]
+    entries = basis.entries[1 : len(basis.fixed)] + [each for each in [basis.eliminated] if each]
     for piece, _, span in sorted(entries, key=lambda entry: entry[0].term):
         bound, block = state.terms[piece.term], state.predictor.design.blocks[piece.term + 1]
         listed, values, own_errors = (
@@ -129,7 +129,7 @@ def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
             errors[span],
         )
         if piece.free:  # its levels were eliminated, and the first is held at zero
-            place = state.smoothing.coupled.factor[2]  # type: ignore[index]
+            place = state.smoothing.coupled.eliminated[2]  # type: ignore[index]
             variances = state.inference.covariance().by_level(place, piece.copies).ravel()
             values, own_errors = values[1:], np.sqrt(variances[1:] * queries.factor)
         if has_intercept and (levels := bound.level_means(state.schema, piece)):

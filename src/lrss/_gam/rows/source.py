@@ -57,10 +57,6 @@ class Batch(NamedTuple):
         masks = [self.numbers[mask_of(k)] for k in variables if mask_of(k) in self.numbers]
         return reduce(np.multiply, masks) if masks else None
 
-    def where_present(self, variables: Iterable[int]) -> "Batch":
-        mask = self.present(variables) if self.has_gaps else None
-        return self if mask is None else self.take(mask > 0)
-
     def points(self, variables: tuple[int, ...]) -> Any:
         columns = [self.numbers[key] for key in variables]
         return columns[0] if len(columns) == 1 else np.column_stack(columns)

@@ -69,6 +69,7 @@ class Fit(Search):
 
     sums: Sums  # of the last pass
     df: float  # of the last solution
+    _is_first_step: bool  # on this design, so its problem was made about a start and not a fit
     is_stale = False  # its Gram matrix is from an earlier pass than the last
 
     def __init__(self, task: Task, family: Family, start: Start | None = None) -> None:
@@ -76,13 +77,13 @@ class Fit(Search):
         census = task.layout.census
         typical = task.shift if task.layout.schema.intercept else family.null_link(census)
         self._unit = family.link.unit(typical + census.mean_offset) ** family.reweighted
-        self.spread = -1.0  # the deviance that the unpenalized columns leave
+        self.linear_deviance = -1.0  # the deviance that the unpenalized columns leave
         self.prior: WeakPrior | None = None
         self.left_range = self._is_indefinite = self._is_cautious = self._is_reweighed = False
         self._passes, self._proposals, self._distance = 0, 0, np.inf
         # Working responses that are taken at y itself are too rough to choose lambda from.
-        self.chooses = start is not None or not family.iterated
-        self._chosen = start is not None
+        self._may_choose = start is not None or not family.iterated
+        self._has_chosen = start is not None
         first = Start(partial(family.linked_start, typical), {}, {})
         self.rebuild(task.layout, start or first)
 
@@ -96,23 +97,25 @@ class Fit(Search):
         """The linear predictor, for rows of the fit."""
         return self.passes.link(self.predictor(coefficients).beta)
 
-    def start(self, lends: bool = False) -> Start:
+    def start(self, with_basis: bool = False) -> Start:
         rho, pairs = self.lambdas.rho, zip(self.basis.keys, self.columns.slots, strict=True)
         hints = {key: rho[slot].copy() for key, slot in pairs}
         # Under a stated link, only a pass can show that Newton's last step is tame.
-        b = self.problem.anchor if self.family.stated_link and not self._fresh else None
-        return Start(self.link(b), hints, self.basis.made if lends else {})
+        b = self.problem.anchor if self.family.stated_link and not self._is_first_step else None
+        return Start(self.link(b), hints, self.basis.made if with_basis else {})
 
     def scale_for(self, df: float) -> float:
         """That of the standard errors in which `tol` is taken, for so many df."""
         dispersion = self.problem.dispersion
         rounding = _NOISELESS * dispersion.floor / (dispersion.residual_df + 1)
-        return max(self.solution.scale, rounding, _CLOSE_ENOUGH**2 * self.spread / (df + 1))
+        return max(
+            self.solution.scale, rounding, _CLOSE_ENOUGH**2 * self.linear_deviance / (df + 1)
+        )
 
     @property
     def negligible(self) -> float:
         """A squared distance, summed over the rows."""
-        return (_CLOSE_ENOUGH * self.task.tol) ** 2 * self.spread
+        return (_CLOSE_ENOUGH * self.task.tol) ** 2 * self.linear_deviance
 
     @property
     def interpolates(self) -> bool:
@@ -142,8 +145,8 @@ class Fit(Search):
         self.passes = Passes(self.task.source, ties_of(self.design, layout.census), self.task.shift)
         sums, plain = self._first_sums(start)
         self.basis = basis = Eigenbasis(layout, self.design, sums, start.pieces, plain)
-        if self.spread < 0:
-            self.spread = check_identified(layout, plain, basis.columns, basis.null_size)
+        if self.linear_deviance < 0:
+            self.linear_deviance = check_identified(layout, plain, basis.columns, basis.null_size)
         self.couplings = Couplings(basis.columns, layout.terms, self.task.tol)
         self._begin(sums, self._measured([p.sizes for p in basis.penalized], sums), start.hints)
 
@@ -156,7 +159,7 @@ class Fit(Search):
         ]
 
     def _begin(self, sums: Sums, sizes: list[Floats], hints: Hints) -> None:
-        self.columns, self._fresh, self._ones = self.basis.columns, True, sums.ones
+        self.columns, self._is_first_step, self._ones = self.basis.columns, True, sums.ones
         self._weighed_at: Any = None  # the local coefficients and the family's numbers
         self.bounds = self.basis.bounds(sizes, self.family.unit_of_loss)
         self.lambdas = Lambdas(self.basis.start(hints, sizes, self.bounds))
@@ -199,7 +202,7 @@ class Fit(Search):
         lambdas would part the nugget from its trend, so Q has a least value beside one."""
         found = self.family.dispersion(self.layout.census, self.basis.null_size)
         if self.layout.nuggets and found.scale is None:
-            return found._replace(quietest=_CLOSE_ENOUGH**2 * self.spread)
+            return found._replace(least_q=_CLOSE_ENOUGH**2 * self.linear_deviance)
         return found
 
     def _ridge(self, gram: Gram, dispersion: Dispersion, b: Floats) -> Floats:
@@ -223,7 +226,9 @@ class Fit(Search):
         error = df * max(tol / 10, min(self._distance, 2) / 10) ** 2
         self.problem = self.problem.suiting(rho)
         at = solution_at(self.problem, rho, near, error)
-        if at.value == np.inf and not (self._fresh or self._is_cautious or self.family.canonical):
+        if at.value == np.inf and not (
+            self._is_first_step or self._is_cautious or self.family.canonical
+        ):
             self._is_indefinite = True  # the observed curvature is negative in too many rows
             self._pass_at(self.problem.anchor)
         try:
@@ -237,38 +242,42 @@ class Fit(Search):
         self.coefficients, self.df = at.coefficients, self.basis.null_size + float(at.dfs.sum())
         if not (self.family.iterated or self.family.sampled):
             return 0.0 if at.squares > KEPT_DIGITS * self.problem.deviance else np.inf
-        if self._fresh:
+        if self._is_first_step:
             return np.inf
         df = self.df
         moved = (at.gain / self.scale_for(df) / df) ** 0.5 * self.family.iterated
         return max(moved, self._is_cautious and not self._is_indefinite)
 
     def update_family(self) -> float:
-        if self._fresh or not (self.family.iterated or self.family.sampled):
+        if self._is_first_step or not (self.family.iterated or self.family.sampled):
             return 0.0
         at, sums, df, totals = self.solution, self.sums, self.df, self.sums.totals
         of_log_det, gradient = 0.0, at.problem.log_det_gradient
         if self.family.estimates_shape:  # the best coefficients move with the shape
-            pull = self.columns.whole.project(sums.pull)
+            shape_scores = self.columns.whole.project(sums.shape_scores)
             # The leverages add up to the df. Without them, every row's variance is taken alike.
             of_log_det = df * totals.levered_slope / max(totals.levered, 1e-300)
-            of_log_det += 0.0 if gradient is None else float(gradient @ at.factor.solve(pull))
-            totals = totals._replace(shape_slope=totals.shape_slope - 2 * float(pull @ at.step))
+            of_log_det += (
+                0.0 if gradient is None else float(gradient @ at.factor.solve(shape_scores))
+            )
+            totals = totals._replace(
+                shape_slope=totals.shape_slope - 2 * float(shape_scores @ at.step)
+            )
         fall = min(max((at.squares - at.penalty) / max(sums.deviance, 1e-300), 0.1), 10)
         sizes = self.layout.census, self.basis.null_size, df, at.squares, at.penalty, fall
-        evidence = Evidence(*sizes, totals, sums.seen, self._chosen, of_log_det)
+        evidence = Evidence(*sizes, totals, sums.seen, self._has_chosen, of_log_det)
         self.family, drift = self.family.updated(evidence)
         return drift * at.scale / self.scale_for(df)  # a scale that is negligible moves no fit
 
     def propose_lambdas(self) -> float:
-        self._chosen = self._chosen or (self.chooses and not self._fresh)
-        if not self.chooses:
-            self.chooses = True
+        self._has_chosen = self._has_chosen or (self._may_choose and not self._is_first_step)
+        if not self._may_choose:
+            self._may_choose = True
             return np.inf
         at, scale = self.solution, self.scale_for(self.df)
         moved = self.lambdas.propose(at, self._dispersion(), scale)
         if (
-            self._fresh and self.family.iterated
+            self._is_first_step and self.family.iterated
         ):  # its criterion is too rough to learn a damping from
             self.lambdas.forget()
         weight = _OF_VARIANCES if self.layout.has_variances else _OF_LAMBDAS
@@ -289,7 +298,7 @@ class Fit(Search):
             return True
         b, old, loss = self.coefficients, self.problem.anchor, self._loss
         before = self._baseline + penalty_at(at, old)
-        owed = 0.0 if self._fresh else _SUFFICIENT * self._promised()
+        owed = 0.0 if self._is_first_step else _SUFFICIENT * self._promised()
         # After a lambda has risen far, the intercept alone may be the better place to go on from.
         if before > self._null.get(loss, np.inf):
             old, before, owed = np.zeros(len(b)), self._null[loss], 0.0
@@ -320,7 +329,7 @@ class Fit(Search):
         rise = (
             sums.totals.earlier_deviance - self._baseline + penalty_at(at, b) - penalty_at(at, old)
         )
-        if self._fresh or (rise < self.scale_for(self.df) and sums.deviance < np.inf):
+        if self._is_first_step or (rise < self.scale_for(self.df) and sums.deviance < np.inf):
             return b, sums
         return old, self.sums_of(wanted, old)
 
@@ -338,7 +347,7 @@ class Fit(Search):
         self.converged = converged
         if not settled:
             self._refuse_the_link()
-        if family.iterated and not settled and not self._fresh:
+        if family.iterated and not settled and not self._is_first_step:
             self.coefficients = self.problem.anchor
 
     def _refuse_the_link(self) -> None:
@@ -366,7 +375,7 @@ class Fit(Search):
         expected, promises the quadratic model any gain. The step overshoots, and the lambdas fall
         to collect that gain. So the first passes are cautious, as is any after a wild step."""
         family, self._passes = self.family, self._passes + 1
-        self._loss, is_wild = family.row(), is_wild or self._is_indefinite or not self._chosen
+        self._loss, is_wild = family.row(), is_wild or self._is_indefinite or not self._has_chosen
         self._is_cautious = is_wild and family.reweighted
         beta = self.columns.whole.expand(b)
         wanted = Pass(
@@ -405,7 +414,7 @@ class Fit(Search):
 
     def _take(self, sums: Sums, b: Floats) -> None:
         gram, sizes = self.problem.gram, self.problem.gram.sizes
-        self._fresh, self._baseline, self.coefficients = False, sums.deviance, b
+        self._is_first_step, self._baseline, self.coefficients = False, sums.deviance, b
         if sums.gram is None:
             sums = sums._replace(gram=self.sums.gram, times=self.sums.times)
         else:

@@ -177,7 +177,7 @@ def _gram(pieces: list[Piece], table: Floats) -> Floats:
 def within_levels(columns: Truncation, matrix: Matrix) -> tuple[Floats, Floats, Floats]:
     """The Gram matrix of the top's unpenalized columns; and for the levels after the first of a
     factor that is eliminated, their weights and their columns' regressions on those."""
-    gram, (piece, *_) = _gram(columns.fixed, matrix.table), columns.factor or (None,)
+    gram, (piece, *_) = _gram(columns.fixed, matrix.table), columns.eliminated or (None,)
     if piece is None:
         return gram, np.ones(0), np.zeros((len(gram), 0))
     weights = columns.design.by_level(matrix, piece.term + 1).ravel()[1:]
@@ -191,7 +191,7 @@ def check_identified(layout: Layout, sums: Sums, columns: Truncation, null_size:
             f"X has {layout.census.rows} rows, too few for the {null_size} unpenalized "
             "coefficients of these terms; add rows, or state fewer terms."
         )
-    fixed, factor = columns.fixed, [entry[0] for entry in [columns.factor] if entry]
+    fixed, factor = columns.fixed, [entry[0] for entry in [columns.eliminated] if entry]
     gram, weights, means = within_levels(columns, sums.gram)
     norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
     whole, gram = gram / norms / norms[:, None], (gram - means * weights @ means.T)

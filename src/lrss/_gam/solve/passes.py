@@ -56,7 +56,7 @@ class Sums(NamedTuple):
     deviance: float
     ones: Floats  # B'1
     log_det_gradient: Any = None  # of log|H|, in the coefficients
-    pull: Any = None  # the derivative of the score in the family's shape
+    shape_scores: Any = None  # the derivative of the score in the family's shape
     totals: Totals = Totals()
     seen: Any = 0.0  # what the family observed
     times: Any = None  # multiplies by all of B'WB, of which `gram` may leave some out
@@ -123,13 +123,13 @@ class Passes:
             wanted = wanted._replace(variances=ties.lowered(wanted.variances))
         task = partial(_sums_of, wanted, self.design, at)
         *parts, vectors, sums, seen = self.fold(task, partial(_added, at.design))
-        score, gradient, pull, ones = ties.raised(vectors.T).T
+        score, gradient, shape_scores, ones = ties.raised(vectors.T).T
         totals, gram, times = Totals(*sums.tolist()), None, None
         if wanted.gram:
             compact = completed(at.design, Matrix(*parts))
             gram, times = ties.lifted(compact), partial(self._times, compact, wanted, at)
         deviance = totals.deviance + totals.extension
-        return Sums(gram, score, deviance, ones, gradient, pull, totals, seen, times)
+        return Sums(gram, score, deviance, ones, gradient, shape_scores, totals, seen, times)
 
     def _times(self, gram: Matrix, wanted: Pass, at: Predictor, beta: Floats) -> Floats:
         beta = self.ties.lowered(beta)

@@ -65,9 +65,9 @@ class WeakPrior(NamedTuple):
             else:
                 contrasts[span] = piece.width
         units[:first] = 0
-        if columns.factor:  # its inflations are known, as its levels do not overlap
+        if columns.eliminated:  # its inflations are known, as its levels do not overlap
             shares = (
-                columns.design.by_level(gram.matrix, columns.factor[0].term + 1).ravel() / total
+                columns.design.by_level(gram.matrix, columns.eliminated[0].term + 1).ravel() / total
             )
             inflations = np.append(inflations, (1 - shares) * (1 + shares / shares[0]))
             bulks = np.append(bulks, np.ones(len(shares)))
@@ -100,7 +100,7 @@ class WeakPrior(NamedTuple):
 
 
 def _places(columns: Truncation) -> Indices:
-    span = columns.factor[2] if columns.factor else slice(0, 0)
+    span = columns.eliminated[2] if columns.eliminated else slice(0, 0)
     return np.concatenate([np.arange(columns.fixed_size), np.arange(span.start, span.stop)])
 
 

@@ -40,7 +40,7 @@ class Revised(Fit):
         looks = looked is None or (is_last and (dfs > 2 + 1.25 * looked).any())
         if not (looks or is_last):
             return False
-        start, before = self.start(lends=True), self.plan
+        start, before = self.start(with_basis=True), self.plan
         plan = self.plan = Plan(self.layout, start.hints, self._jumps)
         self._looked = dfs.copy() if looks else looked
         if looks and not self.interpolates:

@@ -106,14 +106,6 @@ class Piece(NamedTuple):
         found = self.leading(rank).swapaxes(-1, -2) @ stacked
         return found.reshape(self.count(rank), *local.shape[1:])
 
-    def expand(self, active: Floats) -> Floats:
-        """The active columns times a matrix."""
-        if self.columns is None:
-            return active
-        count = len(active) // self.copies
-        local = self.columns[..., :count] @ active.reshape(self.copies, count, -1)
-        return local.reshape(self.rows.stop - self.rows.start, -1)
-
 
 class Free(NamedTuple):
     """A term's unpenalized functions, whose coefficients are orthogonal to the constraints."""

@@ -33,11 +33,11 @@ class Ridged:
     @classmethod
     def of(cls, mesh: Mesh, gram: Stencil, ones: Floats | None) -> "Ridged":
         """Orthogonal to the planes over the weighted rows, or to the constant over these sums."""
-        pulls = gram.times(mesh.null)
+        products = gram.times(mesh.null)
         if ones is not None:
-            pulls -= np.outer(pulls[:, 0], pulls.sum(axis=0) / pulls[:, 0].sum())
-            pulls[:, 0] = ones
-        return cls(mesh, pulls @ np.linalg.inv(mesh.null.T @ pulls), np.zeros((3, 0)))
+            products -= np.outer(products[:, 0], products.sum(axis=0) / products[:, 0].sum())
+            products[:, 0] = ones
+        return cls(mesh, products @ np.linalg.inv(mesh.null.T @ products), np.zeros((3, 0)))
 
     def beside(self, free: Floats) -> "Ridged":
         """With these planes, in local coefficients."""
