@@ -173,7 +173,7 @@ class Fit(Search):
         self._loss, self._is_cautious = wanted.loss, False
         sums = self.passes.sums(wanted, None)
         self._baseline = sums.totals.null_deviance
-        self._null = {wanted.loss: self._baseline}
+        self._null = {wanted.loss: self._baseline}  # known only for this loss, and these rows
         return sums, sums
 
     def _pose(self, sums: Sums, anchor: Floats, sizes: Any, last: Coupling | None) -> None:
@@ -363,7 +363,7 @@ class Fit(Search):
     def reweigh(self, source: Source) -> None:
         """Goes on with the same design and coefficients, on rows with another y or other
         weights."""
-        self.task = self.task._replace(source=source)
+        self.task, self._null = self.task._replace(source=source), {}
         self.passes, self._is_reweighed = Passes(source, self.passes.ties, self.task.shift), True
         self._pass_at(self.coefficients)
 
