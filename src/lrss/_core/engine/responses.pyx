@@ -112,12 +112,12 @@ cdef class Responses:
         cdef Family* family = &self.family
         cdef const double* w = self.model.given.w
         cdef double weight, expected, mean = 0, spread = 0, top = 0
-        cdef int i, code = family.code, shape_scores = 0
+        cdef int i, code = family.code, mixed = 0
         for i in range(self.model.n):
             weight, top = (1 if w == NULL else w[i]) / family.weight, max(top, y[i])
             mean += weight * y[i]
-            shape_scores |= y[i] != 0 and y[i] != 1
-        family.may_disperse = shape_scores or code == GAMMA or (family.quasi and code == POISSON)
+            mixed |= y[i] != 0 and y[i] != 1
+        family.may_disperse = mixed or code == GAMMA or (family.quasi and code == POISSON)
         family.theta = 1
         family.last_step = family.shown = family.residual_df = family.changes = 0
         family.excess, family.current = 1, family.stated or (0.1 if code == GAMMA else 1)
