@@ -14,6 +14,7 @@ from saved_models import on_a_mesh
 
 import lrss.dask
 from lrss import GAM, ByResponse, GAMClassifier, kernels
+from lrss._gam.many import answers
 from lrss.noise import AR1, Uneven
 from lrss.terms import Interaction, Linear, Random, RandomSmooth, Smooth
 
@@ -244,3 +245,28 @@ def test_many_responses_with_levels_that_share_their_ends():
     formula, Ys = "~ s(x) + s(g, x, bs='sz')", np.c_[Y, 10 * Y]
     errors = ByResponse(GAM(formula)).fit(X, Ys).standard_error(NEW)
     close(errors / GAM(formula).fit(X, Y).standard_error(NEW)[:, None] / [1, 10], 1, 0.1)
+
+
+@pytest.mark.parametrize("link", [True, False])
+@pytest.mark.parametrize(
+    ("first", "second", "models"),
+    [
+        ({"x": [-0.2, 0.5, 1.3], "g": "a"}, {"x": [-0.2, 0.5, 1.3], "g": "b"}, 0),
+        ({"x": [0.5, 1.1, 1.6], "g": "a"}, {"x": -0.3, "g": "a"}, 0),
+        ({"x": [1.1, np.nan, 1.6], "g": "a"}, {"x": 0.4, "g": "b"}, 0),
+        ({"x": [1.1, 1.2, 1.6], "g": "a"}, {"x": 1.2, "g": "a"}, 3),
+    ],
+)
+def test_responses_differ_past_the_data_as_their_models_do(
+    first, second, models, link, monkeypatch
+):
+    """Each response's own model is needed only where two rows stray together."""
+    random = np.random.default_rng(0)
+    rows = {"x": random.random(400), "z": random.random(400), "g": random.choice(["a", "b"], 400)}
+    Y = random.poisson(np.exp(1 + np.sin(np.outer(rows["x"], [2, 4, 6])) + rows["z"][:, None]))
+    fits = ByResponse(GAM([Smooth("x", by="g"), Smooth("z")], family="poisson")).fit(rows, Y)
+    pair, made, state_of = (first | {"z": 1.4}, second | {"z": 1.4}), [], answers.state_of
+    expected = np.stack([fits[k].difference(*pair, link=link)[:2] for k in range(3)], axis=-1)
+    monkeypatch.setattr(answers, "state_of", lambda *given: made.append(1) or state_of(*given))
+    np.testing.assert_allclose(fits.difference(*pair, link=link)[:2], expected, rtol=1e-3)
+    assert len(made) == models

@@ -15,131 +15,20 @@ from ..._types import Floats
 from ..model.many import FITTED, STATUSES, Many, Shared
 from ..model.state import State
 from ..results import joint
-from ..results.drift import drifts
-from ..results.mixed_model import active_rows
 from ..results.predictions import Queries
 from ..results.requests import Request, Selection, required_offset
-from ..results.truncation import remainders
-from ..rows.source import Batch
 from .dense import state_of
-from .ends import doubts_in_gaps, for_each_response, with_own_ends
+from .rows import NewRows, Rows, differences
 
 _SPENT = 1.25  # residual df for each of the fit's, as its lambdas were chosen too
 _MOST_CONTRASTS = 48
 # Of the contrasts' variance. In a slighter component, two curves differ by where each is cut short.
 _SLIGHT = 2e-3
-_ENTRIES = 2**22  # in hand at a time
 _DOUBTS = {
     "separation": "There is separation: over some level or range y is always 0, or always 1, so "
     "only a weak prior keeps a coefficient finite, and its size and its error rest on that.",
     "not converged": "The fit did not converge, so its last step is given.",
 }
-
-
-class _Rows:
-    """New rows on the columns of a shared design. `answer` is that of their `Request`."""
-
-    def __init__(self, base: State, chosen: Selection, answer: Callable[..., Floats]) -> None:
-        self.base, self.chosen, self._answer = base, chosen, answer
-        self.active = answer(self._active, (base.smoothing.columns.size,))
-        self.offset = answer(lambda b: b.y + (0 if b.offset is None else b.offset), ())
-
-    def _active(self, batch: Any) -> Floats:
-        return active_rows(self.base, batch, self.chosen.terms)
-
-    def link(self, shared: Shared) -> Floats:
-        return self.active @ shared.coefficients.T + shared.figure("shift") + self.offset[:, None]
-
-    @cached_property
-    def beyond(self) -> list[tuple[int, Floats]]:
-        """For each lambda that is cut short, the rows' values of the functions beyond its rank."""
-        columns, design = self.base.smoothing.columns, self.base.predictor.design
-        found = []
-        for j, (piece, rank) in enumerate(zip(columns.penalized, columns.ranks, strict=True)):
-            if piece.columns is not None and rank < piece.width and piece.term in self.chosen.terms:
-                block, first = design.blocks[piece.term + 1], design.spans[piece.term + 1].start
-                rows = slice(piece.rows.start - first, piece.rows.stop - first)
-                values = self._answer(block.matrix, (block.size,))
-                found.append((j, values[:, rows] @ piece.columns[:, rank:]))
-        return found
-
-    @cached_property
-    def unspanned(self) -> Floats:
-        """[row, lambda]: the prior variance that no column has, times mu."""
-        count = self.base.smoothing.columns.lambdas
-        mus = list(np.where(np.eye(count), 1.0, np.inf))
-
-        def of_rows(batch: Any) -> Floats:
-            each = [remainders(self.base, k, batch, 0, mus) for k in self.chosen.terms]
-            parts = (np.transpose(part) for part in each if np.ndim(part) == 2)
-            return sum(parts, np.zeros((batch.rows, count)))
-
-        return self._answer(of_rows, (count,))
-
-
-class _NewRows(_Rows):
-    """The caller's, of which a missing one is NaN. Those that are `past` the data differ by
-    response, as each has its own slopes there."""
-
-    def __init__(self, base: State, chosen: Selection, request: Request) -> None:
-        super().__init__(base, chosen, request.answer)
-        blocks = [base.predictor.design.blocks[k + 1] for k in chosen.terms]
-        clipped = np.any([block.is_clipped(request.batch) for block in blocks], axis=0)
-        self.past, self._batch = np.flatnonzero(clipped & ~request.missing), request.batch
-        self.lacking = np.zeros((request.batch.rows, len(base.terms)))  # [row, term]
-        for k, block in zip(chosen.terms, blocks, strict=True):
-            if (present := block.present(request.batch)) is not None:
-                self.lacking[:, k] = 1 - present
-
-    def answers(self, shared: Shared, errors: bool) -> Floats:
-        """[link and perhaps its variance, row, response]"""
-        found = [self.link(shared)]
-        if errors:
-            found.append(_variances(shared, self.active, self.beyond, self.unspanned))
-        out, own = np.array(found), with_own_ends(shared) if len(self.past) else self.base
-        step = max(_ENTRIES // (len(shared.places) * own.predictor.design.length), 1)
-        for first in range(0, len(self.past), step):
-            some = self.past[first : first + step]
-            batch = for_each_response(self.base, self._batch.take(some), len(shared.places))
-            out[:, some] = self._past_the_data(shared, own, batch, errors).swapaxes(1, 2)
-        if errors and self.lacking.any():
-            out[1] += self.lacking @ doubts_in_gaps(shared).T * shared.figure("factor")
-        return out
-
-    def _past_the_data(self, shared: Shared, own: State, batch: Batch, errors: bool) -> Floats:
-        """[link and perhaps its variance, response, row]"""
-        rows, count = _Rows(own, self.chosen, lambda of, _: of(batch)), len(shared.places)
-        active = rows.active.reshape(count, batch.rows // count, -1)
-        link = np.einsum("rik,rk->ri", active, shared.coefficients) + rows.offset.reshape(count, -1)
-        link += shared.figure("shift")[:, None]
-        if not errors:
-            return link[None]
-        design, variances = own.predictor.design, np.zeros(batch.rows)
-        beta = own.smoothing.columns.whole.expand(np.ascontiguousarray(shared.coefficients.T))
-        for k in self.chosen.terms:
-            block = design.blocks[k + 1]
-            curves = beta[design.spans[k + 1]].T.reshape(count, block.n_levels, -1)
-            seen = curves[:, : block.n_levels - own.terms[k].allows_unseen(own.schema)]
-            variances += sum(map(np.square, drifts(block, seen.reshape(-1, seen.shape[2]), batch)))
-        for r, part in enumerate(np.arange(batch.rows).reshape(count, -1)):
-            beyond = [(j, values[part]) for j, values in rows.beyond]
-            found = _variances(shared.take([r]), active[r], beyond, rows.unspanned[part])
-            variances[part] += found[:, 0]
-        return np.array([link, variances.reshape(count, -1)])
-
-
-def _variances(shared: Shared, active: Floats, beyond: Any, unspanned: Floats) -> Floats:
-    """[row, response], of a linear function of the fit with these values."""
-    columns, mu, ratios = shared.base.smoothing.columns, np.exp(shared.rho), shared.ratios()
-    out, covariances = unspanned @ (1 / mu).T, shared.covariances()
-    step = _ENTRIES // covariances[:, 0].size + 1
-    for first in range(0, len(active), step):
-        rows = active[first : first + step]
-        out[first : first + step] += np.einsum("rik,ik->ir", rows @ covariances, rows)
-    for j, values in beyond:
-        sizes = columns.penalized[j].sizes[columns.ranks[j] :, None] * ratios[:, j]
-        out += values**2 @ (1 / (sizes + mu[:, j]))
-    return out.clip(0) * shared.figure("factor")
 
 
 class Answers:
@@ -192,7 +81,7 @@ class Answers:
             chosen = Selection(base, exclude, trend)
             lenient = base is not self.many.base  # one response may lack a level that others have
             request = Request(base, table, chosen.variables, offset, chosen.offset, lenient)
-            return request if only_request else _NewRows(base, chosen, request)
+            return request if only_request else NewRows(base, chosen, request)
 
         return table, offset, rows
 
@@ -201,7 +90,7 @@ class Answers:
         (eta,) = self._columns(
             1,
             rows,
-            partial(_NewRows.answers, errors=False),
+            partial(NewRows.answers, errors=False),
             lambda q: q.predict(X, offset, True, q.selection(exclude, trend)),
         )
         return eta if link else self.family.link.mean(eta)
@@ -209,7 +98,7 @@ class Answers:
     def _with_errors(self, X: Any, offset: Any, exclude: Any, trend: Any) -> list[Floats]:
         X, offset, rows = self._reader(X, offset, exclude, trend)
 
-        def of_shared(new: _NewRows, shared: Shared) -> Any:
+        def of_shared(new: NewRows, shared: Shared) -> Any:
             link, variances = new.answers(shared, True)
             return link, variances**0.5
 
@@ -251,9 +140,9 @@ class Answers:
         def both(base: State, only_request: bool) -> Any:
             return longer if only_request else (rows(base, False), rows0(base, False))
 
-        def of_shared(pair: tuple[_Rows, _Rows], shared: Shared) -> Any:
-            estimate, errors = _difference(pair, shared, None if link else self.family.link)
-            half = normal_multiplier(level) * errors
+        def of_shared(pair: tuple[NewRows, NewRows], shared: Shared) -> Any:
+            estimate, variances = differences(*pair, shared, None if link else self.family.link)
+            half = normal_multiplier(level) * (errors := np.sqrt(variances))
             return estimate, errors, estimate - half, estimate + half
 
         def alone(queries: Queries) -> Any:
@@ -262,7 +151,7 @@ class Answers:
 
         pairs = (both(shared.base, False) for shared in self.many.shared[:1])
         together = kind == "confidence" and not any(
-            len(r.past) or r.lacking.any() for pair in pairs for r in pair
+            a.drifts_with(b) or a.lacking.any() or b.lacking.any() for a, b in pairs
         )
         found = self._columns(4, both, of_shared if together else None, alone)  # type: ignore[arg-type]
         with serial_blas:
@@ -305,23 +194,6 @@ class Answers:
         }
 
 
-def _difference(pair: tuple[_Rows, _Rows], shared: Shared, link: Any) -> tuple[Floats, Floats]:
-    """On the mean's scale the error is the tangent's. With slopes s and t, and variances u and v
-    at the two rows, that is s t var(difference) + s (s - t) u + t (t - s) v."""
-    first, second = pair
-    beyond = [(j, a - b) for (j, a), (_, b) in zip(first.beyond, second.beyond, strict=True)]
-    differs = abs(first.unspanned - second.unspanned) > 0
-    unspanned = (first.unspanned + second.unspanned) * differs
-    variances = _variances(shared, first.active - second.active, beyond, unspanned)
-    etas = first.link(shared), second.link(shared)
-    if link is None:
-        return etas[0] - etas[1], np.sqrt(variances)
-    s, t = map(link.slope, etas)
-    u, v = (_variances(shared, each.active, each.beyond, each.unspanned) for each in pair)
-    variances = s * t * variances + (s - t) * (s * u - t * v)
-    return link.mean(etas[0]) - link.mean(etas[1]), np.sqrt(variances.clip(0))
-
-
 def _whole_covariance(state: State) -> Floats:
     """At unit scale. A function that is not coupled has only a variance of its own."""
     columns, coupled, mu, _ = state.smoothing
@@ -334,7 +206,7 @@ def _whole_covariance(state: State) -> Floats:
     return out
 
 
-def _contrasts(first: _Rows, second: _Rows) -> Floats:
+def _contrasts(first: Rows, second: Rows) -> Floats:
     """The different ones that are not zero; if they are many, some that stand for them."""
     rows = first.active - second.active
     rows = rows[np.isfinite(rows).all(axis=1) & rows.any(axis=1)]
