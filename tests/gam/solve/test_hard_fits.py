@@ -296,6 +296,16 @@ def test_the_size_of_the_noise_settles_on_each_new_set_of_residuals():
     fitted(GAM(family=Quantile(0.5)), quakes.drop(columns="depth"), quakes.depth, 30, 32)
 
 
+def test_a_wide_table_of_few_rows_gives_knots_only_to_the_curves_that_need_them():
+    random = np.random.default_rng(0)
+    X = random.random((250, 40))
+    truth = np.sin(20 * X[:, 0])
+    model = GAM().fit(X, random.normal(truth, 0.1))
+    ranks = model.table()["rank"]
+    assert ranks[0] > 30 and np.median(ranks) < 20
+    assert np.std(model.predict(X) - truth) < 0.07
+
+
 def test_robust_noise_keeps_an_exact_fit():
     """One score is the other, less its mean."""
     pupils = four_in_five("mlmRev", "Chem97", 0)

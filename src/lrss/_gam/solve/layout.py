@@ -19,6 +19,9 @@ from ..terms.nugget import BoundNugget
 
 _ROOMY_ENTRIES = 2**26  # above which a fit starts on fewer cells
 _ROOMY_COLUMNS = 4096  # likewise
+# Few rows can bear few df, so a wide table of them starts on fewer too: on so many columns for each
+# row, unless those are too few to cost anything.
+_COLUMNS_A_ROW, _FREE_COLUMNS = 3, 512
 _BESIDE_PLATE = 2500  # other columns, up to which a band is quicker than dense functions
 FEWEST_CELLS = 8
 _GROUPED = 64  # columns, from which eliminating levels saves more than it costs
@@ -116,7 +119,8 @@ class Layout:
 
     def _first_cells(self) -> Cells:
         cells = [bound.first_cells(self.schema, self.census) for bound in self.stated]
-        while self.too_large(cells, _ROOMY_COLUMNS, _ROOMY_ENTRIES):
+        roomy = min(max(_COLUMNS_A_ROW * self.census.rows, _FREE_COLUMNS), _ROOMY_COLUMNS)
+        while self.too_large(cells, roomy, _ROOMY_ENTRIES):
             fewer = [tuple(self._fewer(k, c) for c in each) for k, each in enumerate(cells)]
             if fewer == cells:
                 if error := self.too_large(cells):
