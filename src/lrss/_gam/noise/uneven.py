@@ -109,7 +109,10 @@ class VarianceModel:
         else:
             before = fit.coefficients
             fit.reweigh(source)
-            converge(fit, 2 * ROUGHLY)
+            try:
+                converge(fit, 2 * ROUGHLY)
+            except Singular:  # some rows are fitted exactly, so the variances stay as they were
+                return 0.0
             change = fit.coefficients - before
             change[0] -= fit.problem.times(change)[0] / fit.problem.gram.top[0, 0]
             moved = (abs(change @ fit.problem.times(change)) / fit.solution.scale / fit.df) ** 0.5
