@@ -56,16 +56,21 @@ class _SerialBlas:
         self._libraries: list[_Library] | None = None
         self._held: dict[_Library, tuple[int, int]] = {}  # the limit found, and what restores it
         self._thread = _ThisThread()
-        # Keyed by process: a forked child must not inherit a held lock or its parent's callers.
-        self._locks: dict[int, threading.Lock] = {}
-        self._callers: dict[int, int] = {}
+        self._callers: dict[int, int] = {}  # by process, as a forked child has none of its parent's
+        # A fork waits for this. OpenBLAS takes a lock of its own to set a limit, and a child that
+        # inherited that one held would hang.
+        self._lock = lock = threading.Lock()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(
+                before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+            )
 
     def when(self, needed: bool) -> AbstractContextManager[None]:
         return self if needed else nullcontext()
 
     def limits(self) -> list[int]:
         """Those that the host set, whether or not they are held now."""
-        with self._lock(os.getpid()):
+        with self._lock:
             held = self._held | self._thread.held
             return [held[each][0] if each in held else each.get() for each in self._all()]
 
@@ -86,7 +91,7 @@ class _SerialBlas:
     def __enter__(self) -> None:
         process, thread = os.getpid(), self._thread
         if not thread.depth:
-            with self._lock(process):
+            with self._lock:
                 for library in self._all():
                     if (found := library.get()) > 1:
                         entry = found, library.hold(found)
@@ -99,7 +104,7 @@ class _SerialBlas:
         thread.depth -= 1
         if thread.depth:
             return
-        with self._lock(process):
+        with self._lock:
             self._callers[process] = self._callers.get(process, 1) - 1
             for held in (thread.held,) if self._callers[process] else (thread.held, self._held):
                 for library, (_found, restoring) in held.items():
@@ -112,9 +117,6 @@ class _SerialBlas:
             found = ThreadpoolController().select(user_api="blas").lib_controllers
             self._libraries = [_Library(controller) for controller in found]
         return self._libraries
-
-    def _lock(self, process: int) -> threading.Lock:
-        return self._locks.get(process) or self._locks.setdefault(process, threading.Lock())
 
 
 serial_blas = _SerialBlas()
