@@ -50,7 +50,7 @@ cdef inline Wanted as_wanted(given):
     made.cautious, made.unit, made.widest = given.cautious, given.unit, given.widest
     made.reach = given.reach
     made.spread, made.shape = given.spread is not None, given.shape is not None
-    made.compares = given.earlier is not None
+    made.compares = given.earlier not in (None, given.loss)
     if made.compares:
         made.earlier = as_loss(given.earlier)
     if made.spread:
@@ -79,16 +79,18 @@ cdef inline void weigh(const Wanted* wanted, Given rows, Work* work, double* tot
     cdef Columns other = Columns(
         &work.other[0], &work.other[HEIGHT], &work.other[2 * HEIGHT], &work.other[3 * HEIGHT])
     cdef int i, n = rows.n
-    cdef double away, nudge = 1e-6 * wanted.unit, extension = 0
+    cdef double deviance, away, nudge = 1e-6 * wanted.unit, extension = 0
     for i in range(0 if rows.start == NULL else n):
         work.eta[i], work.shape_scores[i] = rows.start[i] - rows.shift, work.eta[i]
     if wanted.expected:
         here.curvature, here.expected = here.expected, here.curvature
     evaluate_rows(wanted.loss, n, rows.y, rows.w, work.eta, rows.shift, here)
-    totals[<int>DEVIANCE] += sum_of(here.deviance, n)
+    deviance = sum_of(here.deviance, n)
+    totals[<int>DEVIANCE] += deviance
     if wanted.compares:
         evaluate_rows(wanted.earlier, n, rows.y, rows.w, work.eta, rows.shift, other)
-        totals[<int>EARLIER_DEVIANCE] += sum_of(other.deviance, n)
+        deviance = sum_of(other.deviance, n)
+    totals[<int>EARLIER_DEVIANCE] += deviance
     if wanted.spread:
         add_spread(wanted, n, here, totals)
     if rows.leverages != NULL:  # the gradient of log|H| is sum_i leverage_i d(curvature_i)

@@ -114,9 +114,7 @@ def of_weights(fit: Fit, family: Family) -> Advice:
     counted, census = binary or (family.counts_rows and not family.sampled), task.layout.census
     if not counted or family.series or not census.is_weighted or at.dfs.sum() < _MORE_DF:
         return []
-    totals = fit.passes.sums(
-        Pass(family.row(), gram=False, spread=(2, 1)), fit.predictor().beta
-    ).totals
+    totals = fit.sums_of(Pass(family.row(), gram=False, spread=(2, 1)), fit.coefficients).totals
     scale = max(totals.squared_scores / totals.information, census.survey.weight / census.rows)
     dispersion = at.problem.dispersion._replace(scale=scale * at.scale)
     df = minimize(at.problem._replace(dispersion=dispersion), at.rho, 0.1).dfs.sum()

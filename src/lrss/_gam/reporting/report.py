@@ -41,9 +41,8 @@ def report(fit: Fit, variance: VarianceFit | None, threads: int | None) -> Repor
     b = fit.coefficients if shaped is None else shaped.coefficients
     loss = max(at.squares - at.problem.dispersion.floor - at.penalty, 0.0)
     if family.iterated:  # covariances take the expected curvature
-        wanted = Pass(
-            family.row(), gram=fit.is_stale or not family.canonical, expected=True, null=True
-        )
+        null, is_stale = fit.null_totals(family.row()), fit.is_stale or not family.canonical
+        wanted = Pass(family.row(), gram=is_stale, expected=True, null=not null)
         b, checked = (b, fit.sums_of(wanted, b)) if shaped else fit.tried(wanted)
         loss = checked.deviance
     predictor = fit.predictor(b)
@@ -109,7 +108,7 @@ def _null_loss(fit: Fit, family: Family, checked: Sums | None) -> float:
     if not family.iterated and not fit.solution.problem.anchor.any():
         return max(sums.deviance - sums.score[0] ** 2 / sums.gram.table[0, 0], 0.0)
     if checked:  # without an offset, the shift is most families' own estimate
-        totals = checked.totals
+        totals = fit.null_totals(family.row()) or checked.totals
         deviance, score, curvature = totals.null_deviance, totals.null_score, totals.null_curvature
         if 0 <= (gain := score**2 / (curvature or 1e-300)) <= _NEAR * deviance:
             return deviance - gain

@@ -13,7 +13,7 @@ import numpy as np
 from ... import _core
 from ..._core.engine.lambdas import Lambdas
 from ..._types import Floats
-from ..families.base import Dispersion, Evidence, Family
+from ..families.base import Dispersion, Evidence, Family, Loss, Totals
 from ..model.design import Predictor
 from ..model.gram import Coupling, Gram
 from ..model.posterior import LocalCovariance, covariance_of
@@ -37,9 +37,9 @@ _NOISELESS = 1e16  # times the floor of Q: y's rounding in six digits
 # Times the root of a gain in V, as a distance: so each lambda ends within a third of its own error.
 # Variances are results in themselves, so theirs go further, and to lme4's digits if that is cheap.
 _OF_LAMBDAS, _OF_VARIANCES, _OF_FEW_VARIANCES = 0.15, 1.0, 50.0
-_DRIFT = (
-    2.0  # times tol: a change in the weights that hardly slows Newton's steps, or moves a lambda
-)
+# Times tol: a change in the weights that hardly slows Newton's steps, or moves a lambda; and one
+# that the errors may ignore, as it moves them by half as much.
+_DRIFT, _DRIFT_OF_ERRORS = 2.0, 0.5
 _FEW = 400  # columns
 _MOST_POLISHED = 60  # steps, after which V is so flat that no variance has more digits to find
 # The variance of a row's linear predictor, over which the curvature changes twenty-fold. Laplace's
@@ -64,13 +64,24 @@ class Start(NamedTuple):
     pieces: dict[int, Any]  # as `Eigenbasis.made`, if they suit the coming weights
 
 
+class _Null(NamedTuple):
+    """The totals of a model with the shift alone, on these rows and under this loss."""
+
+    source: Source | None = None
+    loss: Loss | None = None
+    totals: Totals | None = None
+
+
 class Fit(Search):
     """On the layout of a task, until `rebuild` gives it another. `revision.Revised` does that."""
 
     sums: Sums  # of the last pass
     df: float  # of the last solution
     _is_first_step: bool  # on this design, so its problem was made about a start and not a fit
-    is_stale = False  # its Gram matrix is from an earlier pass than the last
+    is_stale = (
+        False  # its Gram matrix is from an earlier pass, whose weights will not do for errors
+    )
+    _null = _Null()
 
     def __init__(self, task: Task, family: Family, start: Start | None = None) -> None:
         self.task, self.family, self.converged = task, family, False
@@ -125,6 +136,10 @@ class Fit(Search):
             _NOISELESS * at.problem.dispersion.floor, self.negligible
         )
 
+    def null_totals(self, loss: Loss) -> Totals | None:
+        """If a pass has taken them."""
+        return self._null.totals if self._null[:2] == (self.task.source, loss) else None
+
     def local_covariance(self) -> Any:
         """At unit scale, for the rows' leverages."""
         covariance = covariance_of(self.solution.factor, self.problem.gram.coupled)
@@ -167,13 +182,13 @@ class Fit(Search):
 
     def _first_sums(self, start: Start) -> tuple[Sums, Sums]:
         """And the same for independent noise."""
-        family, wanted = self.family, Pass(ones=True)
-        if family.iterated:
-            wanted = Pass(family.row(), expected=True, ones=True, null=True, start=start.link)
-        self._loss, self._is_cautious = wanted.loss, False
+        self._loss, self._is_cautious = self.family.row(), False
+        null, wanted = self.null_totals(self._loss), Pass(ones=True)
+        if self.family.iterated:
+            wanted = Pass(self._loss, expected=True, ones=True, null=not null, start=start.link)
         sums = self.passes.sums(wanted, None)
-        self._baseline = sums.totals.null_deviance
-        self._null = {wanted.loss: self._baseline}  # known only for this loss, and these rows
+        self._null = _Null(self.task.source, self._loss, null or sums.totals)
+        self._baseline = (null or sums.totals).null_deviance
         return sums, sums
 
     def _pose(self, sums: Sums, anchor: Floats, sizes: Any, last: Coupling | None) -> None:
@@ -300,13 +315,13 @@ class Fit(Search):
         before = self._baseline + penalty_at(at, old)
         owed = 0.0 if self._is_first_step else _SUFFICIENT * self._promised()
         # After a lambda has risen far, the intercept alone may be the better place to go on from.
-        if before > self._null.get(loss, np.inf):
-            old, before, owed = np.zeros(len(b)), self._null[loss], 0.0
+        if (null := self.null_totals(loss)) and before > null.null_deviance:
+            old, before, owed = np.zeros(len(b)), null.null_deviance, 0.0
         information = abs(self.sums.gram.table[0, 0]) * self._unit**2 * family.reweighted
         before += 1e-10 * abs(before) + 1e-15 * information  # for rounding
         for shortened in range(_MOST_SHORTENINGS + 1):
             sums = self._sums_at(b, loss, shortened > 0)
-            value = sums.deviance if loss == self._loss else sums.totals.earlier_deviance
+            value = sums.totals.earlier_deviance
             self.left_range |= value == np.inf and family.link.is_bounded
             if value + penalty_at(at, b) + owed <= before:
                 break
@@ -363,7 +378,7 @@ class Fit(Search):
     def reweigh(self, source: Source) -> None:
         """Goes on with the same design and coefficients, on rows with another y or other
         weights."""
-        self.task, self._null = self.task._replace(source=source), {}
+        self.task = self.task._replace(source=source)
         self.passes, self._is_reweighed = Passes(source, self.passes.ties, self.task.shift), True
         self._pass_at(self.coefficients)
 
@@ -378,39 +393,40 @@ class Fit(Search):
         self._loss, is_wild = family.row(), is_wild or self._is_indefinite or not self._has_chosen
         self._is_cautious = is_wild and family.reweighted
         beta = self.columns.whole.expand(b)
+        drift = np.inf if is_wild or self._is_reweighed else self._drift(beta)
         wanted = Pass(
             self._loss,
-            gram=(is_wild and family.iterated) or self._is_reweighed or self._has_drifted(beta),
+            gram=(family.iterated or self._is_reweighed) and drift > _DRIFT,
             cautious=self._is_cautious,
             reach=family.link.reach,
             unit=self._unit,
             widest=_WIDEST * self._unit**2 / self.solution.scale,
             spread=family.spread_of_squares,
             shape=family.nudged,
-            earlier=None if earlier == self._loss else earlier,
+            earlier=earlier,
             observe=family.light().observe,
             **({} if is_wild or not family.reweighted else self._leverages()),
         )
         if wanted.gram:
             self._weighed_at = None if self._is_cautious else (beta, family.numbers)
-        self.is_stale = not wanted.gram
+        self.is_stale = _DRIFT_OF_ERRORS < drift <= _DRIFT
         return self.passes.sums(wanted, beta)
 
-    def _has_drifted(self, beta: Floats) -> bool:
-        """Whether the weights need a new Gram matrix. If not, the last one serves Newton's step.
+    def _drift(self, beta: Floats) -> float:
+        """Of the weights since the last Gram matrix, over tol; infinite if a new one is cheap.
 
         A weight's logarithm changes no faster than the linear predictor. Each local coefficient is
         about its term's value in one region or level, so those with few rows count like any other.
         """
-        family, limit = self.family, self.task.tol
+        family, tol = self.family, self.task.tol
         turning = self.design.width * self.columns.top.work / _core.sparse.PAIR_COST  # to X'WX
         is_cheap = self.layout.census.rows * self.design.pairs + turning < LONG_PASS
         if is_cheap or not family.reweighted or self._weighed_at is None or self.design.dense:
-            return family.iterated
+            return np.inf
         before, numbers = self._weighed_at
-        if any(abs(a - b) > limit * abs(b) for a, b in zip(family.numbers, numbers, strict=True)):
-            return True
-        return bool((beta - before) ** 2 @ self.design.shares > (_DRIFT * limit * self._unit) ** 2)
+        if any(abs(a - b) > tol * abs(b) for a, b in zip(family.numbers, numbers, strict=True)):
+            return np.inf
+        return float((beta - before) ** 2 @ self.design.shares) ** 0.5 / (tol * self._unit)
 
     def _take(self, sums: Sums, b: Floats) -> None:
         gram, sizes = self.problem.gram, self.problem.gram.sizes
