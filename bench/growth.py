@@ -5,11 +5,13 @@ python bench/growth.py    # about a minute
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from cases import Floats, best_times, machine, publish, show_time, table
+from engine import fit_with_errors
 from ratios import peak_megabytes
 
 from lrss import GAM
@@ -46,9 +48,7 @@ JOBS: dict[str, Callable[[int], Job]] = {
 def measured(model: GAM, X: Any, y: Floats) -> tuple[float, float]:
     """The seconds and megabytes of a fit with its first standard errors."""
 
-    def call() -> None:
-        model.fit(X, y).standard_error(X[:100])
-
+    call = partial(fit_with_errors, model, X, y)
     return best_times(call)[0], peak_megabytes(call)
 
 

@@ -267,13 +267,13 @@ def test_a_separated_fit_is_never_worse_than_the_intercept(seed):
     assert model.score(X, gifts.resplast) > 0.8
 
 
-@pytest.mark.parametrize("link", ["probit", "cloglog"])
-def test_a_row_far_in_the_wrong_tail_of_a_link_comes_back(link):
+@pytest.mark.parametrize(("link", "of_bam"), [("probit", 12_317), ("cloglog", 12_490)])
+def test_a_row_far_in_the_wrong_tail_of_a_link_comes_back(link, of_bam):
+    """mgcv's bam has these deviances with 40 knots a curve, and more knots can only lower them."""
     stones = four_in_five("ggplot2", "diamonds", 0)
     X, y = stones[["carat", "z"]], stones.table >= 62
     model = fitted(GAM(family="binomial", link=link), X, y, 120, 80)
-    logit = GAM(family="binomial").fit(X, y)
-    assert model.deviance_ == pytest.approx(logit.deviance_, rel=0.05)
+    assert model.deviance_ < of_bam
 
 
 def test_a_short_last_step_that_flips_certain_rows_is_not_taken():
@@ -288,7 +288,7 @@ def test_selection_keeps_lines_that_matter_only_together():
     """The month is t less twelve times the year."""
     oil = four_in_five("Stat2Data", "HeatingOil", 2)
     X = oil[["Year", "FuelOil", "t"]]
-    assert GAM(select=True).fit(X, oil.Month).score(X, oil.Month) > 0.9999
+    assert (GAM(select=True).fit(X, oil.Month).predict(X).round(2) == oil.Month).all()
 
 
 def test_the_size_of_the_noise_settles_on_each_new_set_of_residuals():

@@ -92,7 +92,7 @@ class VarianceModel:
         self._layout, self._warps = noise_layout(task.layout, stated)
         self._fit: Fit | None = None
         self.variances: Variances | None = None
-        self.rounds = 0
+        self.rounds, self._df = 0, 0.0
         self._floor: tuple[float, Variances | None] = 0.0, None
 
     def step(self, mean: Fit, family: Family) -> float:
@@ -104,15 +104,16 @@ class VarianceModel:
         given = mean.link(), mean.design, mean.local_covariance(), family.light()
         source = self._source.mapped(_Mean(*given, self._floor, self.variances).squares)
         source, fit, moved = source.warped(self._warps), self._fit, np.inf
-        if fit is None:
-            fit = self._fit = self._first_fit(source)
-        else:
-            before = fit.coefficients
-            fit.reweigh(source)
-            try:
+        before = None if fit is None else fit.coefficients
+        try:
+            if fit is None:
+                fit = self._fit = self._first_fit(source)
+            else:
+                fit.reweigh(source)
                 converge(fit, 2 * ROUGHLY)
-            except Singular:  # some rows are fitted exactly, so the variances stay as they were
-                return 0.0
+        except Singular:  # some rows are fitted exactly, so the variances stay as they were
+            return 0.0
+        if before is not None:
             change = fit.coefficients - before
             change[0] -= fit.problem.times(change)[0] / fit.problem.gram.top[0, 0]
             moved = (abs(change @ fit.problem.times(change)) / fit.solution.scale / fit.df) ** 0.5
@@ -121,13 +122,13 @@ class VarianceModel:
             float(fit.sums.ones @ fit.columns.whole.expand(fit.coefficients))
             / self._layout.census.rows
         )
+        self._df = fit.df - 1
         self.variances = Variances(found.ungrouped()._replace(shift=-centre), self._warps)
         return moved
 
     def weighed(self) -> Source:
         """The mean's rows."""
-        assert self.variances is not None
-        return self._source.mapped(self.variances.weighed)
+        return self._source.mapped(self.variances.weighed) if self.variances else self._source
 
     def _first_fit(self, source: Source) -> Fit:
         shift = float(np.log(self._layout.census.recounted(source).survey.centre()[0]))
@@ -140,9 +141,7 @@ class VarianceModel:
                 self._layout = self._layout.without(error.term)
 
     def result(self) -> VarianceFit | None:
-        if self._fit is None or self.variances is None:
-            return None
-        return VarianceFit(self.variances, self._layout.terms, self._fit.df - 1)
+        return self.variances and VarianceFit(self.variances, self._layout.terms, self._df)
 
 
 class Uneven(Revised):
@@ -160,10 +159,7 @@ class Uneven(Revised):
             return drift
         if self._distance > _NEAR and not model.rounds:  # residuals so far off are mostly misfit
             return max(drift, ROUGHLY)
-        try:
-            moved = model.step(self, self.family)
-        except Singular:  # some rows are fitted exactly, and their variance has no floor
-            moved = 0.0
+        moved = model.step(self, self.family)
         self._next = model.weighed() if model.variances else None
         self._settled_at = df if moved < _TOL * max(1, model.rounds / _PATIENCE) else np.nan
         return max(drift, ROUGHLY)
