@@ -159,7 +159,6 @@ EXPECTED = {
         flat=("1-D x is valid here", "fit1d regressors_train"),
     ),
     FirstColumn: reasons(
-        weights=WEIGHTS,
         shapes=(
             "the other columns never reach the spline",
             "n_features_in_after_fitting n_features_in fit1d fit2d_predict1d",

@@ -76,8 +76,9 @@ def test_other_arguments(arguments, truth):
 
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("noise", ["an outlier", "wider where x is sparse"])
-def test_large_residuals_where_x_is_sparse(noise, seed):
-    """Neighbours do not agree, and yet the exact GML spline may be a rough one."""
+def test_large_residuals_where_x_is_sparse(noise, seed, monkeypatch):
+    """Neighbours do not agree, and yet the exact GML spline of even noise may be a rough one."""
+    monkeypatch.setattr("lrss._estimators.spline.noise_size", None)
     generator = np.random.default_rng(seed)
     x, y = generator.normal(size=(2, 8000))
     if noise == "an outlier":

@@ -2,6 +2,10 @@
 
 Chance is judged from the rows themselves. Where two rows share their x by chance, they have
 neighbouring values of y about as often as the same one. Copies have only the same one.
+
+Where nearly all rows that share x are copies, the noise looks like none, and a fit would pass
+through every y. Elsewhere rows are copies only if the table's other columns agree too. A few copies
+can escape both rules, so a fit that still interpolates is tried again without any.
 """
 
 from collections.abc import Callable
@@ -17,11 +21,20 @@ _EVIDENT = 8.0  # neighbours that chance should have given, from which their abs
 _HEAP = 0.1  # the share of the rows at one y, from which it repeats by chance
 # The neighbours found, over those expected. A y of few values may be all but a function of x.
 _FOUND, _FOUND_IF_FEW = 0.35, 0.02
-_RESAMPLED = 4.0  # rows in a mean set of equal ones, up to which that is no likely reason
+_RESAMPLED = 4.0  # rows equal to a mean row, up to which that is no likely reason
 _FEWEST_JOINED = 20  # distinct rows; chance does not give so many counts a common divisor
 _WHOLE = 2**14  # rows, up to which any ties in y lead to a look at them all
 _SCREENED = 2048  # rows that are looked at first, or so many times the root of their count:
 _SCREENED_ROOTS = 16  # the sample then has 256 pairs of copies, times the share that have one
+_INTERPOLATING = 0.9  # df for each distinct row
+_MANY_VALUES = 8  # of y. With fewer it may truly be a function of x, which a fit should keep.
+_MOST_TIMES = 8
+_KEYED = 4096  # rows in a sample by their keys
+MOST_GATHERED = 2**28  # numbers that are brought from Dask's workers to merge their copies: 2 GiB
+TOO_MANY_COPIES = (
+    "Whole rows repeat as copies, which would make the fit far too rough, and they are too many to "
+    "merge in memory; drop them first, as with drop_duplicates()."
+)
 _ODD = np.uint64(0x9E37_79B9_7F4A_7C15)
 
 
@@ -34,9 +47,12 @@ class Copies(NamedTuple):
         return np.bincount(self.places, w) * (len(self.firsts) / len(self.places))
 
 
-def find_copies(take: Callable[[Any], tuple[list[Any], Any]], rows: int) -> Copies | None:
+Take = Callable[[Any], tuple[list[Any], Any]]
+
+
+def find_copies(take: Take, rows: int, others: Callable[[], list[Any]] = list) -> Copies | None:
     """For the rows that count among some positions, `take` gives y, and before it the numbers or
-    codes of their columns."""
+    codes of their columns. `others` gives the table's other columns, for all those rows."""
     some = _sample(rows)
     columns, y = take(slice(None) if some is None else some)
     share, ordered = 1.0 if some is None else len(some) / rows, np.sort(y)
@@ -47,9 +63,52 @@ def find_copies(take: Callable[[Any], tuple[list[Any], Any]], rows: int) -> Copi
             return None
         columns, y = take(slice(None))
     ties = _Ties(columns, y)
-    if ties.are_copies(1.0, _EVIDENT) and ties.are_rarely_tied():
-        return ties.merged()
-    return ties.divided() or (ties.merged() if ties.are_copies(1.0, _EVIDENT) else None)
+    if not ties.hide_the_noise() and ties.found() and (more := others()):
+        ties = _Ties(columns + more, y)
+    return ties.found()
+
+
+def may_interpolate(rows: Any, df: Any) -> Any:
+    """Copies that are many times the distinct rows are plain without any fit."""
+    return (df > _INTERPOLATING * _MANY_VALUES) & (_MOST_TIMES * df > rows)
+
+
+def interpolated_copies(take: Take, rows: int, df: float) -> Copies | None:
+    """Every copy, if a fit of so many df has passed through nearly all the distinct rows."""
+    if not may_interpolate(rows, df):
+        return None
+    columns, y = take(slice(None))
+    if not _MANY_VALUES <= len(np.unique(y)) < min(df / _INTERPOLATING, len(y)):
+        return None
+    found = _in_order(np.unique(keys_of([*columns, y], len(y)), return_inverse=True)[1])
+    return found if len(found.firsts) < min(df / _INTERPOLATING, len(y)) else None
+
+
+class Keyed(NamedTuple):
+    """The rows with the least keys of x. Such samples of blocks merge, and since rows that share x
+    are in or out together, they show copies as all the rows would."""
+
+    keys: Any
+    y: Any
+
+    @classmethod
+    def of(cls, columns: list[Any], y: Any) -> "Keyed":
+        return cls(keys_of(columns, len(y)), y).merged(cls(np.zeros(0, np.uint64), y[:0]))
+
+    def merged(self, other: "Keyed") -> "Keyed":
+        keys, y = map(np.concatenate, zip(self, other, strict=True))
+        least = np.argpartition(keys, _KEYED)[:_KEYED] if len(y) > _KEYED else slice(None)
+        return Keyed(keys[least], y[least])
+
+    def hide_the_noise(self) -> bool:
+        return len(self.y) > 1 and _Ties([self.keys >> np.uint64(11)], self.y).hide_the_noise()
+
+
+def one_number(columns: Any) -> Any:
+    """For each row of a matrix, which is the same for equal rows. Several y stand in for one so."""
+    if columns.shape[1] == 1:
+        return columns[:, 0]
+    return np.nansum(columns * np.random.default_rng(0).random(columns.shape[1]), axis=1)
 
 
 @lru_cache(maxsize=8)
@@ -59,13 +118,19 @@ def _sample(rows: int) -> Indices | None:
     return np.unique(np.random.default_rng(0).integers(rows, size=size)) if rows > size else None
 
 
+def keys_of(columns: list[Any], rows: int) -> Any:
+    """A hash of each row. Different rows all but never get the same one."""
+    keys = np.zeros(rows, np.uint64)
+    for column in columns:
+        keys = (keys ^ (np.asarray(column, np.float64) + 0.0).view(np.uint64)) * _ODD
+        keys ^= keys >> np.uint64(32)
+        keys *= _ODD
+    return keys
+
+
 class _Ties:
     def __init__(self, columns: list[Any], y: Any) -> None:
-        keys = np.zeros(len(y), np.uint64)
-        for column in columns:  # different rows all but never get the same key
-            keys = (keys ^ (np.asarray(column, np.float64) + 0.0).view(np.uint64)) * _ODD
-            keys ^= keys >> np.uint64(32)
-            keys *= _ODD
+        keys = keys_of(columns, len(y))
         values, ranks = np.unique(y, return_inverse=True)
         # The low bits hold y's rank, so that one sort brings its neighbours together.
         self._bits = np.uint64(len(values).bit_length())
@@ -76,6 +141,14 @@ class _Ties:
         self._ranks = (self._distinct & ((np.uint64(1) << self._bits) - np.uint64(1))).astype(int)
         self._shares = np.bincount(self._ranks) / len(self._ranks)
 
+    def hide_the_noise(self) -> bool:
+        return self.are_copies(1.0, _EVIDENT) and self.are_rarely_tied()
+
+    def found(self) -> Copies | None:
+        if self.hide_the_noise():
+            return self.merged()
+        return self.divided() or (self.merged() if self.are_copies(1.0, _EVIDENT) else None)
+
     def are_copies(self, sampled: float, evident: float) -> bool:
         heaped = self._shares > _HEAP
         few = self._shares[heaped].sum() > 1 - _HEAP
@@ -85,7 +158,8 @@ class _Ties:
         found = np.count_nonzero((np.diff(self._distinct) == 1) & counted[1:] & counted[:-1])
         expected = repeats * 2 * (shares[1:] @ shares[:-1]) / (shares @ shares)
         surplus = (self._counts - 1) @ counted
-        allowed = (_FOUND_IF_FEW if few and surplus > _RESAMPLED * repeats else _FOUND) * expected
+        size = self._counts**2 @ counted / max(self._counts @ counted, 1)
+        allowed = (_FOUND_IF_FEW if few and size > _RESAMPLED else _FOUND) * expected
         many = surplus > _SHARE * sampled * (self._counts @ counted)
         if not (many and expected > evident and found <= allowed):
             return False

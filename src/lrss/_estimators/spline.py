@@ -24,6 +24,7 @@ from .._types import Floats, Indices, TableLike, Values
 from ..kernels import Kernel
 from .check import Check, check_spline
 from .eigensystem import Eigensystem
+from .sizing import noise_size
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -122,7 +123,7 @@ class SmoothingSpline(Estimator, own=True):
         -------
         self
         """
-        return self._adopt(State.fitted(self._settings(x), x, y, sample_weight))
+        return self._adopt(State.fitted(self._settings(x), x, y, sample_weight, noise_size))
 
     @entry_point
     def partial_fit(
@@ -435,7 +436,7 @@ class SmoothingSpline(Estimator, own=True):
             warn(nan_curves("column", len(empty), tuple(names), reason))
         if hint := state.parts[0].placement.space.hint:
             warn(hint)
-        if state.noise_advice:
+        if state.noise_advice and not state.noise_size:
             warn(state.noise_advice, NoiseWarning)
         self._state = state
         return self

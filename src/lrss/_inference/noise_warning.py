@@ -1,4 +1,7 @@
-"""Whether uneven noise or outliers have plainly bent a fit: the evidence for a `NoiseWarning`.
+"""Whether uneven noise or outliers have plainly bent a fit.
+
+Under the defaults, an estimator then models the noise's size. If the caller has stated what forbids
+that, it gives a `NoiseWarning`.
 
 Noise that is merely not Gaussian is common, and often harmless. So a sample is fitted again with
 resistant weights, and only a much smoother or far different curve counts.
@@ -37,6 +40,14 @@ class Bend(NamedTuple):
             f"{self.cause} has bent this fit. Use {call.replace('{}', self.noise)}, and see "
             f"check().{self.caveat}"
         )
+
+    @property
+    def remark(self) -> str:
+        """For the summary of a fit that has modelled the noise's size."""
+        robust = f" To follow the bulk of y, use GAM(noise={self.noise})." * (
+            "robust" in self.noise
+        )
+        return f"{self.cause} would have bent this fit, so the noise's size is modelled.{robust}"
 
 
 def is_heavy(residuals: Floats, mean_square: float) -> bool:

@@ -10,6 +10,7 @@ from .._bases.sites import FILLED, filled_share
 from .._blas import serial_blas
 from .._data.axis import Axis
 from .._data.blocks import aligned_blocks, fold_blocks
+from .._data.copies import MOST_GATHERED, TOO_MANY_COPIES, Keyed, may_interpolate, one_number
 from .._data.frames import column_names
 from .._data.neighbours import spread_positions
 from .._data.survey import Survey
@@ -54,7 +55,7 @@ def fit_collections(settings: Settings, x: Any, y: Any, w: Any) -> State:
     placement = layouts[0][0]
     if placement.space.dimension > 1 and settings.rank is None and settings.grid is None:
         layouts = _following_the_data(settings, axis, layouts, blocks)
-    parts = fold_blocks(partial(_summaries, on_workers, axis, layouts), stream.merge_parts, blocks)
+    parts, keyed = fold_blocks(partial(_summaries, on_workers, axis, layouts), _both_merged, blocks)
     names = column_names(x), column_names(y)
     state = State(
         settings,
@@ -65,7 +66,23 @@ def fit_collections(settings: Settings, x: Any, y: Any, w: Any) -> State:
     ).solved()
     if not any(part.curve for part in state.parts):
         raise TooLittleData(state.parts[0].advice)
-    return state
+    rows, df = max(part.survey.rows for part in parts), max(map(_most_df, state.parts))
+    if not settings.smoothing.from_data or not (
+        may_interpolate(rows, df) or keyed.hide_the_noise()
+    ):
+        return state
+    if rows * (state.curves + placement.space.dimension) > MOST_GATHERED:
+        raise ValueError(TOO_MANY_COPIES)
+    gathered = State.fitted(settings, x, y, w)  # copies may lie in any blocks
+    return gathered if gathered.copies else state
+
+
+def _most_df(part: Part) -> float:
+    return float(np.fmax.reduce(part.curve.estimates.df)) if part.curve else 0.0
+
+
+def _both_merged(ours: Any, theirs: Any) -> tuple[list[Part], Keyed]:
+    return stream.merge_parts(ours[0], theirs[0]), ours[1].merged(theirs[1])
 
 
 def _following_the_data(
@@ -114,6 +131,8 @@ def _widest(a: _Extent, b: _Extent) -> _Extent:
 
 def _summaries(
     settings: Settings, axis: Axis, layouts: list[stream.Layout], x: Any, y: Any, w: Any
-) -> list[Part]:
+) -> tuple[list[Part], Keyed]:
     data = read(settings, x, y, w, axis, split=stream.splits_curves(settings))
-    return stream.summarize_piece(data, settings, layouts)
+    sites, ys, _ = data.groups[0].whole()
+    keyed = Keyed.of(list(np.atleast_2d(sites.T)), one_number(ys))
+    return stream.summarize_piece(data, settings, layouts), keyed

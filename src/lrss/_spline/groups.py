@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.axis import Axis
+from .._data.copies import find_copies, interpolated_copies
 from .._data.deferred import computed
 from .._data.forms import LinearForms
 from .._data.frames import Names
 from .._data.labels import Known, Labels, as_labels
-from .._data.rows import Rows, names_of, refuse_rows
+from .._data.rows import Chunk, Rows, contiguous, names_of, refuse_rows
 from .._data.times import Zoned
 from .._errors import TooLittleData
 from .._lazy import lazy
@@ -24,6 +25,8 @@ from .routes.dispatch import fit_parts
 from .routes.part import Part
 from .settings import Settings
 from .state import State, by_grid_names, kept_of
+
+_SUSPECT = 8  # distinct rows for each df
 
 
 class _Fitted(NamedTuple):
@@ -68,7 +71,19 @@ class Groups(_Fitted):
         points, columns, w = rows.whole()
         codes = columns[:, 1].astype(np.intp)
         order = by_label(codes, len(labels), points.argsort() if points.ndim == 1 else None)
-        points, y, w = points[order], columns[order, 0], None if w is None else w[order]
+        data = Chunk(points, columns, w).take(order)
+        found = cls(settings, axis, names_of(x), labels, placement, None, {}, zoned)
+        first = found._fitted_to(data)
+        if not settings.smoothing.from_data:
+            return first
+        fewer = _without_copies(data, first.figure("df"))
+        return first if fewer is data else found._fitted_to(fewer)
+
+    def _fitted_to(self, rows: Chunk) -> "Groups":
+        """Its y has each row's y and the code of its label, and is in order of those."""
+        settings, axis, _, labels, placement, *_ = self
+        points, y, w = rows.x, contiguous(rows.y[:, 0]), rows.w
+        codes = rows.y[:, 1].astype(np.intp)
         sizes = np.bincount(codes, minlength=len(labels))
         starts = np.concatenate([[0], np.cumsum(sizes)]).astype(np.intp)
         small = np.isin(
@@ -95,7 +110,7 @@ class Groups(_Fitted):
                 parts[c] = Part(placement, alone.survey, None, None, None, str(reason))
             except ValueError as error:
                 raise ValueError(f"For group {labels[c]!r}: {error}") from None
-        return cls(settings, axis, names_of(x), labels, placement, bundle, parts, zoned)
+        return self._replace(bundle=bundle, parts=parts)
 
     def state(self, index: int) -> State:
         """One group, as if it had been fitted alone."""
@@ -134,6 +149,27 @@ class Groups(_Fitted):
         rows = np.arange(starts[-1]) + np.repeat(whole.starts[which] - starts[:-1], counts)
         knots, pieces = whole.knots.take(rows, axis=1), whole.pieces[rows]
         return Bundle(starts, counts, knots, pieces, whole.states[which], whole.figures[which])
+
+
+def _without_copies(rows: Chunk, dfs: Any) -> Chunk:
+    """Each group is searched alone, as its own fit would be, if that has these df. Only one with
+    few distinct rows for each df is, since a search costs as much as twenty small fits."""
+    (y, codes), x = rows.y.T, rows.x.reshape(rows.rows, -1)
+    starts = np.searchsorted(codes, np.arange(len(dfs) + 1))
+    repeats = np.append(False, (x[1:] == x[:-1]).all(axis=1) & (y[1:] == y[:-1]))
+    counts, sizes = np.bincount(codes[repeats].astype(np.intp), minlength=len(dfs)), np.diff(starts)
+    suspects = np.flatnonzero(((counts > 0) | (x.shape[1] > 1)) & (_SUSPECT * dfs > sizes - counts))
+    w = np.ones(rows.rows) if rows.w is None else rows.w.copy()
+    for c in suspects.tolist():
+        own = slice(starts[c], starts[c + 1])
+
+        def take(which: Any, own: slice = own) -> tuple[list[Any], Any]:
+            return list(x[own][which].T), y[own][which]
+
+        if copies := find_copies(take, sizes[c]) or interpolated_copies(take, sizes[c], dfs[c]):
+            weights, w[own] = copies.weights(w[own]), 0
+            w[own][copies.firsts] = weights
+    return rows if w.all() else rows._replace(w=w).take(w > 0)
 
 
 def _occurring(groups: Any, n: int, omit: bool) -> Labels:

@@ -9,16 +9,18 @@ from .._bases.basis import AnalyticBasis, Basis
 from .._bases.cache import eigen_basis
 from .._bases.system import GridSystem, grid_box, unit_grid
 from .._data.axis import Axis
-from .._data.copies import find_copies
+from .._data.copies import find_copies, interpolated_copies, one_number
 from .._data.deferred import computed
 from .._data.forms import LinearForms, Sites
-from .._data.rows import Rows, as_given, as_response, as_sites, places_of
+from .._data.rows import Rows, as_given, as_response, as_sites, flagged, places_of
 from .._data.survey import Survey
 from .._errors import TooLittleData
 from .._space import Box, Placement, check_within, spanning
 from ..kernels import _contract as contract
 from .settings import Settings, default_grid
 from .solve.smoothing import Rule
+
+_COMPARED = 32  # columns of y, by which rows are told from copies
 
 
 class Data(NamedTuple):
@@ -74,21 +76,31 @@ def rows_of(arrays: Arrays, settings: Settings, split: bool | None = None) -> Da
     return Data(axis, groups, shape, orders)
 
 
-def without_copies(data: Data, settings: Settings) -> tuple[Data, int]:
-    """And their count. It is for one curve at points, whose smoothing the data choose."""
-    (rows, *others) = data.groups
-    if others or rows.curves > 1 or rows.functional or not settings.smoothing.from_data:
-        return data, 0
+def without_copies(
+    arrays: Arrays, settings: Settings, df: float | None = None
+) -> tuple[Arrays, int]:
+    """And their count. A row counts here if its x does, whichever of its y are missing."""
+    _, x, y, w, _ = arrays
+    if isinstance(x, LinearForms) or not settings.smoothing.from_data:
+        return arrays, 0
+
+    def counts(x: Any, y: Any, which: Any) -> Any:
+        kept = ~(flagged(x, np.isnan) | np.isnan(y).all(axis=1))
+        return kept if w is None else kept & (w[which] > 0)
 
     def take(which: Any) -> tuple[list[Any], Any]:
-        x, y, _ = rows.take(which)
-        return list(np.atleast_2d(np.transpose(x))), y[:, 0]
+        points, values = x[which], y[which, None] if y.ndim == 1 else y[which, :_COMPARED]
+        if not (kept := counts(points, values, which)).all():
+            points, values = points[kept], values[kept]
+        return list(np.atleast_2d(points.T)), one_number(values)
 
-    if (copies := find_copies(take, rows.length)) is None:
-        return data, 0
-    x, y, w = rows.whole()
-    fewer = Rows(x[copies.firsts], y[copies.firsts], copies.weights(w), False, settings.n_threads)
-    return data._replace(groups=[fewer]), len(y) - len(copies.firsts)
+    copies = find_copies(take, len(y)) if df is None else interpolated_copies(take, len(y), df)
+    if copies is None:
+        return arrays, 0
+    rows_of(arrays, settings)  # refuses faulty rows at their own positions
+    rows = np.flatnonzero(counts(x, y.reshape(len(y), -1)[:, :_COMPARED], slice(None)))
+    firsts, weights = rows[copies.firsts], copies.weights(None if w is None else w[rows])
+    return arrays._replace(sites=x[firsts], y=y[firsts], w=weights), len(rows) - len(firsts)
 
 
 def stated_box(settings: Settings, axis: Axis) -> Box | None:

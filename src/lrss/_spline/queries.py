@@ -144,7 +144,7 @@ class Queries:
         self.warn_if_sigma_is_unknown()
         variances, multiplier = self.variances(request), normal_multiplier(level)
         if kind == "prediction":
-            noise = self.estimated("noise")
+            noise = self.estimated("noise") * np.reshape(self.relative(request.sites), (-1, 1))
             if w is None:  # the mean weight, so that rescaling the weights is harmless
                 variances += noise * self.surveyed("rows") / self.surveyed("weight").clip(1e-300)
             else:
@@ -166,6 +166,11 @@ class Queries:
         means[np.isinf(half)] = 0  # it may have overflowed too
         return self._shaped(means - half, scalar), self._shaped(means + half, scalar)
 
+    def relative(self, sites: Sites) -> Any:
+        """The noise's variance at each, over its geometric mean."""
+        size = self.state.noise_size
+        return 1.0 if size is None else size.variances(self.first.placement, sites)
+
     def bounds(self, x: Any, y: Any, w: Any) -> ErrorBounds:
         state = self.state
         if state.bundled:
@@ -179,6 +184,8 @@ class Queries:
                 "x, y or sample_weight differ from the data that was fitted, and the bound holds "
                 "only for that data; pass the same rows, in any order."
             )
+        if state.noise_size:
+            groups = [state.noise_size.weighed(self.first.placement, rows) for rows in groups]
         with self._blas:
             found = [
                 np.full((2, curve.curves), np.nan)

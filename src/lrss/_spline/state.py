@@ -9,14 +9,20 @@ from .._blas import serial_blas
 from .._data.axis import Axis
 from .._data.frames import Names, column_names, matched, positions_by_name
 from .._data.rows import by_name, names_of
+from .._inference.noise_warning import Bend
 from .._types import Indices
+from .checks.structure import sample_rows
 from .curves.bundle import BundleCurve
-from .intake import arrays_of, read, rows_of, stated_box, without_copies
+from .intake import Arrays, Data, arrays_of, read, rows_of, stated_box, without_copies
 from .routes import stream
-from .routes.dispatch import fit_parts, noise_advice
+from .routes.dispatch import bend_of, fit_parts, noise_advice
 from .routes.many import fit_columns, part_of, too_little
 from .routes.part import Part
 from .settings import Settings
+from .solve.smoothing import Rule
+from .uneven import NoiseSize, Sizer, coordinates
+
+_SIZED = 2**17  # rows, which show the noise's size to about a percent
 
 
 class State(NamedTuple):
@@ -26,24 +32,62 @@ class State(NamedTuple):
     shape: tuple[int, ...]  # of y, after its rows
     x_names: Names = None
     y_names: Names = None
-    noise_advice: str | None = None  # a NoiseWarning's text
+    noise_advice: str | None = None  # a NoiseWarning's text, or the remark on a `noise_size`
     copies: int = 0  # rows that were merged into others
+    noise_size: NoiseSize | None = None  # if even noise would have bent the curve
+    even: tuple[Part, ...] = ()  # the fit without that, if more rows may be added to it
 
     @classmethod
-    def fitted(cls, settings: Settings, x: Any, y: Any, w: Any) -> "State":
+    def fitted(
+        cls, settings: Settings, x: Any, y: Any, w: Any, sizer: Sizer | None = None
+    ) -> "State":
         x = by_grid_names(settings, x)
         arrays, names = arrays_of(settings, x, y, w), (names_of(x), column_names(y))
+        fewer, copies = without_copies(arrays, settings)
+        state = cls._of(settings, fewer, sizer)
+        if not copies:
+            dfs = [np.fmax.reduce(part.curve.estimates.df) for part in state.parts if part.curve]
+            fewer, copies = without_copies(arrays, settings, max(dfs))
+            state = cls._of(settings, fewer, sizer) if copies else state
+        return state._replace(x_names=names[0], y_names=names[1], copies=copies)
+
+    @classmethod
+    def _of(cls, settings: Settings, arrays: Arrays, sizer: Sizer | None) -> "State":
         if arrays.shape and arrays.y.shape[1] > 1 and isinstance(arrays.sites, np.ndarray):
             part = fit_columns(arrays.sites, arrays.y, arrays.w, arrays.axis, settings)
-            state = part and cls(settings, arrays.axis, [part], arrays.shape, *names)
+            state = part and cls(settings, arrays.axis, [part], arrays.shape)
             if state and len(state.empty()[0]) < state.curves:
                 return state
-        data, copies = without_copies(rows_of(arrays, settings), settings)
+        data = rows_of(arrays, settings)
         with serial_blas.when(settings.rank is not None):  # one hold for both
             parts = fit_parts(data, settings)
-            advice = noise_advice(data, parts[0], settings)
-        parts = [kept_of(part, settings, data.axis) for part in parts]
-        return cls(settings, data.axis, parts, data.shape, *names, advice, copies)
+            bend = bend_of(data, parts[0], settings)
+        state = cls(
+            settings, data.axis, [kept_of(p, settings, data.axis) for p in parts], data.shape
+        )
+        return state._mended(bend, data, sizer) if bend else state
+
+    def _mended(self, bend: Bend, data: Data, sizer: Sizer | None) -> "State":
+        """With a model of the noise's size, unless the caller has stated how it is to be fitted."""
+        settings, (rows,), (even,), size = self.settings, data.groups, self.parts, None
+        is_free = settings.method == "auto" and settings.smoothing.rule == Rule.GML
+        if sizer and is_free and settings.rank is None and settings.grid is None:
+            some = sample_rows(rows, _SIZED)
+            with serial_blas:
+                size = sizer(some._replace(x=coordinates(even.placement, some.x)))
+        if size is None:
+            return self._replace(noise_advice=noise_advice(bend, rows, even.placement, settings))
+        (part,) = fit_parts(data._replace(groups=[size.weighed(even.placement, rows)]), settings)
+        return self._replace(
+            parts=[part._replace(survey=even.survey, summary=None)],
+            noise_advice=bend.remark,
+            noise_size=size,
+            even=(even,) * (even.summary is not None),
+        )
+
+    def as_stream(self) -> "State":
+        """Which takes the noise to be even."""
+        return self._replace(parts=list(self.even or self.parts), noise_size=None, even=())
 
     @classmethod
     def started(cls, settings: Settings, x: Any, y: Any, w: Any) -> "State":
@@ -61,8 +105,8 @@ class State(NamedTuple):
     def extended(self, settings: Settings, x: Any, y: Any, w: Any) -> "State":
         """With one more piece of data."""
         self.check_continues(settings)
-        if self.bundled:
-            return self.apart().extended(settings, x, y, w)
+        if self.bundled or self.noise_size:
+            return self.as_stream().apart().extended(settings, x, y, w)
         stream.check_open(self.parts)
         data = read(
             settings, *self.by_name(x, y), w, self.axis, split=True if len(self.parts) > 1 else None
@@ -85,6 +129,7 @@ class State(NamedTuple):
         if earlier is None:
             return self._replace(settings=settings)
         earlier.check_continues(settings)
+        earlier = earlier.as_stream()
         same_axis = self.axis == earlier.axis or (
             self.axis.kind == earlier.axis.kind and self.parts[0].placement.space.periodic
         )
@@ -93,7 +138,7 @@ class State(NamedTuple):
         for ours, theirs in ((earlier.x_names, self.x_names), (earlier.y_names, self.y_names)):
             if positions_by_name(theirs, ours, "other"):
                 raise stream.mismatch("the order of their columns")
-        parts = stream.merge_parts(earlier.apart().parts, self.apart().parts)
+        parts = stream.merge_parts(earlier.apart().parts, self.as_stream().apart().parts)
         if self.axis != earlier.axis:  # the fingerprints are of x from two origins
             parts = [part._replace(survey=part.survey._replace(digest=None)) for part in parts]
         return earlier._replace(settings=settings, parts=parts, noise_advice=None).solved()

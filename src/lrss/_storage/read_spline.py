@@ -27,6 +27,7 @@ from .._spline.settings import METHODS, Settings
 from .._spline.solve.lowrank import Solution
 from .._spline.solve.smoothing import Estimates
 from .._spline.state import State, kept_of
+from .._spline.uneven import NoiseSize
 from ..kernels import _contract as contract
 from .archive import Reader, require
 from .labels import read_labels
@@ -69,6 +70,14 @@ def read_model(file: Reader) -> tuple[dict[str, Any], State]:
     )
     require(len(parts) in (1, state.curves), "its curves are grouped wrongly")
     require(len({part.placement.space.dimension for part in parts}) == 1, "its dimensions differ")
+    if lines := node.get("noise_size"):
+        require(
+            curves == 1 and len(lines) >= parts[0].placement.space.dimension, "its noise is of no x"
+        )
+        even = tuple(_part(file, part, settings) for part in node["even"][:1])
+        state = state._replace(
+            noise_size=NoiseSize([file.array(x, 2, None) for x in lines]), even=even
+        )
     return read_arguments(file, node["arguments"]), state
 
 

@@ -39,6 +39,8 @@ def save_model(arguments: dict[str, Any], state: State, path: Path) -> None:
         "y_names": write_labels(state.y_names),
         "noise_advice": state.noise_advice,
         "copies": state.copies,
+        "noise_size": state.noise_size and state.noise_size.lines,
+        "even": [write_part(part) for part in state.even],
         "parts": [write_part(part) for part in state.parts],
     }
     write(header, path, read_model)

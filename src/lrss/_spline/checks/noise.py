@@ -1,4 +1,4 @@
-"""The spline's side of the `NoiseWarning`."""
+"""The spline's side of noticing that the noise has bent a fit."""
 
 from collections.abc import Callable
 

@@ -10,6 +10,7 @@ from ..._data.axis import Axis
 from ..._data.rows import Rows
 from ..._data.survey import Survey
 from ..._errors import TooLittleData
+from ..._inference.noise_warning import Bend
 from ..._space import Placement
 from ..._threads import solving_with
 from ..._types import Floats
@@ -166,8 +167,8 @@ def _fit(rows: Rows, axis: Axis, placement: Placement, settings: Settings) -> Pa
     return fit_by_rank(rows, axis, placement, settings)
 
 
-def noise_advice(data: Data, part: Part, settings: Settings) -> str | None:
-    """The text of a `NoiseWarning`, for one curve at points whose smoothing the data chose."""
+def bend_of(data: Data, part: Part, settings: Settings) -> Bend | None:
+    """What the noise has done to one curve at points whose smoothing the data chose."""
     (rows, *others), curve, placement = data.groups, part.curve, part.placement
     if (
         others
@@ -181,11 +182,13 @@ def noise_advice(data: Data, part: Part, settings: Settings) -> str | None:
     # Loosely, and on the cheapest route; only a gross difference will count.
     loose = settings if settings.rank else settings._replace(tol=1.0, method="auto", grid=None)
     with serial_blas.when(curve.uses_blas):
-        bend = find_bend(
+        return find_bend(
             curve, rows, lambda sample: _fit(sample, data.axis, placement, loose).curve
         )
-    if bend is None:
-        return None
+
+
+def noise_advice(bend: Bend, rows: Rows, placement: Placement, settings: Settings) -> str:
+    """The text of a `NoiseWarning`."""
     columns = ", ".join(map(str, range(placement.space.dimension)))
     terms = (
         ""
