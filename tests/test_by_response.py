@@ -113,7 +113,9 @@ def test_families(family, given):
         trials = extra[given][:, None]
         Y = rng.binomial(trials, expit(np.sin(np.outer(X["x"], [3, 5, 7])))) / trials
     fits = assert_as_alone(GAM([*CURVE, Categorical("g")], family=family), X, Y, **extra)
-    assert len(fits._state.alone) <= 1
+    # A lone fit judges whether weights count rows, if they are meant to.
+    is_judged = given == "sample_weight" and family in ("quasibinomial", "negative_binomial")
+    assert len(fits._state.alone) <= 1 or is_judged
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])

@@ -19,7 +19,8 @@ class RankWarning(UserWarning):
 
 
 class NoiseWarning(UserWarning):
-    """Uneven noise or outliers have plainly bent the curve. The message gives the call to use."""
+    """Uneven noise or outliers have plainly bent the curve, and a stated argument forbids the
+    default's mend. The message gives the call to use."""
 
     __module__ = "lrss"
 

@@ -104,7 +104,7 @@ def test_pearsons_statistic_has_a_floor(pearson, least, most):
     census = SimpleNamespace(rows=100, survey=SimpleNamespace(weight=100.0, y_max=np.ones(1)))
     totals = Totals(pearson=pearson, damped_squares=pearson, damped_rows=10.0)
     evidence = SimpleNamespace(census=census, totals=totals, df=0.0, fall=1.0)
-    assert least < Shown.of(evidence, False, False).scale < most
+    assert least < Shown.of(evidence).scale < most
 
 
 @pytest.mark.parametrize("family", ["poisson", "binomial", "quasibinomial"])
@@ -183,10 +183,8 @@ def test_sampling_errors_are_near_a_sandwichs(family):
     curvatures = w * {"poisson": mean, "binomial": mean * (1 - mean)}.get(family, 1)
     bread = np.linalg.inv(columns.T * curvatures @ columns)
     sandwich = bread @ (columns.T * scores**2 @ columns) @ bread
-    scale = scores @ scores / curvatures.sum()
-    assert slope_error(model) == pytest.approx((scale * bread[1, 1]) ** 0.5, rel=0.04)
-    assert slope_error(model) == pytest.approx(sandwich[1, 1] ** 0.5, rel=0.2)
-    assert "from the weighted scores" in summary(model)
+    assert slope_error(model) == pytest.approx(sandwich[1, 1] ** 0.5, rel=0.005)
+    assert "from the scores" in summary(model)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
@@ -225,13 +223,13 @@ def test_fractional_class_weights_are_taken_as_sampling_weights():
     np.testing.assert_allclose(model.standard_error(x), told.standard_error(x), rtol=0.05)
 
 
-def test_whole_class_weights_warn_and_true_counts_do_not():
+def test_whole_class_weights_are_a_samples_and_true_counts_are_not():
     x, y = rare_events()
-    with pytest.warns(UserWarning, match='weighting="sampling"'):
-        GAM(family="binomial").fit(x, y, np.where(y, 6, 1))
+    assert "a sample's" in summary(GAM(family="binomial").fit(x, y, np.where(y, 6, 1)))
     x = np.linspace(0, 1, 100)
     ones = default_rng(7).binomial(200, expit(np.cos(15 * x)))
-    GAM(family="binomial").fit(np.tile(x, 2), np.repeat([1, 0], 100), np.r_[ones, 200 - ones])
+    rows = np.tile(x, 2), np.repeat([1, 0], 100), np.r_[ones, 200 - ones]
+    assert "a sample's" not in summary(GAM(family="binomial").fit(*rows))
 
 
 # ---- Main effects, tests and bands

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._lazy import changed
 from . import frames
 from .arrays import as_array, refuse_sparse, unwrap
 from .deferred import computed, is_lazy
@@ -118,6 +119,21 @@ class Table:
             found._kinds[0], found._read[(0,), True] = "labels", labels
             return found
         return Table({name: self.numbers(index) if recipe else self._columns[index]}, "y")
+
+    def with_column(self, index: int, value: Any, whole: bool = False) -> "Table":
+        """With this value in every row of one column or, if it is `whole`, with this column."""
+        if not whole:
+            is_label = self.holds_labels(index) or isinstance(value, str)
+            one = np.fromiter([value], object) if is_label else as_array([value], "contrast")
+            value = one.take(np.zeros(self.length, np.uint8))
+        others = set(range(len(self.labels))) - {index}
+        return changed(
+            self,
+            _columns=[value if j == index else each for j, each in enumerate(self._columns)],
+            _kinds={j: kind for j, kind in self._kinds.items() if j in others},
+            _read={key: x for key, x in self._read.items() if others.issuperset(np.ravel(key[0]))},
+            derived=list(self.derived),
+        )
 
     def column(self, index: int) -> Any:
         """As it was given."""

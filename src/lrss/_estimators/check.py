@@ -75,7 +75,7 @@ def check_spline(queries: SplineQueries, x: Any, y: Any, w: Any) -> Check:
             "check takes one curve, and y has several columns; fit them one at a time."
         )
     check_not_empty(rows.survey)
-    data = rows.whole()
+    data = (state.noise_size.weighed(curve.placement, rows) if state.noise_size else rows).whole()
     with serial_blas:
         residuals, y = curve.residuals(data)[:, 0], data.y[:, 0]
         scores = residuals * np.sqrt(

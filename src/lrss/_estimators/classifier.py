@@ -38,7 +38,7 @@ class GAMClassifier(Estimator, own=True):
     ----------
     terms, tol, nan_policy, n_threads, offset, extrapolation, unseen, weighting
         As for `GAM`.
-    link, select, interactions, knots
+    link, select, interactions, knots, cluster
         As for `GAM`.
 
     Examples
@@ -70,6 +70,7 @@ class GAMClassifier(Estimator, own=True):
         select: bool = False,
         interactions: int | Literal["auto"] = 0,
         knots: Mapping[str, ArrayLike] | None = None,
+        cluster: Hashable = None,
     ) -> None:
         self.terms = terms
         self.tol = tol
@@ -83,6 +84,7 @@ class GAMClassifier(Estimator, own=True):
         self.select = select
         self.interactions = interactions
         self.knots = knots
+        self.cluster = cluster
 
     def fit(
         self, X: TableLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
@@ -95,8 +97,8 @@ class GAMClassifier(Estimator, own=True):
         y : array-like of shape (n,)
             Two labels of any type.
         sample_weight : array-like of shape (n,), or float, optional
-            How many rows each stands for. Fractions, such as balanced class weights, are taken as
-            `weighting="sampling"` where that matters.
+            How many rows each stands for. Fractions, such as balanced class weights, and whole
+            numbers that cannot be counts are taken as `weighting="sampling"`.
 
         Returns
         -------

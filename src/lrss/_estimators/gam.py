@@ -40,7 +40,7 @@ from .effect import Effect
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Noise = Literal["uneven", "robust", "ar1"] | Uneven | StudentT | AR1
+Noise = Literal["even", "uneven", "robust", "ar1"] | Uneven | StudentT | AR1
 FamilyName = Literal[
     "gaussian",
     "binomial",
@@ -73,9 +73,10 @@ class GAM(Estimator, own=True):
         The distribution of y: "gaussian"; on the logit scale "binomial", "quasibinomial" or "beta";
         on the log scale "poisson", "quasipoisson", "negative_binomial", "gamma" or "tweedie".
         `lrss.families.Quantile` fits a quantile in place of the mean.
-    noise : {"uneven", "robust", "ar1"}, an object from lrss.noise, or a list, optional
+    noise : {"even", "uneven", "robust", "ar1"}, an object from lrss.noise, or a list, optional
         Noise that changes in size, has outliers, or is correlated in time. The first two are for
-        the Gaussian family, and "uneven" combines with either of the others.
+        the Gaussian family, and "uneven" combines with either of the others. By default it is
+        even, unless that would plainly bend a curve.
     scale : float, optional
         The variance at unit weight, if it is known. For Poisson and binomial counts it otherwise
         stays 1, unless the data decisively show it to be off.
@@ -97,7 +98,7 @@ class GAM(Estimator, own=True):
         the fitted rows.
     weighting : {"sampling"}, optional
         Takes `sample_weight` as the weights of a survey or of classes, of which only the ratios
-        matter. The errors then come from the weighted scores.
+        matter. The smoothing and the errors then come from the rows' scores.
     link : str, optional
         In place of the family's own. For a share or a chance: "logit", "probit", "cloglog", "log"
         or "identity". For any other mean: "identity", "log", "inverse" or "sqrt".
@@ -108,6 +109,10 @@ class GAM(Estimator, own=True):
     knots : dict, optional
         The ends of a formula's cycles, by their columns, such as {"month": (0.5, 12.5)}. By
         default they are the column's least and greatest values, as in mgcv.
+    cluster : label or int, optional
+        A column of labels, such as a person or a school, within whose levels the rows may depend
+        on each other in any way. It gets no term. The smoothing and the errors then come from
+        the clusters' scores.
 
     Examples
     --------
@@ -144,6 +149,7 @@ class GAM(Estimator, own=True):
         select: bool = False,
         interactions: int | Literal["auto"] = 0,
         knots: Mapping[str, ArrayLike] | None = None,
+        cluster: Hashable = None,
     ) -> None:
         self.terms = terms
         self.family = family
@@ -160,6 +166,7 @@ class GAM(Estimator, own=True):
         self.select = select
         self.interactions = interactions
         self.knots = knots
+        self.cluster = cluster
 
     @reported
     def fit(
@@ -486,16 +493,19 @@ class GAM(Estimator, own=True):
         """
         return describe(self._queries)
 
-    def table(self, which: Literal["terms", "coefficients"] = "terms") -> dict[str, Any]:
+    def table(
+        self, which: Literal["terms", "coefficients", "differences"] = "terms"
+    ) -> dict[str, Any]:
         """The summary's figures, as a dict of columns that any data frame library takes.
 
         Parameters
         ----------
-        which : {"terms", "coefficients"}
+        which : {"terms", "coefficients", "differences"}
             For terms, the columns are term, part, df, rank, statistic, p_value, concurvity, sd,
             sd_lower, sd_upper and note. `part` names a nugget, or a part of a random curve. For
             coefficients they are coefficient, estimate, standard_error, statistic, p_value and
-            note.
+            note. Differences are of each level's curve from the first level's, with the columns
+            term, level, reference, df, statistic and p_value.
 
         Returns
         -------

@@ -12,20 +12,24 @@ from .families.base import Family
 from .families.serial import Serial
 from .intake import Data, Intake, time_of
 from .model.state import Advice, Errors, State
+from .model.variances import VarianceFit
 from .noise import fit_with_noise, in_series
 from .noise.noticing import find_bend
 from .noise.working import fit_working
+from .noise_kinds import Noise, Uneven
 from .reporting import advice
 from .reporting.extrapolation import with_held_size
 from .reporting.report import beyond_the_data, on_own_scale, report
 from .rows.reading import Reader
+from .rows.schema import Schema
 from .search import MOST_FOUND, Search
 from .settings import Settings
 from .solve.fit import Task
 from .solve.identification import Collinear
-from .solve.layout import Layout, TooLarge
-from .solve.ties import for_many_passes
+from .solve.layout import TooLarge
+from .solve.revision import Revised
 from .terms.base import Term
+from .weights import first_task
 
 # Shares of the most pairs. A strong pair hides others, and lends its evidence to its neighbours.
 _ROUNDS = 0.5, 1.0
@@ -73,8 +77,10 @@ def _fit_terms(
         data = intake.read()
         try:
             with np.errstate(all="ignore"):  # a trial step may overflow; the result is checked
-                state = _fit(data, reader, settings, family, notes)
-                state = state._replace(remarks=intake.stated.remarks)
+                state, df = _fit(data, reader, settings, family, notes)
+                state = state._replace(remarks=intake.stated.remarks + state.remarks)
+            if intake.merges_more(data, df):
+                continue
         except np.linalg.LinAlgError:
             raise ValueError(_OVERFLOW) from None
         except TooLarge as error:
@@ -99,17 +105,27 @@ def _fit_terms(
         return state, data
 
 
-def _fit(data: Data, reader: Reader, settings: Settings, family: Family, notes: Advice) -> State:
-    census, notes = data.census, notes + [(doubt, UserWarning) for doubt in data.doubts]
-    # Copies in unequal numbers are a sample's weights. Other noise takes them as precisions.
-    plain = not (settings.noise.stated or settings.scale or family.needs_spread)
-    sampled = plain and bool(settings.sampled or data.copies) and census.is_weighted
-    family = replace(family, sampled=sampled).prepared(data.source, census)
-    layout = Layout.of(data.schema, census, data.terms)
-    shift = family.null_link(census) if data.schema.intercept else 0.0
-    task = Task(layout, for_many_passes(data.source, census), shift, settings.tol)
+def _without_cluster(data: Data) -> Schema:
+    """A model needs the clusters' labels only if some term has them."""
+    used = {key for bound in data.terms + (data.noise_terms or []) for key in bound.uses}
+    variables = data.schema.variables[: None if data.cluster in used else data.cluster]
+    return data.schema._replace(variables=variables)
+
+
+def _fit(
+    data: Data, reader: Reader, settings: Settings, family: Family, notes: Advice
+) -> tuple[State, float]:
+    """And about its df."""
+    remarks = tuple[str, ...]()
+    notes = notes + [(doubt, UserWarning) for doubt in data.doubts]
+    task, family = first_task(data, settings, family)
+    census = task.layout.census
     if settings.noise.ar1 and family.reweighted:
-        serial, series = in_series(task, settings.first_series(), time_of(data), data.group)
+        # A count has noise of its own, so rows are not alike just because their times nearly are.
+        shortest = float(not family.additive)
+        serial, series = in_series(
+            task, settings.first_series(), time_of(data), data.group, shortest
+        )
         assert isinstance(series, Serial)
         (fit, family, converged), variance = fit_working(task, serial, family, series), None
         found, family = on_own_scale(report(fit, None, settings.n_threads), task, family)
@@ -117,6 +133,14 @@ def _fit(data: Data, reader: Reader, settings: Settings, family: Family, notes: 
         if settings.noise.ar1:
             task, family = in_series(task, family, time_of(data), data.group)
         fit, variance = fit_with_noise(task, family, settings.noise, data.noise_terms)
+        may_bend = not (any(settings.noise) or family.iterated or settings.sampled)
+        if may_bend and (bend := find_bend(fit)):
+            if mended := _mended(task, family, settings):
+                (fit, variance), remarks = mended, (bend.remark,)
+            else:
+                stated = "" if settings.chooses_terms else "terms, "
+                call = f"lrss.GAM({stated}noise={{}}).fit(X, y)"
+                notes.append((bend.message(call), NoiseWarning))
         family, converged = fit.family, True
         found = report(fit, variance, settings.n_threads)
     predictor, smoothing, totals, inference = found
@@ -130,19 +154,16 @@ def _fit(data: Data, reader: Reader, settings: Settings, family: Family, notes: 
         variance = with_held_size(variance, census)  # chosen terms are of ranks, which hold anyway
     places = [bound.places(census) for bound in terms]
 
-    if not settings.noise.stated and not family.iterated and (bend := find_bend(fit)):
-        stated = "" if settings.chooses_terms else "terms, "
-        notes.append((bend.message(f"lrss.GAM({stated}noise={{}}).fit(X, y)"), NoiseWarning))
     notes += advice.of_resolution(fit, converged)
     notes += advice.of_shapes(fit, inference.tested.shape_costs)
     notes += advice.of_separation(fit, family)
-    notes += advice.of_weights(fit, family) + advice.of_thin_tails(fit, family)
+    notes += advice.of_thin_tails(fit, family)
     notes += advice.of_ties(data.source, census) if settings.noise.robust else []
 
     had_offset = reader.head.offset is not None and bool(census.survey.lower or census.survey.upper)
-    return State(
+    state = State(
         settings,
-        data.schema,
+        _without_cluster(data),
         data.outcomes,
         reader.head.y.labels[0],
         had_offset,
@@ -152,4 +173,15 @@ def _fit(data: Data, reader: Reader, settings: Settings, family: Family, notes: 
         totals,
         notes,
         Errors(smoothing, inference, places, variance),
+        remarks,
     )
+    return state, fit.df
+
+
+def _mended(task: Task, family: Family, settings: Settings) -> tuple[Revised, VarianceFit] | None:
+    """With a model of the noise's size, unless something that is stated forbids it."""
+    options = [bound.options for bound in task.layout.terms]
+    if settings.scale or any(each.fix_lambda or each.rank for each in options):
+        return None
+    fit, variance = fit_with_noise(task, replace(family, sampled=False), Noise(Uneven()), None)
+    return variance and (fit, variance)

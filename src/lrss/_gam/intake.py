@@ -1,12 +1,14 @@
 """From the caller's table to clean rows, and to terms that know their variables."""
 
 from collections.abc import Hashable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.copies import find_copies, interpolated_copies, may_interpolate
 from .._data.expressions import sources
 from .._data.labels import near_twins
 from .._data.table import Table
@@ -44,6 +46,7 @@ class Data(NamedTuple):
     noise_terms: list[Bound] | None  # if they were stated
     time: int | None  # the variables of AR1
     group: int | None
+    cluster: int | None
     doubts: list[str]  # for warnings
     omitted: int = 0
     copies: int = 0
@@ -69,6 +72,7 @@ class Intake:
         )  # which give up the columns that the terms before them span
         self._selects = False  # whether chosen curves have their lines penalized too
         self._ticked: set[Hashable] = set()  # of one value or a gap, which are read as labels
+        self._find: Any = None  # copies, once a fit has interpolated them
         _refuse_too_many(reader.head.table, settings)
         self.chooses, self._found = settings.chooses_terms, list[Term]()
         self.stated = Translated(settings.terms or (), settings.offset)
@@ -88,7 +92,12 @@ class Intake:
         settings = self._settings
         assert settings.formula
         self.stated = translate(
-            settings.formula, self._columns, settings.offset, settings.knots, ranges
+            settings.formula,
+            self._columns,
+            settings.offset,
+            settings.cluster,
+            settings.knots,
+            ranges,
         )
 
     def without(self, collinear: list[Bound], census: Census) -> tuple[Bound, str]:
@@ -143,8 +152,12 @@ class Intake:
                     continue
                 source, census = self._census(data, rules := rules._replace(finite=False))
             _check_rows(census)
-            counted = census.rows
-            if self._may_merge(data.terms) and (fewer := source.without_copies()) is not source:
+            counted, find = (
+                census.rows,
+                self._find or partial(find_copies, others=partial(self._other_columns, rules)),
+            )
+            looks = self._may_merge(data.terms) and (self._find or source.may_hold_copies)
+            if looks and (fewer := source.without_copies(find)) is not source:
                 census = _census_of(data, source := fewer)
             if not chosen or not (
                 self.leave_out(_constants(data.terms, census))
@@ -160,10 +173,7 @@ class Intake:
         schema = _opened_for(schema, terms) if chosen else schema
         if [v.levels for v in schema.variables] != [v.levels for v in data.schema.variables]:
             source = self._reader.source(rules._replace(schema=schema), self._settings.n_threads)
-            source = source.without_copies() if census.rows < counted else source
-        if self._settings.sampled:
-            source = source.mapped(partial(_reweighted, census.rows / census.survey.weight))
-            census = census.recounted(source)
+            source = source.without_copies(find) if census.rows < counted else source
         given = self._reader.fold(_length, int.__add__) if self._settings.omit else counted
         data = data._replace(schema=schema, source=source, census=census, terms=terms)
         data = data._replace(omitted=given - counted, copies=counted - census.rows)
@@ -175,6 +185,31 @@ class Intake:
         chooses = any((b.kernels or b.shrunk) and not b.options.fix_lambda for b in terms)
         return chooses and not self._settings.noise.ar1
 
+    def _other_columns(self, rules: Rules) -> list[Any]:
+        """Of the rows that count, in the columns that no variable reads."""
+        table, found = self._columns.table, list[Any]()
+        if type(self._reader) is not Reader:  # Dask reads only the columns that are used
+            return []
+        kept = self._reader.head.clean(rules)[1]
+        for j in set(range(len(table.labels))) - rules.schema.columns(
+            range(len(rules.schema.variables))
+        ):
+            with suppress(ValueError):  # a column of lists tells no rows apart
+                found.append(table.categories(j).codes[slice(None) if kept is None else kept])
+        return found
+
+    def merges_more(self, data: Data, df: float) -> bool:
+        """Whether a fit of so many df has interpolated copies, which from now on are merged."""
+        if self._find or data.copies or not self._may_merge(data.terms):
+            return False
+        find = partial(interpolated_copies, df=df)
+        if (
+            may_interpolate(data.census.rows, df)
+            and data.source.without_copies(find) is not data.source
+        ):
+            self._find = find
+        return bool(self._find)
+
     def leave_out(self, terms: list[Bound]) -> bool:
         labels = {bound.labels[0] for bound in terms}
         numbers = {bound.labels[0] for bound in terms if bound.kernels and self._settings.keep}
@@ -184,7 +219,8 @@ class Intake:
 
     def _chosen_terms(self) -> tuple[Term, ...]:
         columns, table, offset = self._columns, self._columns.table, self._settings.offset
-        skipped: tuple[Hashable, ...] = () if offset is None else _sources(table, offset)
+        named = (label for label in (offset, self._settings.cluster) if label is not None)
+        skipped = tuple(source for label in named for source in _sources(table, label))
         if table.records and table.records.ordered and table.labels[0] == "Index":
             skipped += ("Index",)  # as `itertuples` adds
         labels = [label for label in table.labels if label not in (*skipped, *self._left_out)]
@@ -208,7 +244,7 @@ class Intake:
 
     def _bound(self, stated: tuple[Term, ...]) -> Data:
         """Without a source or a census."""
-        columns, (uneven, _, ar1), label = (
+        columns, (uneven, _, ar1, _), label = (
             self._columns,
             self._settings.noise,
             self.stated.offset,
@@ -221,11 +257,13 @@ class Intake:
             columns.add((ar1.group,), OPEN_LEVELS, ar1) if ar1 and ar1.group is not None else None
         )
         offset = None if label is None else columns.add((label,), AS_GIVEN, "offset")
+        if (cluster := self._settings.cluster) is not None:  # last, so that the model can drop it
+            cluster = columns.add((cluster,), OPEN_LEVELS, "cluster")
         schema, outcomes = columns.schema(self._labelled)
         if self._settings.keep:  # a row needs its place in time, which may be a term's column
             smoothed = {key for bound in terms if bound.kernels for key in bound.variables}
             alone = bool(ar1) and time is None and len(schema.columns(smoothed)) == 1
-            needed = {time, group, offset, *(smoothed if alone else ())}
+            needed = {time, group, offset, cluster, *(smoothed if alone else ())}
             kept = (v._replace(keeps=k not in needed) for k, v in enumerate(schema.variables))
             schema = schema._replace(variables=tuple(kept))
         if self._found or self._aliased:
@@ -243,6 +281,7 @@ class Intake:
             noise_terms,
             time,
             group,
+            cluster,
             [],
         )
 
@@ -397,10 +436,6 @@ def _wider(ours: dict[int, Floats], theirs: dict[int, Floats]) -> dict[int, Floa
 
 def _length(given: Given) -> int:
     return given.table.length
-
-
-def _reweighted(factor: float, batch: Batch) -> tuple[Floats, Floats, Floats]:
-    return batch.y, np.broadcast_to(factor * batch.weights, batch.rows), batch.offset
 
 
 def _count(batch: Batch) -> int:

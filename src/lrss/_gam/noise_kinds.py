@@ -106,6 +106,7 @@ class Noise(NamedTuple):
     uneven: Uneven | None = None
     robust: StudentT | None = None
     ar1: AR1 | None = None
+    even: bool = False  # its size is to stay the same, even if that bends a curve
 
     @classmethod
     def of(cls, noise: Any) -> "Noise":
@@ -114,8 +115,8 @@ class Noise(NamedTuple):
         for item in listed:
             name = next((name for name, kind in KINDS.items() if isinstance(item, kind)), None)
             if name is None:
-                name = as_choice(item, "noise", tuple(KINDS))
-                item = KINDS[name]()
+                name = as_choice(item, "noise", (*KINDS, "even"))
+                item = name == "even" or KINDS[name]()
             if name in found:
                 raise ValueError(
                     f"noise is {noise!r}, which repeats a kind; give each at most once."
@@ -123,8 +124,11 @@ class Noise(NamedTuple):
             found[name] = item
         if "robust" in found and "ar1" in found:
             raise ValueError("noise has both StudentT and AR1, which do not combine; drop one.")
+        if "even" in found and "uneven" in found:
+            raise ValueError("noise is both even and uneven; drop one.")
         return cls(**found)
 
     @property
     def stated(self) -> dict[str, Any]:
-        return {name: kind for name, kind in self._asdict().items() if kind}
+        """The kinds that change the fit."""
+        return {name: kind for name, kind in zip(KINDS, self, strict=False) if kind}

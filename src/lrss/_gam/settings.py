@@ -36,6 +36,7 @@ class Settings(NamedTuple):
     interactions: int | str  # the most pairs to find, or "auto"
     keep: bool  # rows with gaps in X; `omit` is then true too, for y
     knots: dict[str, Any] | None  # the ends of a formula's cycles
+    cluster: Hashable  # a column's label, or None
 
     @classmethod
     def of(
@@ -55,6 +56,7 @@ class Settings(NamedTuple):
         select: Any = False,
         interactions: Any = 0,
         knots: Any = None,
+        cluster: Any = None,
     ) -> "Settings":
         formula = Formula.of(terms) if isinstance(terms, str) else None
         terms, family, noise = (
@@ -109,6 +111,7 @@ class Settings(NamedTuple):
             _as_interactions(interactions),
             policy == "keep",
             as_knots(knots),
+            None if cluster is None else _as_cluster(cluster, noise),
         )
 
     def first_family(self) -> Family:
@@ -132,18 +135,18 @@ class Settings(NamedTuple):
                 *self.formula.names(self.formula.right),
                 *self.formula.names(self.formula.response),
             }
-            return None if "." in names else (names | {self.offset}) - {None}
+            return None if "." in names else (names | {self.offset, self.cluster}) - {None}
         if self.terms is None:
             return None
         of_noise = self.noise.uneven.terms or () if self.noise.uneven else ()
-        return {self.offset}.union(*map(labels_of, self.terms + of_noise)) - {None}
+        return {self.offset, self.cluster}.union(*map(labels_of, self.terms + of_noise)) - {None}
 
     def arguments(self) -> dict[str, Any]:
         """Arguments that give these settings."""
         return {
             "terms": self.formula.text if self.formula else self.terms,
             "family": self.family,
-            "noise": list(self.noise.stated.values()),
+            "noise": [*self.noise.stated.values(), *["even"] * self.noise.even],
             "scale": self.scale,
             "tol": self.tol,
             "nan_policy": "keep" if self.keep else "omit" if self.omit else "raise",
@@ -156,6 +159,7 @@ class Settings(NamedTuple):
             "select": self.select,
             "interactions": self.interactions,
             "knots": self.knots,
+            "cluster": self.cluster,
         }
 
 
@@ -194,6 +198,21 @@ def _as_interactions(value: Any) -> int | str:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 0:
         raise ValueError(f'interactions is {value!r}; use the most pairs to add, or "auto".')
     return int(value)
+
+
+def _as_cluster(value: Any, noise: Noise) -> Hashable:
+    if noise.ar1:
+        raise ValueError(
+            "cluster contradicts AR1, as it lets a cluster's rows depend on each other in any way; "
+            "drop one."
+        )
+    try:
+        return as_column_label(value, "cluster")
+    except ValueError:
+        raise ValueError(
+            f"cluster is a {type(value).__name__}; give the label of one column of X. For nested "
+            "groups that is the outermost."
+        ) from None
 
 
 def _as_offset(value: Any) -> Hashable:

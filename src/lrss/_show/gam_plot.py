@@ -145,7 +145,7 @@ def _whole_curve(ax: Any, effect: TermQueries, data: Batch | None) -> None:
     variances = queries.link_variances(
         trend, queries.covariance(), grid
     ) + effect.trend.added_variances(grid)
-    half = draw.BAND * np.sqrt(variances.clip(0) * queries.factor)
+    half = queries.widened(draw.BAND) * np.sqrt(variances.clip(0) * queries.factor)
     draw.curve(ax, axis, grid.numbers[key], mean(eta), mean(eta - half), mean(eta + half))
     if values := effect.values():
         draw.values(

@@ -5,6 +5,7 @@ from math import isnan
 from typing import NamedTuple
 
 from .._data.copies import copies_remark
+from .._gam.results.differences import difference_rows
 from .._gam.results.predictions import UNKNOWN_SIGMA, Queries
 from .._gam.results.tables import TermRow, coefficient_rows, term_rows
 
@@ -23,7 +24,7 @@ def _summary(queries: Queries) -> _Summary:
     totals, family, uneven = (
         state.totals,
         state.family,
-        state.settings.noise.uneven and state.variance,
+        not state.family.needs_spread and state.variance,
     )
     explained = 1 - totals.deviance / totals.null_deviance if totals.null_deviance else 1.0
     others = [f"{totals.omitted:,} more were omitted for missing values"] * bool(totals.omitted)
@@ -42,6 +43,7 @@ def _summary(queries: Queries) -> _Summary:
         "df": f"{estimates.df:.2f}" + (f" (and {uneven.df:.2f} in log sigma)" if uneven else ""),
         "scale": f"{estimates.scale:.4g}{family.scale_remark}",
         "scale of the errors": family.scores_remark,
+        "errors": _errors_remark(queries),
         "sigma": (f"{estimates.scale**0.5:.4g}" + " (geometric mean)" * bool(uneven))
         * family.additive,
         **{name: f"{value:.4g}" for name, value in family.all_parameters.items()},
@@ -56,6 +58,12 @@ def _summary(queries: Queries) -> _Summary:
             tables[-1].append([name, f"{value:.5g}", f"{error:.4g}", _chance(chance), note])
         if len(own) > _MOST_LEVELS:
             tables[-1].append([f"... and {len(own) - _MOST_LEVELS:,} more levels", "", "", "", ""])
+    if differences := difference_rows(queries, _MOST_LEVELS):
+        cells = [
+            [f"{x.level} - {x.reference}", f"{x.df:.0f}", _chance(x.p_value), x.term]
+            for x in differences
+        ]
+        tables.append([["Difference of curves", "df", "p-value", ""], *cells])
     warnings = [message for message, _ in state.advice] + [UNKNOWN_SIGMA] * queries.sigma_is_unknown
     notes = [f"Warning: {message}" for message in warnings]
     notes += [f"Note: {remark}" for remark in state.remarks]
@@ -69,6 +77,17 @@ def _summary(queries: Queries) -> _Summary:
             "model. Predictions are not harmed."
         )
     return _Summary({name: text for name, text in facts.items() if text}, tables, notes)
+
+
+def _errors_remark(queries: Queries) -> str:
+    state, cluster = queries.state, queries.state.settings.cluster
+    if not state.is_scored:
+        return ""
+    if state.totals.copies and cluster is None and not state.settings.sampled:
+        return "from the scores, allowing for the unequal numbers of copies"
+    sources = [f"clusters of {cluster!r}"] * (cluster is not None)
+    sources += ["the weights, which are taken as a sample's"] * state.family.sampled
+    return f"from the scores, on {state.errors_df:,.0f} df, allowing for {' and '.join(sources)}"
 
 
 def _chance(p: float) -> str:

@@ -10,7 +10,7 @@ from .._gam.model.design import MOST_COLUMNS, MOST_ENTRIES, Design
 from .._gam.model.gram import Coupling, Gram
 from .._gam.model.inference import Estimates, Stored, Test
 from .._gam.model.mixed import Truncation, in_order
-from .._gam.model.posterior import Covariance, Part, PlatePart, Precision
+from .._gam.model.posterior import Covariance, Part, PlatePart, Precision, Sandwich
 from .._gam.model.state import Errors, Smoothing
 from .._gam.model.triangle import from_triangle
 from .._gam.model.variances import Ranks, VarianceFit, Variances
@@ -62,10 +62,24 @@ def read_errors(
     pairs = zip(terms, node["places"], strict=True)
     return Errors(
         Smoothing(columns, coupled, mu, joined("coefficients", sizes)),
-        Stored(answers),
+        Stored(
+            answers, _sandwich(file, node["sandwich"], coupled) if node.get("sandwich") else None
+        ),
         [_marks(file, places, len(bound.variables)) for bound, places in pairs],
         _variance(file, node["variance"], schema) if node["variance"] else None,
     )
+
+
+def _sandwich(file: Reader, node: Any, columns: Truncation) -> Sandwich:
+    size, groups = columns.top.size, len(columns.design.groups)
+    parts = groups + (groups != 1)
+    shapes = (parts, size, size), (parts,), (columns.lambdas,), (size,)
+    found = Sandwich(
+        *(file.array(node[x], *n) for x, n in zip(Sandwich._fields, shapes, strict=True))
+    )
+    factors = np.concatenate([found.levels[parts - groups :], found.inflations, found.dfs])
+    require((factors > 0).all(), "a variance is negative")
+    return found
 
 
 def _marks(file: Reader, node: Any, width: int) -> Floats:

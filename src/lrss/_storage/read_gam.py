@@ -86,7 +86,7 @@ def as_classes(labels: tuple[Any, ...], name: str) -> Any:
 
 def _arguments(file: Reader, node: Any) -> dict[str, Any]:
     """Format 2 has no extrapolation, as its curves all went on as lines."""
-    own: dict[str, Any] = {"offset": read_label(node.get("offset"))}
+    own: dict[str, Any] = {name: read_label(node.get(name)) for name in ("offset", "cluster")}
     own["knots"] = (knots := node.get("knots")) and {
         str(x): _ends(file.raw(ends)) for x, ends in knots
     }

@@ -50,8 +50,8 @@ def save_classifier(arguments: dict[str, Any], classes: Any, inner: Node, path: 
 
 
 def _arguments(arguments: dict[str, Any]) -> Node:
-    """The offset is a label, and so is each key of the knots."""
-    own = {"offset": write_label(as_label(arguments["offset"]))}
+    """The offset and the cluster are labels, and so is each key of the knots."""
+    own = {name: write_label(as_label(arguments[name])) for name in ("offset", "cluster")}
     knots = as_knots(arguments["knots"])
     own["knots"] = knots and [[name, write_argument(ends)] for name, ends in knots.items()]
     return write_arguments({name: x for name, x in arguments.items() if name not in own}) | own
@@ -114,6 +114,7 @@ def _errors(state: State) -> Node:
         "groups": [[k - 1 for k in group] for group in state.predictor.design.grouped],
         "information": precision and _information(precision),
         "covariance": None if precision else _covariance(inference.covariance()),
+        "sandwich": inference.sandwich and inference.sandwich._asdict(),
         "variance": variance
         and _predictor(variance.variances.predictor, variance.terms)
         | {"df": variance.df, "warps": [[key, np.array(each)] for key, each in warps.items()]},

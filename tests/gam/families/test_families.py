@@ -37,7 +37,8 @@ def simulated(family, n, level=0.5, seed=0):
 @pytest.mark.parametrize(
     ("family", "level"), [*((name, 0.5) for name in NAMES), ("binomial", -4), ("poisson", -4)]
 )
-def test_defaults_against_the_dense_solver(family, level):
+def test_defaults_against_the_dense_solver(family, level, monkeypatch):
+    monkeypatch.setattr("lrss._gam.noise.integrated", lambda fit: fit)  # it knows only Laplace's
     table, y, _ = simulated(family, 500, level)
     model = GAM([Smooth("a"), Smooth("b"), Random("id")], family=family).fit(table, y)
     extra = [np.log(getattr(model, "theta_", model.scale_))] * (family in NAMES[2:])

@@ -218,10 +218,11 @@ def test_uneven_and_correlated_at_once():
         (GAM, spiked(0)[:2], "robust"),
     ],
 )
-def test_the_warning_and_the_check_give_the_remedy(estimator, data, remedy):
-    with pytest.warns(NoiseWarning, match=f'lrss.GAM\\(noise="{remedy}"\\)') as caught:
-        model = estimator().fit(*data)
-    assert caught[0].filename == __file__
+def test_a_stated_rank_gets_a_warning_and_a_check_that_give_the_remedy(estimator, data, remedy):
+    stated = GAM([Smooth(0, rank=200)]) if estimator is GAM else estimator(rank=200)
+    with pytest.warns(NoiseWarning, match=f'noise="{remedy}"\\)') as caught:
+        model = stated.fit(*data)
+    assert caught[-1].filename == __file__
     assert f'noise="{remedy}"' in str(model.check(*data))
     assert remedy == "uneven" or "uneven" not in str(model.check(*data))
 

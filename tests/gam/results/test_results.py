@@ -238,5 +238,5 @@ def test_skewed_outliers_come_with_what_the_remedy_trades():
     x = np.linspace(0, 10, 200)
     y = 2 + np.sin(x) + RANDOM.normal(0, 0.1, 200) + 15 * (np.arange(200) % 67 == 30)
     with pytest.warns(UserWarning, match='may raise the squared error.*family="gamma"'):
-        model = GAM().fit(x, y)
+        model = GAM([Smooth(0, rank=40)]).fit(x, y)
     assert rms(model(x) - 2 - np.sin(x)) > 0.1

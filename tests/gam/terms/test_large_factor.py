@@ -58,7 +58,8 @@ def test_it_has_the_dense_answers(family, weighted, both):
     def fit():
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
-            model = GAM(terms, family=family, tol=0.01).fit(X, y, sample_weight=w)
+            scale = 1 if family == "binomial" else None  # so that the weights count rows
+            model = GAM(terms, family=family, scale=scale, tol=0.01).fit(X, y, sample_weight=w)
         return model, [str(each.message) for each in said]
 
     (ours, said), (dense, said_too) = both(fit)

@@ -133,10 +133,12 @@ cdef class Lambdas:
             self.history[0, j], self.history[1, j], self.history[3, j] = 0, 1, REACH
 
     cdef int read(self, at, dispersion) except -1:
+        """At k times the scale, a profile is that of the coefficients over the root of k."""
         problem = at.problem
         cdef const int[::1] owners = problem.columns.owners
         cdef const double[::1] information = at.factor.information, b = at.coefficients
-        cdef const double[::1] shifts = None
+        cdef const double[::1] shifts = None, inflations = problem.inflations
+        cdef double root = 1
         cdef Py_ssize_t i, filled = 0, count = len(at.rho)
         if problem.log_det_gradient is not None:
             shifts = at.factor.solve(problem.log_det_gradient)
@@ -144,8 +146,9 @@ cdef class Lambdas:
         self.packed, self.starts = np.zeros((3, b.shape[0])), np.zeros(count + 1, np.intp)
         for i in range(b.shape[0]):
             if owners[i] < count:
-                self.packed[0, filled], self.packed[1, filled] = information[i], b[i]
-                self.packed[2, filled] = 0 if shifts is None else shifts[i]
+                root = 1 if inflations is None else sqrt(inflations[owners[i]])
+                self.packed[0, filled], self.packed[1, filled] = information[i], b[i] / root
+                self.packed[2, filled] = 0 if shifts is None else shifts[i] * root
                 self.starts[owners[i] + 1] = filled = filled + 1
         self.shared.squares, self.shared.dispersion = at.squares, as_dispersion(dispersion)
         return 0
@@ -224,6 +227,8 @@ cdef class Lambdas:
         df), in which the df go like mu^(-1/2), and one solve shows how the penalty moves."""
         shrinkage = at.shrinkage * (at.problem.columns.owners == j)
         cdef double own = scale_of(&self.shared.dispersion, at.squares)
+        if at.problem.inflations is not None:
+            own *= at.problem.inflations[j]
         cdef double penalty = max(at.penalties[j], 1e-300), df = max(at.dfs[j], 1e-300)
         cdef double shift = shrinkage @ at.factor.solve(shrinkage)
         cdef double slope = 1.5 - 2 * shift / penalty

@@ -148,6 +148,10 @@ cdef class Solution:
         self.step, self.iterate, self.product = np.zeros(len(self.step)), None, None
         return self
 
+    def inflate(self, inflations):
+        """Its lambdas are to be judged at these factors on the scale."""
+        self.problem = self.problem._replace(inflations=inflations)
+
     @property
     def is_scale_held(self):
         return self.squares < self.dispersion.least_q

@@ -294,7 +294,7 @@ class Family(ABC):
     def spread_of_squares(self) -> tuple[float, float] | None:
         """(a, b), if a pass is to add up the squared scores. Over its expected value, one of those
         has about the variance a + b / (its row's expected curvature)."""
-        return (2.0, 0.0) if self.sampled else None
+        return None
 
     def against_scores(self, evidence: Evidence) -> tuple[Self, float]:
         """With the scores' scale, if it decisively differs from its own. As `rescaled`."""
@@ -320,8 +320,8 @@ class Family(ABC):
 
     def weighing(self, evidence: Evidence) -> tuple[Self, Shown, bool]:
         """Itself, what the scores show, and whether to take that."""
-        shown = Shown.of(evidence, self.sampled, self.counts_rows)
-        return self, shown, self.sampled or (self.may_disperse and shown.denies(self.implied))
+        shown = Shown.of(evidence, self.counts_rows)
+        return self, shown, self.may_disperse and shown.denies(self.implied)
 
     observe: ClassVar[Any] = None  # or a method, which adds up more of (rows, their predictor)
 
@@ -337,9 +337,13 @@ class Family(ABC):
         judged, more = judge.against_scores(evidence)
         return found.with_scores_of(judged), max(drift, more)
 
-    def with_scale(self, shown: float) -> Self:
-        """That of its working residuals."""
+    def with_scale(self, shown: float, dispersion: float) -> Self:
+        """That of the errors, and that of its working residuals."""
         return changed(self, shown=shown)
+
+    def with_own_scale(self) -> Self:
+        """Whatever the scores have shown."""
+        return changed(self, shown=0.0, excess=1.0)
 
     def with_scores_of(self, other: Self) -> Self:
         return changed(self, shown=other.shown, excess=other.excess, changes=other.changes)
@@ -405,8 +409,6 @@ class Family(ABC):
         """For the summary, if the errors take another scale than the one that it lists."""
         if not self.shown or self.shown == self.current:
             return ""
-        if self.sampled:
-            return f"{self.shown * self.unit_of_loss:.4g}, from the weighted scores"
         side = "more" if self.shown > self.implied else "less"
         return f"{self.shown * self.unit_of_loss:.4g}, as y varies {side} than the family allows"
 

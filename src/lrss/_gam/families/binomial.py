@@ -30,9 +30,7 @@ class Binomial(Counts):
     def prepared(self, source: Source, census: Census) -> Self:
         """Single trials cannot show a dispersion."""
         checked = super().prepared(source, census)
-        saturated, mixed, fractional = source.fold(_saturated, add)
-        no_counts = fractional or (self.quasi and census.is_weighted)
-        checked = changed(checked, may_be_sampled=bool(no_counts and not mixed))
+        saturated, mixed = source.fold(_saturated, add)
         return changed(checked, tally=float(saturated), may_disperse=bool(mixed))
 
     def start(self, typical: float, batch: Batch) -> Floats:
@@ -83,12 +81,11 @@ class QuasiBinomial(Binomial):
 
 
 def _saturated(batch: Batch) -> Floats:
-    """-2 log likelihood where the mean is y, the rows that are neither 0 nor 1, and those whose
-    weight is not whole."""
+    """-2 log likelihood where the mean is y, and the rows that are neither 0 nor 1."""
     from scipy.special import gammaln
 
     mixed = (batch.y > 0) & (batch.y < 1)
     p, n = batch.y[mixed], 1.0 if batch.w is None else batch.w[mixed]
     ways = gammaln(n + 1) - gammaln(n * p + 1) - gammaln(n * (1 - p) + 1)
     saturated = -2 * np.sum(ways + n * (p * np.log(p) + (1 - p) * np.log1p(-p)))
-    return np.array([saturated, len(p), np.count_nonzero(batch.weights % 1)])
+    return np.array([saturated, len(p)])

@@ -9,7 +9,6 @@ from .base import MOST_CHANGES, Evidence, Family
 from .scores import Shown
 
 _ROWS_A_DF = 3
-_LEAST_SHARE = 0.5  # of the mean weight, which is about the least scale that weights can give
 
 
 @dataclass(frozen=True)
@@ -17,7 +16,6 @@ class Counts(Family):
     """A dispersion is the family's own too, so that new counts vary by it."""
 
     dispersed: bool = False  # `current` is Pearson's estimate
-    may_be_sampled: bool = False  # its weights cannot be counts
 
     has_one_curvature = discrete = True
     quasi: ClassVar[bool] = False
@@ -32,32 +30,27 @@ class Counts(Family):
 
     @property
     def spread_of_squares(self) -> tuple[float, float] | None:
-        judged = self.may_disperse or self.sampled or self.may_be_sampled
-        return (2.0, self.current if self.quasi else 1.0) if judged and not self.scale else None
+        judged = self.may_disperse and not self.scale
+        return (2.0, self.current if self.quasi else 1.0) if judged else None
 
     def weighing(self, evidence: Evidence) -> tuple[Self, Shown, bool]:
-        own, sampled = (Shown.of(evidence, each, False) for each in (False, True))
-        if not self.may_disperse:  # the scores of a yes or no vanish only by separation
-            least = _LEAST_SHARE * evidence.census.survey.weight / evidence.census.rows
-            squares = max(sampled.squares, least * sampled.residual_df)
-            sampled = sampled._replace(squares=squares, steady=max(sampled.steady, least))
+        own = Shown.of(evidence)
         # A level for each row can take up any noise, so small residuals then show no small scale.
         is_seen = (
             self.dispersed or own.steady > 1 or _ROWS_A_DF * evidence.df < evidence.census.rows
         )
         dispersed = self.may_disperse and is_seen and own.denies(1.0)
         dispersed |= self.dispersed and self.changes >= MOST_CHANGES
-        found = changed(
-            self,
-            dispersed=dispersed,
-            current=own.scale if dispersed or (self.quasi and self.may_disperse) else 1.0,
-            sampled=self.sampled or (self.may_be_sampled and evidence.chosen and sampled.denies(1)),
-        )
-        return found, sampled if found.sampled else own, found.sampled or found.estimates_scale
+        current = own.scale if dispersed or (self.quasi and self.may_disperse) else 1.0
+        found = changed(self, dispersed=dispersed, current=current)
+        return found, own, found.estimates_scale
 
-    def with_scale(self, shown: float) -> Self:
+    def with_scale(self, shown: float, dispersion: float) -> Self:
         estimated = self.may_disperse and not self.scale
-        return changed(self, shown=shown * estimated, current=shown, dispersed=estimated)
+        return changed(self, shown=shown * estimated, current=dispersion, dispersed=estimated)
+
+    def with_own_scale(self) -> Self:
+        return changed(super().with_own_scale(), dispersed=False, current=1.0)
 
     def with_scores_of(self, other: Self) -> Self:
         return other

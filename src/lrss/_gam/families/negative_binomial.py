@@ -55,7 +55,7 @@ class NegativeBinomial(WithTheta):
         """Clumped counts that are mostly zero have small scores once a curve follows the clumps,
         and a smaller scale would let it follow more."""
         found, shown, taken = super().weighing(evidence)
-        if self.theta < _CLUMPED and shown.scale < 1 and not self.sampled:
+        if self.theta < _CLUMPED and shown.scale < 1:
             return found, shown._replace(squares=shown.residual_df), False
         return found, shown, taken
 

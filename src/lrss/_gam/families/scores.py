@@ -20,16 +20,13 @@ class Shown(NamedTuple):
     error: float  # of its logarithm, if the family is right
 
     @classmethod
-    def of(cls, evidence: Any, sampled: bool, counted: bool) -> "Shown":
-        """Rows may be `sampled` with unequal chances, or each be `counted` by its weight."""
+    def of(cls, evidence: Any, counted: bool = False) -> "Shown":
+        """Rows may each be `counted` by its weight."""
         census, totals = evidence.census, evidence.totals
         share = evidence.fall * (census.rows / census.survey.weight if counted else 1.0)
         squares, residual_df, steady, error = core.shown(
             np.array(totals), census.rows, evidence.df, share
         )
-        if sampled:
-            squares = census.rows * totals.squared_scores / max(totals.information, 1e-300)
-            steady = (squares := squares * evidence.fall) / residual_df
         return cls(max(squares, least_squares(census)), residual_df, max(steady, 1e-300), error)
 
     @property

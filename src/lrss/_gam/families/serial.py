@@ -77,6 +77,7 @@ class Serial(Gaussian):
     time: int | None = None
     group: int | None = None
     step: float = 0.0  # of time, over which the correlation is rho; zero if it is not known
+    inflation: float = 1.0  # the scale over the residuals' variance, if it was raised with rho
 
     in_series = True
 

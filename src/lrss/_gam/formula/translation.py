@@ -32,14 +32,20 @@ class Translated(NamedTuple):
 
 
 def translate(
-    formula: Formula, columns: Columns, offset: Hashable, knots: Any, ranges: Mapping[str, float]
+    formula: Formula,
+    columns: Columns,
+    offset: Hashable,
+    cluster: Hashable,
+    knots: Any,
+    ranges: Mapping[str, float],
 ) -> Translated:
-    """`offset` and `knots` are the model's arguments, and `ranges` are those measured so far."""
+    """`offset`, `cluster` and `knots` are the model's arguments, and `ranges` are those measured so
+    far."""
     if columns.table.names is None:
         raise ValueError("A formula needs named columns; pass X as a frame or a dict.")
     labeller = Labeller(formula, columns)
     try:
-        return _Translator(labeller, Smooths(labeller, knots or {}, ranges)).run(offset)
+        return _Translator(labeller, Smooths(labeller, knots or {}, ranges)).run(offset, cluster)
     except Mistake as mistake:
         raise mistake.shown_in(formula.text) from None
 
@@ -48,9 +54,9 @@ class _Translator:
     def __init__(self, labeller: Labeller, smooths: Smooths) -> None:
         self._formula, self._labeller, self._smooths = labeller.formula, labeller, smooths
 
-    def run(self, offset: Hashable) -> Translated:
+    def run(self, offset: Hashable, cluster: Hashable) -> Translated:
         formula, labeller, smooths = self._formula, self._labeller, self._smooths
-        taken = {*formula.names(formula.response), offset}
+        taken = {*formula.names(formula.response), offset, cluster}
         names = [x for x in labeller.columns.table.labels if isinstance(x, str) and x not in taken]
         expansion, offsets, parametric = Expansion(formula, formula.right, names), [], []
         for node in expansion.subtracted:

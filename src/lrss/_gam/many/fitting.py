@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.copies import find_copies
+from ..._data.copies import find_copies, one_number
 from ..._data.table import Table
 from ..._threads import run_tasks
 from ..._types import Floats, Indices
@@ -18,7 +18,7 @@ from ..reporting.advice import status_of
 from ..results.effects import TermQueries
 from ..results.predictions import Queries
 from ..rows.reading import Given, Reader
-from ..rows.source import Batch, InMemory
+from ..rows.source import InMemory
 from ..settings import Settings
 from ..solve.layout import Layout
 from .columns import Columns
@@ -47,7 +47,7 @@ class _Job:
         # A fit to noise chooses the terms, and refuses what is wrong with X once for them all.
         noise = Table(np.random.default_rng(0).standard_normal(given.table.length), "y")
         plain = settings._replace(
-            family="gaussian", noise=Noise(), scale=None, link=None, interactions=0
+            family="gaussian", noise=Noise(even=True), scale=None, link=None, interactions=0
         )
         first = fit_model(Reader(given._replace(y=noise)), plain._replace(tol=1.0))
         self.settings = self._own_settings = settings
@@ -101,20 +101,33 @@ class _Job:
         run_tasks(one, -(-len(places) // size), self.settings.n_threads, take)
 
     def _screen(self, places: Indices, ys: Floats) -> tuple[Indices, list[str]]:
-        admits, omit = self.settings.first_family().admits, self.settings.omit
+        family, omit = self.settings.first_family(), self.settings.omit
         gaps: Any = np.isnan(ys).any(axis=1)
         lows, highs = np.fmin.reduce(ys, 1), np.fmax.reduce(ys, 1)
 
-        def status(gap: bool, low: float, high: float) -> str:
+        # Only a lone fit can tell whether weights that should count rows are a sample's.
+        counted = np.full(
+            len(ys), self.batch.w is not None and (family.counts_rows or family.discrete)
+        )
+        if counted.any() and not family.counts_rows:
+            counted[:] = np.isin(ys, (0, 1)).all(axis=1)
+
+        def status(gap: bool, low: float, high: float, is_counted: bool) -> str:
             if gap and not (omit and low == low):
                 return "missing values"
             if low == high and not (low and self.batch.offset is not None):
                 return "constant" if low else "all zeros"
-            if not (admits(low) and admits(high) and high - low < np.inf):
+            if not (family.admits(low) and family.admits(high) and high - low < np.inf):
                 return "out of range"
-            return "ok" if not gap and 1 / _EXTREME < high - low < _EXTREME else "alone"
+            return (
+                "ok"
+                if not (gap or is_counted) and 1 / _EXTREME < high - low < _EXTREME
+                else "alone"
+            )
 
-        return places, list(map(status, gaps.tolist(), lows.tolist(), highs.tolist()))
+        return places, list(
+            map(status, gaps.tolist(), lows.tolist(), highs.tolist(), counted.tolist())
+        )
 
     def _note(self, screened: tuple[Indices, list[str]]) -> None:
         for place, status in zip(screened[0].tolist(), screened[1], strict=True):
@@ -126,14 +139,8 @@ class _Job:
     def _has_copies(self) -> bool:
         """A single fit would merge them."""
         some = np.flatnonzero(self.found.statuses == 0)[:_COMPARED]
-        ys = np.nan_to_num(self.columns.take(some, self.rows))
-        y = np.sum(ys * np.random.default_rng(0).random((len(some), 1)), axis=0)
-
-        def take(which: Any) -> tuple[list[Any], Any]:
-            batch: Batch = self.batch.take(which)
-            return [*batch.numbers.values(), *batch.codes.values()], y[which]
-
-        return find_copies(take, len(y)) is not None
+        batch = self.batch._replace(y=one_number(self.columns.take(some, self.rows).T))
+        return find_copies(lambda which: batch.take(which).compared(), batch.rows) is not None
 
     def _keep(self, found: Found) -> None:
         (verdicts, shared, tests, separated), statuses = found, self.found.statuses

@@ -88,12 +88,12 @@ def suits(settings: Settings, layout: Layout, batch: Batch) -> bool:
     """Whether the compiled loop has the family, and the terms leave all smoothing to REML."""
     plain = (
         not (settings.noise.stated or settings.sampled)
+        and settings.cluster is None
         and settings.family in _COMPILED
         and layout.schema.intercept
     )
-    fractional = "binomial" in str(settings.family) and np.any(batch.weights % 1)
     stated = any(any(b.options) or (b.shrunk and b.kernels) for b in layout.terms)
-    if not plain or stated or fractional or settings.tol < 0.03:
+    if not plain or stated or settings.tol < 0.03:
         return False
     blocks = layout.design().blocks
     small = sum(b.size for b in blocks) <= _MOST_COLUMNS

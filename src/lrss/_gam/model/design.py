@@ -205,6 +205,33 @@ class Design:
                 out[span] += within[:, first : first + self.blocks[k].level_size].ravel()
         return out
 
+    def form(self, matrix: Matrix, functions: Floats) -> Floats:
+        """F' matrix F, for functions [local column, any] that are zero in all groups but one."""
+        top = functions[: self.width]
+        found = top.T @ (matrix.table[: self.width] @ top)
+        for group in (group for group in self.groups if functions[group.span].any()):
+            (table, pools, shares), own = self.cross(matrix, group), functions[group.span]
+            if pools is not None:
+                np.add.at(
+                    own := np.zeros((len(table), len(found))),
+                    pools,
+                    functions[group.span] * shares[:, None],
+                )
+            across = own.T @ table @ top
+            each = [functions[self.spans[k]] for k in group.members]
+            levels = np.hstack([x.reshape(group.n_levels, -1, len(found)) for x in each])
+            within = group.own_times(matrix.own, levels)
+            found += across + across.T + np.tensordot(levels, within, ((0, 1), (0, 1)))
+        return found
+
+    def diagonal(self, matrix: Matrix) -> Floats:
+        """The matrix's, over the local columns."""
+        found = np.zeros(self.length)
+        for k, span in enumerate(self.spans):
+            own = self.by_level(matrix, k)
+            found[span] = (own[..., 3] if self.blocks[k].plate else own.diagonal(0, 1, 2)).ravel()
+        return found
+
     def cross(self, matrix: Matrix, group: Group) -> tuple[Floats, Any, Any]:
         """A group's rows of the table; and if it has pools, each level's, and its share of that."""
         table, pools = matrix.table[group.span], self.blocks[group.members[0]].pools
@@ -253,6 +280,13 @@ class Rows:
         self.runs.transposed(v, out)
         if self.dense is not None:
             out[self.design.dense_span] += v @ self.dense
+        for k in self.onward:
+            block = self.design.blocks[k]
+            far = np.flatnonzero(block.is_clipped(self.batch))
+            for some in np.split(far, range(ONWARD_ROWS, len(far), ONWARD_ROWS)):
+                out[self.design.spans[k]] += v[some] @ block.onward_sparse(
+                    self.batch.take(some).packed()
+                )
 
     def quadratic(self, matrix: Matrix) -> Floats:
         """The diagonal of B V B'."""
@@ -298,7 +332,18 @@ class Rows:
         return out
 
     def sparse(self) -> Any:
+        """Without the dense blocks."""
         return as_sparse(self.runs, self.batch.rows, self.design.length)
+
+    def whole(self) -> Any:
+        """The same, with them."""
+        from scipy.sparse import csr_array
+
+        if self.dense is None:
+            return self.sparse()
+        dense, (rows, length) = csr_array(self.dense), (self.batch.rows, self.design.length)
+        columns = dense.indices + self.design.dense_span.start
+        return self.sparse() + csr_array((dense.data, columns, dense.indptr), (rows, length))
 
 
 def _dots(sparse: Any, dense: Floats) -> Floats:

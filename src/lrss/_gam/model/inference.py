@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ..._blas import serial_blas
+from ..._lazy import lazy
 from ..._types import Floats
-from .posterior import Covariance, Precision
+from .posterior import Covariance, Precision, Sandwich
 
 
 class Test(NamedTuple):
@@ -22,16 +23,27 @@ class Estimates(NamedTuple):
 
 
 class Inference(ABC):
+    sandwich: Sandwich | None  # if the errors come from the scores
+
     @abstractmethod
     def estimates(self) -> Estimates: ...
 
     @abstractmethod
+    def plain_covariance(self) -> Covariance:
+        """Of the active coefficients, at unit scale, by the family alone."""
+
     def covariance(self) -> Covariance:
-        """Of the active coefficients, at unit scale."""
+        """The same, or by the scores if the errors come from those."""
+        return self._by_scores if self.sandwich else self.plain_covariance()
+
+    @lazy
+    def _by_scores(self) -> Covariance:
+        assert self.sandwich
+        return self.sandwich.applied(self.plain_covariance())
 
     @abstractmethod
     def precision(self) -> Precision | None:
-        """The inverse of that. None for a model from a file that held only the covariance."""
+        """The inverse of the plain one, unless a file held only that covariance."""
 
     @abstractmethod
     def aic(self) -> float: ...
@@ -53,11 +65,12 @@ class Stored(Inference):
     """From a file. What an older format lacks is NaN, and "precision" is a function."""
 
     answers: dict[Any, Any]
+    sandwich: Sandwich | None = None
 
     def estimates(self) -> Estimates:
         return self.answers["estimates"]
 
-    def covariance(self) -> Covariance:
+    def plain_covariance(self) -> Covariance:
         if "covariance" not in self.answers:
             with serial_blas:
                 self.answers["covariance"] = self.answers["precision"]().covariance()
@@ -69,7 +82,8 @@ class Stored(Inference):
     def __getstate__(self) -> dict[str, Any]:
         """A covariance that can be made again is left out."""
         again = "covariance" if "precision" in self.answers else None
-        return {"answers": {key: each for key, each in self.answers.items() if key != again}}
+        answers = {key: each for key, each in self.answers.items() if key != again}
+        return {"answers": answers, "sandwich": self.sandwich}
 
     def aic(self) -> float:
         return self.answers["aic"]

@@ -6,8 +6,8 @@ coefficients are -slopes times the dense ones, plus a noise of their own. That h
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -39,6 +39,23 @@ class Precision(NamedTuple):
         return covariance_of(factor, self.gram.coupled)
 
 
+class Sandwich(NamedTuple):
+    """What the scores, or quadrature, make of the covariance. `solve.sandwich` has the algebra."""
+
+    dense: Floats  # [part, column, column], in the place of each part's own
+    levels: Floats  # [part]: the factor on the noise of its group
+    inflations: Floats  # [lambda]: the factor on the scale at which it was chosen
+    dfs: Floats  # [dense column]: those of its variance, which few units leave uncertain
+
+    def df(self, columns: Any, weights: Any = None) -> float:
+        """Of some dense columns together."""
+        return float(1 / np.average(1 / self.dfs[columns], weights=weights))
+
+    def applied(self, plain: "Covariance") -> "Covariance":
+        each = zip(plain.parts, self.dense, self.levels.tolist(), strict=True)
+        return Covariance(plain.columns, [part.scaled(dense, k) for part, dense, k in each])
+
+
 class _Slopes(NamedTuple):
     """Those of levels with one column each, made for the levels that are asked about."""
 
@@ -56,6 +73,10 @@ class Part:
     within: Floats  # [level, column, column]
     held: Floats  # [level, column, constraint]
     multiplicity: int
+
+    def scaled(self, dense: Floats, factor: float) -> Self:
+        """With this dense covariance, and its noise so many times larger in variance."""
+        return replace(self, dense=dense, within=self.within * factor, held=self.held * factor**0.5)
 
     def slopes_of(self, levels: Any = slice(None)) -> Floats:
         return self.slopes.of(levels) if isinstance(self.slopes, _Slopes) else self.slopes[levels]
@@ -117,6 +138,10 @@ class PlatePart(Part):
 
     root: Root
     inner: int
+
+    def scaled(self, dense: Floats, factor: float) -> Self:
+        root = Root(self.root.band / factor**0.5, self.root.offsets)
+        return replace(self, dense=dense, held=self.held * factor**0.5, root=root)
 
     def of_levels(self, levels: Any, slopes: Floats, moved: Floats) -> Floats:
         rest = Stencil(self.within[0], self.inner).of_product(

@@ -82,6 +82,24 @@ class State(NamedTuple):
         return self._errors.inference
 
     @property
+    def inflations(self) -> Floats:
+        """For each lambda, the factor on the scale at which it was chosen."""
+        sandwich = self.inference.sandwich
+        return sandwich.inflations if sandwich else np.ones(len(self.smoothing.mu))
+
+    @property
+    def is_scored(self) -> bool:
+        """Whether its errors come from the scores."""
+        why = self.family.sampled, self.totals.copies, self.settings.cluster is not None
+        return bool(self.inference.sandwich) and any(why)
+
+    @property
+    def errors_df(self) -> float:
+        """That of a band's errors. It is infinite unless they come from the scores."""
+        sandwich, size = self.inference.sandwich, self.smoothing.columns.fixed_size
+        return sandwich.df(slice(size or None)) if sandwich and self.is_scored else np.inf
+
+    @property
     def places(self) -> list[Floats]:
         return self._errors.places
 

@@ -4,13 +4,16 @@ from dataclasses import replace
 from functools import partial
 from typing import cast
 
+import numpy as np
+
 from ..families.base import Family
-from ..families.serial import Serial, in_order_of_time
+from ..families.serial import GAP, Serial, in_order_of_time
 from ..model.variances import VarianceFit
 from ..noise_kinds import Noise
 from ..rows.source import InMemory
 from ..solve import revision
 from ..solve.fit import Task
+from ..solve.quadrature import integrated
 from ..solve.revision import Revised
 from ..terms.base import Bound
 from .ar1 import solve, tied_variables
@@ -20,13 +23,14 @@ from .uneven import Uneven, UnevenInSeries
 
 
 def in_series(
-    task: Task, family: Family, time: int | None, group: int | None
+    task: Task, family: Family, time: int | None, group: int | None, shortest: float = 0.0
 ) -> tuple[Task, Family]:
-    """For AR1: with the rows in order of time."""
+    """For AR1: with the rows in order of time. A gap counts as at least the `shortest`."""
     source, layout = task.source, task.layout
     assert isinstance(source, InMemory) and isinstance(family, Serial)
     title = "" if time is None else f"AR1's time, column {layout.schema.label(time)!r},"
     batch, step = in_order_of_time(source.whole(), time, group, title)
+    np.maximum(batch.numbers[GAP], shortest, out=batch.numbers[GAP])
     layout = replace(layout, unlinked=tied_variables(batch, layout.terms))
     task = task._replace(layout=layout, source=InMemory(batch, None, source.n_threads))
     return task, replace(family, time=time, group=group, step=step)
@@ -45,4 +49,4 @@ def fit_with_noise(
         kind = partial(UnevenInSeries if family.in_series else Uneven, noise_terms)
         fit = revision.solve(task, family, start, kind)
         return fit, cast(Uneven, fit).variance.result()
-    return solve(task, family, start), None
+    return integrated(solve(task, family, start)), None

@@ -1,4 +1,4 @@
-"""The GAM's side of the `NoiseWarning`."""
+"""The GAM's side of noticing that the noise has bent a fit."""
 
 from dataclasses import replace
 
@@ -17,7 +17,7 @@ _REFITTED = 4096  # rows; only a gross difference counts, and each column needs 
 
 
 def find_bend(fit: Fit) -> noise_warning.Bend | None:
-    """For plain Gaussian noise, and rows in memory."""
+    """For plain Gaussian noise."""
     task, layout = fit.task, fit.layout
     smooths = [
         k
@@ -25,14 +25,14 @@ def find_bend(fit: Fit) -> noise_warning.Bend | None:
         if len(b.kernels) == 1 and not (b.options.fix_lambda or b.shrunk or b.product)
     ]
     few, solution = task.source.thinned(noise_warning.SCREENED), fit.solution
-    if not smooths or layout.census.gaps or not isinstance(few, InMemory) or fit.interpolates:
+    if not smooths or layout.census.gaps or few is None or fit.interpolates:
         return None
     at, batch, rows = fit.predictor(), few.whole(), layout.census.rows
     scaled = (batch.y - at.link(batch)) * np.sqrt(batch.weights)
     if not noise_warning.is_heavy(scaled, (solution.squares - solution.penalty) / rows):
         return None
     many = task.source.thinned(_REFITTED)
-    assert isinstance(many, InMemory) and at.beta is not None
+    assert many is not None and at.beta is not None
     batch = many.whole()
     fitted, plain = at.link(batch), [k for k, b in enumerate(layout.terms) if not b.shrunk]
 

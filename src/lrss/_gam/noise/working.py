@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._types import Floats
 from ..families.base import Evidence, Family
-from ..families.serial import GAP, SAME_GAP, Serial
+from ..families.serial import GAP, Serial
 from ..rows.source import Batch
 from ..solve.fit import Fit, Link, Task
 from ..solve.passes import Pass, Passes
@@ -72,10 +72,12 @@ def _with_long_memory(series: Serial, source: Any, fit: Fit, known: bool) -> Ser
 
     The AR(1) that fits those best forgets too soon, and a trend takes up the difference. So rho and
     the scale are set to give two things their true variance: slow waves, and the rows' scores.
+    A lag is counted in rows, whatever their times, but never across a long gap.
     """
     batch = source.whole()
     u = (batch.y - fit.link()(batch)) * np.sqrt(batch.weights)
-    breaks = np.append(0, np.cumsum(abs(batch.numbers[GAP][:-1] - 1) > SAME_GAP))
+    gaps = batch.numbers[GAP][:-1]
+    breaks = np.append(0, np.cumsum(gaps > _LAGS))
     products = [(u[k:] * u[:-k])[breaks[k:] == breaks[:-k]] for k in range(1, _LAGS + 1)]
     if len(products[-1]) < _LEAST_PAIRS or batch.rows < 2 * fit.df:
         return series
@@ -92,7 +94,11 @@ def _with_long_memory(series: Serial, source: Any, fit: Fit, known: bool) -> Ser
     scale = float(scales[k] * (u @ u) / (batch.rows - fit.df))
     if not scale > 0:
         return series
-    return replace(series, rho=float(rho[k]), estimates_rho=False, scale=scale, current=scale)
+    # That is the mean correlation of neighbours, of which some are further apart than a step.
+    some, steps = np.quantile(gaps[gaps <= _LAGS], np.linspace(0, 1, 64)), np.linspace(0, 1, 1001)
+    found = float(np.interp(rho[k], (steps[:, None] ** some).mean(axis=1), steps))
+    series = replace(series, rho=found, estimates_rho=False, inflation=float(scales[k]))
+    return replace(series, scale=scale, current=scale)
 
 
 def _working(link: Link, family: Family, batch: Batch) -> tuple[Any, Any, Any]:

@@ -11,15 +11,9 @@ from ..model.state import Advice
 from ..rows.census import Census
 from ..rows.source import Batch, Source
 from ..solve.fit import Fit
-from ..solve.passes import Pass
-from ..solve.problem import minimize
 from ..solve.revision import Revised
 from ..terms.base import HIGHEST_RANK
 
-_TIMES_DF, _MORE_DF = (
-    3.0,
-    8.0,
-)  # times the df under sampling weights, and df more, that are too many
 _FEWEST_BEYOND = 5  # rows beyond a quantile, below which it says nothing of them
 _REJECTED = 1e-3  # the chance, if a shape were true, of a misfit that is reported
 _SEPARATED, _UNSETTLED = "There is separation", "The fit did not converge"
@@ -105,24 +99,6 @@ def of_separation(fit: Fit, family: Family) -> Advice:
         "its size and its error rest on that. Merge such levels, use Random, or drop the term."
     )
     return [(message, UserWarning)] * bool(terms)
-
-
-def of_weights(fit: Fit, family: Family) -> Advice:
-    """If weights that are taken to count rows are really a sample's, the curves grow too rough."""
-    at, task = fit.solution, fit.task
-    binary = family.discrete and not (family.may_disperse or family.shown or family.scale)
-    counted, census = binary or (family.counts_rows and not family.sampled), task.layout.census
-    if not counted or family.series or not census.is_weighted or at.dfs.sum() < _MORE_DF:
-        return []
-    totals = fit.sums_of(Pass(family.row(), gram=False, spread=(2, 1)), fit.coefficients).totals
-    scale = max(totals.squared_scores / totals.information, census.survey.weight / census.rows)
-    dispersion = at.problem.dispersion._replace(scale=scale * at.scale)
-    df = minimize(at.problem._replace(dispersion=dispersion), at.rho, 0.1).dfs.sum()
-    message = (
-        f"sample_weight is taken as counts of rows, and so the fit has {fit.df:.0f} df. If the "
-        'weights are those of a survey or of classes, use weighting="sampling".'
-    )
-    return [(message, UserWarning)] * bool(at.dfs.sum() > _TIMES_DF * df + _MORE_DF)
 
 
 def of_thin_tails(fit: Fit, family: Family) -> Advice:

@@ -1,7 +1,7 @@
 """A fit's errors and tests, each worked out from its last sums when it is first asked for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import partial
 from math import exp
 from typing import Any, TypeVar
@@ -15,11 +15,11 @@ from ..._types import Floats
 from ..families.base import Family
 from ..model.gram import Coupling, Gram
 from ..model.inference import Estimates, Inference, Test
-from ..model.posterior import Covariance, Precision, covariance_of
+from ..model.posterior import Covariance, Precision, Sandwich, covariance_of
 from ..solve.problem import solution_at, solved
 from .concurvity import concurvities
 from .information import spent_on_lambdas
-from .significance import Tested, chance_of, held_rise, test_of
+from .significance import Tested, chance_of, held_rise, test_by_scores, test_of
 from .variance_components import deviations_of
 
 T = TypeVar("T")
@@ -39,9 +39,10 @@ class Deferred(Inference):
     information: float  # the AIC, less twice the mean's df
     n_threads: int | None
     _answers: dict[Any, Any] = field(default_factory=dict)
+    sandwich: Sandwich | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_answers": {}}
+        return {each.name: getattr(self, each.name) for each in fields(self)} | {"_answers": {}}
 
     def _once(self, key: Any, compute: Callable[[], T]) -> T:
         if key not in self._answers:
@@ -49,7 +50,8 @@ class Deferred(Inference):
                 self._answers[key] = compute()
         return self._answers[key]
 
-    def _exact(self) -> Solution:
+    def exact(self) -> Solution:
+        """At the expected curvature."""
         if self.expected is self.tested.problem.gram:
             return self._best()
         return self._once("exact", self._at_expected)
@@ -72,7 +74,7 @@ class Deferred(Inference):
     def _estimates(self) -> Estimates:
         basis, by_lambda, dfs = (
             self.tested.columns,
-            self._exact().dfs,
+            self.exact().dfs,
             [0.0] * len(self.tested.terms),
         )
         # A light function's df takes no account of the others', so near n they could add up to
@@ -86,16 +88,16 @@ class Deferred(Inference):
         df = basis.fixed[0].width + sum(dfs)
         scale = self.family.final_scale(self.deviance, max(self.rows - df, 1e-12))
         # The lambdas are ratios to the scale that they were chosen at.
-        held = self._exact().scale * self._exact().is_scale_held
+        held = self.exact().scale * self.exact().is_scale_held
         return Estimates(dfs, df, scale, max(self.family.posterior_scale(scale), held))
 
-    def covariance(self) -> Covariance:
+    def plain_covariance(self) -> Covariance:
         return self._once(
-            "covariance", lambda: covariance_of(self._exact().factor, self.expected.coupled)
+            "covariance", lambda: covariance_of(self.exact().factor, self.expected.coupled)
         )
 
     def precision(self) -> Precision:
-        at, own = self._exact(), self.expected
+        at, own = self.exact(), self.expected
         gram = Gram(Coupling(own.coupled), own.matrix, []) if len(own.coupling.light) else own
         return Precision(
             gram, at.ridge[own.coupling.places], exp(at.rho[-1]) if len(at.rho) else 0.0
@@ -106,12 +108,18 @@ class Deferred(Inference):
         return self.information + 2 * (self.estimates().df + spent)
 
     def test(self, terms: tuple[int, ...]) -> Test:
-        if self.tested.terms[terms[0]].found:
-            return Test(np.nan, np.nan)
+        return Test(np.nan, np.nan) if self.tested.terms[terms[0]].found else self._test(terms)
+
+    def _test(self, terms: tuple[int, ...]) -> Test:
         found = self.estimates()
         estimated = self.family.estimates_scale or self.family.shown
         residual_df = max(self.rows - found.df, 1e-12) if estimated else None
         df = sum(found.dfs[k] for k in terms)
+        # Quadrature only widens the errors, by a spread that a test of the levels takes to be zero.
+        is_plain = self.tested.terms[terms[0]].shrunk and self.tested.problem.inflations is None
+        if (sandwich := self.sandwich) and not is_plain:
+            given = self.exact(), self.tested, terms, df, found.factor
+            return self._once(terms, lambda: test_by_scores(*given, sandwich, self.covariance()))
         return self._once(
             terms,
             lambda: test_of(
@@ -127,6 +135,8 @@ class Deferred(Inference):
 
     def held_chance(self, term: int) -> float:
         """Nearly a term's p-value, if it has no unpenalized columns, without any refit."""
+        if self.sandwich:
+            return self._test((term,)).p_value
         best, columns = self._best(), self.tested.columns
         rise = np.array([max(held_rise(best, columns.columns_of((term,))), 0.0)])
         return float(chance_of(rise, 0, len(columns.lambdas_of(term)), 0.5)[0])
@@ -151,4 +161,5 @@ class Deferred(Inference):
 
     def deviations(self) -> Floats:
         factor = self.estimates().factor
-        return self._once("deviations", lambda: deviations_of(self._best(), self.tested, factor))
+        found = self._once("deviations", lambda: deviations_of(self._best(), self.tested, factor))
+        return found * np.sqrt(self.sandwich.inflations[:, None]) if self.sandwich else found

@@ -36,6 +36,8 @@ def refitted_rises(fit: Fit) -> dict[tuple[int, ...], float]:
         own = [beta[fit.design.spans[each + 1]] for each in terms]
         if sum(np.ptp(np.append(each, 0)) for each in own) < 2 * far or k in layout.meshes:
             continue
+        if fit.task.dependence and any(map(fit.columns.lambdas_of, terms)):
+            continue  # no refit at the family's scale could say where its lambdas belong
         columns = fit.columns.columns_of(terms)
         if held_rise(fit.solution, columns) < _SETTLED and deviation_of(fit, terms) > far:
             try:

@@ -41,8 +41,8 @@ def report(fit: Fit, variance: VarianceFit | None, threads: int | None) -> Repor
     b = fit.coefficients if shaped is None else shaped.coefficients
     loss = max(at.squares - at.problem.dispersion.floor - at.penalty, 0.0)
     if family.iterated:  # covariances take the expected curvature
-        null, is_stale = fit.null_totals(family.row()), fit.is_stale or not family.canonical
-        wanted = Pass(family.row(), gram=is_stale, expected=True, null=not null)
+        null = fit.null_totals(family.row())
+        wanted = Pass(family.row(), gram=not fit.has_its_errors, expected=True, null=not null)
         b, checked = (b, fit.sums_of(wanted, b)) if shaped else fit.tried(wanted)
         loss = checked.deviance
     predictor = fit.predictor(b)
@@ -68,22 +68,31 @@ def report(fit: Fit, variance: VarianceFit | None, threads: int | None) -> Repor
     columns = coupled = Truncation(fit.design, fit.basis.fixed, pieces, fit.columns.ranks)
     if len(gram.coupling.light):
         coupled = columns.cut(gram.coupling.ranks)
-    costs, criterion, rises = shaped.rises if shaped else {}, _criterion(fit), refitted_rises(fit)
+    costs, criterion, rises = (
+        shaped.rises if shaped else {},
+        _criterion(fit),
+        refitted_rises(fit.by_laplace),
+    )
     nearby = fit.nearby()
     tested = Tested(task.layout.terms, at.settle().problem, at.rho, nearby, costs, rises)
     information = family.information(census, loss) + 2 * (variance.df if variance else 0.0)
     figures = family.light(), census.rows, deviance, information, threads
+    inference = Deferred(tested, gram, *figures, {"best": at})
+    if (task.dependence or fit.by_laplace is not fit) and (scale := inference.estimates().factor):
+        inference = replace(inference, sandwich=fit.sandwich(inference.exact(), b, scale))
     return Report(
         predictor,
         Smoothing(columns, coupled, np.exp(at.rho), b),
         Totals(census.rows, census.survey.weight, deviance, null_deviance, criterion),
-        Deferred(tested, gram, *figures, {"best": at}),
+        inference,
     )
 
 
 def on_own_scale(found: Report, task: Task, family: Family) -> tuple[Report, Family]:
     """From the report of a working problem: with y's own family and deviance, and no AIC."""
-    family = family.with_scale(found.inference.estimates().factor)
+    family = family.with_scale(
+        factor := found.inference.estimates().factor, factor / family.series.inflation
+    )
     losses = (
         deviance_at(task.source, found.predictor, family.row()),
         intercept_alone(task.source, family, task.shift),

@@ -18,6 +18,7 @@ from ..._lapack import checked
 from ..._types import Floats, Indices
 from ..model.inference import Test
 from ..model.mixed import Truncation
+from ..model.posterior import Covariance, Sandwich
 from ..solve.problem import Bounds, Problem, minimize, solution_at, solved
 from ..terms.base import Bound
 
@@ -84,14 +85,64 @@ def test_of(
         statistic = max(refitted - (full - best.value), 0.0)
     elif on_mesh or not statistic > plain or not statistic * (1 - overlap()) > plain:
         statistic = max(_null_value(best, tested, lambdas, dropped, moves) - full, 0.0)
-    own = [
-        piece for piece in tested.columns.fixed + tested.columns.penalized if piece.term in terms
-    ]
+    return Test(statistic, _chance(tested, terms, statistic))
+
+
+def _chance(tested: Tested, terms: tuple[int, ...], statistic: float) -> float:
+    """As `chance_of`, for these terms."""
+    own = [piece for piece, *_ in tested.columns.entries if piece.term in terms]
     free = sum(piece.width if piece.sizes is None else piece.free_size for piece in own)
     chance_of_df = max(tested.terms[k].chance_of_df for k in terms)
-    return Test(
-        statistic, float(chance_of(np.array([statistic]), free, len(lambdas), chance_of_df)[0])
-    )
+    lambdas = sum(len(tested.columns.lambdas_of(k)) for k in terms)
+    return float(chance_of(np.array([statistic]), free, lambdas, chance_of_df)[0])
+
+
+def test_by_scores(
+    best: Solution,
+    tested: Tested,
+    terms: tuple[int, ...],
+    df: float,
+    scale: float,
+    sandwich: Sandwich,
+    covariance: Covariance,
+) -> Test:
+    """As `test_of`, where the errors come from the scores. The other lambdas are held.
+
+    With a chosen lambda, the rise in Q is Wald's statistic under the sandwich. Without one, or
+    with more df than the units can give a covariance for, the family's own statistic is divided by
+    the mean ratio of the two covariances, and its df are cut by how much those ratios vary (after
+    Rao and Scott).
+    """
+    from scipy.special import chdtri, fdtrc
+
+    columns, owners = tested.columns.columns_of(terms), tested.columns.owners
+    (dense, plain, others), b = _apart(best, columns), best.coefficients
+    places = best.problem.gram.coupling.positions[dense]
+    shown, inflations = covariance.dense[np.ix_(places, places)], sandwich.inflations
+    shares = 1 - plain.diagonal() * best.ridge[dense]  # of a df
+    errors_df = sandwich.df(places, shares) if shares.sum() > 0 else sandwich.df(slice(None))
+    shaped = sum(tested.shape_costs.get(k, 0.0) for k in terms)
+    ratios = np.linalg.solve(plain, shown)
+    inflations = np.append(inflations, sandwich.levels[-1])
+    mean = (ratios.trace() + inflations[owners[others]].sum()) / len(columns)
+    statistic, df = (rise_without(best, columns) - shaped) / scale / mean, max(df, 1e-6)
+    if terms in tested.refitted:  # the scores of a separated level vanish, and show nothing
+        statistic = tested.refitted[terms] / max(mean, 1)
+    squares = np.sum(ratios * ratios.T) + np.square(inflations[owners[others]]).sum()
+    cut = df * mean**2 * len(columns) / squares
+    if (owners[columns] == len(best.rho)).all() or tested.terms[terms[0]].options.fix_lambda:
+        statistic = max(statistic, 0.0)
+        return Test(statistic, float(fdtrc(cut, cut * errors_df, statistic / df)))
+    df, cut = max(df, 1), max(cut, 1)
+    if len(others) or df > errors_df / 2:
+        wald = max(inverse_form(best, columns, b) - shaped, 0.0) / scale / mean
+        least = float(fdtrc(cut, cut * errors_df, wald / df))
+    else:  # By Hotelling's law a multiple of it is an F. Take the chi-square that is as rare.
+        wald = b[dense] @ np.linalg.lstsq(shown, b[dense], rcond=None)[0] - shaped / mean
+        wald, left, least = max(wald, 0.0) / scale, errors_df - df + 1, 0.0
+        wald = min(float(chdtri(df, fdtrc(df, left, wald * left / errors_df / df))), wald)
+    statistic = max(wald + determinant_of(best, columns), 0.0)
+    return Test(statistic, max(_chance(tested, terms, statistic), least))
 
 
 def chance_of(statistics: Floats, free: int, lambdas: int, chance_of_df: float) -> Floats:

@@ -61,8 +61,10 @@ def _test(small: State, large: State) -> tuple[float, str]:
     from scipy.special import chdtrc
 
     kinds = [
-        (s.family.name, s.family.link.name, s.family.share_below, s.settings.noise, s.had_offset,
-         None if s.schema.offset is None else s.schema.label(s.schema.offset), s.settings.sampled)
+        (s.family.name, s.family.link.name, s.family.share_below, s.settings.noise.stated,
+         bool(s.variance), s.had_offset,
+         None if s.schema.offset is None else s.schema.label(s.schema.offset), s.settings.sampled,
+         s.settings.cluster)
         for s in (small, large)
     ]  # fmt: skip
     nested = all(
@@ -75,6 +77,8 @@ def _test(small: State, large: State) -> tuple[float, str]:
         return np.nan, "neither is nested in the other, so use the AIC"
     if len(extra) == 1 and len(large.stated) == len(known) + 1:
         return large.inference.test(large.parts(extra[0])).p_value, "the test of its extra term"
+    if large.is_scored:
+        return np.nan, "errors from the scores allow a test of only one extra term"
     gain, family = small.totals.information - large.totals.information, large.family
     if isnan(gain):
         return np.nan, "there is no likelihood to compare"
@@ -91,6 +95,6 @@ def _df_for_tests(state: State) -> float:
     if columns.size > _MOST_COLUMNS or any(p.plate or p.free for p in columns.penalized):
         return 1.25 * df - sum(piece.free_size for piece in columns.penalized) / 4
     roots = np.sqrt(np.append(mu, 0)[columns.owners])
-    prior = whole_covariance(state) * roots * roots[:, None]
+    prior = whole_covariance(state, plain=True) * roots * roots[:, None]
     dfs = np.bincount(columns.owners, 1 - prior.diagonal(), len(mu) + 1)[:-1]
     return float(columns.size - np.square(prior).sum() + dfs.clip(0, 1).sum() / 2)

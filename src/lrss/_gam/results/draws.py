@@ -24,6 +24,7 @@ class Draws:
         from scipy.sparse import block_diag, csr_array, vstack
 
         state, self._batch, self._deviation = queries.state, batch, queries.factor**0.5
+        self._df = state.errors_df
         shapes = {k: SHAPES[shape] for k in chosen.terms if (shape := state.terms[k].options.shape)}
         self._loadings = Loadings.of_terms(
             state, batch, [k for k in chosen.terms if k not in shapes]
@@ -50,6 +51,8 @@ class Draws:
     def errors(self, generator: np.random.Generator, count: int) -> Floats:
         """[draw, row]: about the fit."""
         drawn = self._loadings.draws(generator, count, self._nearest if self._curves else None)
+        if self._df < np.inf and not self._curves:  # few units leave the errors' size uncertain
+            drawn *= np.sqrt(self._df / generator.chisquare(self._df, (count, 1)))
         total, *each = np.split(drawn * self._deviation, 1 + len(self._curves), axis=1)
         for (block, mean, order, sign), errors in zip(self._curves, each, strict=True):
             total += _stopped(block, self._batch, mean + errors, order, sign) - mean

@@ -121,8 +121,10 @@ class TermQueries:
         return self.variances(batch, order) + self.added_variances(batch, order)
 
     def errors(self, batch: Batch) -> Floats:
-        """Those of its band."""
-        return np.sqrt(np.maximum(self.band_variances(batch), 0) * self.queries.factor)
+        """Those of its band, of which a normal multiple gives its width."""
+        z = normal_multiplier(0.95)
+        errors = np.sqrt(np.maximum(self.band_variances(batch), 0) * self.queries.factor)
+        return errors * (self.queries.widened(z) / z)
 
     def _request(self, X: Any, derivative: Any, bounded: bool) -> tuple[Request, int]:
         order, margins = as_count(derivative, "derivative", 0, 100), self.block.margins
@@ -169,7 +171,7 @@ class TermQueries:
                     ),
                 )
         means = request.means(lambda batch: self.means(batch, order))
-        half = multiplier * request.errors(
+        half = self.queries.widened(multiplier) * request.errors(
             lambda batch: self.band_variances(batch, order), self.queries.factor
         )
         return request.shaped(means - half), request.shaped(means + half)
@@ -300,8 +302,8 @@ class TermQueries:
 
     @property
     def nugget(self) -> float:
-        smoothing = self.state.smoothing
-        mus = [smoothing.mu[smoothing.columns.lambdas_of(k)[0]] for k in self.nuggets]
+        columns, own = self.state.smoothing.columns, self.state.smoothing.mu / self.state.inflations
+        mus = [own[columns.lambdas_of(k)[0]] for k in self.nuggets]
         return float((self.queries.factor / mus[0]) ** 0.5) if mus else 0.0
 
     @property

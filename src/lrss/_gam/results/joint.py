@@ -31,6 +31,14 @@ def as_generator(value: Any) -> np.random.Generator:
         ) from None
 
 
+def check_size(size: int, rows: int) -> None:
+    if size * rows > _MOST_ENTRIES:
+        raise ValueError(
+            f"size is {size:,}, which with {rows:,} rows is over the limit of "
+            f"{_MOST_ENTRIES:,} numbers; draw fewer at a time."
+        )
+
+
 def sample(
     queries: Queries,
     X: Any,
@@ -48,11 +56,7 @@ def sample(
     request = queries.request(
         X, offset, chosen, queries.noise_used | family.ordered_by if new else None
     )
-    if size * request.batch.rows > _MOST_ENTRIES:
-        raise ValueError(
-            f"size is {size:,}, which with {request.batch.rows:,} rows is over the limit of "
-            f"{_MOST_ENTRIES:,} numbers; draw fewer at a time."
-        )
+    check_size(size, request.batch.rows)
     queries.warn_if_sigma_is_unknown()
     w = queries.new_weights(request, w) if new else np.ones(request.batch.rows)
     known, out = ~(request.missing | np.isnan(w)), np.full((size, request.batch.rows), np.nan)
@@ -112,7 +116,7 @@ def difference(
             np.concatenate([slopes[0], -slopes[1]]),
             (np.tile(np.arange(n), 2), np.arange(2 * n)),
         )
-        both = _stacked(queries, requests, [each[known] for each in rows])
+        both = stacked(queries, requests, [each[known] for each in rows])
         with serial_blas:
             loadings = Loadings.of_terms(queries.state, both, chosen.terms).combined(
                 csr_array(entries)
@@ -125,6 +129,7 @@ def difference(
                     multiplier,
                     of_draws(lambda count: loadings.draws(generator, count) * inverse, level),
                 )
+    multiplier = queries.widened(multiplier)
     found = estimate, errors, estimate - multiplier * errors, estimate + multiplier * errors
     return tuple(part[0] if all(request.single for request in requests) else part for part in found)  # type: ignore[return-value]
 
@@ -146,10 +151,11 @@ def check_pairs(count: int, other: int) -> None:
         )
 
 
-def _stacked(queries: Queries, requests: list[Request], rows: list[Any]) -> Batch:
+def stacked(queries: Queries, requests: list[Request], rows: list[Any]) -> Batch:
     """The rows of both, in which the same unseen level has the same code."""
     first, second = (
-        request.identified.take(each) for request, each in zip(requests, rows, strict=True)
+        request.identified.take(each)._replace(offset=None)
+        for request, each in zip(requests, rows, strict=True)
     )
     codes = {}
     for key, theirs in second.codes.items():
@@ -157,10 +163,5 @@ def _stacked(queries: Queries, requests: list[Request], rows: list[Any]) -> Batc
         names = [request.unseen.get(key, ()) for request in requests]
         places = {name: k for k, name in enumerate(dict.fromkeys(names[0] + names[1]))}
         renamed = np.array([*range(count), *(count + places[name] for name in names[1])], np.intc)
-        codes[key] = np.concatenate([first.codes[key], renamed[theirs]])
-    whole = np.ones(first.rows)  # the mask of a variable that has gaps only in the other rows
-    numbers = {
-        key: np.concatenate([each.numbers.get(key, whole) for each in (first, second)])
-        for key in first.numbers | second.numbers
-    }
-    return Batch(numbers, codes, np.zeros(2 * first.rows)).packed()
+        codes[key] = renamed[theirs]
+    return first.joined(second._replace(codes=codes)).packed()

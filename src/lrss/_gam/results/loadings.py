@@ -52,6 +52,31 @@ class Loadings:
         """Without `steps`, it leaves out the small errors that lie beyond the term's spline."""
         return cls(state, _Builder(state, batch, steps).parts([term], False))
 
+    @classmethod
+    def of_sums(
+        cls,
+        state: State,
+        sums: Floats,
+        some: Batch,
+        weights: Any,
+        terms: Collection[int],
+        steps: bool,
+    ) -> "Loadings":
+        """Of weighted sums of many rows, from those sums [sum, local column]. For the errors that
+        no coefficient carries, `some` rows stand for all, with the sparse weights [sum, row]."""
+        from scipy.sparse import csr_array
+
+        design, basis = state.predictor.design, state.smoothing.coupled
+        for k in (k for k in terms if state.terms[k].shrunk):  # an unseen level is apart
+            span = design.spans[k + 1]
+            sums[:, span.stop - design.blocks[k + 1].level_size : span.stop] = 0
+        places = np.concatenate(
+            [np.zeros(0, np.intc), *(basis.places(g).ravel() for g in design.groups)]
+        )
+        levels = basis.whole.project(sums.T)[places].T
+        apart = weights @ _Builder(state, some, steps).apart(terms)
+        return cls(state, Parts(*map(csr_array, (sums[:, : design.width], levels, apart))))
+
     def combined(self, weights: Any) -> "Loadings":
         """Of weighted sums of the rows."""
         return Loadings(self._state, Parts(*((weights @ part).tocsr() for part in self.parts)))
@@ -135,13 +160,8 @@ class _Builder:
         from scipy.sparse import csr_array, hstack
 
         design, n, basis = self.design, self.batch.rows, self.state.smoothing.coupled
-        top, levels, apart = (
-            {0: Block().sparse(self.batch) * intercept},
-            [csr_array((n, 0))],
-            [csr_array((n, 0))],
-        )
+        top, levels = {0: Block().sparse(self.batch) * intercept}, [csr_array((n, 0))]
         for k in terms:
-            apart += self._apart(k)
             if k + 1 not in design.places:
                 rows = design.blocks[k + 1].sparse(self.batch)
                 top[k + 1] = (
@@ -170,12 +190,18 @@ class _Builder:
         )
         blocks = [top.get(k, csr_array((n, design.blocks[k].size))) for k in order]
         blocks.append(csr_array((n, design.width - design.columns)))
-        found = Parts(*(csr_array(hstack(each)) for each in (blocks, levels, apart)))
+        found = Parts(csr_array(hstack(blocks)), csr_array(hstack(levels)), self.apart(terms))
         if not design.groups or design.groups[-1].depth == 1 or design.groups[-1].inner:
             return found
         # A group's terms follow each other in an active vector, but its levels do in the posterior.
         index = np.concatenate([basis.places(group).ravel() for group in design.groups])
         return found._replace(levels=found.levels[:, index - index.min()])
+
+    def apart(self, terms: Collection[int]) -> Any:
+        from scipy.sparse import csr_array, hstack
+
+        each = (part for k in terms for part in self._apart(k))
+        return csr_array(hstack([csr_array((self.batch.rows, 0)), *each]))
 
     def _is_seen(self, k: int) -> Any:
         block = self.design.blocks[k + 1]
@@ -210,6 +236,7 @@ class _Builder:
         """Unseen levels, the functions that a stack leaves out, what no block spans, and the drift
         past the data."""
         state, (_, basis, mu, _) = self.state, self.state.smoothing
+        mu = mu / state.inflations
         unseen, identities = ~self._is_seen(k), self._identities(k)
         for piece, rank, slot in zip(basis.penalized, basis.ranks, basis.slots, strict=True):
             if piece.term == k and unseen.any():

@@ -50,17 +50,19 @@ def posterior(queries: Queries) -> tuple[Floats, Floats]:
     return mean, (covariance + covariance.T) * (queries.factor / 2)
 
 
-def whole_covariance(state: State) -> Floats:
-    """Of all the coefficients, at unit scale."""
+def whole_covariance(state: State, plain: bool = False) -> Floats:
+    """Of all the coefficients, at unit scale; if `plain`, by the family alone."""
+    covariance = (state.inference.plain_covariance if plain else state.inference.covariance)()
     columns, coupled, mu, _ = state.smoothing
     if coupled.size == columns.size:
-        return state.inference.covariance().whole()
+        return covariance.whole()
     out, places = np.zeros((columns.size,) * 2), coupled.among(columns)
     for piece, rank, span in columns.entries[len(columns.fixed) :]:
         if piece.columns is not None and rank:
             own = np.arange(span.start, span.stop).reshape(piece.copies, -1)[:, piece.free :]
             out[own, own] = 1 / (piece.sizes[..., :rank] + mu[columns.owners[own]])
-    out[np.ix_(places, places)] = state.inference.covariance().whole()
+            out[own, own] *= 1.0 if plain else state.inflations[columns.owners[own]]
+    out[np.ix_(places, places)] = covariance.whole()
     return out
 
 

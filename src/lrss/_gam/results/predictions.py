@@ -78,6 +78,13 @@ class Queries:
         """On every variance at unit scale."""
         return self.state.inference.estimates().factor
 
+    def widened(self, multiplier: float) -> float:
+        """From a normal quantile to that of Student's t, if the errors rest on few units."""
+        from scipy.special import ndtr, stdtrit
+
+        df = self.state.errors_df
+        return multiplier if df == np.inf else -float(stdtrit(df, ndtr(-multiplier)))
+
     @property
     def sigma_is_unknown(self) -> bool:
         state, df = self.state, self.state.inference.estimates().df
@@ -168,13 +175,14 @@ class Queries:
         X, offset, w = computed(X, offset, w)
         request = self.request(X, offset, chosen, self.noise_used if new else None)
         eta, errors = request.means(chosen.predictor.link), self._errors(request, chosen)
-        eta = eta if link else family.link.check(eta)
+        eta, z = eta if link else family.link.check(eta), normal_multiplier(level)
+        errors *= self.widened(z) / z
         if new:
             lower, upper = family.limits(
                 eta, errors, self.new_weights(request, w), self.scale, level
             )
         else:
-            half = normal_multiplier(level) * errors
+            half = z * errors
             eta[np.isinf(half)] = 0
             lower, upper = (
                 (eta - half, eta + half) if link else family.link.limits(eta - half, eta + half)

@@ -8,6 +8,7 @@ from ..._data.arrays import as_choice
 from ..model.state import State
 from ..terms.base import Bound
 from ..terms.blocks import Block
+from .differences import DifferenceRow, difference_rows
 from .effects import TermQueries
 from .predictions import Queries
 
@@ -108,8 +109,14 @@ def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
     residual_df = max(state.totals.rows - state.inference.estimates().df, 1e-3)
     residual_df = residual_df if state.family.estimates_scale or state.family.shown else 1e9
 
-    def row(name: str, value: float, error: float, note: str = "") -> CoefficientRow:
-        chance = 2 * stdtr(residual_df, -abs(value) / error) if error else float(value == 0)
+    sandwich = state.inference.sandwich
+    dfs = sandwich.dfs if sandwich else np.full(len(errors), residual_df)
+    usual = state.errors_df if sandwich else residual_df
+
+    def row(
+        name: str, value: float, error: float, note: str = "", df: float = usual
+    ) -> CoefficientRow:
+        chance = 2 * stdtr(df, -abs(value) / error) if error else float(value == 0)
         return CoefficientRow(
             name,
             float(value),
@@ -139,27 +146,28 @@ def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
             own = map(row, levels, means + b[0] + shift, np.sqrt(spreads * queries.factor))
             found, has_intercept = [*found, list(own)], False
             continue
-        each = zip(listed, values.tolist(), own_errors.tolist(), strict=False)
+        own_dfs = [usual] * len(values) if piece.free else dfs[span]
+        each = zip(listed, values.tolist(), own_errors.tolist(), own_dfs, strict=False)
         found.append(
-            [row(name, value * x, error * x, note) for (name, x, note), value, error in each]
+            [row(name, v * x, error * x, note, df) for (name, x, note), v, error, df in each]
         )
     if has_intercept:
-        found.insert(0, [row("intercept", b[0] + shift, errors[0], _origin(state))])
+        found.insert(0, [row("intercept", b[0] + shift, errors[0], _origin(state), dfs[0])])
     return found
 
 
 def table(queries: Queries, which: Any) -> dict[str, Any]:
     """Text is in lists, and numbers in arrays."""
-    kind: Any = (
-        TermRow
-        if as_choice(which, "which", ("terms", "coefficients")) == "terms"
-        else CoefficientRow
-    )
-    rows: list[Any] = (
-        term_rows(queries)
-        if kind is TermRow
-        else [r for part in coefficient_rows(queries) for r in part]
-    )
+    makers: dict[str, Any] = {
+        "terms": (TermRow, term_rows),
+        "coefficients": (
+            CoefficientRow,
+            lambda each: [row for own in coefficient_rows(each) for row in own],
+        ),
+        "differences": (DifferenceRow, difference_rows),
+    }
+    kind, make = makers[as_choice(which, "which", tuple(makers))]
+    rows = make(queries)
     columns = {name: [row[k] for row in rows] for k, name in enumerate(kind._fields)}
     texts = {name for name, hint in kind.__annotations__.items() if hint is str}
     return {

@@ -29,12 +29,13 @@ def left_out(state: State, mu: Floats | None = None) -> Iterator[tuple[Piece, Fl
         if piece.columns is None or piece.whole or state.terms[piece.term].options.rank:
             continue
         variances = np.atleast_2d(piece.sizes)[:, rank:] + mu[slot, None]
-        root = piece.columns[..., piece.free + rank :] / np.sqrt(variances)[:, None]
+        inflations = state.inflations[slot, None]
+        root = piece.columns[..., piece.free + rank :] / np.sqrt(variances / inflations)[:, None]
         margin = next(iter(state.predictor.design.blocks[piece.term + 1].margins), None)
         if isinstance(margin, Patches):
             outer = np.zeros((1, margin.size, len(margin.tensor.outer)))
             outer[0, margin.tensor.outer] = np.linalg.cholesky(margin.tensor.outer_covariance())
-            root = np.concatenate([root, outer / np.sqrt(mu[slot])], axis=2)
+            root = np.concatenate([root, outer * np.sqrt(inflations / mu[slot])], axis=2)
         if root.size:
             yield piece, root
 
@@ -82,7 +83,8 @@ def remainders(state: State, term: int, batch: Batch, order: int, mus: list[Floa
         rest = rest * batch.numbers[block.factor] ** 2
     rest = rest if present is None else np.where(present > 0, rest, 0.0)
     none = [np.inf] * bound.coding.differences  # the first level's mu, as it has no curve
-    return [rest / np.concatenate([none, mu[lambdas]])[which] + of_gaps for mu in mus]
+    precisions = ((mu / state.inflations)[lambdas] for mu in mus)
+    return [rest / np.concatenate([none, each])[which] + of_gaps for each in precisions]
 
 
 def _left_by_nugget(state: State, term: int) -> float:

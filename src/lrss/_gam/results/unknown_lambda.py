@@ -46,14 +46,14 @@ def widening(state: State, term: int) -> Widening | None:
         if piece.term != term:
             continue
         if piece.columns is None or piece.copies > 1:  # each level is taken alone
-            blocks = state.inference.covariance().by_level(span, block.n_levels)
+            blocks = state.inference.plain_covariance().by_level(span, block.n_levels)
             turn = np.ones((1, 1)) if piece.columns is None else piece.leading(rank)
             inner, target = slice(piece.free, None), design.by_level(added, 0)
             coefficients = b[span].reshape(len(blocks), -1)[:, inner]
         else:
             index = np.concatenate([np.arange(s.start, s.stop) for _, s in own])
             blocks, turn = (
-                state.inference.covariance().dense[np.ix_(index, index)][None],
+                state.inference.plain_covariance().dense[np.ix_(index, index)][None],
                 np.zeros((block.size, len(index))),
             )
             for other, part in own:
@@ -69,10 +69,11 @@ def widening(state: State, term: int) -> Widening | None:
             target = added.table[None, : block.size, : block.size]
         sizes = piece.sizes if piece.columns is None else piece.sizes[..., :rank]
         least = sizes.min(1 if piece.lambdas > 1 else None, initial=np.inf, where=sizes > FAINTEST)
+        own_scale = float(state.inflations[slot].mean())
         spread, mus[slot] = _averaged(
-            blocks, inner, coefficients, mu[slot], least, estimates.factor
+            blocks, inner, coefficients, mu[slot], least, estimates.factor * own_scale
         )
-        target += turn @ spread @ turn.swapaxes(-1, -2)
+        target += own_scale * turn @ spread @ turn.swapaxes(-1, -2)
     for sign, each in ((1.0, mus), (-1.0, mu)):
         for piece, root in left_out(state, each):
             if piece.term == term:

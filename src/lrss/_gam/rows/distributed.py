@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..._blas import serial_blas
 from ..._data.blocks import aligned_blocks, fold_blocks
+from ..._data.copies import MOST_GATHERED, TOO_MANY_COPIES, Copies, Keyed, Take, keys_of
 from ..._data.deferred import collected, is_lazy
 from ..._data.frames import column_names
 from .reading import Given, Reader, Rules
 from .source import TASK, Batch, InMemory, Source, warp
 
 T = TypeVar("T")
+
+_SAMPLED = 4096  # rows that the first pass brings back
 
 
 class DaskReader(Reader):
@@ -94,16 +97,80 @@ def _clean(rules: Rules, given: Given) -> Batch:
     return batch if kept is None else batch.take(kept)
 
 
-class OnDask(Source):
-    """`rows` makes a block's batch. Nothing is kept between passes."""
+class _Glimpse(NamedTuple):
+    """What the first pass learns beside its own task: the count of numbers, a sample that shows
+    copies, and one that is as if at random."""
 
-    def __init__(self, reader: Reader, rows: Callable[[Given], Batch], n_threads: int) -> None:
-        self._reader, self._rows, self._n_threads = reader, rows, n_threads
+    size: int
+    keyed: Keyed
+    rows: Batch
+
+    @classmethod
+    def of(cls, batch: Batch) -> "_Glimpse":
+        columns, y = batch.compared()
+        return cls(y.size * (len(columns) + 2), Keyed.of(columns, y), _by_least_keys(batch))
+
+    def merged(self, other: "_Glimpse") -> "_Glimpse":
+        rows = _by_least_keys(self.rows.joined(other.rows))
+        return _Glimpse(self.size + other.size, self.keyed.merged(other.keyed), rows)
+
+
+def _by_least_keys(batch: Batch) -> Batch:
+    """The masks are left out of the keys, as only some blocks have them."""
+    columns = [x for key, x in batch.numbers.items() if key >= 0] + [*batch.codes.values(), batch.y]
+    keys = keys_of(columns, batch.rows)
+    return batch.take(
+        np.argpartition(keys, _SAMPLED)[:_SAMPLED] if len(keys) > _SAMPLED else keys.argsort()
+    )
+
+
+def _glimpsing(task: Callable[[Batch], T], batch: Batch) -> tuple[T, _Glimpse]:
+    return task(batch), _Glimpse.of(batch)
+
+
+def _both_merged(merge: Callable[[T, T], T], ours: Any, theirs: Any) -> tuple[T, _Glimpse]:
+    return merge(ours[0], theirs[0]), ours[1].merged(theirs[1])
+
+
+class OnDask(Source):
+    """`rows` makes a block's batch. Only a glimpse of them is kept between passes."""
+
+    def __init__(
+        self,
+        reader: Reader,
+        rows: Callable[[Given], Batch],
+        n_threads: int,
+        glimpse: _Glimpse | None = None,
+    ) -> None:
+        self._reader, self._rows, self._n_threads, self._glimpse = reader, rows, n_threads, glimpse
 
     def fold(self, task: Callable[[Batch], T], merge: Callable[[T, T], T], step: int = TASK) -> T:
-        return self._reader.fold(
-            partial(_fold, self._rows, task, merge, step, self._n_threads), merge
+        if self._glimpse is not None:
+            return self._fold(task, merge, step)
+        found, self._glimpse = self._fold(
+            partial(_glimpsing, task), partial(_both_merged, merge), step
         )
+        return found
+
+    def _fold(self, task: Any, merge: Any, step: int) -> Any:
+        task = partial(_fold, self._rows, task, merge, step, self._n_threads)
+        return self._reader.fold(task, merge)
+
+    def thinned(self, size: int) -> InMemory | None:
+        if self._glimpse is None or size > _SAMPLED:
+            return None
+        return InMemory(self._glimpse.rows, None, self._n_threads).thinned(size)
+
+    @property
+    def may_hold_copies(self) -> bool:
+        return self._glimpse is None or self._glimpse.keyed.hide_the_noise()
+
+    def without_copies(self, find: Callable[[Take, int], Copies | None]) -> Source:
+        """Copies may lie in any blocks, so they are merged in memory."""
+        if self._glimpse and self._glimpse.size > MOST_GATHERED:
+            raise ValueError(TOO_MANY_COPIES)
+        whole = InMemory(self.fold(Batch.packed, Batch.joined), None, self._n_threads)
+        return self if (fewer := whole.without_copies(find)) is whole else fewer
 
     def mapped(self, change: Callable[[Batch], tuple[Any, Any, Any]]) -> Source:
         return self._then(partial(_changed, change))
@@ -112,7 +179,8 @@ class OnDask(Source):
         return self._then(partial(warp, warps))
 
     def _then(self, step: Callable[[Batch], Batch]) -> Source:
-        return OnDask(self._reader, partial(_composed, self._rows, step), self._n_threads)
+        seen = self._glimpse and self._glimpse._replace(rows=step(self._glimpse.rows.packed()))
+        return OnDask(self._reader, partial(_composed, self._rows, step), self._n_threads, seen)
 
 
 def _fold(
@@ -128,5 +196,5 @@ def _composed(
 
 
 def _changed(change: Callable[[Batch], tuple[Any, Any, Any]], batch: Batch) -> Batch:
-    y, w, offset = change(batch)
+    y, w, offset = change(batch.packed())
     return batch._replace(y=y, w=w, offset=offset)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._data.copies import find_copies
+from ..._data.copies import Copies, Take
 from ..._data.neighbours import spread_positions
 from ..._data.rows import contiguous
 from ..._data.ties import Values
@@ -69,6 +69,26 @@ class Batch(NamedTuple):
         codes, mask = values.codes(self.numbers[key]), self.present([key])
         return codes if mask is None else np.where(mask > 0, codes, np.intc(len(values.points)))
 
+    def compared(self) -> tuple[list[Any], Any]:
+        """All that must agree in two copies, beside their y."""
+        offsets = [self.offset] * (self.offset is not None)
+        return [*self.numbers.values(), *self.codes.values(), *offsets], self.y
+
+    def joined(self, other: "Batch") -> "Batch":
+        """A mask that only one of them has is all ones in the other."""
+        both = self, other
+        return Batch(
+            {
+                key: np.concatenate([each.numbers.get(key, np.ones(each.rows)) for each in both])
+                for key in self.numbers | other.numbers
+            },
+            {key: np.concatenate([codes, other.codes[key]]) for key, codes in self.codes.items()},
+            *(
+                None if a is None else np.concatenate([a, b])
+                for a, b in zip(self[2:], other[2:], strict=True)
+            ),
+        )
+
     def take(self, which: Any) -> "Batch":
         return Batch(
             {key: values[which] for key, values in self.numbers.items()},
@@ -120,13 +140,18 @@ class Source:
         """The same rows, with functions of some variables in their place."""
         raise NotImplementedError
 
-    def thinned(self, size: int) -> "Source | None":
+    def thinned(self, size: int) -> "InMemory | None":
         """About so many of the rows, if that saves reading the others."""
         return None
 
-    def without_copies(self) -> "Source":
-        """With a weight in the place of any copies of a row, if it can see them all at once."""
-        return self
+    def without_copies(self, find: Callable[[Take, int], Copies | None]) -> "Source":
+        """With a weight in the place of the copies that `find` gives, for its count of rows."""
+        raise NotImplementedError
+
+    @property
+    def may_hold_copies(self) -> bool:
+        """False if a cheaper look than `without_copies` has shown none that matter."""
+        return True
 
     def tallied(self, distinct: dict[int, Values]) -> "Source":
         """The same rows. It may note each one's place among these values of some variables."""
@@ -188,16 +213,12 @@ class InMemory(Source):
     def warped(self, warps: dict[int, Callable[[Any], Any]]) -> "Source":
         return InMemory(warp(warps, self.whole()), None, self.n_threads)
 
-    def thinned(self, size: int) -> "Source":
+    def thinned(self, size: int) -> "InMemory":
         some = self._take(np.sort(spread_positions(self._batch.rows, size)))
         return InMemory(some.packed(), None, self.n_threads)
 
-    def without_copies(self) -> "Source":
-        def take(which: Any) -> tuple[list[Any], Any]:
-            numbers, codes, y, _, offset = self._take(which)
-            return [*numbers.values(), *codes.values(), *[offset] * (offset is not None)], y
-
-        if (copies := find_copies(take, self._batch.rows)) is None:
+    def without_copies(self, find: Callable[[Take, int], Copies | None]) -> "Source":
+        if (copies := find(lambda which: self._take(which).compared(), self._batch.rows)) is None:
             return self
         batch = self.whole()
         fewer = batch.take(copies.firsts)._replace(w=copies.weights(batch.w))

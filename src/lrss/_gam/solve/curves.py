@@ -248,6 +248,12 @@ def _column(
     )
 
 
+def _at_own_scale(fit: Fit, slot: int, dispersion: Any) -> Any:
+    """That at which this lambda is chosen."""
+    scale = fit.solution.scale * float(fit.inflations[slot])
+    return dispersion._replace(scale=scale) if fit.task.dependence else dispersion
+
+
 def _revise_binned(
     fit: Fit, plan: Plan, densities: Any, k: int, sums: Floats, count: int, beta: Any
 ) -> None:
@@ -263,9 +269,8 @@ def _revise_binned(
     coverages, sums = np.ones(len(dfs)), sums[first:]
     for j, own in enumerate(sums):
         local, penalty = beta[start + (first + j) * margin.size :], at.penalties[slot + j]
-        if column := _column(
-            fit, k, points, own.T, local, None, penalty, at.problem.dispersion, _UNPOOLED
-        ):
+        dispersion = _at_own_scale(fit, slot + j, at.problem.dispersion)
+        if column := _column(fit, k, points, own.T, local, None, penalty, dispersion, _UNPOOLED):
             _follow(fit, plan, k, j, column, column.series.plain())
             coverages[j] = max(column.density.u[-1] - column.density.u[0], 0.1) ** (len(dfs) > 1)
     weights = (
@@ -298,6 +303,7 @@ def _revise_tied(
         own = beta[fit.design.spans[nugget + 1]]
     spread, local = layout.census.spreads[key,], beta[fit.design.spans[k + 1].start :]
     dispersion, blank = _without_blanks(at, spread.counts, sums)
+    dispersion = _at_own_scale(fit, slots[0], dispersion)
     held = at.penalties[slots].sum() + blank + explained
     bins = _POOLED if is_open or own is not None else _UNPOOLED
     if not (column := _column(fit, k, spread.points, sums, local, own, held, dispersion, bins)):

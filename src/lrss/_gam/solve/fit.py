@@ -12,11 +12,12 @@ import numpy as np
 
 from ... import _core
 from ..._core.engine.lambdas import Lambdas
+from ..._core.engine.reml import Solution
 from ..._types import Floats
 from ..families.base import Dispersion, Evidence, Family, Loss, Totals
 from ..model.design import Predictor
 from ..model.gram import Coupling, Gram
-from ..model.posterior import LocalCovariance, covariance_of
+from ..model.posterior import LocalCovariance, Sandwich, covariance_of
 from ..rows.source import Batch, Source
 from .coupling import Couplings
 from .eigenbasis import Eigenbasis, Hints
@@ -25,6 +26,7 @@ from .layout import Layout
 from .passes import Pass, Passes, Sums
 from .prior import WeakPrior
 from .problem import ROUGHLY, Problem, Search, Singular, converge, penalty_at, solution_at, solved
+from .sandwich import Dependence, common_inflation, sandwich_of
 from .ties import LONG_PASS, ties_of
 
 KEPT_DIGITS = 1e-6  # Q over the deviance that it is taken from, below which a pass is repeated
@@ -40,6 +42,9 @@ _OF_LAMBDAS, _OF_VARIANCES, _OF_FEW_VARIANCES = 0.15, 1.0, 50.0
 # Times tol: a change in the weights that hardly slows Newton's steps, or moves a lambda; and one
 # that the errors may ignore, as it moves them by half as much.
 _DRIFT, _DRIFT_OF_ERRORS = 2.0, 0.5
+# The inflations are taken again once a lambda's df has changed by this share, and by as much of
+# one df; but only so often on one design, as each would else chase the other for ever.
+_SAME_DF, _MOST_SANDWICHES = 0.25, 8
 _FEW = 400  # columns
 _MOST_POLISHED = 60  # steps, after which V is so flat that no variance has more digits to find
 # The variance of a row's linear predictor, over which the curvature changes twenty-fold. Laplace's
@@ -54,6 +59,7 @@ class Task(NamedTuple):
     source: Source
     shift: float
     tol: float
+    dependence: Dependence | None = None  # if the errors are to come from the scores
 
 
 class Start(NamedTuple):
@@ -136,6 +142,16 @@ class Fit(Search):
             _NOISELESS * at.problem.dispersion.floor, self.negligible
         )
 
+    @property
+    def has_its_errors(self) -> bool:
+        """Whether its Gram matrix will do for them. They take the expected curvature."""
+        return self.family.canonical and not self.is_stale
+
+    @property
+    def by_laplace(self) -> "Fit":
+        """Itself, unless it has gone on by quadrature."""
+        return self
+
     def null_totals(self, loss: Loss) -> Totals | None:
         """If a pass has taken them."""
         return self._null.totals if self._null[:2] == (self.task.source, loss) else None
@@ -144,6 +160,13 @@ class Fit(Search):
         """At unit scale, for the rows' leverages."""
         covariance = covariance_of(self.solution.factor, self.problem.gram.coupled)
         return LocalCovariance(covariance).covering()
+
+    def sandwich(self, at: Solution, b: Floats, scale: float) -> Sandwich | None:
+        """With the H of this solution, if the errors are to come from the scores."""
+        if not self.task.dependence or self.interpolates:
+            return None
+        given = self.passes, self.task.dependence, self.family, self.layout.terms
+        return sandwich_of(*given, at, self.columns.whole.expand(b), scale)
 
     def nearby(self) -> tuple[tuple[Problem, float], ...]:
         """The problem at other values of the noise's parameter, each with what that adds to V."""
@@ -175,6 +198,7 @@ class Fit(Search):
 
     def _begin(self, sums: Sums, sizes: list[Floats], hints: Hints) -> None:
         self.columns, self._is_first_step, self._ones = self.basis.columns, True, sums.ones
+        self.inflations, self._inflated_at = np.ones(self.columns.lambdas), list[Floats]()
         self._weighed_at: Any = None  # the local coefficients and the family's numbers
         self.bounds = self.basis.bounds(sizes, self.family.unit_of_loss)
         self.lambdas = Lambdas(self.basis.start(hints, sizes, self.bounds))
@@ -255,16 +279,16 @@ class Fit(Search):
         if at.rho is not rho:  # rounding allows no smaller lambdas
             np.copyto(self.bounds.lower, at.rho, where=at.rho > rho)
         self.coefficients, self.df = at.coefficients, self.basis.null_size + float(at.dfs.sum())
-        if not (self.family.iterated or self.family.sampled):
+        if not self.family.iterated:
             return 0.0 if at.squares > KEPT_DIGITS * self.problem.deviance else np.inf
         if self._is_first_step:
             return np.inf
         df = self.df
-        moved = (at.gain / self.scale_for(df) / df) ** 0.5 * self.family.iterated
+        moved = (at.gain / self.scale_for(df) / df) ** 0.5
         return max(moved, self._is_cautious and not self._is_indefinite)
 
     def update_family(self) -> float:
-        if self._is_first_step or not (self.family.iterated or self.family.sampled):
+        if self._is_first_step or not self.family.iterated:
             return 0.0
         at, sums, df, totals = self.solution, self.sums, self.df, self.sums.totals
         of_log_det, gradient = 0.0, at.problem.log_det_gradient
@@ -290,6 +314,8 @@ class Fit(Search):
             self._may_choose = True
             return np.inf
         at, scale = self.solution, self.scale_for(self.df)
+        if self.task.dependence:
+            self._inflate()
         moved = self.lambdas.propose(at, self._dispersion(), scale)
         if (
             self._is_first_step and self.family.iterated
@@ -303,12 +329,25 @@ class Fit(Search):
         moved = max(moved, min(weight * self.lambdas.gain**0.5, ROUGHLY / 2))
         return moved if self.layout.nuggets else moved * (at.scale / scale) ** 0.5
 
+    def _inflate(self) -> None:
+        """First at the smooth start, since a rough curve hides what its rows share."""
+        at, seen = self.solution, self._inflated_at
+        is_known = seen and (abs(at.dfs - seen[-1]) <= _SAME_DF * (1 + at.dfs)).all()
+        if not is_known and len(seen) < _MOST_SANDWICHES and len(at.rho):
+            seen.append(at.dfs)
+            if self.task.dependence.alike and not self.interpolates:  # type: ignore[union-attr]
+                beta = self.columns.whole.expand(self.coefficients)
+                self.inflations[:] = common_inflation(self.passes, self.family, at, beta, at.scale)
+            elif found := self.sandwich(at, self.coefficients, at.scale):
+                self.inflations = found.inflations
+        at.inflate(self.inflations)
+
     def evaluate(self, distance: float) -> bool:
         """A pass at the new coefficients, or nearer if the penalized deviance does not fall
         enough."""
         at, family, self._distance = self.solution, self.family, distance
-        if not family.iterated:  # the sums are exact, but for lost digits and the rows' own scores
-            if family.sampled or at.squares <= KEPT_DIGITS * self.problem.deviance:
+        if not family.iterated:  # the sums are exact, but for lost digits
+            if at.squares <= KEPT_DIGITS * self.problem.deviance:
                 self._pass_at(self.coefficients)
             return True
         b, old, loss = self.coefficients, self.problem.anchor, self._loss

@@ -136,8 +136,7 @@ def _shared(
     if not _size(partners):
         return np.zeros((count, width, 0))
     own = columns.swapaxes(1, 2) @ design.own_times(sums.gram, piece.term + 1, columns)
-    blocks, plate = design.by_level(sums.gram, piece.term + 1), design.blocks[piece.term + 1].plate
-    diagonal = blocks[:, :, 3] if plate else np.einsum("lii->li", blocks)
+    diagonal = design.diagonal(sums.gram)[piece.rows].reshape(count, -1)
     gross = np.einsum("li,lij->lj", diagonal, columns**2)  # the squares, without cancellation
     norms = np.sqrt(np.maximum(np.einsum("lii->li", own), 1e-300))
     weak = np.linalg.eigvalsh(own / norms[:, None] / norms[:, :, None])[:, 0] < _COLLINEAR

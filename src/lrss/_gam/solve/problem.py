@@ -48,6 +48,7 @@ class Problem(NamedTuple):
     bounds: Bounds
     times: Any = None  # multiplies by all of X'WX. Without it, the factor is taken to be exact.
     log_det_gradient: Floats | None = None  # of log|H| in b, where the weights depend on b
+    inflations: Floats | None = None  # each lambda's factor on the scale, as `sandwich` gives it
 
     def pinning(self, columns: Indices) -> "Problem":
         """With these columns held at zero."""

@@ -73,7 +73,7 @@ class Revised(Fit):
             self.basis.start(plan.hints, self.problem.gram.sizes, self.bounds)
             if plan.has_jumped
             else self._rival()
-            if is_last
+            if is_last and not self.task.dependence  # V then ranks no minima
             else None
         )
         if rho is not None:
