@@ -19,9 +19,11 @@ from .._gam.fitting import fit_model
 from .._gam.model.state import State
 from .._gam.noise_kinds import AR1, StudentT, Uneven
 from .._gam.results import joint, tables
+from .._gam.results.average import average
 from .._gam.results.comparison import compare
 from .._gam.results.effects import TermQueries, find_term
 from .._gam.results.export import export
+from .._gam.results.forecasts import Forecast
 from .._gam.results.mixed_model import design_matrices, posterior
 from .._gam.results.predictions import Queries
 from .._gam.rows.reading import Given, Reader
@@ -209,6 +211,7 @@ class GAM(Estimator, own=True):
         link: bool = False,
         exclude: Excluded = (),
         trend: bool = False,
+        given: tuple[Any, ...] | None = None,
     ) -> Values:
         """The mean of y. `model(X)` is the same.
 
@@ -225,14 +228,19 @@ class GAM(Estimator, own=True):
             term that uses it, and need not be in X.
         trend : bool
             Whether to leave out the nuggets.
+        given : tuple, optional
+            Past rows as (X, y), and then any sample_weight and offset of theirs. Under AR(1) noise,
+            each forecast then starts from the residual of the last earlier row in its group.
 
         Returns
         -------
         ndarray of shape (n,)
             NaN where a value is missing. One bare value or row gives a scalar.
         """
-        queries = self._queries
-        return queries.predict(X, offset, link, queries.selection(exclude, trend))
+        queries, chosen = self._queries, self._queries.selection(exclude, trend)
+        if given is not None:
+            return Forecast(queries, X, offset, given, chosen).predict()
+        return queries.predict(X, offset, link, chosen)
 
     __call__ = predict
 
@@ -245,20 +253,23 @@ class GAM(Estimator, own=True):
         link: bool = False,
         exclude: Excluded = (),
         trend: bool = False,
+        given: tuple[Any, ...] | None = None,
     ) -> Values:
         """The Bayesian posterior standard deviation of `predict`, given the lambdas.
 
         Parameters
         ----------
-        X, offset, link, exclude, trend
+        X, offset, link, exclude, trend, given
             As for `predict`.
 
         Returns
         -------
         ndarray of shape (n,)
         """
-        queries = self._queries
-        return queries.standard_error(X, offset, link, queries.selection(exclude, trend))
+        queries, chosen = self._queries, self._queries.selection(exclude, trend)
+        if given is not None:
+            return Forecast(queries, X, offset, given, chosen).standard_error()
+        return queries.standard_error(X, offset, link, chosen)
 
     @reported
     def interval(
@@ -272,12 +283,13 @@ class GAM(Estimator, own=True):
         link: bool = False,
         exclude: Excluded = (),
         trend: bool = False,
+        given: tuple[Any, ...] | None = None,
     ) -> tuple[Values, Values]:
         """An interval for the mean of y, or for a new y.
 
         Parameters
         ----------
-        X, offset, link, exclude, trend
+        X, offset, link, exclude, trend, given
             As for `predict`.
         level : float
             The probability that it is to hold.
@@ -294,6 +306,11 @@ class GAM(Estimator, own=True):
         lower, upper : ndarray of shape (n,)
         """
         chosen = self._queries.selection(exclude, trend)
+        if given is not None:
+            new = self._queries.is_of_new_y(kind, sample_weight, link)
+            return Forecast(self._queries, X, offset, given, chosen, sample_weight).interval(
+                level, new
+            )
         return self._queries.interval(X, level, kind, offset, sample_weight, link, chosen)
 
     @reported
@@ -346,12 +363,13 @@ class GAM(Estimator, own=True):
         link: bool = False,
         exclude: Excluded = (),
         trend: bool = False,
+        given: tuple[Any, ...] | None = None,
     ) -> Floats:
         """Joint draws from the posterior, for an interval on a peak, a total or a ratio.
 
         Parameters
         ----------
-        X, offset, sample_weight, link, exclude, trend
+        X, offset, sample_weight, link, exclude, trend, given
             As for `interval`.
         size : int
             The number of draws.
@@ -365,9 +383,58 @@ class GAM(Estimator, own=True):
         ndarray of shape (size, n)
         """
         chosen = self._queries.selection(exclude, trend)
+        if given is not None:
+            new = self._queries.is_of_new_y(kind, sample_weight, link)
+            forecast = Forecast(self._queries, X, offset, given, chosen, sample_weight)
+            return forecast.sample(size, new, random_state)
         return joint.sample(
             self._queries, X, size, kind, random_state, offset, sample_weight, link, chosen
         )
+
+    @reported
+    def average(
+        self,
+        X: TableLike,
+        *,
+        by: Hashable | list[Hashable] = None,
+        contrast: Hashable | Mapping[Hashable, Sequence[Any]] = None,
+        slope: Hashable = None,
+        ratio: bool = False,
+        level: float = 0.95,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> dict[str, Any]:
+        """The mean prediction over X's rows on y's scale, or how that changes with one column.
+
+        Its errors are those of the fit, by the delta method. They take X's rows as given.
+
+        Parameters
+        ----------
+        X, offset
+            As for `predict`.
+        by : label, or list of labels, optional
+            Columns of X, for an answer within each of their groups. The model need not use them.
+        contrast : label, or dict, optional
+            A column whose every row is set to each of its levels in turn, for the change from the
+            first level to each other one. {"age": (30, 40)} gives the values instead.
+        slope : label, optional
+            A column of numbers, for the mean derivative in it; for times, per second. Any nugget
+            is held still.
+        ratio : bool
+            Whether a contrast is a ratio of means in place of a difference.
+        level : float
+            The probability that each interval is to hold.
+        sample_weight : array-like of shape (n,), optional
+            Of the rows in the mean, such as a survey's.
+
+        Returns
+        -------
+        dict
+            The columns group, compared, estimate, standard_error, lower, upper and p_value, which
+            tests for no change. With `by`, p_value_vs_first tests whether a group's answer differs
+            from the first group's; for plain means, that is the p_value too.
+        """
+        return average(self._queries, X, by, contrast, slope, ratio, level, sample_weight, offset)
 
     def sigma(self, X: TableLike) -> Values:
         """The standard deviation of Gaussian noise at unit weight; for `StudentT`, its scale.
