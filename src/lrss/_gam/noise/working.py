@@ -24,6 +24,7 @@ from .ar1 import roughly, solve
 _MOST_ROUNDS = 25
 _FIRST_TOL = 1.0
 _LAGS, _LEAST_PAIRS = 5, 50  # from which the length of the memory is judged
+_DRAWS = 8
 _CLEAR = 1.0  # standard errors by which it must exceed AR(1)'s
 _LONGEST_MEMORY = 0.98  # phi; beyond it the residuals hold a trend that the model lacks
 _MOST_MATCHES, _WORTH_MOVING = 4, 0.05  # raises of rho; and the least, as a share of 1 - rho
@@ -78,10 +79,15 @@ def _with_long_memory(series: Serial, source: Any, fit: Fit, known: bool) -> Ser
     u = (batch.y - fit.link()(batch)) * np.sqrt(batch.weights)
     gaps = batch.numbers[GAP][:-1]
     breaks = np.append(0, np.cumsum(gaps > _LAGS))
-    products = [(u[k:] * u[:-k])[breaks[k:] == breaks[:-k]] for k in range(1, _LAGS + 1)]
+    waves = np.vstack([u, _taken(fit, batch)])
+    products = [
+        np.einsum("ij,ij->j", waves[:, k:], waves[:, :-k])[breaks[k:] == breaks[:-k]]
+        for k in range(1, _LAGS + 1)
+    ]
     if len(products[-1]) < _LEAST_PAIRS or batch.rows < 2 * fit.df:
         return series
-    lagged = np.array([each.mean() for each in products]) / np.mean(u * u)
+    variance = np.square(waves).sum() / batch.rows
+    lagged = np.array([each.mean() for each in products]) / variance
     r, earlier, later = lagged[0], lagged[:-1].sum(), lagged[1:].sum()
     error = np.sqrt((_LAGS - 1) * (1 - min(r * r, 1)) / len(products[-1]))
     if not (0 < r < 1 and earlier > 0 and (known or later - r * earlier > _CLEAR * error)):
@@ -91,7 +97,7 @@ def _with_long_memory(series: Serial, source: Any, fit: Fit, known: bool) -> Ser
     own = 1 + rho**2
     scales = (own**2 - 4 * own * rho * r + 2 * rho**2 * (1 + r * phi)) / (own * (1 - rho**2))
     k = np.argmin(abs(scales * (1 + rho) / (1 - rho) - 1 - 2 * r / (1 - phi)))
-    scale = float(scales[k] * (u @ u) / (batch.rows - fit.df))
+    scale = float(scales[k] * variance)
     if not scale > 0:
         return series
     # That is the mean correlation of neighbours, of which some are further apart than a step.
@@ -99,6 +105,20 @@ def _with_long_memory(series: Serial, source: Any, fit: Fit, known: bool) -> Ser
     found = float(np.interp(rho[k], (steps[:, None] ** some).mean(axis=1), steps))
     series = replace(series, rho=found, estimates_rho=False, inflation=float(scales[k]))
     return replace(series, scale=scale, current=scale)
+
+
+def _taken(fit: Fit, batch: Batch) -> Floats:
+    """[draw, row], of the fit's error. Residuals lack the part of the noise that the fit took, such
+    as the slow waves. The products of these draws add up to those of that part."""
+    at, b = fit.solution, fit.coefficients
+    dense = at.problem.gram.coupling.dense
+    values, vectors = np.linalg.eigh(at.factor.covariance * at.scale / _DRAWS)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS, len(dense)))
+    moved = np.tile(b, (_DRAWS, 1))
+    moved[:, dense] += signs * np.sqrt(values.clip(0)) @ vectors.T
+    return (np.array([fit.link(each)(batch) for each in moved]) - fit.link()(batch)) * np.sqrt(
+        batch.weights
+    )
 
 
 def _working(link: Link, family: Family, batch: Batch) -> tuple[Any, Any, Any]:

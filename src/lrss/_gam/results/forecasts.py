@@ -42,8 +42,8 @@ class Forecast:
             )
         if not isinstance(given, tuple | list) or not 2 <= len(given) <= 4:
             raise ValueError(
-                f"given is a {type(given).__name__}; pass the past rows as (X, y), followed by "
-                "their sample_weight and offset if they have any."
+                "given is not a tuple of two to four items; pass the past rows as (X, y), and then "
+                "any sample_weight and offset of theirs. y may be None if a formula supplies it."
             )
         more, (X, offset, w) = queries.noise_used | family.ordered_by, computed(X, offset, w)
         try:
