@@ -48,7 +48,7 @@ def first_task(data: Data, settings: Settings, family: Family) -> tuple[Task, Fa
             "independent clusters; name another column, or drop cluster."
         )
     # A nugget would take up what a cluster's rows share, and hide it from the scores.
-    layout = replace(layout, declined=frozenset(range(len(layout.terms))))
+    layout = replace(layout, declined=frozenset(range(len(layout.terms))), clustered=True)
     return task._replace(
         layout=layout, dependence=Dependence(sampled, data.cluster, count)
     ), prepared

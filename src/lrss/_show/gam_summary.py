@@ -87,7 +87,8 @@ def _errors_remark(queries: Queries) -> str:
         return "from the scores, allowing for the unequal numbers of copies"
     sources = [f"clusters of {cluster!r}"] * (cluster is not None)
     sources += ["the weights, which are taken as a sample's"] * state.family.sampled
-    return f"from the scores, on {state.errors_df:,.0f} df, allowing for {' and '.join(sources)}"
+    allowed = " and ".join(sources) or "uneven noise"
+    return f"from the scores, on {state.errors_df:,.0f} df, allowing for {allowed}"
 
 
 def _chance(p: float) -> str:

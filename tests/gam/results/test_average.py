@@ -154,3 +154,15 @@ def test_each_levels_curve_is_tested_against_the_first(terms):
     same, other = np.transpose(chances)
     assert np.sum(same < 0.05) <= 4 and np.median(same) < 0.9 and (other < 1e-6).all()
     assert "z - x" in model.summary()
+
+
+def test_groups_are_the_tables_own_and_equal_answers_do_not_differ():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"t": rng.choice(["no", "yes"], 300), "x": rng.random(300)})
+    model = GAM("y ~ t + x").fit(X.assign(y=X.x + rng.normal(size=300)))
+    for question in {"contrast": "t"}, {"slope": "x"}, {"contrast": {"x": (0.1, 0.7)}}:
+        found = model.average(X, by="t", **question)
+        assert found["group"] == ["no", "yes"]
+        assert found["p_value_vs_first"][1] == 1
+    with pytest.raises(ValueError, match="by, which is 'g', is missing"):
+        model.average(X.assign(g=X.t.where(X.x > 0.5)), by="g")

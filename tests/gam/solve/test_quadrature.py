@@ -75,3 +75,12 @@ def test_on_dask_in_a_file_and_with_gaps():
     gaps = rows.assign(g=rows.g.where(rows.g > 5))
     kept = GAM(FORMULA, family="binomial", nan_policy="keep").fit(gaps)
     assert kept.table()["sd"][1] == pytest.approx(model.table()["sd"][1], rel=0.05)
+
+
+def test_the_interval_of_the_spread_is_as_wide_as_the_exact_profile():
+    """glmer(nAGQ = 25) has the profile interval 1.03 to 2.08 on these rows."""
+    rng, g = np.random.default_rng(0), np.arange(300).repeat(3)
+    x = rng.normal(size=900)
+    y = rng.binomial(1, 1 / (1 + np.exp(3 - x - 2 * rng.normal(size=300)[g])))
+    found = GAM("y ~ x + (1 | g)", family="binomial").fit({"x": x, "g": g, "y": y}).table()
+    assert (found["sd_lower"][1], found["sd_upper"][1]) == pytest.approx((1.03, 2.08), rel=0.1)

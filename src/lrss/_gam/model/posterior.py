@@ -39,6 +39,9 @@ class Precision(NamedTuple):
         return covariance_of(factor, self.gram.coupled)
 
 
+MOST_DF = 1e9  # at which Student's t is normal
+
+
 class Sandwich(NamedTuple):
     """What the scores, or quadrature, make of the covariance. `solve.sandwich` has the algebra."""
 

@@ -18,6 +18,8 @@ from .variances import VarianceFit
 
 Advice = list[tuple[str, Any]]  # (message, the class of the warning)
 
+_OF_ONE_CLUSTER = 4.0  # df, up to which a column is one cluster's difference from another
+
 
 class Smoothing(NamedTuple):
     """The fit in its own columns. The covariance is of those that are `coupled`; each of the
@@ -89,15 +91,19 @@ class State(NamedTuple):
 
     @property
     def is_scored(self) -> bool:
-        """Whether its errors come from the scores."""
+        """Whether its errors come from the scores, and not from quadrature."""
         why = self.family.sampled, self.totals.copies, self.settings.cluster is not None
-        return bool(self.inference.sandwich) and any(why)
+        return bool(self.inference.sandwich) and (any(why) or not self.family.discrete)
 
     @property
     def errors_df(self) -> float:
-        """That of a band's errors. It is infinite unless they come from the scores."""
+        """That of a band's errors. It is infinite unless they come from the scores. Columns that
+        rest on one cluster, as a panel's own levels do, have no say in it unless all do."""
         sandwich, size = self.inference.sandwich, self.smoothing.columns.fixed_size
-        return sandwich.df(slice(size or None)) if sandwich and self.is_scored else np.inf
+        if not (sandwich and self.is_scored):
+            return np.inf
+        shared = np.flatnonzero(sandwich.dfs[: size or None] > _OF_ONE_CLUSTER)
+        return sandwich.df(shared if len(shared) else slice(size or None))
 
     @property
     def places(self) -> list[Floats]:

@@ -40,6 +40,7 @@ class Deferred(Inference):
     n_threads: int | None
     _answers: dict[Any, Any] = field(default_factory=dict)
     sandwich: Sandwich | None = None
+    curvatures: dict[int, float] = field(default_factory=dict)  # as a `Fit` has them
 
     def __getstate__(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)} | {"_answers": {}}
@@ -161,5 +162,7 @@ class Deferred(Inference):
 
     def deviations(self) -> Floats:
         factor = self.estimates().factor
-        found = self._once("deviations", lambda: deviations_of(self._best(), self.tested, factor))
+        found = self._once(
+            "deviations", lambda: deviations_of(self._best(), self.tested, factor, self.curvatures)
+        )
         return found * np.sqrt(self.sandwich.inflations[:, None]) if self.sandwich else found

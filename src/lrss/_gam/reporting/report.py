@@ -79,7 +79,8 @@ def report(fit: Fit, variance: VarianceFit | None, threads: int | None) -> Repor
     figures = family.light(), census.rows, deviance, information, threads
     inference = Deferred(tested, gram, *figures, {"best": at})
     if (task.dependence or fit.by_laplace is not fit) and (scale := inference.estimates().factor):
-        inference = replace(inference, sandwich=fit.sandwich(inference.exact(), b, scale))
+        sandwich = fit.sandwich(inference.exact(), b, scale)
+        inference = replace(inference, sandwich=sandwich, curvatures=fit.curvatures)
     return Report(
         predictor,
         Smoothing(columns, coupled, np.exp(at.rho), b),

@@ -131,8 +131,9 @@ def test_by_scores(
     squares = np.sum(ratios * ratios.T) + np.square(inflations[owners[others]]).sum()
     cut = df * mean**2 * len(columns) / squares
     if (owners[columns] == len(best.rho)).all() or tested.terms[terms[0]].options.fix_lambda:
+        # The ratios' own errors hardly average out, as the largest is the least well known.
         statistic = max(statistic, 0.0)
-        return Test(statistic, float(fdtrc(cut, cut * errors_df, statistic / df)))
+        return Test(statistic, float(fdtrc(cut, cut**0.5 * errors_df, statistic / df)))
     df, cut = max(df, 1), max(cut, 1)
     if len(others) or df > errors_df / 2:
         wald = max(inverse_form(best, columns, b) - shaped, 0.0) / scale / mean

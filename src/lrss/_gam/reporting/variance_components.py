@@ -14,8 +14,11 @@ _WELL_KNOWN = 0.35  # the standard error of a log deviation, up to which V is ne
 _HALVINGS = 10
 
 
-def deviations_of(best: Solution, tested: Tested, scale: float) -> Floats:
-    """[lambda, (estimate, lower, upper)]; NaN for lambdas that are not of random levels."""
+def deviations_of(
+    best: Solution, tested: Tested, scale: float, curvatures: dict[int, float]
+) -> Floats:
+    """[lambda, (estimate, lower, upper)]; NaN for lambdas that are not of random levels. An
+    interval is stretched where V is known to have a lower curvature than the problem's."""
     found, pieces = np.full((len(best.rho), 3), np.nan), enumerate(tested.columns.penalized)
     which = [j for j, piece in pieces if tested.terms[piece.term].shrunk]
     if not which:
@@ -35,7 +38,8 @@ def deviations_of(best: Solution, tested: Tested, scale: float) -> Floats:
             ends = -z * error, z * error
         else:
             ends = _profiled(best, j, highest[j], z**2), _profiled(best, j, lowest[j], z**2)
-        found[j] = deviation * np.exp([0, *ends]) if deviation else 0.0
+        stretch = max(hessian[j, j] / curvatures[j], 1) ** 0.5 if j in curvatures else 1.0
+        found[j] = deviation * np.exp(stretch * np.array([0, *ends])) if deviation else 0.0
     return found
 
 

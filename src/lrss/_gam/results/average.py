@@ -20,7 +20,6 @@ from ..._data.notation import notation_of
 from ..._data.rows import as_column, refuse_rows
 from ..._data.table import Table
 from ..._errors import listed
-from ..._inference.bands import normal_multiplier
 from ..._threads import run_tasks
 from ..._types import Floats, Indices
 from ..model.design import MOST_ENTRIES, Predictor, Rows
@@ -34,6 +33,7 @@ from .requests import Request, Selection
 _NUDGE = 1e-6  # of a column's range: the step of a slope's central difference
 # Rows in all, and in each group at least, that show the errors which no coefficient carries.
 _SAMPLED, _FEWEST_SAMPLED = 4096, 4
+_SAME = 1e-5  # of an answer's error. Two whose difference has less are one, but for rounding.
 
 
 class _Groups(NamedTuple):
@@ -65,6 +65,7 @@ def average(
     offset: Any,
 ) -> dict[str, Any]:
     from scipy.sparse import block_diag, csr_array, eye, kron
+    from scipy.special import stdtrit
 
     state, level = queries.state, as_level(level)
     if contrast is not None and slope is not None:
@@ -86,7 +87,7 @@ def average(
     else:
         names = ["mean"]
     first = ask(scenarios[0] if slope is None else table, chosen=queries.whole)
-    groups = _groups(state, first, by, w, len(scenarios))
+    groups = _groups(state, table, first.missing, by, w, len(scenarios))
     held = _nuggets(first, queries.whole, chosen)
     with serial_blas:
         found = [
@@ -122,8 +123,10 @@ def average(
         errors, apart = (
             np.sqrt(x.variances() * queries.factor) for x in (each, each.combined(between))
         )
-    half, back = queries.widened(normal_multiplier(level)) * errors, np.exp if ratio else np.asarray
-    against_first = _chances(state, estimates - estimates[firsts], apart)
+        dfs, dfs_apart = each.errors_dfs(), each.combined(between).errors_dfs()
+    half, back = -stdtrit(dfs, (1 - level) / 2) * errors, np.exp if ratio else np.asarray
+    against_first = _chances(estimates - estimates[firsts], apart, dfs_apart)
+    against_first[apart <= _SAME * errors] = 1.0
     against_first[: len(names)] = np.nan
     return {
         "group": [name for name in groups.names for _ in names],
@@ -132,15 +135,15 @@ def average(
         "standard_error": errors * (back(estimates) if ratio else 1),
         "lower": back(estimates - half),
         "upper": back(estimates + half),
-        "p_value": _chances(state, estimates, errors) if found[1:] else against_first,
+        "p_value": _chances(estimates, errors, dfs) if found[1:] else against_first,
     } | ({} if by is None else {"p_value_vs_first": against_first})
 
 
-def _chances(state: State, estimates: Floats, errors: Floats) -> Floats:
+def _chances(estimates: Floats, errors: Floats, dfs: Floats) -> Floats:
     from scipy.special import stdtr
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        found = 2 * stdtr(min(state.errors_df, 1e9), -abs(estimates) / errors)
+        found = 2 * stdtr(dfs, -abs(estimates) / errors)
     return np.where(estimates == 0, 1.0, found)
 
 
@@ -238,8 +241,8 @@ def _nuggets(request: Request, whole: Selection, chosen: Selection) -> Any:
 # ---- The rows
 
 
-def _groups(state: State, request: Request, by: Any, w: Any, scenarios: int) -> _Groups:
-    table, missing = request.table, request.missing
+def _groups(state: State, table: Table, missing: Any, by: Any, w: Any, scenarios: int) -> _Groups:
+    """By the table's own values, and not by those of a scenario."""
     given = as_column(w, "sample_weight", len(missing))
     weights = np.ones(len(missing)) if given is None else given
     refuse_rows("sample_weight", "negative", weights < 0)
@@ -250,10 +253,10 @@ def _groups(state: State, request: Request, by: Any, w: Any, scenarios: int) -> 
             *(_place(table, x, "by") for x in (by if isinstance(by, list) and by else [by]))
         ).merged()
         codes, names = labels.codes, list(labels.levels)
-    gaps = {"X": missing | (codes < 0), "sample_weight": np.isnan(weights)}
+    gaps = {"X": missing, f"by, which is {by!r},": codes < 0, "sample_weight": np.isnan(weights)}
     for name, marks in () if state.settings.omit else gaps.items():
         refuse_rows(name, "missing", marks & (weights != 0))
-    kept = np.flatnonzero(~gaps["X"] & (weights > 0))
+    kept = np.flatnonzero(~missing & (codes >= 0) & (weights > 0))
     if not len(kept):
         raise ValueError("X has no rows that count; pass some of positive weight.")
     totals, sizes = np.bincount(codes[kept], weights[kept]), np.bincount(codes[kept])

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._lazy import lazy
 from ..._types import Floats
-from ..model.posterior import Part
+from ..model.posterior import MOST_DF, Part
 from ..model.state import State
 from ..rows.source import Batch
 from ..terms.blocks import Block, by_level
@@ -109,6 +109,15 @@ class Loadings:
                 rows = dense - levels[some] @ part.slopes.reshape(-1, self._size)
                 found[some] += part.multiplicity * np.einsum("ij,ij->i", rows @ part.dense, rows)
         return np.maximum(found, 0)
+
+    def errors_dfs(self) -> Floats:
+        """Of each variance: the harmonic mean of the dense columns', by their parts in it."""
+        state, top = self._state, self.parts.top
+        if not (state.is_scored and (sandwich := state.inference.sandwich)):
+            return np.full(top.shape[0], MOST_DF)
+        dense = top @ self._turn
+        parts = abs(dense * (dense @ self._covariance.dense)) + 1e-300
+        return parts.sum(axis=1) / (parts @ (1 / sandwich.dfs))
 
     @lazy
     def _roots(self) -> list[Floats]:

@@ -161,12 +161,14 @@ class Fit(Search):
         covariance = covariance_of(self.solution.factor, self.problem.gram.coupled)
         return LocalCovariance(covariance).covering()
 
-    def sandwich(self, at: Solution, b: Floats, scale: float) -> Sandwich | None:
+    def sandwich(
+        self, at: Solution, b: Floats, scale: float, is_final: bool = True
+    ) -> Sandwich | None:
         """With the H of this solution, if the errors are to come from the scores."""
         if not self.task.dependence or self.interpolates:
             return None
         given = self.passes, self.task.dependence, self.family, self.layout.terms
-        return sandwich_of(*given, at, self.columns.whole.expand(b), scale)
+        return sandwich_of(*given, at, self.columns.whole.expand(b), scale, is_final)
 
     def nearby(self) -> tuple[tuple[Problem, float], ...]:
         """The problem at other values of the noise's parameter, each with what that adds to V."""
@@ -198,6 +200,7 @@ class Fit(Search):
 
     def _begin(self, sums: Sums, sizes: list[Floats], hints: Hints) -> None:
         self.columns, self._is_first_step, self._ones = self.basis.columns, True, sums.ones
+        self.curvatures: dict[int, float] = {}  # V's in some rho, where the problem's is too high
         self.inflations, self._inflated_at = np.ones(self.columns.lambdas), list[Floats]()
         self._weighed_at: Any = None  # the local coefficients and the family's numbers
         self.bounds = self.basis.bounds(sizes, self.family.unit_of_loss)
@@ -338,7 +341,7 @@ class Fit(Search):
             if self.task.dependence.alike and not self.interpolates:  # type: ignore[union-attr]
                 beta = self.columns.whole.expand(self.coefficients)
                 self.inflations[:] = common_inflation(self.passes, self.family, at, beta, at.scale)
-            elif found := self.sandwich(at, self.coefficients, at.scale):
+            elif found := self.sandwich(at, self.coefficients, at.scale, False):
                 self.inflations = found.inflations
         at.inflate(self.inflations)
 

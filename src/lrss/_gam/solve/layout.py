@@ -64,6 +64,7 @@ class Layout:
     pools: dict[int, Any] = field(default_factory=dict)  # as `Block.pools`, by the nugget's curve
     joined: frozenset[Hashable] = frozenset()  # groupings that overlap too much to be kept apart
     exact: bool = False  # none may be kept apart, if there is room
+    clustered: bool = False  # the sandwich needs even a small random grouping eliminated
     meshes: dict[int, Mesh] = field(default_factory=dict)  # of the one surface that is a plate
     unmeshed: bool = False  # a mesh was tried, and dense functions do better
     _blocks: dict[Any, Block] = field(default_factory=dict)  # those made so far
@@ -229,7 +230,8 @@ class Layout:
                 sharing.setdefault(bound.grouping(self.schema), []).append(k)
         last = max(sharing.values(), key=lambda terms: sum(sizes[k] for k in terms), default=[])
         last = list(self.meshes) or last
-        if not last or sum(sizes[k] for k in last) < _GROUPED:
+        is_needed = self.clustered and all(self.terms[k].shrunk for k in last)
+        if not last or (sum(sizes[k] for k in last) < _GROUPED and not is_needed):
             return []
         others = [k for terms in sharing.values() if terms is not last for k in terms]
         factors = [

@@ -21,7 +21,7 @@ from ..._core.engine.lambdas import Lambdas
 from ..._core.engine.reml import Solution
 from ..._types import Floats
 from ..families.base import Family
-from ..model.posterior import Sandwich
+from ..model.posterior import MOST_DF, Sandwich
 from ..rows.source import Batch
 from ..terms.blocks import Block
 from .fit import Fit, Link
@@ -95,7 +95,7 @@ class Integrated(Revised):
     def propose_lambdas(self) -> float:
         return 0.0 if self._is_held else super().propose_lambdas()
 
-    def sandwich(self, at: Solution, b: Floats, scale: float) -> Sandwich:
+    def sandwich(self, at: Solution, b: Floats, scale: float, is_final: bool = True) -> Sandwich:
         """The other coefficients grow with the levels' spread, so not knowing that widens their
         errors. A fit at a nudged rho gives their slopes in it, and V's curvature."""
         (j,), own = self.columns.lambdas_of(self._term), self.solution
@@ -105,9 +105,12 @@ class Integrated(Revised):
         converge(other, self.task.tol / 5)
         before, after = (each.penalties[j] - each.dfs[j] for each in (own, other.solution))
         slopes = (other.coefficients - b)[at.problem.gram.coupling.dense] / _NUDGE
-        added = np.outer(slopes, slopes) * 2 / max((after - before) / _NUDGE, _FLATTEST)
+        self.curvatures = {j: max((after - before) / _NUDGE, _FLATTEST)}
+        added = np.outer(slopes, slopes) * 2 / self.curvatures[j]
         dense = np.array([part.covariance + added for part in at.factor.parts])
-        return Sandwich(dense, np.ones(len(dense)), np.ones(len(own.rho)), np.full(len(added), 1e9))
+        return Sandwich(
+            dense, np.ones(len(dense)), np.ones(len(own.rho)), np.full(len(added), MOST_DF)
+        )
 
     def revise(self, is_last: bool) -> bool:
         return False

@@ -28,13 +28,13 @@ from ..._types import Floats
 from ..families.base import Family
 from ..model.design import Design, Group, Matrix, Predictor, Rows
 from ..model.mixed import Truncation
-from ..model.posterior import Covariance, LocalCovariance, Sandwich, covariance_of
+from ..model.posterior import MOST_DF, Covariance, LocalCovariance, Sandwich, covariance_of
 from ..model.posterior import Part as Elimination
 from ..terms.base import Bound
 from .passes import Part, Passes, completed
 
 _FEWEST_DF = 2.0  # of the errors. A variance that rests on one unit says no less than this.
-_MOST_DF = 1e9  # at which Student's t is normal
+_AT_ONCE = 64  # columns that are held for all of a part's rows
 
 
 class Dependence(NamedTuple):
@@ -68,6 +68,7 @@ class _Meat(NamedTuple):
     diagonal: Floats  # of B, in the local columns
     usual: float  # the inflation if the rows were independent
     units: Any  # for clusters, their scores [cluster, function] in each part; for rows, their worth
+    nested: Any = ()  # the parts whose random levels each lie within one cluster
 
 
 def sandwich_of(
@@ -78,26 +79,34 @@ def sandwich_of(
     at: Solution,
     beta: Floats,
     scale: float,
+    is_final: bool = True,
 ) -> Sandwich:
-    """About the local coefficients beta, with the H of this solution, and at this scale."""
+    """About the local coefficients beta, with the H of this solution, and at this scale. Unless it
+    `is_final`, only its inflations are wanted."""
     gram, design = at.problem.gram, passes.design
     covariance, columns = covariance_of(at.factor, gram.coupled), gram.coupled
     scores = _Scores(family.light(), passes.compact(beta), scale, dependence.sampled)
     if dependence.alike:
         k = common_inflation(passes, family, at, beta, scale)
-        sizes = (len(covariance.parts), k), (len(at.rho), k), (columns.top.size, _MOST_DF)
+        sizes = (len(covariance.parts), k), (len(at.rho), k), (columns.top.size, MOST_DF)
         return Sandwich(
             k * np.array([part.dense for part in covariance.parts]),
             *(np.full(*each) for each in sizes),
         )
     groups: list[Any] = [None] * (len(covariance.parts) - len(design.groups)) + design.groups
     functions = list(map(partial(_effective, columns), covariance.parts, groups))
-    meat = (_of_rows if dependence.cluster is None else partial(_of_clusters, dependence))(
-        passes, scores, covariance, functions
+    random = [bool(g) and all(terms[k - 1].shrunk for k in g.members) for g in groups]
+    meat = (
+        _of_rows(passes, scores, covariance, functions)
+        if dependence.cluster is None
+        else _of_clusters(dependence, passes, scores, covariance, functions, random)
     )
     # In each part, H^-1 A H^-1 and H^-1 B H^-1 of the dense coefficients.
     inverses = [part.dense for part in covariance.parts]
     plain = [d @ design.form(gram.matrix, e) @ d for d, e in zip(inverses, functions, strict=True)]
+    ridge = at.ridge[gram.coupling.dense]
+    for k in meat.nested:
+        plain[k] = inverses[k] - inverses[k] * ridge @ inverses[k]
     shown = [d @ form @ d for d, form in zip(inverses, meat.forms, strict=True)]
     counts = np.array([part.multiplicity for part in covariance.parts])
     owners = columns.owners[: columns.top.size]
@@ -119,19 +128,25 @@ def sandwich_of(
         if (place := design.places.get(piece.term + 1)) is not None:
             inflations[slot] = of_groups[place[0] - len(design.groups)]
         # Few clusters leave a ratio too noisy to be trusted below that of independent rows. And
-        # random levels are themselves a model of what rows share.
-        if dependence.cluster is not None:
+        # random levels are themselves a model of what rows share. A few wild rows do likewise.
+        if dependence.cluster is not None or not dependence.sampled:
             inflations[slot] *= not terms[piece.term].shrunk
             inflations[slot] = inflations[slot].clip(meat.usual)
     inflations[-1] = meat.usual  # for the weak prior
     inflations = inflations.clip(1e-12)
     levels = [_of_levels(columns, inflations, group) for group in groups]
     # H^-1 M H^-1 is H^-1 less the plain part, which serves a group's penalty.
-    ridge = at.ridge[gram.coupling.dense]
     dense = [
         b + k * (d - a) + d * (ridge * (inflations[owners] - k)) @ d
         for d, a, b, k in zip(inverses, plain, shown, levels, strict=True)
     ]
+    if dependence.cluster is not None and is_final and (size := columns.fixed_size):
+        directions = functions[-1] @ inverses[-1][:, :size]
+        whole, hidden = _concentration(dependence, passes, scores, directions)
+        dfs[:size] = np.minimum(dfs[:size], 1 / whole - 1).clip(_FEWEST_DF)
+        lacking = (hidden - 1 / dependence.clusters).clip(0)
+        for each, a in zip(dense, plain, strict=True):
+            each[:size, :size] += meat.usual * np.sqrt(np.outer(lacking, lacking)) * a[:size, :size]
     dense = [(each + each.T) / 2 for each in dense]
     return Sandwich(np.array(dense), np.array(levels), inflations[:-1], dfs)
 
@@ -161,8 +176,7 @@ def _dfs(moves: Floats, variances: Floats) -> Floats:
     """Satterthwaite's df for each coefficient's variance, of which moves[cluster, coefficient] is
     each cluster's part. Such a square has the variance 2/3 of its own square."""
     found = 3 * variances**2 / np.square(moves).sum(axis=0).clip(1e-300) - 2
-    most = (len(moves) - 1) * (variances / moves.sum(axis=0).clip(1e-150)) ** 2
-    return np.minimum(found, most).clip(_FEWEST_DF, _MOST_DF)
+    return np.minimum(found, len(moves) - 1).clip(_FEWEST_DF)
 
 
 def _effective(columns: Truncation, part: Elimination, group: Group | None) -> Floats:
@@ -219,32 +233,45 @@ def _of_clusters(
     scores: _Scores,
     covariance: Covariance,
     functions: list[Floats],
+    random: list[bool],
 ) -> _Meat:
     """A cluster's score is its mean residual times the sum a of its weighted rows, plus a part
     from within it. The first has the leverage a'H^-1 a over its weight. The second has about the
-    cluster's share of all the weight."""
+    cluster's share of all the weight.
+
+    Random levels that lie within a cluster are part of its noise. Their penalty's score then joins
+    the cluster's, which leaves that of the plain dense functions, with the levels integrated out.
+    """
     design = passes.design
     sums, centres, (weights, totals, variances) = passes.fold(
         partial(_by_cluster, dependence, scores, design),
         lambda a, b: [x + y for x, y in zip(a, b, strict=True)],
     )
-    weights, along = weights.clip(1e-300), [centres @ each for each in functions]
+    weights, functions, nested = weights.clip(1e-300), list(functions), []
+    along = [centres @ each for each in functions]
     spreads = sum(
         part.multiplicity * np.einsum("ij,ij->i", rows @ part.dense, rows)
         for part, rows in zip(covariance.parts, along, strict=True)
     )
-    for group, part in covariance.groups:
-        spreads += part.noise_variances(_by_level(covariance.columns, group, centres))
-    seen, unseen = _restored(spreads / weights)
+    left, meetings = weights, np.ones(len(weights)) @ (centres != 0)
+    for k, (group, part) in enumerate(covariance.groups, len(functions) - len(covariance.groups)):
+        own = part.noise_variances(_by_level(covariance.columns, group, centres))
+        if random[k] and meetings[group.span].max() <= 1:
+            functions[k], left = _effective(covariance.columns, part, None), left - own
+            nested.append(k)
+        else:
+            spreads += own
+    left = left.clip(1e-9 * weights)
+    seen, unseen = _restored(spreads / left)
     within = (1 - weights / weights.sum()).clip(1e-3)[:, None] ** -0.5
-    shifts = (totals / weights)[:, None] * (np.sqrt(seen)[:, None] - within)
-    lacking = (unseen * variances / weights**2)[:, None]
+    shifts = (totals / left)[:, None] * (np.sqrt(seen)[:, None] - within)
+    lacking = (unseen * variances / (weights * left))[:, None]
     units = [
         within * (sums @ each) + shifts * rows for each, rows in zip(functions, along, strict=True)
     ]
     forms = [z.T @ z + rows.T @ (lacking * rows) for z, rows in zip(units, along, strict=True)]
     diagonal = np.ones(len(weights)) @ sums.multiply(sums)
-    return _Meat(forms, diagonal, variances.sum() / weights.sum(), np.array(units))
+    return _Meat(forms, diagonal, variances.sum() / weights.sum(), np.array(units), nested)
 
 
 def _by_cluster(
@@ -252,17 +279,53 @@ def _by_cluster(
 ) -> list[Any]:
     """Each cluster's sums of B's rows times the scores, and times the curvatures, both sparse; and
     its totals of what `_Scores` gives."""
-    from scipy.sparse import csc_array, csr_array
+    from scipy.sparse import csr_array
 
     count = dependence.clusters
     found: list[Any] = [*[csr_array((count, plain.length))] * 2, np.zeros((3, count))]
     for part in parts:
         each, codes = scores.of(part), part.batch.codes[dependence.cluster]  # type: ignore[index]
-        rows, starts = Rows(plain, part.batch).whole(), np.arange(len(codes) + 1)
+        rows = Rows(plain, part.batch).whole()
         for k, values in enumerate((each[1], each[0])):
-            found[k] += csc_array((values, codes, starts), (count, len(codes))).tocsr() @ rows
+            found[k] += _summing(values, codes, count).tocsr() @ rows
         found[2] += [np.bincount(codes, values, count) for values in each]
     return found
+
+
+def _concentration(
+    dependence: Dependence, passes: Passes, scores: _Scores, directions: Floats
+) -> Floats:
+    """[(all, within), coefficient], for these columns of H^-1 over the local columns: the sum of
+    q^2, for each cluster's share q of the information, and for the part of that from within it.
+
+    The first is one over the count of equal clusters that the estimate rests on. A cluster's score
+    keeps only 1 - q of its share, so it shows nothing of a treatment that it alone had. The second
+    is the share of the variance that is lost so. The leverages above allow only for equal shares.
+    """
+    count = dependence.clusters
+
+    def sums(parts: Iterable[Part]) -> Floats:
+        found = np.zeros((2, count, 1 + directions.shape[1]))
+        for part in parts:
+            rows, codes = Rows(passes.design, part.batch).whole(), part.batch.codes
+            summed = _summing(scores.of(part)[0], codes[dependence.cluster], count)  # type: ignore[index]
+            found[:, :, 0] += summed.sum(axis=1)
+            for first in range(0, directions.shape[1], _AT_ONCE):
+                moves = rows @ directions[:, first : first + _AT_ONCE]
+                found[:, :, 1 + first : 1 + first + _AT_ONCE] += summed @ moves, summed @ moves**2
+        return found
+
+    moved, squares = passes.fold(sums, iadd)
+    within = (squares - moved**2 / moved[:, :1].clip(1e-300))[:, 1:]
+    total = squares[:, 1:].sum(axis=0).clip(1e-300)
+    return np.square(np.array([squares[:, 1:], within]) / total).sum(axis=1).clip(1e-12)
+
+
+def _summing(values: Floats, codes: Any, count: int) -> Any:
+    """[cluster, row], sparse: it adds up each cluster's rows, times these values."""
+    from scipy.sparse import csc_array
+
+    return csc_array((values, codes, np.arange(len(codes) + 1)), (count, len(codes)))
 
 
 def _by_level(columns: Truncation, group: Group, local: Any) -> Any:
