@@ -16,7 +16,7 @@ from lrss import GAM, SmoothingSpline
 
 
 def is_mended(model: Any) -> bool:
-    return "noise's size is modelled" in model.summary()
+    return "would have bent" in model.summary()
 
 
 def held_out_ratios(models: tuple[Any, Any], X: Any, y: Floats) -> Floats:
@@ -54,10 +54,10 @@ def main(seed: int) -> str:
         simulated += is_mended(SmoothingSpline().fit(x, y))
     return "\n".join(
         [
-            f"The noise's size was modelled in {simulated} of 2,000 simulations with even noise.",
-            on_real_tables(seed, 500, 1, (SmoothingSpline(), SmoothingSpline(method="exact"))),
+            f"The default mended {simulated} of 2,000 simulations with even noise.",
+            on_real_tables(seed, 1500, 1, (SmoothingSpline(), SmoothingSpline(method="exact"))),
             on_real_tables(
-                seed, 400, 4, (GAM(unseen="average"), GAM(unseen="average", noise="even"))
+                seed, 1000, 4, (GAM(unseen="average"), GAM(unseen="average", noise="even"))
             ),
         ]
     )

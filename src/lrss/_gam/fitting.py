@@ -2,12 +2,16 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from math import ceil
+from operator import add
 
 import numpy as np
 
 from .._data.arrays import as_tol
 from .._errors import NoiseWarning
+from .._inference.noise_warning import TEMPERED, keeps_the_mean, residual_sums
+from .._types import Floats
 from .families.base import Family
 from .families.serial import Serial
 from .intake import Data, Intake, time_of
@@ -22,13 +26,16 @@ from .reporting.extrapolation import with_held_size
 from .reporting.report import beyond_the_data, on_own_scale, report
 from .rows.reading import Reader
 from .rows.schema import Schema
+from .rows.source import Batch
 from .search import MOST_FOUND, Search
 from .settings import Settings
-from .solve.fit import Task
+from .solve.fit import Link, Task
 from .solve.identification import Collinear
 from .solve.layout import TooLarge
-from .solve.revision import Revised
-from .terms.base import Term
+from .solve.problem import Singular
+from .solve.revision import Revised, solve
+from .solve.sandwich import Dependence
+from .terms.base import Bound, Term
 from .weights import first_task
 
 # Shares of the most pairs. A strong pair hides others, and lends its evidence to its neighbours.
@@ -135,8 +142,9 @@ def _fit(
         fit, variance = fit_with_noise(task, family, settings.noise, data.noise_terms)
         may_bend = not (any(settings.noise) or family.iterated or settings.sampled)
         if may_bend and (bend := find_bend(fit)):
-            if mended := _mended(task, family, settings):
-                (fit, variance), remarks = mended, (bend.remark,)
+            if not (settings.scale or any(map(_is_stated, task.layout.terms))):
+                fit, variance, power = _mended(task, family)
+                remarks = (bend.remark(power),)
             else:
                 stated = "" if settings.chooses_terms else "terms, "
                 call = f"lrss.GAM({stated}noise={{}}).fit(X, y)"
@@ -178,10 +186,29 @@ def _fit(
     return state, fit.df
 
 
-def _mended(task: Task, family: Family, settings: Settings) -> tuple[Revised, VarianceFit] | None:
-    """With a model of the noise's size, unless something that is stated forbids it."""
-    options = [bound.options for bound in task.layout.terms]
-    if settings.scale or any(each.fix_lambda or each.rank for each in options):
-        return None
-    fit, variance = fit_with_noise(task, replace(family, sampled=False), Noise(Uneven()), None)
-    return variance and (fit, variance)
+def _is_stated(bound: Bound) -> bool:
+    return bool(bound.options.fix_lambda or bound.options.rank)
+
+
+def _mended(task: Task, family: Family) -> tuple[Revised, VarianceFit | None, float]:
+    """With a model of the noise's size, and the power that it is taken to. Below one the weights
+    are no longer precisions, so the rows' scores choose the smoothing and give the errors."""
+
+    def is_kept(fit: Revised) -> bool:
+        return keeps_the_mean(task.source.fold(partial(_residual_sums, fit.link()), add))
+
+    scored = task._replace(dependence=(task.dependence or Dependence())._replace(alike=False))
+    with suppress(Singular):  # its weights may span more than the terms can bear
+        fit, variance = fit_with_noise(task, replace(family, sampled=False), Noise(Uneven()), None)
+        if variance and is_kept(fit):
+            return fit, variance, 1.0
+        if variance:
+            variance = variance._replace(variances=variance.variances.to_the(TEMPERED))
+            source = task.source.mapped(variance.variances.weighed)
+            if is_kept(fit := solve(scored._replace(source=source), family)):
+                return fit, variance, TEMPERED
+    return solve(scored, family), None, 0.0
+
+
+def _residual_sums(link: Link, batch: Batch) -> Floats:
+    return residual_sums(batch.y - link(batch), batch.weights)

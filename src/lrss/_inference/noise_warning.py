@@ -8,7 +8,7 @@ resistant weights, and only a much smoother or far different curve counts.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,12 @@ _DRAGGED = 1.0  # the typical distance between the fits, in deviations of the no
 _UNEVEN = 3.0  # the ratio of deviations, between the quiet and the noisy tenth of the rows
 _WILD = 6.0  # deviations, at which a row has no weight left
 _SHIFTED = 0.1  # deviations of the noise, between its bulk and its mean
+# Standard errors of y's mean, by which the fit's may move: by chance, and towards a skew.
+_KEPT, _KEPT_IF_SKEWED = 4.0, 1.0
+_SKEWED = 2.0  # standard errors of the sum of the residuals' signs
+# The power of the modelled variances that is tried if they move the mean, and before none. On real
+# tables it keeps a third of their gain in absolute error, for a quarter of their bias.
+TEMPERED = 0.25
 _DISCRETE = 0.1  # the share of rows equal to their neighbours' median, above which y is counts
 
 
@@ -41,13 +47,31 @@ class Bend(NamedTuple):
             f"check().{self.caveat}"
         )
 
-    @property
-    def remark(self) -> str:
-        """For the summary of a fit that has modelled the noise's size."""
-        robust = f" To follow the bulk of y, use GAM(noise={self.noise})." * (
-            "robust" in self.noise
-        )
-        return f"{self.cause} would have bent this fit, so the noise's size is modelled.{robust}"
+    def remark(self, power: float) -> str:
+        """For the summary of a mended fit, which takes the modelled variances to this power."""
+        mend = "the noise's size is modelled" if power else "its smoothing allows for that"
+        limit = " A full model of that size would have moved the mean." * (power < 1)
+        robust = f" To follow the bulk of y, use GAM(noise={self.noise})."
+        robust *= "robust" in self.noise
+        return f"{self.cause} would have bent this fit, so {mend}.{limit}{robust}"
+
+
+def residual_sums(residuals: Floats, w: Any) -> Floats:
+    """Those that `keeps_the_mean` takes."""
+    scores = w * residuals
+    return np.array([scores.sum(), scores @ scores, len(scores), np.sign(scores).sum()])
+
+
+def keeps_the_mean(sums: Floats) -> bool:
+    """Whether a fit with a model of the noise's size still has y's mean, to within its error.
+
+    Under skewed noise that model gives the large rows less weight just because they are large, and
+    the fit slides towards the median. Most residuals then have the other sign than their sum. The
+    mean also moves if the terms cannot follow it.
+    """
+    total, squares, rows, signs = sums
+    is_skewed = -np.sign(total) * signs > _SKEWED * rows**0.5
+    return bool(abs(total) <= (_KEPT_IF_SKEWED if is_skewed else _KEPT) * squares**0.5)
 
 
 def is_heavy(residuals: Floats, mean_square: float) -> bool:

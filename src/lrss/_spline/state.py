@@ -9,7 +9,7 @@ from .._blas import serial_blas
 from .._data.axis import Axis
 from .._data.frames import Names, column_names, matched, positions_by_name
 from .._data.rows import by_name, names_of
-from .._inference.noise_warning import Bend
+from .._inference.noise_warning import TEMPERED, Bend, keeps_the_mean, residual_sums
 from .._types import Indices
 from .checks.structure import sample_rows
 from .curves.bundle import BundleCurve
@@ -19,10 +19,11 @@ from .routes.dispatch import bend_of, fit_parts, noise_advice
 from .routes.many import fit_columns, part_of, too_little
 from .routes.part import Part
 from .settings import Settings
-from .solve.smoothing import Rule
+from .solve.smoothing import Rule, Smoothing
 from .uneven import NoiseSize, Sizer, coordinates
 
 _SIZED = 2**17  # rows, which show the noise's size to about a percent
+_BENT = 1e-3  # df, as a straight line's own cannot be asked for
 
 
 class State(NamedTuple):
@@ -68,7 +69,8 @@ class State(NamedTuple):
         return state._mended(bend, data, sizer) if bend else state
 
     def _mended(self, bend: Bend, data: Data, sizer: Sizer | None) -> "State":
-        """With a model of the noise's size, unless the caller has stated how it is to be fitted."""
+        """With a model of the noise's size, unless the caller has stated how it is to be fitted.
+        If that moves the mean, a lower power of it weighs the rows, and the curve keeps its df."""
         settings, (rows,), (even,), size = self.settings, data.groups, self.parts, None
         is_free = settings.method == "auto" and settings.smoothing.rule == Rule.GML
         if sizer and is_free and settings.rank is None and settings.grid is None:
@@ -77,11 +79,19 @@ class State(NamedTuple):
                 size = sizer(some._replace(x=coordinates(even.placement, some.x)))
         if size is None:
             return self._replace(noise_advice=noise_advice(bend, rows, even.placement, settings))
-        (part,) = fit_parts(data._replace(groups=[size.weighed(even.placement, rows)]), settings)
+        for power in 1.0, TEMPERED, 0.0:
+            groups = [size.to_the(power).weighed(even.placement, rows)]
+            (part,) = fit_parts(data._replace(groups=groups), settings)
+            assert part.curve
+            residuals = (some.y - part.curve.mean(some.x, 0, 1))[:, 0]
+            if keeps_the_mean(residual_sums(residuals, 1.0 if some.w is None else some.w)):
+                break
+            df = part.curve.estimates.df.item() + _BENT
+            settings = settings._replace(smoothing=Smoothing(Rule.DF, df))
         return self._replace(
             parts=[part._replace(survey=even.survey, summary=None)],
-            noise_advice=bend.remark,
-            noise_size=size,
+            noise_advice=bend.remark(power),
+            noise_size=size.to_the(power),
             even=(even,) * (even.summary is not None),
         )
 

@@ -22,6 +22,9 @@ class NoiseSize(NamedTuple):
         pairs = zip(coordinates(placement, points).T, self.lines, strict=True)
         return np.exp(sum(np.interp(x, *line) for x, line in pairs))
 
+    def to_the(self, power: float) -> "NoiseSize":
+        return NoiseSize([line * [[1], [power]] for line in self.lines])
+
     def weighed(self, placement: Placement, rows: Rows) -> Rows:
         x, y, w = rows.whole()
         weights = (1.0 if w is None else w) / self.variances(placement, x)

@@ -57,6 +57,11 @@ class Variances(NamedTuple):
         logs = self.predictor.link(warp(self.warps, batch._replace(offset=None)))
         return np.exp(logs.clip(-_WIDEST, _WIDEST))
 
+    def to_the(self, power: float) -> "Variances":
+        at = self.predictor
+        assert at.beta is not None
+        return self._replace(predictor=at._replace(beta=power * at.beta, shift=power * at.shift))
+
     def weighed(self, batch: Batch) -> tuple[Any, Any, Any]:
         return batch.y, batch.weights / self(batch), batch.offset
 
