@@ -23,7 +23,8 @@ from ..solve.problem import Bounds, Problem, minimize, solution_at, solved
 from ..terms.base import Bound
 
 _PRECISION = 0.01  # in V, of a fit without the term
-_MOST_REFITTED = 800  # columns of the top, beyond which a curve's test holds the other lambdas
+# Columns of the top, beyond which the test of a curve or of its nugget holds the other lambdas.
+_MOST_REFITTED = 800
 _OVERWHELMING = 200.0  # a statistic whose p-value is so small that no refit need refine it
 
 
@@ -76,7 +77,8 @@ def test_of(
         )
         return Test(statistic, float(chance))
     full = best.value + dispersion.cost(best.squares + shaped) - dispersion.cost(best.squares)
-    moves = len(best.problem.gram.top) <= _MOST_REFITTED or tested.terms[terms[-1]].shrunk
+    first = tested.terms[terms[0]]
+    moves = len(best.problem.gram.top) <= _MOST_REFITTED or (first.shrunk and first.owner is None)
     on_mesh = any(piece.plate for piece in tested.columns.penalized if piece.term in terms)
     dropped = columns if on_mesh else columns[unpenalized]  # a plate's planes have no columns
     statistic = held_rise(best, columns) - (full - best.value)
