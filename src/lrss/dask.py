@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike as _ArrayLike
 
 from ._estimators.by_response import ByResponse as _ByResponse
 from ._estimators.gam import GAM as _GAM
+from ._estimators.sizing import noise_size as _noise_size
 from ._estimators.spline import SmoothingSpline as _SmoothingSpline
 from ._progress import reported as _reported
 from ._types import TableLike as _TableLike
@@ -69,4 +70,4 @@ def fit(
         )
     if offset is not None:
         raise ValueError("offset is for a GAM; for a SmoothingSpline, subtract it from y.")
-    return model._adopt(fit_collections(model._settings(x), x, y, sample_weight))
+    return model._adopt(fit_collections(model._settings(x), x, y, sample_weight, _noise_size))

@@ -11,7 +11,7 @@ cdef enum:
     HEIGHT = 2048  # rows in a block
 
 cdef enum:  # as lrss._gam.families.base.Totals
-    DEVIANCE, PEARSON, DAMPED_SQUARES, DAMPED_ROWS, DAMPED_TWICE, SQUARED_SCORES, INFORMATION
+    DEVIANCE, PEARSON, DAMPED_SQUARES, DAMPED_ROWS, DAMPED_TWICE
     SHAPE_SLOPE, SHAPE_BEND, LEVERED, LEVERED_SLOPE, NULL_DEVIANCE, NULL_SCORE, NULL_CURVATURE
     EARLIER_DEVIANCE, EXTENSION, TOTALS
 
@@ -126,7 +126,7 @@ cdef inline void add_spread(
     """Pearson's statistic; and the same with each row weighted by its square's precision."""
     cdef int i
     cdef vec4 square, information, share, twice = splat(0)
-    cdef vec4 pearson = splat(0), damped = splat(0), counted = splat(0), squares = splat(0)
+    cdef vec4 pearson = splat(0), damped = splat(0), counted = splat(0)
     for i in range(n, (n + 3) // 4 * 4):
         rows.score[i] = rows.expected[i] = 0
     for i in range(0, n, 4):
@@ -134,13 +134,11 @@ cdef inline void add_spread(
         share = 1 / vmax(wanted.even * information + wanted.uneven, splat(1e-300))
         pearson = pearson + square / vmax(information, splat(1e-300))
         damped, counted = damped + square * share, counted + information * share
-        squares, twice = squares + square, twice + (information * share) * (information * share)
+        twice = twice + (information * share) * (information * share)
     totals[<int>PEARSON] += total(pearson)
     totals[<int>DAMPED_SQUARES] += total(damped)
     totals[<int>DAMPED_ROWS] += total(counted)
     totals[<int>DAMPED_TWICE] += total(twice)
-    totals[<int>SQUARED_SCORES] += total(squares)
-    totals[<int>INFORMATION] += sum_of(rows.expected, n)
 
 
 cdef inline void add_shape(

@@ -31,6 +31,7 @@ _MANY_VALUES = 8  # of y. With fewer it may truly be a function of x, which a fi
 _MOST_TIMES = 8
 _KEYED = 4096  # rows in a sample by their keys
 MOST_GATHERED = 2**28  # numbers that are brought from Dask's workers to merge their copies: 2 GiB
+COMPARED = 32  # of several y, by which rows are told from copies
 TOO_MANY_COPIES = (
     "Whole rows repeat as copies, which would make the fit far too rough, and they are too many to "
     "merge in memory; drop them first, as with drop_duplicates()."

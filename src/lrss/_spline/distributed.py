@@ -26,6 +26,7 @@ from .routes.grids import basis_among, uses_harmonics
 from .routes.part import Part
 from .settings import Settings
 from .state import State, by_grid_names
+from .uneven import Sizer
 
 _RANK = 1024  # of a surface, which is solved only once here
 _SITES = 8192  # that leave a block, to choose a grid among
@@ -36,7 +37,7 @@ class _Extent(NamedTuple):
     surveys: list[Survey]  # one for each summary
 
 
-def fit_collections(settings: Settings, x: Any, y: Any, w: Any) -> State:
+def fit_collections(settings: Settings, x: Any, y: Any, w: Any, sizer: Sizer) -> State:
     stream.check_streamable(settings)
     if x is None or y is None:
         raise ValueError("x or y is None; pass Dask arrays or dataframe columns.")
@@ -66,19 +67,15 @@ def fit_collections(settings: Settings, x: Any, y: Any, w: Any) -> State:
     ).solved()
     if not any(part.curve for part in state.parts):
         raise TooLittleData(state.parts[0].advice)
-    rows, df = max(part.survey.rows for part in parts), max(map(_most_df, state.parts))
+    rows, df = max(part.survey.rows for part in parts), state.most_df
     if not settings.smoothing.from_data or not (
         may_interpolate(rows, df) or keyed.hide_the_noise()
     ):
         return state
     if rows * (state.curves + placement.space.dimension) > MOST_GATHERED:
         raise ValueError(TOO_MANY_COPIES)
-    gathered = State.fitted(settings, x, y, w)  # copies may lie in any blocks
+    gathered = State.fitted(settings, x, y, w, sizer)  # copies may lie in any blocks
     return gathered if gathered.copies else state
-
-
-def _most_df(part: Part) -> float:
-    return float(np.fmax.reduce(part.curve.estimates.df)) if part.curve else 0.0
 
 
 def _both_merged(ours: Any, theirs: Any) -> tuple[list[Part], Keyed]:

@@ -9,7 +9,7 @@ from .._bases.basis import AnalyticBasis, Basis
 from .._bases.cache import eigen_basis
 from .._bases.system import GridSystem, grid_box, unit_grid
 from .._data.axis import Axis
-from .._data.copies import find_copies, interpolated_copies, one_number
+from .._data.copies import COMPARED, find_copies, interpolated_copies, one_number
 from .._data.deferred import computed
 from .._data.forms import LinearForms, Sites
 from .._data.rows import Rows, as_given, as_response, as_sites, flagged, places_of
@@ -19,8 +19,6 @@ from .._space import Box, Placement, check_within, spanning
 from ..kernels import _contract as contract
 from .settings import Settings, default_grid
 from .solve.smoothing import Rule
-
-_COMPARED = 32  # columns of y, by which rows are told from copies
 
 
 class Data(NamedTuple):
@@ -89,7 +87,7 @@ def without_copies(
         return kept if w is None else kept & (w[which] > 0)
 
     def take(which: Any) -> tuple[list[Any], Any]:
-        points, values = x[which], y[which, None] if y.ndim == 1 else y[which, :_COMPARED]
+        points, values = x[which], y[which, None] if y.ndim == 1 else y[which, :COMPARED]
         if not (kept := counts(points, values, which)).all():
             points, values = points[kept], values[kept]
         return list(np.atleast_2d(points.T)), one_number(values)
@@ -98,7 +96,7 @@ def without_copies(
     if copies is None:
         return arrays, 0
     rows_of(arrays, settings)  # refuses faulty rows at their own positions
-    rows = np.flatnonzero(counts(x, y.reshape(len(y), -1)[:, :_COMPARED], slice(None)))
+    rows = np.flatnonzero(counts(x, y.reshape(len(y), -1)[:, :COMPARED], slice(None)))
     firsts, weights = rows[copies.firsts], copies.weights(None if w is None else w[rows])
     return arrays._replace(sites=x[firsts], y=y[firsts], w=weights), len(rows) - len(firsts)
 

@@ -47,8 +47,7 @@ class State(NamedTuple):
         fewer, copies = without_copies(arrays, settings)
         state = cls._of(settings, fewer, sizer)
         if not copies:
-            dfs = [np.fmax.reduce(part.curve.estimates.df) for part in state.parts if part.curve]
-            fewer, copies = without_copies(arrays, settings, max(dfs))
+            fewer, copies = without_copies(arrays, settings, state.most_df)
             state = cls._of(settings, fewer, sizer) if copies else state
         return state._replace(x_names=names[0], y_names=names[1], copies=copies)
 
@@ -94,6 +93,10 @@ class State(NamedTuple):
             noise_size=size.to_the(power),
             even=(even,) * (even.summary is not None),
         )
+
+    @property
+    def most_df(self) -> float:
+        return float(max(np.fmax.reduce(p.curve.estimates.df) for p in self.parts if p.curve))
 
     def as_stream(self) -> "State":
         """Which takes the noise to be even."""

@@ -70,8 +70,6 @@ class Totals(NamedTuple):
     damped_squares: float = 0.0  # the same, with each weighted by its own precision
     damped_rows: float = 0.0  # the sum of those weights
     damped_twice: float = 0.0  # and of their squares
-    squared_scores: float = 0.0
-    information: float = 0.0  # the expected curvatures
     shape_slope: float = 0.0  # the deviance's derivatives in the family's shape
     shape_bend: float = 0.0
     levered: float = 0.0  # the curvatures, each times its row's variance if a pass has those

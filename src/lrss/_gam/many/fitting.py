@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.copies import find_copies, one_number
+from ..._data.copies import COMPARED, find_copies, one_number
 from ..._data.table import Table
 from ..._threads import run_tasks
 from ..._types import Floats, Indices
@@ -28,7 +28,6 @@ _CELLS_A_TASK = 2**18  # of Y: some twenty milliseconds, after which Ctrl-C is s
 _MOST_A_TASK = 64  # responses
 _FEWEST_EVENTS = 10  # rows that are not zero, below which an unsettled fit is not tried again
 _EXTREME = 1e30  # of y's range. A single fit takes more care of overflow, or refuses.
-_COMPARED = 32  # responses by which rows are told from copies
 
 
 def fit_many(settings: Settings, X: Any, Y: Any, w: Any, offset: Any) -> Many:
@@ -138,7 +137,7 @@ class _Job:
 
     def _has_copies(self) -> bool:
         """A single fit would merge them."""
-        some = np.flatnonzero(self.found.statuses == 0)[:_COMPARED]
+        some = np.flatnonzero(self.found.statuses == 0)[:COMPARED]
         batch = self.batch._replace(y=one_number(self.columns.take(some, self.rows).T))
         return find_copies(lambda which: batch.take(which).compared(), batch.rows) is not None
 

@@ -24,7 +24,7 @@ from .ar1 import roughly, solve
 _MOST_ROUNDS = 25
 _FIRST_TOL = 1.0
 _LAGS, _LEAST_PAIRS = 5, 50  # from which the length of the memory is judged
-_DRAWS = 8
+_DRAWS = 8  # each costs a pass, and every one already averages over all the coefficients
 _CLEAR = 1.0  # standard errors by which it must exceed AR(1)'s
 _LONGEST_MEMORY = 0.98  # phi; beyond it the residuals hold a trend that the model lacks
 _MOST_MATCHES, _WORTH_MOVING = 4, 0.05  # raises of rho; and the least, as a share of 1 - rho

@@ -120,10 +120,9 @@ def average(
         ).combined(weights)
         firsts = np.tile(np.arange(len(names)), count)  # the same answer for the first group
         between = csr_array(eye(len(firsts))) - csr_array(eye(len(firsts)))[firsts]
-        errors, apart = (
-            np.sqrt(x.variances() * queries.factor) for x in (each, each.combined(between))
-        )
-        dfs, dfs_apart = each.errors_dfs(), each.combined(between).errors_dfs()
+        errors, dfs = apart, dfs_apart = _errors(queries, each)
+        if count > 1:
+            apart, dfs_apart = _errors(queries, each.combined(between))
     half, back = -stdtrit(dfs, (1 - level) / 2) * errors, np.exp if ratio else np.asarray
     against_first = _chances(estimates - estimates[firsts], apart, dfs_apart)
     against_first[apart <= _SAME * errors] = 1.0
@@ -137,6 +136,11 @@ def average(
         "upper": back(estimates + half),
         "p_value": _chances(estimates, errors, dfs) if found[1:] else against_first,
     } | ({} if by is None else {"p_value_vs_first": against_first})
+
+
+def _errors(queries: Queries, answers: Loadings) -> tuple[Floats, Floats]:
+    """And their df."""
+    return np.sqrt(answers.variances() * queries.factor), answers.errors_dfs()
 
 
 def _chances(estimates: Floats, errors: Floats, dfs: Floats) -> Floats:

@@ -62,7 +62,7 @@ def _test(small: State, large: State) -> tuple[float, str]:
 
     kinds = [
         (s.family.name, s.family.link.name, s.family.share_below, s.settings.noise.stated,
-         bool(s.variance), s.had_offset,
+         s.had_offset,
          None if s.schema.offset is None else s.schema.label(s.schema.offset), s.settings.sampled,
          s.settings.cluster)
         for s in (small, large)
@@ -79,6 +79,8 @@ def _test(small: State, large: State) -> tuple[float, str]:
         return large.inference.test(large.parts(extra[0])).p_value, "the test of its extra term"
     if large.is_scored:
         return np.nan, "errors from the scores allow a test of only one extra term"
+    if bool(small.variance) != bool(large.variance):
+        return np.nan, 'only one models its noise as uneven; state noise="even" or "uneven" in both'
     gain, family = small.totals.information - large.totals.information, large.family
     if isnan(gain):
         return np.nan, "there is no likelihood to compare"

@@ -1,5 +1,6 @@
 """Where a GAM's rows come from. A fit sees them only through `fold`, so they may be Dask's."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
@@ -125,28 +126,28 @@ def as_floats(values: Any) -> Any:
     return values if usable else contiguous(values)
 
 
-class Source:
+class Source(ABC):
     """Clean rows: finite, and of positive weight."""
 
+    @abstractmethod
     def fold(self, task: Callable[[Batch], T], merge: Callable[[T, T], T], step: int = TASK) -> T:
         """Run the task on `floated` batches, perhaps empty, and merge the results in order."""
-        raise NotImplementedError
 
+    @abstractmethod
     def mapped(self, change: Callable[[Batch], tuple[Any, Any, Any]]) -> "Source":
         """The same rows, with the (y, weights, offset) that `change` gives for each batch."""
-        raise NotImplementedError
 
+    @abstractmethod
     def warped(self, warps: dict[int, Callable[[Any], Any]]) -> "Source":
         """The same rows, with functions of some variables in their place."""
-        raise NotImplementedError
 
     def thinned(self, size: int) -> "InMemory | None":
         """About so many of the rows, if that saves reading the others."""
         return None
 
+    @abstractmethod
     def without_copies(self, find: Callable[[Take, int], Copies | None]) -> "Source":
         """With a weight in the place of the copies that `find` gives, for its count of rows."""
-        raise NotImplementedError
 
     @property
     def may_hold_copies(self) -> bool:

@@ -85,7 +85,6 @@ def sandwich_of(
     `is_final`, only its inflations are wanted."""
     gram, design = at.problem.gram, passes.design
     covariance, columns = covariance_of(at.factor, gram.coupled), gram.coupled
-    scores = _Scores(family.light(), passes.compact(beta), scale, dependence.sampled)
     if dependence.alike:
         k = common_inflation(passes, family, at, beta, scale)
         sizes = (len(covariance.parts), k), (len(at.rho), k), (columns.top.size, MOST_DF)
@@ -93,6 +92,7 @@ def sandwich_of(
             k * np.array([part.dense for part in covariance.parts]),
             *(np.full(*each) for each in sizes),
         )
+    scores = _Scores(family.light(), passes.compact(beta), scale, dependence.sampled)
     groups: list[Any] = [None] * (len(covariance.parts) - len(design.groups)) + design.groups
     functions = list(map(partial(_effective, columns), covariance.parts, groups))
     random = [bool(g) and all(terms[k - 1].shrunk for k in g.members) for g in groups]
