@@ -15,7 +15,7 @@ from lrss._gam.terms import smooth
 from lrss._storage.archive import VERSION
 from lrss.families import Quantile, Tweedie
 from lrss.functionals import Average
-from lrss.noise import AR1, Uneven
+from lrss.noise import AR1, Skewed, Uneven
 from lrss.terms import Categorical, Interaction, Linear, Random, RandomSmooth, Smooth
 
 
@@ -123,6 +123,11 @@ def additive_examples():
             knots={"who": (0, 9)},
         ),
         "gam-found": GAM([Smooth(a), Smooth(b)], interactions=1),
+        "gam-skewed": GAM([Smooth(a)], noise=["uneven", Skewed("~ step")]),
+        "gam-dispersed": GAM([Smooth(a)], family="negative_binomial", noise="uneven"),
+        "gam-ordinal": GAM([Smooth(a)], family="ordinal", link="probit"),
+        "gam-multinomial": GAM([Smooth(a), Linear(b)], family="multinomial"),
+        "gam-slopes": GAM([Smooth(a), Random("who", slopes=[a, b])]),
     }
     by_levels = {
         "gam-groups": GAM(
@@ -133,7 +138,8 @@ def additive_examples():
     responses = {"gam-counts": np.round(np.exp(y)), "gam-outcomes": np.where(y > 1, "yes", "no")}
     responses |= {"classifier": responses["gam-outcomes"], "gam-quasi": responses["gam-counts"]}
     responses |= {"gam-tweedie": y.clip(0), "gam-beta": 1 / (1 + np.exp(-y))}
-    responses |= dict.fromkeys(["gam-link", "gam-series"], responses["gam-counts"])
+    responses |= dict.fromkeys(["gam-link", "gam-series", "gam-dispersed"], responses["gam-counts"])
+    responses |= dict.fromkeys(["gam-ordinal", "gam-multinomial"], np.digitize(y, [0.5, 1, 2]))
     responses["gam-found"] = y + 8 * columns[a] * columns[b]
     with warnings.catch_warnings(action="ignore"):
         found = {name: gam.fit(columns, responses.get(name, y)) for name, gam in models.items()}
@@ -169,9 +175,8 @@ def answers(model, at):
         if getattr(model, "extrapolation", None) == "trend":  # some rows go past the data
             columns = columns | {"$a$": 1.3 * columns["$a$"]}
         rows = (columns,) if isinstance(model, GAM) else (columns["when"], columns["kind"])
-        kind = (
-            "confidence" if isinstance(getattr(model, "family", None), Quantile) else "prediction"
-        )
+        is_point = isinstance(getattr(model, "family", None), Quantile)
+        kind = "confidence" if is_point or hasattr(model, "classes_") else "prediction"
         return np.array(
             [
                 model.predict(*rows),

@@ -1,5 +1,5 @@
-"""Noise for a Gaussian `GAM` that is not independent and of one size."""
+"""Noise for a `GAM` that is not independent, normal and of one size."""
 
-from ._gam.noise_kinds import AR1, StudentT, Uneven
+from ._gam.noise_kinds import AR1, Skewed, StudentT, Uneven
 
-__all__ = ["AR1", "StudentT", "Uneven"]
+__all__ = ["AR1", "Skewed", "StudentT", "Uneven"]

@@ -838,6 +838,26 @@ cdef class Runs(Rows):
                 self.place_within(first, n + lag)
                 self.add_products(&weights[first], n, lag, parts, False)
 
+    def add_joint_gram(self, const double[:, ::1] weights, const int[:, ::1] pairs, gram):
+        """As `add_gram`, with weights[pairs[j, k]] for the products of blocks j and k. A place of
+        -1 stands for weights of zero."""
+        cdef Matrix parts = matrix(gram)
+        cdef Py_ssize_t block, first
+        cdef int n, r, s, place
+        cdef Pair pair
+        with nogil:
+            for block in range((self.n + HEIGHT - 1) // HEIGHT):
+                first = block * HEIGHT
+                n = min(HEIGHT, self.n - first)
+                self.expand(first, n, True)
+                self.place_within(first, n)
+                for r in range(self.count):
+                    for s in range(r + 1):
+                        pair = self.pair(parts, r, s, 0, True)
+                        place = pairs[self.owners[r], self.owners[s]]
+                        if pair.base != NULL and place >= 0:
+                            add_pair(pair, &weights[place, first], 0.5 if r == s else 1, n)
+
     def multiply(self, const double[::1] beta, double[::1] out):
         """out += B beta"""
         cdef Py_ssize_t block, first

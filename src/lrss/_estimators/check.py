@@ -8,10 +8,12 @@ import numpy as np
 from .._blas import serial_blas
 from .._data.axis import NUMBERS
 from .._data.forms import LinearForms
+from .._gam.families.base import JITTER_SEED
 from .._gam.fitting import fit_model
 from .._gam.model.state import State
 from .._gam.noise_kinds import AR1, KINDS
 from .._gam.results import residuals as of_gam
+from .._gam.results.classes import ClassQueries
 from .._gam.results.effects import TermQueries
 from .._gam.results.predictions import Queries as GamQueries
 from .._gam.rows.reading import Given, Reader
@@ -119,21 +121,19 @@ def check_gam(queries: GamQueries, X: Any, y: Any, w: Any, offset: Any) -> Check
     batch, used = in_time or batch, sorted(queries.whole.variables)
     names = {key: "x" if schema.labels == (0,) else str(schema.label(key)) for key in used}
     with serial_blas, np.errstate(all="ignore"):
+        if isinstance(queries, ClassQueries):
+            return Check(_of_classes(queries, batch, names))
         eta = state.predictor.link(batch)
         mean, weights = (
             family.link.mean(eta),
             queries.precisions(batch) * state.as_precision(batch.weights),
         )
-        scores = family.normal_scores(batch, mean, weights, queries.scale)
+        scores = family.normal_scores(batch, mean, weights, queries.scales(batch))
         return Check(
             Residuals(
                 scores if family.series is None else family.series.innovations(scores, batch),
                 mean,
-                {
-                    names[k]: (schema.variables[k].axis or NUMBERS, _filled(batch, k))
-                    for k in used
-                    if k in batch.numbers
-                },
+                _numbers(state, batch, names),
                 [Order("time", slice(None))]
                 if in_time
                 else _orders(queries, batch, eta, weights, names),
@@ -141,7 +141,7 @@ def check_gam(queries: GamQueries, X: Any, y: Any, w: Any, offset: Any) -> Check
                 tuple(kind for kind in KINDS if _accepts(state.settings, kind)),
                 tuple(state.settings.noise.stated),
                 {names[k]: batch.codes[k] for k in used if k in batch.codes},
-                tuple({names[key] for key in bound.uses} for bound in state.terms),
+                _joined(state, names),
                 of_gam.variance(queries, batch, mean, weights),
                 of_gam.zeros(queries, batch, mean, weights),
                 family.share_below,
@@ -151,21 +151,51 @@ def check_gam(queries: GamQueries, X: Any, y: Any, w: Any, offset: Any) -> Check
                     len(schema.variables[k].levels) > _OWN_LEVELS * state.totals.rows for k in used
                 ),
                 _stiff(state, names),
+                bool(state.settings.noise.uneven or state.settings.noise.skewed),
             )
         )
+
+
+def _numbers(state: State, batch: Batch, names: dict[int, str]) -> dict[str, Any]:
+    axes = {key: state.schema.variables[key].axis for key in names}
+    return {names[key]: (axis, _filled(batch, key)) for key, axis in axes.items() if axis}
+
+
+def _joined(state: State, names: dict[int, str]) -> tuple[set[str], ...]:
+    return tuple({names[key] for key in bound.uses} for bound in state.stated)
+
+
+def _of_classes(queries: ClassQueries, batch: Batch, names: dict[int, str]) -> Residuals:
+    """Each row's chance is drawn within its class's step of the cumulated chances."""
+    from scipy.special import ndtri
+
+    state, chances = queries.state, queries.family.chances(queries.whole.links(batch))
+    own = batch.y.astype(np.intp), np.arange(batch.rows)
+    shares = np.random.default_rng(JITTER_SEED).random(batch.rows)
+    return Residuals(
+        ndtri((chances.cumsum(axis=0)[own] - shares * chances[own]).clip(1e-16, 1 - 1e-16)),
+        np.arange(len(chances)) @ chances,
+        _numbers(state, batch, names),
+        [Order("the rows", slice(None))],
+        accepted=(),
+        factors={names[k]: batch.codes[k] for k in names if k in batch.codes},
+        joined=_joined(state, names),
+        additive=False,
+        stiff=_stiff(state, names),
+    )
 
 
 def _stiff(state: State, names: dict[int, str]) -> dict[str, str]:
     """The variables whose terms are all lines or capped, each with the column that it is from."""
     schema = state.schema
-    capped = [b.options.rank or b.options.fix_lambda or any(b.coding.ranks) for b in state.terms]
+    capped = [b.options.rank or b.options.fix_lambda or any(b.coding.ranks) for b in state.stated]
     free = schema.columns(
         key
-        for bound, cap in zip(state.terms, capped, strict=True)
+        for bound, cap in zip(state.stated, capped, strict=True)
         if bound.kernels and not cap
         for key in bound.variables
     )
-    numbers = (k for bound in state.terms for k in bound.variables if schema.variables[k].axis)
+    numbers = (k for bound in state.stated for k in bound.variables if schema.variables[k].axis)
     sources = {names[key]: schema.columns([key]) for key in numbers}
     return {
         name: str(schema.labels[min(own)])

@@ -1,4 +1,5 @@
-"""The public `GAMClassifier`: a binomial `GAM` with scikit-learn's conventions for classes."""
+"""The public `GAMClassifier`: a binomial or multinomial `GAM` with scikit-learn's conventions for
+classes."""
 
 from __future__ import annotations
 
@@ -15,7 +16,7 @@ from .._data.deferred import computed
 from .._data.frames import Names
 from .._data.labels import Known, as_labels, in_order
 from .._data.rows import Y_IS_NONE, as_column
-from .._errors import listed, warn
+from .._errors import warn
 from .._gam.formula.text import Formula
 from .._gam.results.export import as_text
 from .._gam.rows.reading import Given
@@ -32,7 +33,7 @@ class Classified(NamedTuple):
 
 
 class GAMClassifier(Estimator, own=True):
-    """An additive model of the log odds of the later of two classes.
+    """An additive model of the log odds: of the later of two classes, or of each of more.
 
     Parameters
     ----------
@@ -95,7 +96,7 @@ class GAMClassifier(Estimator, own=True):
         ----------
         X : frame, dict of columns, or array of shape (n, d)
         y : array-like of shape (n,)
-            Two labels of any type.
+            Labels of any type.
         sample_weight : array-like of shape (n,), or float, optional
             How many rows each stands for. Fractions, such as balanced class weights, and whole
             numbers that cannot be counts are taken as `weighting="sampling"`.
@@ -106,15 +107,16 @@ class GAMClassifier(Estimator, own=True):
         """
         X, y, sample_weight = computed(X, y, sample_weight)
         y, name = self._response(X, y)
-        classes, outcomes = _two_classes(y)
-        _require_weight_in_both(outcomes, sample_weight)
+        classes, outcomes = _classes(y)
+        _require_two_with_weight(outcomes, sample_weight)
         response = outcomes if name in (None, "") else {name: outcomes}
-        model = GAM(family="binomial", **self._arguments())
+        model = GAM(family="multinomial" if classes[2:].size else "binomial", **self._arguments())
         self._state = Classified(model.fit(_as_table(X), response, sample_weight), classes)  # type: ignore[arg-type]
         return self
 
     def decision_function(self, X: TableLike) -> Floats:
-        """The log odds of `classes_[1]`; under another link, the linear predictor.
+        """The log odds of `classes_[1]`; under another link, the linear predictor. With more
+        classes, each one's log odds against the commonest.
 
         Parameters
         ----------
@@ -122,10 +124,11 @@ class GAMClassifier(Estimator, own=True):
 
         Returns
         -------
-        ndarray of shape (n,)
+        ndarray of shape (n,), or (n, classes) for more than two
             NaN where a value is missing.
         """
-        return np.atleast_1d(self.model_.predict(_as_table(X), link=True))
+        found = self.model_.predict(_as_table(X), link=True)
+        return self._for_all(found, -np.inf) if self._is_multinomial else np.atleast_1d(found)
 
     def predict_proba(self, X: TableLike) -> Floats:
         """The probability of each of `classes_`.
@@ -136,16 +139,18 @@ class GAMClassifier(Estimator, own=True):
 
         Returns
         -------
-        ndarray of shape (n, 2)
+        ndarray of shape (n, classes)
             NaN where a value is missing.
         """
+        if self._is_multinomial:
+            return self._for_all(self.model_.predict(_as_table(X)), 0.0)
         eta, link = self.decision_function(X), self.model_._fitted().family.link
         chances = link.mean(link.check(eta))
         symmetric = link.name in ("logit", "probit")  # so that a small chance keeps its digits
         return np.column_stack([link.mean(-eta) if symmetric else 1 - chances, chances])
 
     def predict(self, X: TableLike) -> NDArray[Any]:
-        """The more probable class.
+        """The most probable class.
 
         Parameters
         ----------
@@ -156,13 +161,30 @@ class GAMClassifier(Estimator, own=True):
         -------
         ndarray of shape (n,)
         """
-        odds = self.decision_function(X)
-        if np.isnan(odds).any():
+        if ((places := self._likeliest(X)) < 0).any():
             raise ValueError(
-                f"X has a missing value (NaN) in row {np.isnan(odds).argmax()}, which has no "
+                f"X has a missing value (NaN) in row {places.argmin()}, which has no "
                 "class; fill it or drop the row, or use predict_proba, which gives NaN."
             )
-        return self.classes_[(odds > self._even).astype(np.intp)]
+        return self.classes_[places]
+
+    def _likeliest(self, X: TableLike) -> NDArray[np.intp]:
+        """Its place among the classes, or -1 where a value is missing."""
+        odds = self.decision_function(X)
+        if self._is_multinomial:
+            return np.where(np.isnan(odds).any(axis=1), -1, odds.argmax(axis=1))
+        even = self.model_._fitted().family.link.of_mean(0.5)
+        return np.where(np.isnan(odds), -1, odds > even)
+
+    @property
+    def _is_multinomial(self) -> bool:
+        return len(self.classes_) > 2
+
+    def _for_all(self, values: Any, absent: float) -> Floats:
+        """With a column too for each class that had no rows that count."""
+        found = np.full((len(values := np.atleast_2d(values)), len(self.classes_)), absent)
+        found[:, self.model_.classes_.astype(np.intp)] = values
+        return found
 
     def score(
         self, X: TableLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
@@ -180,7 +202,7 @@ class GAMClassifier(Estimator, own=True):
         """
         X, y, sample_weight = computed(X, y, sample_weight)
         omit = self._arguments()["nan_policy"] != "raise"
-        odds, labels = self.decision_function(X), as_labels(self._response(X, y)[0], "y")
+        odds, labels = self._likeliest(X), as_labels(self._response(X, y)[0], "y")
         known = as_labels(self.classes_, "classes_")
         codes = labels.recoded(Known([known.levels[k] for k in known.codes]), -2)
         if len(codes) != len(odds):
@@ -188,16 +210,14 @@ class GAMClassifier(Estimator, own=True):
                 f"X has length {len(odds)} but y has length {len(codes)}; give one y a row."
             )
         kept, w = (
-            ~np.isnan(odds) & (codes != -1),
+            (odds >= 0) & (codes != -1),
             as_column(sample_weight, "sample_weight", len(odds)),
         )
         if not kept.any() or not (omit or kept.all()):
             raise ValueError(
                 'X or y has missing values (NaN); drop them, or use nan_policy="omit".'
             )
-        return float(
-            np.average((codes == (odds > self._even))[kept], weights=None if w is None else w[kept])
-        )
+        return float(np.average((codes == odds)[kept], weights=None if w is None else w[kept]))
 
     def save(self, path: Path, errors: bool = True) -> None:
         """Write the model, atomically and without pickle, for `lrss.load`.
@@ -213,7 +233,7 @@ class GAMClassifier(Estimator, own=True):
         save_classifier(self._arguments(), self.classes_, inner, path)
 
     def export(self) -> dict[str, Any]:
-        """As `GAM.export`, for the probability of `classes_[1]`.
+        """As `GAM.export`, for the probability of `classes_[1]`, or of each of more classes.
 
         Returns
         -------
@@ -221,22 +241,23 @@ class GAMClassifier(Estimator, own=True):
             For `json.dump`. Its "classes" are text.
         """
         known = as_labels(self.classes_, "classes_")
-        return self.model_.export() | {"classes": [as_text(known.levels[k]) for k in known.codes]}
+        codes = (
+            known.codes[self.model_.classes_.astype(np.intp)]
+            if self._is_multinomial
+            else known.codes
+        )
+        return self.model_.export() | {"classes": [as_text(known.levels[k]) for k in codes]}
 
     @property
     def classes_(self) -> NDArray[Any]:
-        """The two labels, sorted as scikit-learn's metrics expect, so capitals come first."""
+        """The labels, sorted as scikit-learn's metrics expect, so capitals come first."""
         return self._fitted().classes
 
     @property
     def model_(self) -> GAM:
-        """The fitted `GAM`, for its summary, effects, intervals and plots. Its y is 0 or 1."""
+        """The fitted `GAM`, for its summary, effects, intervals and plots. Its y is each row's
+        place in `classes_`."""
         return self._fitted().model
-
-    @property
-    def _even(self) -> float:
-        """The linear predictor at which the classes are equally likely."""
-        return float(self.model_._fitted().family.link.of_mean(0.5))
 
     def _response(self, X: Any, y: Any) -> tuple[Any, Any]:
         """And its name. A formula finds it in X."""
@@ -256,7 +277,7 @@ class GAMClassifier(Estimator, own=True):
 
         tags = super().__sklearn_tags__()
         tags.estimator_type, tags.regressor_tags = "classifier", None
-        tags.classifier_tags = ClassifierTags(multi_class=False)
+        tags.classifier_tags = ClassifierTags()
         tags.input_tags.string = True
         return tags
 
@@ -264,8 +285,8 @@ class GAMClassifier(Estimator, own=True):
         return self.model_._columns()
 
 
-def _two_classes(y: Any) -> tuple[NDArray[Any], Floats]:
-    """The classes in y's own type, and y as 0, 1 or NaN."""
+def _classes(y: Any) -> tuple[NDArray[Any], Floats]:
+    """The classes in y's own type, and y as places among them, or NaN."""
     if y is None:
         raise ValueError(Y_IS_NONE)
     spelt, values = as_labels(y, "y"), unwrap(y, "y")
@@ -277,23 +298,18 @@ def _two_classes(y: Any) -> tuple[NDArray[Any], Floats]:
     classes, codes = values.reshape(-1)[[rows[each] for each in levels]], spelt.recoded(levels, -1)
     if len(classes) > 2 and classes.dtype.kind == "f" and (classes != np.round(classes)).any():
         raise ValueError("Unknown label type: y is continuous, not classes; use lrss.GAM.")
-    if len(classes) > 2:
-        raise ValueError(
-            f"Only binary classification is supported. y has {len(classes)} classes, "
-            f"{listed(tuple(classes.tolist()))}; use scikit-learn's OneVsRestClassifier."
-        )
     if len(classes) < 2:
         raise ValueError(
             f"y has {'1 class' if len(classes) else 'no class'}; add rows so that it has two."
         )
-    order = [0, 1] if in_order(classes.tolist())[0] == classes.tolist()[0] else [1, 0]
-    return classes[order], np.where(codes < 0, np.nan, codes == order[1])
+    order = np.array([classes.tolist().index(each) for each in in_order(classes.tolist())])
+    return classes[order], np.where(codes < 0, np.nan, np.argsort(order)[codes])
 
 
-def _require_weight_in_both(outcomes: Floats, sample_weight: Any) -> None:
+def _require_two_with_weight(outcomes: Floats, sample_weight: Any) -> None:
     w = as_column(sample_weight, "sample_weight", len(outcomes))
-    if w is not None and w.any() and not all(w[outcomes == k].any() for k in (0, 1)):
-        raise ValueError("sample_weight is zero for a whole class; give both classes some weight.")
+    if w is not None and w.any() and len(np.unique(outcomes[(w != 0) & (outcomes >= 0)])) < 2:
+        raise ValueError("sample_weight is zero for all but one class; give two classes weight.")
 
 
 def _as_table(X: Any) -> Any:

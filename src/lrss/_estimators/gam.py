@@ -6,6 +6,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self
 
+import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
@@ -17,9 +18,10 @@ from .._gam.families.quantile import Quantile
 from .._gam.families.tweedie import Tweedie
 from .._gam.fitting import fit_model
 from .._gam.model.state import State
-from .._gam.noise_kinds import AR1, StudentT, Uneven
+from .._gam.noise_kinds import AR1, Skewed, StudentT, Uneven
 from .._gam.results import joint, tables
 from .._gam.results.average import average
+from .._gam.results.classes import ClassQueries, queries_for
 from .._gam.results.comparison import compare
 from .._gam.results.effects import TermQueries, find_term
 from .._gam.results.export import export
@@ -30,6 +32,7 @@ from .._gam.rows.reading import Given, Reader
 from .._gam.settings import Settings
 from .._gam.terms.base import Term
 from .._progress import reported
+from .._show import centile_chart
 from .._show.gam_plot import plot
 from .._show.gam_summary import as_html, describe
 from .._storage.archive import Path
@@ -42,7 +45,7 @@ from .effect import Effect
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Noise = Literal["even", "uneven", "robust", "ar1"] | Uneven | StudentT | AR1
+Noise = Literal["even", "uneven", "skewed", "robust", "ar1"] | Uneven | Skewed | StudentT | AR1
 FamilyName = Literal[
     "gaussian",
     "binomial",
@@ -53,6 +56,8 @@ FamilyName = Literal[
     "quasibinomial",
     "tweedie",
     "beta",
+    "ordinal",
+    "multinomial",
 ]
 LinkName = Literal["identity", "log", "logit", "probit", "cloglog", "inverse", "sqrt"]
 Excluded = Iterable[Hashable | Term] | Hashable
@@ -74,11 +79,12 @@ class GAM(Estimator, own=True):
     family : str, or an object from lrss.families
         The distribution of y: "gaussian"; on the logit scale "binomial", "quasibinomial" or "beta";
         on the log scale "poisson", "quasipoisson", "negative_binomial", "gamma" or "tweedie".
-        `lrss.families.Quantile` fits a quantile in place of the mean.
-    noise : {"even", "uneven", "robust", "ar1"}, an object from lrss.noise, or a list, optional
-        Noise that changes in size, has outliers, or is correlated in time. The first two are for
-        the Gaussian family, and "uneven" combines with either of the others. By default it is
-        even, unless that would plainly bend a curve.
+        For classes, "ordinal" or "multinomial". `lrss.families.Quantile` fits a quantile in place
+        of the mean.
+    noise : {"even", "uneven", "skewed", "robust", "ar1"}, an object from lrss.noise, or a list
+        Noise that changes in size, is skewed, has outliers, or is correlated in time. "uneven" is
+        for any family with a dispersion, and for the Gaussian it combines with any one of the
+        others. By default it is even, unless that would plainly bend a curve.
     scale : float, optional
         The variance at unit weight, if it is known. For Poisson and binomial counts it otherwise
         stays 1, unless the data decisively show it to be off.
@@ -185,11 +191,12 @@ class GAM(Estimator, own=True):
         X : frame, dict of columns, or array of shape (n, d) or (n,)
             Rows pair with y by position, whatever their index.
         y : array-like of shape (n,)
-            For the binomial, proportions, or two labels of which the later is a success. A
-            formula finds it in X.
+            For the binomial, proportions, or two labels of which the later is a success. For
+            "ordinal", numbers or ordered categories; for "multinomial", any labels. A formula
+            finds it in X.
         sample_weight : array-like of shape (n,), or float, optional
-            Precisions; for the binomial, the numbers of trials; for the negative binomial and the
-            beta, how many rows each stands for. A row of zero weight is dropped.
+            Precisions; for the binomial, the numbers of trials; for the negative binomial, the beta
+            and classes, how many rows each stands for. A row of zero weight is dropped.
         offset : array-like of shape (n,), or float, optional
             Added to the linear predictor.
 
@@ -235,7 +242,8 @@ class GAM(Estimator, own=True):
         Returns
         -------
         ndarray of shape (n,)
-            NaN where a value is missing. One bare value or row gives a scalar.
+            NaN where a value is missing. One bare value or row gives a scalar. For classes it is
+            (n, classes), with the chance of each of `classes_`, as are the errors and intervals.
         """
         queries, chosen = self._queries, self._queries.selection(exclude, trend)
         if given is not None:
@@ -314,6 +322,61 @@ class GAM(Estimator, own=True):
         return self._queries.interval(X, level, kind, offset, sample_weight, link, chosen)
 
     @reported
+    def cdf(
+        self,
+        X: TableLike,
+        y: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        exclude: Excluded = (),
+    ) -> Values:
+        """The chance that a new y is at most this one, which times 100 is its centile.
+
+        Like a prediction interval, it allows for the error in the fitted mean.
+
+        Parameters
+        ----------
+        X, offset, sample_weight, exclude
+            As for `interval`.
+        y : array-like of shape (n,), or one value for all the rows
+            A formula finds it in X.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        queries = self._queries
+        return queries.cdf(X, y, offset, sample_weight, queries.selection(exclude, False))
+
+    @reported
+    def quantile(
+        self,
+        X: TableLike,
+        q: ArrayLike,
+        *,
+        offset: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        exclude: Excluded = (),
+    ) -> Values:
+        """The least y at which `cdf` reaches q. Quantiles never cross.
+
+        Parameters
+        ----------
+        X, offset, sample_weight, exclude
+            As for `interval`.
+        q : float, or a list of them
+            Between 0 and 1.
+
+        Returns
+        -------
+        ndarray of shape (n,), or (n, len(q)) for a list
+            For an ordinal model they are classes.
+        """
+        queries = self._queries
+        return queries.quantile(X, q, offset, sample_weight, queries.selection(exclude, False))
+
+    @reported
     def difference(
         self,
         X: TableLike,
@@ -381,12 +444,16 @@ class GAM(Estimator, own=True):
         Returns
         -------
         ndarray of shape (size, n)
+            For the chances of classes, (size, n, classes).
         """
         chosen = self._queries.selection(exclude, trend)
         if given is not None:
             new = self._queries.is_of_new_y(kind, sample_weight, link)
             forecast = Forecast(self._queries, X, offset, given, chosen, sample_weight)
             return forecast.sample(size, new, random_state)
+        if isinstance(queries := self._queries, ClassQueries):
+            new = queries.is_of_new_y(kind, sample_weight, link)
+            return queries.sample(X, size, new, random_state, offset, link, chosen)
         return joint.sample(
             self._queries, X, size, kind, random_state, offset, sample_weight, link, chosen
         )
@@ -432,7 +499,8 @@ class GAM(Estimator, own=True):
         dict
             The columns group, compared, estimate, standard_error, lower, upper and p_value, which
             tests for no change. With `by`, p_value_vs_first tests whether a group's answer differs
-            from the first group's; for plain means, that is the p_value too.
+            from the first group's; for plain means, that is the p_value too. A model of classes
+            has a row for each, which the column class names.
         """
         return average(self._queries, X, by, contrast, slope, ratio, level, sample_weight, offset)
 
@@ -451,7 +519,9 @@ class GAM(Estimator, own=True):
         """
         return self._queries.sigma(X)
 
-    def effect(self, *columns: Hashable | Term, by: Hashable = None) -> Effect:
+    def effect(
+        self, *columns: Hashable | Term, by: Hashable = None, outcome: Hashable = None
+    ) -> Effect:
         """One term of the fit, on the link scale.
 
         Parameters
@@ -460,6 +530,8 @@ class GAM(Estimator, own=True):
             The term's columns, or the term itself as `terms_` has it.
         by : label or int, optional
             The term's `by`.
+        outcome : label, optional
+            For a multinomial model, the class whose log odds against the reference are wanted.
 
         Returns
         -------
@@ -468,7 +540,7 @@ class GAM(Estimator, own=True):
             `lam_`, `rank_`, `nugget_` and `p_value_`.
         """
         queries = self._queries
-        return Effect(TermQueries(queries, find_term(queries.state, columns, by)))
+        return Effect(TermQueries(queries, find_term(queries.state, columns, by, outcome)))
 
     def design_matrices(self, X: TableLike) -> tuple[Floats, list[Floats]]:
         """The fit as a mixed model: eta = T d + sum_j Z_j b_j, var(b_j) = scale / (lam_j sum w).
@@ -529,7 +601,8 @@ class GAM(Estimator, own=True):
         Returns
         -------
         float
-            R squared; NaN for a single row.
+            R squared; NaN for a single row. For classes, the share of rows whose class is the
+            likeliest.
         """
         return self._queries.score(X, y, sample_weight, offset)
 
@@ -569,7 +642,7 @@ class GAM(Estimator, own=True):
         ----------
         which : {"terms", "coefficients", "differences"}
             For terms, the columns are term, part, df, rank, statistic, p_value, concurvity, sd,
-            sd_lower, sd_upper and note. `part` names a nugget, or a part of a random curve. For
+            sd_lower, sd_upper, correlation and note. `part` names a nugget or a random part. For
             coefficients they are coefficient, estimate, standard_error, statistic, p_value and
             note. Differences are of each level's curve from the first level's, with the columns
             term, level, reference, df, statistic and p_value.
@@ -614,6 +687,7 @@ class GAM(Estimator, own=True):
         *,
         terms: Excluded = None,
         share_y: bool = False,
+        centiles: bool | ArrayLike | None = None,
     ) -> Figure:
         """Draw a panel for each term, with its 95% interval. It needs matplotlib.
 
@@ -628,11 +702,17 @@ class GAM(Estimator, own=True):
             Those to draw, in order. A column stands for every term that uses it.
         share_y : bool
             Whether the panels have one vertical axis, so that the effects' sizes compare.
+        centiles : bool, or a list of chances, optional
+            Whether to draw a centile chart instead: y's quantiles along each curve's column, with
+            the other columns held. By default it is drawn for a model of one column whose noise
+            is skewed.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
+        if (chances := centile_chart.wanted(self._queries, centiles)) is not None:
+            return centile_chart.plot(self._queries, X, y, offset, terms, chances)
         return plot(self._queries, X, y, offset, terms, share_y)
 
     def save(self, path: Path, errors: bool = True) -> None:
@@ -649,13 +729,31 @@ class GAM(Estimator, own=True):
     @property
     def terms_(self) -> list[Term]:
         """The terms that were fitted, with any that were chosen or added."""
-        return [bound.term for bound in self._fitted().stated]
+        return [bound.term for bound in self._fitted().stated if not bound.predictor]
 
     @property
-    def intercept_(self) -> float:
-        """On the link scale. With the effects it sums to the linear predictor."""
-        predictor = self._fitted().predictor
-        return float(predictor.beta[0] + predictor.shift)
+    def classes_(self) -> Any:
+        """Of an ordinal or a multinomial model, in the order of the columns of `predict`."""
+        if not isinstance(queries := self._queries, ClassQueries):
+            raise AttributeError('classes_ needs a fit with family="ordinal" or "multinomial".')
+        return queries.classes
+
+    @property
+    def thresholds_(self) -> Floats:
+        """Of an ordinal model: on the link scale, the upper end of each class but the last. The
+        first is zero."""
+        if not (state := self._fitted()).family.in_an_order:
+            raise AttributeError('thresholds_ needs a fit with family="ordinal".')
+        return np.array([0.0, *state.intercepts[1:]])
+
+    @property
+    def intercept_(self) -> Any:
+        """On the link scale. With the effects it sums to the linear predictor. A multinomial model
+        has one for each class, which is zero for the reference."""
+        state = self._fitted()
+        if ranking := getattr(state.family, "ranking", None):
+            return np.array([0.0, *state.intercepts])[np.argsort(ranking)]
+        return state.intercepts[0]
 
     @property
     def df_(self) -> float:
@@ -735,7 +833,7 @@ class GAM(Estimator, own=True):
 
     @property
     def _queries(self) -> Queries:
-        return self._answers(Queries)
+        return self._answers(queries_for)
 
 
 def _takes_any_y(family: Any) -> bool:

@@ -18,12 +18,13 @@ from .intake import Data, Intake, time_of
 from .model.state import Advice, Errors, State
 from .model.variances import VarianceFit
 from .noise import fit_with_noise, in_series
+from .noise.joint import OfNoise
 from .noise.noticing import find_bend
 from .noise.working import fit_working
 from .noise_kinds import Noise, Uneven
 from .reporting import advice
 from .reporting.extrapolation import with_held_size
-from .reporting.report import beyond_the_data, on_own_scale, report
+from .reporting.report import beyond_the_data, on_own_scale, report, with_deviance_of
 from .rows.reading import Reader
 from .rows.schema import Schema
 from .rows.source import Batch
@@ -114,7 +115,7 @@ def _fit_terms(
 
 def _without_cluster(data: Data) -> Schema:
     """A model needs the clusters' labels only if some term has them."""
-    used = {key for bound in data.terms + (data.noise_terms or []) for key in bound.uses}
+    used = {key for bound in data.all_terms for key in bound.uses}
     variables = data.schema.variables[: None if data.cluster in used else data.cluster]
     return data.schema._replace(variables=variables)
 
@@ -151,6 +152,8 @@ def _fit(
                 notes.append((bend.message(call), NoiseWarning))
         family, converged = fit.family, True
         found = report(fit, variance, settings.n_threads)
+        if isinstance(family, OfNoise):
+            found = with_deviance_of(family := family.fitted(), found, task)
     predictor, smoothing, totals, inference = found
     terms = fit.layout.terms
     mean = census.weighted_y / census.survey.weight
@@ -158,7 +161,7 @@ def _fit(
         omitted=data.omitted, copies=data.copies, mean=mean, information=inference.information
     )
     predictor = beyond_the_data(predictor, fit, settings, inference.expected.matrix)
-    if variance and data.noise_terms and settings.extrapolation != "linear":
+    if variance and data.noise_terms[0] and settings.extrapolation != "linear":
         variance = with_held_size(variance, census)  # chosen terms are of ranks, which hold anyway
     places = [bound.places(census) for bound in terms]
 
@@ -199,7 +202,7 @@ def _mended(task: Task, family: Family) -> tuple[Revised, VarianceFit | None, fl
 
     scored = task._replace(dependence=(task.dependence or Dependence())._replace(alike=False))
     with suppress(Singular):  # its weights may span more than the terms can bear
-        fit, variance = fit_with_noise(task, replace(family, sampled=False), Noise(Uneven()), None)
+        fit, variance = fit_with_noise(task, replace(family, sampled=False), Noise(Uneven()))
         if variance and is_kept(fit):
             return fit, variance, 1.0
         if variance:

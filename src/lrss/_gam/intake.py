@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from operator import or_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from .._data.table import Table
 from .._errors import listed
 from .._types import Floats
 from .families.base import Family
+from .families.classes import MOST_CLASSES
+from .formula.text import Formula
 from .formula.translation import Translated, translate
 from .model.design import MOST_COLUMNS
 from .rows.census import FOR_KNOTS, Census
@@ -27,6 +30,7 @@ from .terms import bind
 from .terms.base import Bound, Term
 from .terms.categorical import BoundCategorical, Categorical
 from .terms.gap import BoundGap
+from .terms.hidden import BoundIntercept
 from .terms.linear import BoundLinear, Linear
 from .terms.random import BoundRandom, Random
 from .terms.smooth import Smooth
@@ -43,13 +47,17 @@ class Data(NamedTuple):
     source: Source
     census: Census
     terms: list[Bound]
-    noise_terms: list[Bound] | None  # if they were stated
+    noise_terms: list[list[Bound] | None]  # of its size and of its shape, if they were stated
     time: int | None  # the variables of AR1
     group: int | None
     cluster: int | None
     doubts: list[str]  # for warnings
     omitted: int = 0
     copies: int = 0
+
+    @property
+    def all_terms(self) -> list[Bound]:
+        return self.terms + [bound for own in self.noise_terms for bound in own or ()]
 
 
 class Intake:
@@ -65,6 +73,9 @@ class Intake:
             Columns(reader, settings.average_unseen, settings.formula is not None),
         )
         self._labelled = family.takes_labels and _has_two_labels(reader.head.y)
+        self._family, self._classes = family, tuple[Hashable, ...]()
+        if family.takes_classes:
+            self._classes = _checked_classes(self._columns.classes(family.in_an_order), family)
         self._left_out: set[Hashable] = set()
         self._shrunk: set[Hashable] = set()
         self._aliased: set[Term] = (
@@ -76,12 +87,19 @@ class Intake:
         _refuse_too_many(reader.head.table, settings)
         self.chooses, self._found = settings.chooses_terms, list[Term]()
         self.stated = Translated(settings.terms or (), settings.offset)
-        if settings.formula:
-            self._translate({})
+        self._of_noise: list[Translated | None] = []
+        self._translate({})
         offset = self.stated.offset
         if offset is not None and reader.head.offset is not None:
             raise ValueError(f"offset is given as the column {offset!r} and as values; drop one.")
-        if cycles := self.stated.unmeasured:  # only the rows that count give their ranges
+        if family.copies_terms and (offset is not None or reader.head.offset is not None):
+            raise ValueError(f'offset does not combine with family="{family.name}"; drop it.')
+        if (family.takes_classes or settings.noise.skewed) and not self.stated.intercept:
+            raise ValueError("The formula drops the intercept, which this model needs; keep it.")
+        each = [self.stated, *filter(None, self._of_noise)]
+        if cycles := [
+            x for own in each for x in own.unmeasured
+        ]:  # only the rows that count give their ranges
             data = self.read()
             spreads = {
                 data.schema.label(k[0]): x for k, x in data.census.spreads.items() if not k[1:]
@@ -90,15 +108,24 @@ class Intake:
 
     def _translate(self, ranges: dict[str, float]) -> None:
         settings = self._settings
-        assert settings.formula
-        self.stated = translate(
-            settings.formula,
-            self._columns,
-            settings.offset,
-            settings.cluster,
-            settings.knots,
-            ranges,
-        )
+        given = self._columns, settings.offset, settings.cluster, settings.knots, ranges
+        if settings.formula:
+            self.stated = translate(settings.formula, *given)
+        self._of_noise = []
+        for terms in settings.noise.terms:
+            if not isinstance(terms, str):
+                self._of_noise.append(None if terms is None else Translated(terms, None))
+                continue
+            formula = Formula.of(terms)
+            if "." in formula.names(formula.right):
+                raise ValueError(f"The noise's formula is {terms!r}; name its columns.")
+            found = translate(formula, self._columns, None, None, None, ranges)
+            if found.offset is not None or not found.intercept:
+                raise ValueError(
+                    f"The noise's formula is {terms!r}, and it can neither have an offset nor drop "
+                    "its intercept; give known variances by sample_weight."
+                )
+            self._of_noise.append(found)
 
     def without(self, collinear: list[Bound], census: Census) -> tuple[Bound, str]:
         """Of chosen terms that explain each other: one that numbers the rows goes, or else the
@@ -152,6 +179,10 @@ class Intake:
                     continue
                 source, census = self._census(data, rules := rules._replace(finite=False))
             _check_rows(census)
+            if self._classes and len(counts := source.fold(_classes, or_)) < len(self._classes):
+                kept = tuple(self._classes[k] for k in sorted(counts))
+                self._classes = _checked_classes(kept, self._family)
+                continue
             counted, find = (
                 census.rows,
                 self._find or partial(find_copies, others=partial(self._other_columns, rules)),
@@ -177,8 +208,13 @@ class Intake:
         given = self._reader.fold(_length, int.__add__) if self._settings.omit else counted
         data = data._replace(schema=schema, source=source, census=census, terms=terms)
         data = data._replace(omitted=given - counted, copies=counted - census.rows)
+        doubts, later = list(dict.fromkeys(self._doubts(data))), range(1, len(self._classes) - 1)
+        if self._family.copies_terms:
+            terms = terms + [replace(bound, predictor=k) for k in later for bound in terms]
         gaps = [BoundGap.beside(k, b) for k, b in enumerate(terms) if census.gaps & set(b.uses)]
-        return data._replace(terms=terms + gaps, doubts=list(dict.fromkeys(self._doubts(data))))
+        companions = [each for k, bound in enumerate(terms) for each in bound.companions(k)]
+        intercepts = [BoundIntercept.for_predictor(k) for k in later]
+        return data._replace(terms=[*terms, *companions, *gaps, *intercepts], doubts=doubts)
 
     def _may_merge(self, terms: list[Bound]) -> bool:
         """Copies mislead only a fit that chooses some smoothing. AR1 refuses them."""
@@ -244,14 +280,12 @@ class Intake:
 
     def _bound(self, stated: tuple[Term, ...]) -> Data:
         """Without a source or a census."""
-        columns, (uneven, _, ar1, _), label = (
-            self._columns,
-            self._settings.noise,
-            self.stated.offset,
-        )
+        columns, ar1, label = self._columns, self._settings.noise.ar1, self.stated.offset
         columns.forget()
         terms = bind(stated, columns, self._settings.select, self.stated.codings)
-        noise_terms = bind(uneven.terms, columns) if uneven and uneven.terms is not None else None
+        noise_terms = [x and bind(x.terms, columns, False, x.codings) for x in self._of_noise]
+        for bound in (b for own in noise_terms for b in own or () if b.slopes):
+            raise ValueError(f"The noise's terms have {bound.term!r}; give its slopes by `by`.")
         time = columns.add((ar1.time,), CUBIC, ar1) if ar1 and ar1.time is not None else None
         group = (
             columns.add((ar1.group,), OPEN_LEVELS, ar1) if ar1 and ar1.group is not None else None
@@ -274,7 +308,7 @@ class Intake:
                 raise _no_values(schema, key)
         return Data(
             schema._replace(offset=offset, intercept=self.stated.intercept),
-            outcomes,
+            self._classes or outcomes,
             None,  # type: ignore[arg-type]
             None,  # type: ignore[arg-type]
             terms,
@@ -354,7 +388,7 @@ def _sources(table: Table, label: Hashable) -> tuple[Hashable, ...]:
 
 
 def _census_of(data: Data, source: Source) -> Census:
-    variables, terms = dict(enumerate(data.schema.variables)), data.terms + (data.noise_terms or [])
+    variables, terms = dict(enumerate(data.schema.variables)), data.all_terms
     groups: dict[tuple[int, ...], int] = {
         (key,): FOR_KNOTS for key, v in variables.items() if v.axis is not None
     }
@@ -448,6 +482,24 @@ def _has_two_labels(y: Table) -> bool:
         return False
     levels = y.categories(0).levels
     return not levels or not set(levels) <= {0, 1}
+
+
+def _classes(batch: Batch) -> set[int]:
+    return set(np.flatnonzero(np.bincount(batch.y[batch.y >= 0].astype(np.intp))).tolist())
+
+
+def _checked_classes(classes: tuple[Hashable, ...], family: Family) -> tuple[Hashable, ...]:
+    if len(classes) < 2:
+        raise ValueError(
+            f"y has {'1 class' if classes else 'no class'} among the rows that count, and "
+            f'family="{family.name}" needs two or more; add rows of another.'
+        )
+    if len(classes) > MOST_CLASSES:
+        raise ValueError(
+            f"y has {len(classes):,} classes, and the limit is {MOST_CLASSES}; merge some, or for "
+            "measurements use another family."
+        )
+    return classes
 
 
 def _check_rows(census: Census) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .._data.arrays import as_choice, as_positive, is_real
+from .formula.text import Formula
 from .stated import Stated, as_column_label
 from .terms import as_terms
 from .terms.base import Term
@@ -12,13 +13,15 @@ from .terms.base import Term
 
 @dataclass(frozen=True, init=False, repr=False)
 class Uneven(Stated):
-    """Noise whose size changes from row to row: the log of sigma is itself an additive model.
+    """Noise whose size changes from row to row: the log of sigma, or of another family's
+    dispersion, is itself an additive model.
 
     Parameters
     ----------
-    terms : list of lrss.terms, optional
-        Those of log sigma. By default, a smooth curve in the ranks of each column of numbers
-        in the model, and a random effect for each categorical one.
+    terms : list of lrss.terms, or str, optional
+        Those of that model, or a formula such as "~ s(age) + sex". By default, a smooth curve in
+        the ranks of each column of numbers in the model, and a random effect for each categorical
+        one.
 
     Examples
     --------
@@ -28,10 +31,42 @@ class Uneven(Stated):
     """
 
     __module__ = "lrss.noise"
-    terms: tuple[Term, ...] | None
+    terms: tuple[Term, ...] | str | None
 
-    def __init__(self, terms: Iterable[Term] | None = None) -> None:
-        self._store(terms=as_terms(terms, "Uneven's terms"))
+    def __init__(self, terms: Iterable[Term] | str | None = None) -> None:
+        self._store(terms=_as_noise_terms(terms, "Uneven's terms"))
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Skewed(Stated):
+    """Noise from the sinh-arcsinh distribution, whose skewness and tails are additive models.
+
+    Parameters
+    ----------
+    terms : list of lrss.terms, or str, optional
+        Those of both, or a formula such as "~ s(age)". With "~ 1" the shape is the same in every
+        row. By default as for `Uneven`, and each vanishes unless the data call for it.
+
+    Examples
+    --------
+    >>> from lrss import noise
+    >>> noise.Skewed("~ 1")
+    Skewed(terms='~ 1')
+    """
+
+    __module__ = "lrss.noise"
+    terms: tuple[Term, ...] | str | None
+
+    def __init__(self, terms: Iterable[Term] | str | None = None) -> None:
+        self._store(terms=_as_noise_terms(terms, "Skewed's terms"))
+
+
+def _as_noise_terms(value: Any, name: str) -> tuple[Term, ...] | str | None:
+    if not isinstance(value, str):
+        return as_terms(value, name)
+    if Formula.of(value).response:
+        raise ValueError(f"{name} are {value!r}, which has a left side; start it at its tilde.")
+    return value
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -97,7 +132,7 @@ class AR1(Stated):
         )
 
 
-KINDS = {"uneven": Uneven, "robust": StudentT, "ar1": AR1}
+KINDS = {"uneven": Uneven, "robust": StudentT, "ar1": AR1, "skewed": Skewed}
 
 
 class Noise(NamedTuple):
@@ -106,6 +141,7 @@ class Noise(NamedTuple):
     uneven: Uneven | None = None
     robust: StudentT | None = None
     ar1: AR1 | None = None
+    skewed: Skewed | None = None
     even: bool = False  # its size is to stay the same, even if that bends a curve
 
     @classmethod
@@ -124,9 +160,16 @@ class Noise(NamedTuple):
             found[name] = item
         if "robust" in found and "ar1" in found:
             raise ValueError("noise has both StudentT and AR1, which do not combine; drop one.")
+        if "skewed" in found and ("robust" in found or "ar1" in found):
+            raise ValueError('noise is skewed, which combines only with "uneven"; drop the other.')
         if "even" in found and "uneven" in found:
             raise ValueError("noise is both even and uneven; drop one.")
         return cls(**found)
+
+    @property
+    def terms(self) -> list[tuple[Term, ...] | str | None]:
+        """Those that are stated for the size, and for the shape."""
+        return [kind and kind.terms for kind in (self.uneven, self.skewed)]  # type: ignore[misc]
 
     @property
     def stated(self) -> dict[str, Any]:

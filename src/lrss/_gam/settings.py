@@ -10,6 +10,7 @@ from .families import as_family, family_for
 from .families.base import Family
 from .families.quantile import Quantile
 from .families.serial import Serial
+from .families.skewed import SkewedFamily
 from .families.student import Student
 from .formula.text import Formula
 from .noise_kinds import Noise
@@ -74,17 +75,8 @@ class Settings(NamedTuple):
             )
         if not isinstance(select, bool | np.bool_):
             raise ValueError(f"select is {select!r}; use True or False.")
-        if link and (noise.uneven or noise.robust):
-            raise ValueError("link contradicts uneven and robust noise; drop one, or transform y.")
-        if (
-            noise.uneven or noise.robust or (noise.ar1 and isinstance(family, Quantile))
-        ) and family != "gaussian":
-            shown = f'"{family}"' if isinstance(family, str) else repr(family)
-            raise ValueError(
-                f'This noise is for family="gaussian", and family is {shown}; drop one.'
-            )
-        if scale is not None and noise.uneven:
-            raise ValueError("scale contradicts uneven noise, whose size is estimated; drop one.")
+        _check_noise(noise, family, link, scale)
+        _check_classes(family_for(family, None), noise, scale, offset, interactions)
         sampled = weighting is not None and bool(as_choice(weighting, "weighting", ("sampling",)))
         if sampled and (noise.stated or scale is not None or isinstance(family, Quantile)):
             other = "noise" if noise.stated else "a Quantile" if scale is None else "scale"
@@ -116,6 +108,8 @@ class Settings(NamedTuple):
 
     def first_family(self) -> Family:
         own = family_for(self.family, self.scale).with_link(self.link)
+        if self.noise.skewed:
+            return SkewedFamily()
         return own if own.reweighted else _family_with(self.noise, self.scale) or own
 
     def first_series(self) -> Serial:
@@ -136,9 +130,9 @@ class Settings(NamedTuple):
                 *self.formula.names(self.formula.response),
             }
             return None if "." in names else (names | {self.offset, self.cluster}) - {None}
-        if self.terms is None:
+        if self.terms is None or any(isinstance(each, str) for each in self.noise.terms):
             return None
-        of_noise = self.noise.uneven.terms or () if self.noise.uneven else ()
+        of_noise: Any = tuple(term for each in self.noise.terms for term in each or ())
         return {self.offset, self.cluster}.union(*map(labels_of, self.terms + of_noise)) - {None}
 
     def arguments(self) -> dict[str, Any]:
@@ -161,6 +155,43 @@ class Settings(NamedTuple):
             "knots": self.knots,
             "cluster": self.cluster,
         }
+
+
+def _check_noise(noise: Noise, family: Any, link: str | None, scale: Any) -> None:
+    shown = f'"{family}"' if isinstance(family, str) else repr(family)
+    if family == "gaussian":
+        if link and (noise.uneven or noise.robust or noise.skewed):
+            raise ValueError(
+                "link contradicts uneven, skewed and robust noise; drop one, or transform y."
+            )
+    elif (
+        noise.robust
+        or noise.skewed
+        or (noise.ar1 and (noise.uneven or isinstance(family, Quantile)))
+    ):
+        raise ValueError(f'This noise is for family="gaussian", and family is {shown}; drop one.')
+    elif noise.uneven and not family_for(family, None).has_dispersion:
+        others = {"poisson": '"negative_binomial" or "quasipoisson"', "binomial": '"quasibinomial"'}
+        raise ValueError(
+            f"Uneven noise is for a family with a dispersion, and family is {shown}; "
+            + (f"use {others[family]}." if family in others else "drop one.")
+        )
+    if scale is not None and (noise.uneven or noise.skewed):
+        raise ValueError(
+            "scale contradicts uneven and skewed noise, whose size is estimated; drop one."
+        )
+
+
+def _check_classes(family: Family, noise: Noise, scale: Any, offset: Any, pairs: Any) -> None:
+    given = {
+        "noise": noise.stated,
+        "scale": scale is not None,
+        "interactions": _as_interactions(pairs),
+        "offset": offset is not None and family.copies_terms,
+    }
+    for name in (name for name, is_given in given.items() if is_given and family.takes_classes):
+        remedy = "state the pairs as terms" if name == "interactions" else "drop it"
+        raise ValueError(f'{name} does not combine with family="{family.name}"; {remedy}.')
 
 
 def _family_with(noise: Noise, scale: float | None) -> Family | None:

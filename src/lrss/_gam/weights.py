@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from math import log
 from operator import iadd
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from .solve.sandwich import Dependence
 from .solve.ties import for_many_passes
 
 _BUCKETS = 16  # bits of a row's key, by which those with the same x are summed
+# Rows that share their x with one of another outcome. If so many do, and none with one of the same,
+# the table has been counted: by chance the two are about as likely.
+_COUNTED, _MOST_KEYED = 16, 2**20
 
 
 def first_task(data: Data, settings: Settings, family: Family) -> tuple[Task, Family]:
@@ -69,8 +73,13 @@ def _cannot_be_counts(task: Task, family: Family) -> bool:
     if not (family.counts_rows or (family.discrete and not family.may_disperse)):
         return False
     squares, fractions = task.source.fold(_sizes, iadd)
-    if fractions and not family.counts_rows:
+    if fractions and (family.takes_classes or not family.counts_rows):
         return True
+    if (family.takes_classes or family.takes_labels) and task.layout.census.rows <= _MOST_KEYED:
+        keys = task.source.fold(_keys, lambda *both: np.hstack(both))
+        places, rows = (len(np.unique(each)) for each in keys)
+        if rows == keys.shape[1] >= places + _COUNTED:
+            return False
     size = squares / task.layout.census.survey.weight
     fit = roughly(task._replace(tol=1.0, dependence=Dependence(True)), family)
     sums = task.source.fold(partial(_by_place, fit.family.light(), fit.link()), iadd)
@@ -86,9 +95,15 @@ def _sizes(batch: Batch) -> Floats:
     return np.array([batch.w @ batch.w, np.count_nonzero(batch.w % 1)])
 
 
+def _keys(batch: Batch) -> Any:
+    """[(x, x and y), row]"""
+    columns = [x for key, x in batch.numbers.items() if key >= 0] + [*batch.codes.values()]
+    return np.array([keys_of(columns + more, batch.rows) for more in ([], [batch.y])])
+
+
 def _by_place(family: Family, link: Link, batch: Batch) -> Floats:
     """[(score, curvature), bucket]"""
-    weights, scores, _ = family.residuals(batch, link(batch))
+    weights, scores, _ = family.residuals_of_each(batch, link(batch))[0]
     keys = keys_of([*batch.numbers.values(), *batch.codes.values()], batch.rows)
     buckets = (keys >> np.uint64(64 - _BUCKETS)).astype(np.intp)
     return np.array([np.bincount(buckets, each, 2**_BUCKETS) for each in (scores, weights)])

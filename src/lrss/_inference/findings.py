@@ -23,6 +23,7 @@ _MORE_ZEROS = 1.03
 _JOINT = 0.01  # the share of the residuals' variance that a missing term must explain
 _MASKING = 0.1  # a share from which it would pass for uneven noise, or for outliers
 _OFF_SHARE = 0.2  # of the smaller side of a quantile
+_CENTILES = 0.03, 0.1, 0.5, 0.9, 0.97
 _GROUPS = 8
 _MOST_BINS, _BIN_ROWS = 40, 15  # along a column, in the search for a bend
 _LAGS = 20
@@ -73,6 +74,7 @@ class Residuals(NamedTuple):
     additive: bool = True  # the noise is added to the mean
     absorbed: bool = False  # nearly every row has a level of its own, which takes its noise
     stiff: dict[str, str] = {}  # noqa: RUF012 - columns in no free curve, and what to smooth for each
+    centiles: bool = False  # they are to be judged, as the model is of y's whole distribution
 
 
 class Finding(NamedTuple):
@@ -97,6 +99,7 @@ def findings(residuals: Residuals) -> list[Finding]:
     else:
         name, groups, evidence = spread_groups(residuals)
         found = [_spread(residuals, name, groups, evidence), _tails(residuals, groups, evidence)]
+        found += [_centiles(residuals)] if residuals.centiles else []
     masked = Finding("autocorrelation", "not judged while a curve is missing")
     found = [*bends, *joint, *found, masked if unbent > _MASKING else _correlation(residuals)]
     found += [_dispersion(residuals.variance)] if residuals.variance else []
@@ -181,12 +184,12 @@ def _tails(residuals: Residuals, groups: list[Any], evidence: float) -> Finding:
     rare = 2 * n * stdtr(0.37 * n / len(groups), -largest / (1 + 0.2 * (len(groups) > 1))) < _RARE
     if not many and not rare and largest < 2 * limit:
         return Finding("tails", f"normal: {text}")
-    plain = "robust" in residuals.accepted and "robust" not in residuals.noise
+    plain = "robust" in residuals.accepted and not {"robust", "skewed"} & {*residuals.noise}
     advice = _with(residuals, "robust") if plain else "looking at those rows, or another family"
     count, wild = max(count, 1), scores[abs(scores) > min(limit, largest / 1.01)]
     if plain and abs(np.sign(wild).mean()) > 0.5 and count > 3:
-        advice += " for the typical y. They lie to one side, "
-        advice += "so for the mean keep this fit, or try a family"
+        advice += " for the typical y. They lie to one side, so for the mean keep this fit, "
+        advice += f"or try {_with(residuals, 'skewed')}, or a family"
     return Finding("tails", f"heavy: {count:,} outlier{'s' * (count != 1)}, and {text}", advice)
 
 
@@ -309,20 +312,49 @@ def _zeros(zeros: Zeros) -> Finding:
 
 
 def _calibration(residuals: Residuals, share: float) -> Finding:
-    """Of a quantile: over all the rows, and in quarters along each column."""
-    from scipy.special import ndtri
+    """Of a quantile."""
+    overall, off = _shares_below(residuals, (share,))
+    if not off:
+        return Finding("calibration", f"{overall[0]:.1%} of y is below the fit")
+    text = f"{off[1]:.1%} of y is below the fit{off[2]}, for {share:.1%}"
+    return Finding("calibration", text, "a term for what is missing, or a family if y is tied")
 
-    below, parts = residuals.scores < ndtri(share), dict[str, Any]({"": slice(None)})
+
+def _centiles(residuals: Residuals) -> Finding:
+    overall, off = _shares_below(residuals, _CENTILES)
+    if not off:
+        shares = ", ".join(f"{x:.1%} for {q:.0%}" for x, q in zip(overall, _CENTILES, strict=True))
+        return Finding("centiles", f"they hold along each column: below them lie {shares}")
+    lacks = [
+        x for x in ("uneven", "skewed") if x in residuals.accepted and x not in residuals.noise
+    ]
+    is_free = lacks and not {"robust", "ar1"} & {*residuals.noise}
+    advice = (
+        _with(residuals, lacks[0]) if is_free else "a term for what is missing, or another family"
+    )
+    return Finding(
+        "centiles", f"{off[1]:.1%} of y is below centile {100 * off[0]:g}{off[2]}", advice
+    )
+
+
+def _shares_below(residuals: Residuals, chances: Any) -> tuple[Floats, Any]:
+    """The shares of y below some quantiles; and the worst that is off, as (its chance, its share,
+    where), if any is so over all the rows, in a quarter of a column, or at a level."""
+    from scipy.special import bdtr, ndtr, ndtri
+
+    q = np.array(chances)
+    below, parts = residuals.scores < ndtri(q)[:, None], dict[str, Any]({"": slice(None)})
     for name, (_, values) in residuals.columns.items():
         quarters = np.array_split(np.argsort(values, kind="stable"), 4)
         parts |= {f" in quarter {k} of {name}": rows for k, rows in enumerate(quarters, 1)}
+    for name, codes in residuals.factors.items():
+        if len(levels := np.unique(codes)) <= _GROUPS:
+            parts |= {f" at level {k + 1} of {name}": codes == k for k in levels}
+    rarest, worst = ndtr(-_BEYOND_CHANCE - 0.5), None
     for where, rows in parts.items():
-        found, error = below[rows].mean(), (share * (1 - share) / len(below[rows])) ** 0.5
-        if abs(found - share) > max(
-            (_BEYOND_CHANCE + 0.5) * error, _OFF_SHARE * min(share, 1 - share)
-        ):
-            text = f"{found:.1%} of y is below the fit{where}, for {share:.1%}"
-            return Finding(
-                "calibration", text, "a term for what is missing, or a family if y is tied"
-            )
-    return Finding("calibration", f"{below.mean():.1%} of y is below the fit")
+        counts, n = below[:, rows].sum(axis=1), len(residuals.scores[rows])
+        tails = np.minimum(bdtr(counts, n, q), bdtr(n - counts, n, 1 - q))
+        tails[abs(counts / n - q) <= _OFF_SHARE * np.minimum(q, 1 - q)] = 1
+        if tails[k := tails.argmin()] < rarest:
+            rarest, worst = tails[k], (q[k], counts[k] / n, where)
+    return below.mean(axis=1), worst

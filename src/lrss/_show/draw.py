@@ -112,6 +112,19 @@ def curve(
     _readable_ticks(ax.xaxis, axis)
 
 
+def centiles(ax: Any, axis: Axis, x: Floats, lines: Floats, chances: Floats) -> None:
+    """lines[chance, point], each with its centile at its right end."""
+    x = shown(axis, x)
+    for k in range(len(lines) // 2):
+        ax.fill_between(x, lines[k], lines[-1 - k], color="C0", alpha=0.1, linewidth=0, zorder=2)
+    for line, chance in zip(lines, chances, strict=True):
+        name = f"{100 * chance:g}"
+        ax.plot(x, line, color="C0", linewidth=2 if chance == 0.5 else 1, zorder=3, label=name)
+        style = {"fontsize": "x-small", "color": "C0", "va": "center"}
+        ax.annotate(name, (x[-1], line[-1]), (2, 0), textcoords="offset points", **style)
+    _readable_ticks(ax.xaxis, axis)
+
+
 def legend(ax: Any, crowded: bool = False, title: str | None = None) -> None:
     style: dict[str, Any] = {"loc": "upper right" if crowded else "best", "fontsize": "small"}
     if len(ax.get_legend_handles_labels()[1]) > 3 and len(ax.figure.axes) > 1:  # it would hide them

@@ -41,17 +41,10 @@ class View(NamedTuple):
 
 def plot(queries: Queries, X: Any, y: Any, offset: Any, terms: Any, share_y: Any) -> Any:
     state = queries.state
-    has_y = y is not None or (X is not None and state.settings.formula is not None)
-    if (X is None) == has_y or (X is None and offset is not None):
-        raise ValueError(
-            "X and y go together, with any offset; pass them to draw the data, or none."
-        )
-    if not state.terms:
-        raise ValueError("The model has only an intercept, so there is no term to plot.")
-    data = None if X is None else queries.rows(X, y, None, offset)
+    data = rows_to_draw(queries, X, y, offset)
     if not isinstance(share_y, bool | np.bool_):
         raise ValueError(f"share_y is {share_y!r}; use True or False.")
-    effects = [TermQueries(queries, k) for k in _chosen(state, terms)]
+    effects = [TermQueries(queries, k) for k in chosen_terms(state, terms)]
     views = [(effect, view) for effect in effects for view in _views(effect)]
     axes = draw.panels(len(views))
     queries.warn_if_sigma_is_unknown()
@@ -59,6 +52,7 @@ def plot(queries: Queries, X: Any, y: Any, offset: Any, terms: Any, share_y: Any
         if (
             len(state.stated) == len(state.terms[0].uses) == 1
             and effects[0].block.margins
+            and not state.family.takes_classes
             and not (effects[0].of_missing() or (data and data.has_gaps))
         ):
             _whole_curve(axes[0], effects[0], data)
@@ -71,7 +65,18 @@ def plot(queries: Queries, X: Any, y: Any, offset: Any, terms: Any, share_y: Any
     return axes[0].figure
 
 
-def _chosen(state: State, terms: Any) -> list[int]:
+def rows_to_draw(queries: Queries, X: Any, y: Any, offset: Any) -> Batch | None:
+    has_y = y is not None or (X is not None and queries.state.settings.formula is not None)
+    if (X is None) == has_y or (X is None and offset is not None):
+        raise ValueError(
+            "X and y go together, with any offset; pass them to draw the data, or none."
+        )
+    if not queries.state.stated:
+        raise ValueError("The model has only an intercept, so there is no term to plot.")
+    return None if X is None else queries.rows(X, y, None, offset)
+
+
+def chosen_terms(state: State, terms: Any) -> list[int]:
     """A column stands for every term that uses it."""
     if terms is None:
         return list(range(len(state.stated)))
@@ -106,7 +111,7 @@ def plot_effect(effect: TermQueries, ax: Any) -> Any:
     return axes[0]
 
 
-def _axis(effect: TermQueries, key: int) -> tuple[Axis, str]:
+def axis_of(effect: TermQueries, key: int) -> tuple[Axis, str]:
     schema = effect.state.schema
     axis, name = schema.variables[key].axis, schema.label(key)
     assert axis is not None
@@ -115,12 +120,14 @@ def _axis(effect: TermQueries, key: int) -> tuple[Axis, str]:
     ].column else f"X[:, {name}]" if len(schema.labels) > 1 else "x"
 
 
-def _response(effect: TermQueries) -> str:
+def response_of(effect: TermQueries) -> str:
     return "y" if effect.state.response == 0 else str(effect.state.response)
 
 
 def _quantity(effect: TermQueries) -> str:
-    link, response = effect.state.family.link.name, _response(effect)
+    state, link, response = effect.state, effect.state.family.link.name, response_of(effect)
+    if ranking := getattr(state.family, "ranking", None):
+        return f"log odds of {state.outcome_of(effect.bound)} against {state.outcomes[ranking[0]]}"
     return f"effect on {response if link == 'identity' else f'{link} {response}'}"
 
 
@@ -140,7 +147,7 @@ def _whole_curve(ax: Any, effect: TermQueries, data: Batch | None) -> None:
         effect.bound.variables,
         effect.state.family.link.mean,
     )
-    (axis, name), grid, trend = _axis(effect, key), effect.grid(1000), queries.selection((), True)
+    (axis, name), grid, trend = axis_of(effect, key), effect.grid(1000), queries.selection((), True)
     eta = trend.predictor.link(grid)
     variances = queries.link_variances(
         trend, queries.covariance(), grid
@@ -158,7 +165,7 @@ def _whole_curve(ax: Any, effect: TermQueries, data: Batch | None) -> None:
     draw.legend(ax, crowded=data is not None and data.rows > draw.MOST_DOTS)
     offset = state.had_offset or state.schema.offset is not None
     draw.label(
-        ax, draw.axis_title(axis, name), _response(effect) + ", at an offset of zero" * offset
+        ax, draw.axis_title(axis, name), response_of(effect) + ", at an offset of zero" * offset
     )
 
 
@@ -230,6 +237,8 @@ def _missing(ax: Any, effect: TermQueries) -> None:
 
 
 def _per_unit(effect: TermQueries) -> str:
+    if effect.bound.slopes:
+        return f", at {' = '.join(map(str, effect.bound.term.slopes))} = 0"
     multiplied = effect.bound.by is not None and effect.bound.by == effect.block.factor
     return f", per unit of {effect.bound.by_of(effect.bound.term)}" * multiplied
 
@@ -246,9 +255,12 @@ def _levels(ax: Any, effect: TermQueries) -> None:
     ax.axhline(0, color="0.6", linewidth=0.6)
     if batch.rows <= _MOST_NAMED:
         draw.levels(
-            ax, [_name(schema.variables[key].levels[k]) for k in order], mean[order], half[order]
+            ax,
+            [level_name(schema.variables[key].levels[k]) for k in order],
+            mean[order],
+            half[order],
         )
-        draw.label(ax, _name(schema.label(key)), quantity)
+        draw.label(ax, level_name(schema.label(key)), quantity)
         return
     places = np.unique(np.linspace(0, batch.rows - 1, _MOST_SHOWN).astype(np.intp))
     mean, half = mean[order[places]], half[order[places]]
@@ -264,7 +276,7 @@ def _has_few_values(effect: TermQueries) -> bool:
 
 def _few_values(ax: Any, effect: TermQueries) -> None:
     (key,), x = effect.bound.variables, effect.places[:, 0].copy()
-    (axis, name), batch = _axis(effect, key), Batch({key: x}, {}, x)
+    (axis, name), batch = axis_of(effect, key), Batch({key: x}, {}, x)
     ax.axhline(0, color="0.6", linewidth=0.6)
     names = list(map(axis.show, x))
     draw.levels(ax, names, effect.means(batch), draw.BAND * effect.errors(batch))
@@ -279,7 +291,7 @@ def _curves(ax: Any, effect: TermQueries, data: Batch | None, residuals: Floats 
         effect.trend,
     )
     (axis, name), grid = (
-        _axis(effect, key),
+        axis_of(effect, key),
         effect.grid(int(np.clip(8 * trend.df / block.n_levels, 400, 8000))),
     )
     first, last = _view(effect, grid)
@@ -290,11 +302,11 @@ def _curves(ax: Any, effect: TermQueries, data: Batch | None, residuals: Floats 
         style = (
             ("C3",)
             if block.levels is None
-            else (f"C{level}", _name(schema.variables[block.levels].levels[level]))
+            else (f"C{level}", level_name(schema.variables[block.levels].levels[level]))
         )
         draw.curve(ax, axis, part.numbers[key], mean, mean - half, mean + half, *style)
     if block.levels is not None:
-        draw.legend(ax, title=_name(schema.label(block.levels)))
+        draw.legend(ax, title=level_name(schema.label(block.levels)))
     if values := effect.values():
         near = _between(x := _wrapped(effect, values.numbers[key]), first, last)
         draw.values(ax, axis, x[near], effect.means(values)[near])
@@ -346,7 +358,7 @@ def _view(effect: TermQueries, grid: Batch) -> tuple[float, float]:
 def _bundle(ax: Any, effect: TermQueries) -> None:
     """A sample of the levels' curves, over the range that most of them lie in."""
     (key,), count = effect.bound.variables, _level_count(effect)
-    (axis, name), grid = _axis(effect, key), effect.grid(100)
+    (axis, name), grid = axis_of(effect, key), effect.grid(100)
     grid = grid.take(np.unique(np.linspace(0, grid.rows - 1, 150).astype(np.intp))).packed()
     some = spread_positions(count, _MOST_SUMMED)
     curves = np.array([effect.means(effect.at_level(grid, level)) for level in some])
@@ -384,7 +396,7 @@ def _mesh_rows(effect: TermQueries, mesh: Floats, view: View) -> Batch:
     return effect.at_level(one._replace(numbers=one.numbers | numbers), view.level)
 
 
-def _name(label: Any) -> str:
+def level_name(label: Any) -> str:
     return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
@@ -392,14 +404,15 @@ def _cut(effect: TermQueries, view: View) -> str:
     """A line of the title, which says where a map is cut."""
     schema, key, notes = effect.state.schema, effect.block.levels, []
     for k in _map_keys(effect)[2:]:
-        (axis, name), x = _axis(effect, k), effect.places[:, effect.bound.variables.index(k)]
+        (axis, name), x = axis_of(effect, k), effect.places[:, effect.bound.variables.index(k)]
         digits = 2 - int(np.floor(np.log10(np.ptp(x) or 1.0)))
         shown = axis.show(round(float(np.quantile(x, view.share)), digits))
         by_day = axis.kind == "dates" and np.ptp(x) > _MONTH
         notes.append(f"{name} = {shown[:10] if by_day else shown}")
     if key is not None:
         notes.append(
-            f"{_name(schema.label(key))} = {_name(schema.variables[key].levels[view.level])}"
+            f"{level_name(schema.label(key))} = "
+            f"{level_name(schema.variables[key].levels[view.level])}"
         )
     return f"\nat {', '.join(notes)}" * bool(notes)
 
@@ -429,7 +442,7 @@ def _map(ax: Any, effect: TermQueries, view: View) -> None:
     mesh = np.stack(np.meshgrid(*np.linspace(ends[0], ends[1], 120).T), axis=-1)
     batch, views = _mesh_rows(effect, mesh, view), _views(effect)
     at_places = (effect.means(_mesh_rows(effect, places[None], each)) for each in views)
-    axes, names = zip(*(_axis(effect, key) for key in keys[:2]), strict=True)
+    axes, names = zip(*(axis_of(effect, key) for key in keys[:2]), strict=True)
     draw.surface(
         ax,
         mesh,

@@ -26,6 +26,8 @@ def _summary(queries: Queries) -> _Summary:
         state.family,
         not state.family.needs_spread and state.variance,
     )
+    hidden = (df for df, b in zip(estimates.dfs, state.terms, strict=True) if b.hidden)
+    of_noise = 0.0 if family.takes_classes else sum(hidden)
     explained = 1 - totals.deviance / totals.null_deviance if totals.null_deviance else 1.0
     others = [f"{totals.omitted:,} more were omitted for missing values"] * bool(totals.omitted)
     others += [copies_remark(totals.copies)] * bool(totals.copies)
@@ -34,17 +36,25 @@ def _summary(queries: Queries) -> _Summary:
     )
     facts = {
         "family": f"{family.name}, {family.link.name} link",
-        "success": repr(state.outcomes[1]) if state.outcomes else "",
+        "success": repr(state.outcomes[1]) if state.outcomes and family.takes_labels else "",
+        "classes": (" < " if family.in_an_order else ", ").join(map(str, state.outcomes))
+        * family.takes_classes,
+        "reference": "".join(str(state.outcomes[c]) for c in getattr(family, "ranking", ())[:1]),
         "noise": ", ".join(map(repr, state.settings.noise.stated.values())),
         "offset": ""
         if state.schema.offset is None
         else repr(state.schema.label(state.schema.offset)),
         "observations": f"{totals.rows:,}" + f" ({'; '.join(others)})" * bool(others),
-        "df": f"{estimates.df:.2f}" + (f" (and {uneven.df:.2f} in log sigma)" if uneven else ""),
-        "scale": f"{estimates.scale:.4g}{family.scale_remark}",
+        "df": f"{estimates.df:.2f}"
+        + (f" (and {uneven.df:.2f} in log sigma)" if uneven else "")
+        + f" ({of_noise:.2f} of them in the noise)" * bool(of_noise),
+        "scale": f"{estimates.scale:.4g}{family.scale_remark}" * (not family.takes_classes),
         "scale of the errors": family.scores_remark,
         "errors": _errors_remark(queries),
-        "sigma": (f"{estimates.scale**0.5:.4g}" + " (geometric mean)" * bool(uneven))
+        "sigma": (
+            f"{estimates.scale**0.5:.4g}"
+            + " (geometric mean)" * bool(state.settings.noise.uneven or uneven)
+        )
         * family.additive,
         **{name: f"{value:.4g}" for name, value in family.all_parameters.items()},
         "deviance explained": f"{explained:.1%}{whitened}",
@@ -68,7 +78,7 @@ def _summary(queries: Queries) -> _Summary:
     notes = [f"Warning: {message}" for message in warnings]
     notes += [f"Note: {remark}" for remark in state.remarks]
     # Random levels are meant to overlap with what their groups share.
-    plain = {repr(bound.term) for bound in state.stated if not bound.shrunk}
+    plain = {state.titled(bound, repr(bound.term)) for bound in state.stated if not bound.shrunk}
     concurved = [row for row in rows if row.concurvity > _CONCURVED and row.term in plain]
     if high := [f"{row.term} ({row.concurvity:.2f})" for row in concurved]:
         notes.append(
@@ -102,7 +112,8 @@ def _term_cells(row: TermRow) -> list[str]:
         "" if isnan(row.df) else f"{row.df:.2f}",
         "" if isnan(row.rank) else f"{row.rank:,.0f}",
         _chance(row.p_value),
-        row.note if isnan(row.sd) else f"sd {row.sd:.3g}{interval}",
+        (row.note if isnan(row.sd) else f"sd {row.sd:.3g}{interval}")
+        + ("" if isnan(row.correlation) else f"correlation {row.correlation:.3f}"),
     ]
 
 

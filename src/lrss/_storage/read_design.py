@@ -9,12 +9,14 @@ from .._bases.bsplines import BSplines
 from .._data.axis import NUMBERS
 from .._data.ties import MOST_TALLIED, Values
 from .._gam.model.design import Predictor, predictor_of
+from .._gam.model.variances import Ranks
 from .._gam.rows.schema import Schema
 from .._gam.terms import kind_of
 from .._gam.terms.base import Bound, Coding
 from .._gam.terms.blocks import Block
 from .._gam.terms.ends import Ends
 from .._gam.terms.gap import BoundGap
+from .._gam.terms.hidden import BoundIntercept
 from .._gam.terms.margins import MOST_CELLS, Margin, Patches, Plate, Representers, Splines
 from .._gam.terms.nugget import BoundNugget
 from .._space import spanning
@@ -42,20 +44,36 @@ def read_terms(file: Reader, node: Any, schema: Schema) -> tuple[list[Bound], li
     """And their blocks, after the intercept's."""
     terms, blocks = list[Bound](), [Block()]
     for each in node["terms"]:
-        if "gaps_of" in each:
+        if "intercept_of" in each:
+            bound: Bound = BoundIntercept.for_predictor(read_whole(each["intercept_of"]))
+            block = Block()
+        elif "gaps_of" in each:
             index = read_index(each["gaps_of"], len(terms))
-            bound: Bound = BoundGap.beside(index, terms[index])
+            bound = BoundGap.beside(index, terms[index])
             block = bound.block(schema, (), 0.0, 1.0)
         elif "nugget_of" in each:
             bound, block = _nugget(file, each, schema, terms)
         else:
             bound, block = _term(file, each, schema)
+            if each.get("companion_of") is not None:
+                first = terms[index := read_index(each["companion_of"], len(terms))]
+                require(first.slopes and first.term == bound.term, "a slope has no intercept")
+                bound = replace(first.companions(index)[0], mix=bound.mix)
         require(
-            bound.owner is not None or not terms or terms[-1].owner is None,
+            bound.owner is not None
+            or bound.hidden
+            or not terms
+            or (terms[-1].owner is None and not terms[-1].hidden),
             "a nugget is not last",
         )
         terms.append(bound)
-        blocks.append(block)
+        blocks.append(block._replace(predictor=bound.predictor))
+    for k, bound in enumerate(terms):
+        count = sum(each.owner == k and bool(each.slopes) for each in terms if bound.slopes)
+        require(bound.owner is not None or count == len(bound.slopes), "a slope is missing")
+    later = [bound.predictor for bound in terms if not bound.uses]
+    known = all(0 <= bound.predictor <= len(later) for bound in terms)
+    require(known and later == list(range(1, len(later) + 1)), "a predictor lacks its intercept")
     return terms, blocks
 
 
@@ -114,6 +132,8 @@ def _term(file: Reader, node: Any, schema: Schema) -> tuple[Bound, Block]:
     )
     *flags, ranks = Coding(**node.get("coding", {}))
     bound = replace(bound, coding=Coding._make([*map(bool, flags), tuple(ranks)]))
+    slopes = tuple(read_index(key, len(variables)) for key in node.get("slopes", ()))
+    bound = replace(bound, slopes=slopes, mix=tuple(map(read_number, node.get("mix", ()))))
     in_margins = [key for group in bound.margin_variables for key in group]
     require(
         bound.suits(schema) and all(variables[key].axis for key in in_margins),
@@ -132,7 +152,13 @@ def _term(file: Reader, node: Any, schema: Schema) -> tuple[Bound, Block]:
     ]
     ends = tuple(_ends(file, each, block) for each in node.get("ends", held))
     require(len({len(each.data) for each in ends}) < 2, "a term's ends differ in their levels")
-    return bound, block._replace(ends=ends, unknown=read_number(node.get("unknown", 0)))
+    warp = Ranks(*file.array(node["warp"], 2, None)) if node.get("warp") else None
+    require(
+        not warp or (len(margins) == len(keys) == 1 and len(warp.values)), "a rank is of no curve"
+    )
+    block = block._replace(ends=ends, unknown=read_number(node.get("unknown", 0)), warp=warp)
+    predictor, hidden = read_whole(node.get("predictor", 0)), block if node.get("hidden") else None
+    return replace(bound, predictor=predictor, hidden=hidden), block
 
 
 def _ends(file: Reader, node: Any, block: Block) -> Ends:

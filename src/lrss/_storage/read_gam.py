@@ -9,6 +9,7 @@ from .._data.expressions import is_sound
 from .._data.notation import NOTATIONS
 from .._errors import NoiseWarning, RankWarning
 from .._gam.families.base import Family
+from .._gam.families.classes import MOST_CLASSES
 from .._gam.model.state import State, Totals
 from .._gam.rows.schema import Schema, Variable
 from .._gam.settings import Settings
@@ -44,8 +45,21 @@ def read_gam(file: Reader, node: Any = None) -> tuple[dict[str, Any], State]:
     kinds = Totals.__annotations__
     totals = Totals(**{name: kinds[name](each) for name, each in node["totals"].items()})
     require(totals.rows > 1 and totals.weight > 0, "a count is out of range")
-    require(len(outcomes := _labels(node["outcomes"])) in (0, 2), "y has not two labels")
-    family = _family(node["family"], settings.first_family(), schema)
+    outcomes, family = (
+        _labels(node["outcomes"]),
+        _family(node["family"], settings.first_family(), schema),
+    )
+    count = len(predictor.design.views)
+    require(
+        len(outcomes) in ((count + 1,) if family.takes_classes else (0, 2)), "y has other labels"
+    )
+    noise, later = settings.noise, count - 1
+    if not family.takes_classes:  # Gaussian uneven noise is a predictor of its own, in the errors
+        later = 3 if noise.skewed else int(bool(noise.uneven) and not family.additive)
+        later *= bool(node["errors"])
+    require(len(family.origins) == count - 1 == later, "its predictors do not suit its family")
+    ranking = getattr(family, "ranking", range(len(outcomes)))
+    require(sorted(ranking) == list(range(len(outcomes))), "a class has no predictor")
     if node.get("series"):
         family = replace(family, series=_family(node["series"], settings.first_series(), schema))
     state = State(
@@ -79,9 +93,10 @@ def as_classes(labels: tuple[Any, ...], name: str) -> Any:
         name = "T" if hasattr(np.dtypes, "StringDType") else "O"
     dtype = np.dtype(name)
     require(
-        len(labels) == 2 and dtype.kind != "V" and dtype.itemsize < 2**20, "it has not two classes"
+        2 <= len(labels) <= MOST_CLASSES and dtype.kind != "V" and dtype.itemsize < 2**20,
+        "its classes are out of range",
     )
-    return np.fromiter(labels, object, 2).astype(dtype)
+    return np.fromiter(labels, object).astype(dtype)
 
 
 def _arguments(file: Reader, node: Any) -> dict[str, Any]:
@@ -131,9 +146,16 @@ def _variable(node: Any, columns: int) -> Variable:
     )
 
 
+def _number(value: Any) -> float:
+    return value if isinstance(value, int) else read_number(value)
+
+
 def _family(node: Any, family: Family, schema: Schema) -> Family:
     stored = {field.name: node[field.name] for field in fields(family) if field.name in node}
-    checked: Any = {k: v if isinstance(v, int) else read_number(v) for k, v in stored.items()}
+    checked: Any = {
+        k: tuple(map(_number, v)) if k in ("origins", "ranking") else _number(v)
+        for k, v in stored.items()
+    }
     family = replace(family, **checked)
     for key in family.ordered_by:
         read_index(key, len(schema.variables))

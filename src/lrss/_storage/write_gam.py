@@ -1,6 +1,6 @@
 """A `GAM` as a header. `read_gam` is the mirror of this file."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -60,7 +60,9 @@ def _arguments(arguments: dict[str, Any]) -> Node:
 def write_gam(arguments: dict[str, Any], state: State, errors: Any) -> Node:
     if not isinstance(errors, bool | np.bool_):
         raise ValueError(f"errors is {errors!r}; use True or False.")
-    schema = state.schema
+    schema, family = state.schema, state.family
+    if bare := not (errors and state.errors) and not family.takes_classes:
+        family = replace(family, origins=())  # and the noise's predictors are left out
     variables = [
         v._asdict() | {"axis": v.axis and write_axis(v.axis), "levels": write_labels(v.levels)}
         for v in schema.variables
@@ -79,9 +81,9 @@ def write_gam(arguments: dict[str, Any], state: State, errors: Any) -> Node:
         "had_offset": state.had_offset,
         "outcomes": write_labels(state.outcomes),
         "response": write_label(state.response),
-        "family": _family(state.family),
+        "family": _family(family),
         "series": state.family.series and _family(state.family.series),
-        "mean": _predictor(state.predictor, state.terms),
+        "mean": _predictor(state.predictor, state.terms, bare),
         "totals": {name: np.array(each).item() for name, each in state.totals._asdict().items()},
         "advice": [[message, category.__name__] for message, category in state.advice],
         "errors": _errors(state) if errors and state.errors else None,
@@ -95,7 +97,7 @@ def _family(family: Family) -> Node:
         name: np.array(each).item()
         for name, each in own.items()
         if np.isscalar(each) and not isinstance(each, str)
-    }
+    } | {name: list(each) for name, each in own.items() if each and type(each) is tuple}
 
 
 def _errors(state: State) -> Node:
@@ -156,13 +158,15 @@ def _pieces(state: State, precision: Precision | None) -> list[Node]:
     return sorted(nodes, key=lambda node: node["term"])
 
 
-def _predictor(predictor: Predictor, terms: list[Bound]) -> Node:
+def _predictor(predictor: Predictor, terms: list[Bound], bare: bool = False) -> Node:
     design, beta = predictor.design, predictor.beta
     assert beta is not None
     each = zip(terms, design.blocks[1:], design.spans[1:], strict=True)
     return {
         "terms": [
-            _term(bound, block) | {"coefficients": beta[span]} for bound, block, span in each
+            _term(bound, block) | {"coefficients": beta[span]}
+            for bound, block, span in each
+            if not (bare and bound.hidden)
         ],
         "intercept": float(beta[0]),
         "shift": float(predictor.shift),
@@ -170,6 +174,8 @@ def _predictor(predictor: Predictor, terms: list[Bound]) -> Node:
 
 
 def _term(bound: Bound, block: Block) -> Node:
+    if not bound.uses:
+        return {"intercept_of": bound.predictor}
     if block.gaps:
         return {"gaps_of": bound.owner}
     if bound.parent is not None:
@@ -181,6 +187,12 @@ def _term(bound: Bound, block: Block) -> Node:
         "select": bound.select,
         "found": bound.found,
         "coding": bound.coding._asdict(),
+        "slopes": bound.slopes,
+        "mix": bound.mix,
+        "companion_of": bound.owner,
+        "predictor": bound.predictor,
+        "hidden": bool(bound.hidden),
+        "warp": block.warp and np.array(block.warp),
         "unknown": block.unknown,
         "kernels": [write_kernel(kernel) for kernel in bound.kernels],
         "margins": [_margin(margin) for margin in block.margins],

@@ -119,7 +119,7 @@ def write_stated(value: Any) -> Node:
     stated = vars(value)
     labels = {
         name: write_label(stated[name])
-        for name in ("columns", "by", "time", "group")
+        for name in ("columns", "by", "slopes", "time", "group")
         if name in stated
     }
     arguments = write_arguments({name: item for name, item in stated.items() if name not in labels})

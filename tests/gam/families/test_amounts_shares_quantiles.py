@@ -83,7 +83,9 @@ def test_intervals_likelihood_and_check(family):
     )
 
 
-@pytest.mark.parametrize("family", get_args(FamilyName))
+@pytest.mark.parametrize(
+    "family", [x for x in get_args(FamilyName) if x not in ("ordinal", "multinomial")]
+)
 def test_new_responses_are_like_the_data(family):
     x, y = drawn(family)
     model = GAM(family=family).fit(x, y)
@@ -145,12 +147,11 @@ def test_on_dask_in_few_passes(family):
         (lambda x, y: GAM(family=Quantile(0.5), noise="ar1").fit(x, y), "noise is for"),
         (
             lambda x, y: GAM(family=Quantile(0.5)).fit(x, y).interval(x, kind="prediction"),
-            "each end",
+            "each point",
         ),
-        (lambda x, y: GAM(family=Quantile(0.5)).fit(x, y).sample(x, 2, "prediction"), "each end"),
+        (lambda x, y: GAM(family=Quantile(0.5)).fit(x, y).sample(x, 2, "prediction"), "each point"),
         (lambda x, y: Quantile(1), "q is 1"),
         (lambda x, y: Tweedie(2), "power is 2"),
-        (lambda x, y: GAMClassifier().fit(x, (3 * y).astype(int)), "OneVsRestClassifier"),
         (lambda x, y: GAMClassifier().fit(x, y > 2), "1 class"),
         (lambda x, y: GAMClassifier().fit(x[:, None], y > 0.5).predict([[np.nan]]), "has no class"),
     ],

@@ -7,6 +7,7 @@ from ..._data.arrays import as_choice
 from .base import Family
 from .beta import Beta
 from .binomial import Binomial, QuasiBinomial
+from .classes import Multinomial, Ordinal
 from .gamma import Gamma
 from .gaussian import Gaussian
 from .negative_binomial import NegativeBinomial
@@ -26,6 +27,8 @@ BY_NAME: dict[str, Callable[[float | None], Family]] = {
         QuasiBinomial,
         TweedieFamily,
         Beta,
+        Ordinal,
+        Multinomial,
     )
 }
 # Those that take arguments, which the user states in an object.

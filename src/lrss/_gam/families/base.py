@@ -20,7 +20,7 @@ from ..._lazy import changed
 from ..._types import Floats
 from ..rows.census import Census
 from ..rows.source import Batch, Source
-from .intervals import prediction_limits
+from .intervals import mixed_cdf, mixed_quantiles
 from .links import IDENTITY, SUITING, Link, link_for
 from .scores import Shown, least_squares
 
@@ -30,6 +30,7 @@ NUDGE = 0.004  # of a shape's central differences, whose error is then under 1e-
 
 # For columns that lack the weak prior: a prior deviation of 10,000 on the link scale.
 _RIDGE = 1e-8
+_ALL_BUT_EXACT = 1e-10  # a squared residual on the link scale, at which a deviance is its square
 _LONGEST_STEP = 1.5  # of a shape, on its own unbounded scale
 _LEVELLING = 4.0  # steps that are taken at once, after two in a row of about one
 _LEVEL = 0.15  # what counts as about one
@@ -38,6 +39,7 @@ _TO_SETTLE = 5.0  # so that the scores' scale settles to about a percent, which 
 
 # Not one that a simulation would use: with its x drawn from the same stream, the two would agree.
 JITTER_SEED = 0x5EED_1E55
+WIDEST_DISPERSION = 16.0  # how far its log may be from its mean; weights then span 1e14
 
 
 class Dispersion(NamedTuple):
@@ -109,6 +111,7 @@ class Family(ABC):
     sampled: bool = False  # the weights are those of a sample, so only their ratios matter
     stated_link: str = ""  # if it is not the family's own
     series: Any = None  # a `Serial`, if the working residuals are correlated
+    origins: tuple[float, ...] = ()  # what is added to each predictor after the first
 
     name: ClassVar[str]
     own_link: ClassVar[Link]  # that of the compiled loss
@@ -120,6 +123,12 @@ class Family(ABC):
     additive: ClassVar[bool] = False  # y is its mean plus noise, which has a sigma
     counts_rows: ClassVar[bool] = False  # a weight is a number of such rows, and not a precision
     takes_labels: ClassVar[bool] = False  # two, for y
+    takes_classes: ClassVar[bool] = False  # any number
+    in_an_order: ClassVar[bool] = False  # those classes are
+    joint: ClassVar[bool] = False  # its loss is that of `several.Several`
+    copies_terms: ClassVar[bool] = False  # each predictor has all the terms
+    of_noise: ClassVar[bool] = False  # those after the first are the noise's
+    has_dispersion: ClassVar[bool] = False  # which may vary from row to row
     in_series: ClassVar[bool] = False  # its noise links each row to the next
     needs_spread: ClassVar[bool] = False  # it is fitted with a model of the noise's size
     rough_cause: ClassVar[str] = "uneven or correlated noise"  # of a curve that cannot be resolved
@@ -146,11 +155,15 @@ class Family(ABC):
         """Whether the observed curvature is the expected one."""
         return self.has_one_curvature and not self.stated_link
 
+    @property
+    def links(self) -> tuple[str, ...]:
+        """Those that it may have."""
+        return SUITING[self.own_link.name][: 1 if self.needs_spread else None]
+
     def checked_link(self, name: Any) -> str | None:
         """None for its own."""
-        allowed = SUITING[self.own_link.name][: 1 if self.needs_spread else None]
         try:
-            name = self.own_link.name if name is None else as_choice(name, "link", allowed)
+            name = self.own_link.name if name is None else as_choice(name, "link", self.links)
         except ValueError as error:
             raise ValueError(f'{str(error)[:-1]}, which suit family="{self.name}".') from None
         return None if name == self.own_link.name else name
@@ -176,6 +189,10 @@ class Family(ABC):
         """Each row's expected curvature and score, and any curvature between it and the next."""
         _, scores, _, curvatures = self.working(batch, eta)
         return curvatures, scores, None
+
+    def residuals_of_each(self, batch: Batch, eta: Floats) -> list[Any]:
+        """The same for each predictor."""
+        return [self.residuals(batch, eta)]
 
     def start(self, typical: float, batch: Batch) -> Floats:
         """A linear predictor close to y, given that of a typical row without its offset."""
@@ -414,23 +431,27 @@ class Family(ABC):
     def variance(self, mean: Floats) -> Any:
         """Of y, at unit scale and weight."""
 
-    def unit(self, w: Any, scale: float) -> Any:
+    def unit(self, w: Any, scale: Any) -> Any:
         """What turns y into a count, for a discrete family."""
         return w if self.discrete else 1.0
 
     @abstractmethod
-    def cdf(self, y: Floats, mean: Floats, w: Any, scale: float) -> Floats:
+    def cdf(self, y: Floats, mean: Floats, w: Any, scale: Any) -> Floats:
         """Of a new y of weight w, times `unit`."""
 
     @abstractmethod
-    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: float) -> Floats:
+    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: Any) -> Floats:
         """A new y for each mean."""
 
-    def limits(self, eta: Floats, errors: Floats, w: Any, scale: float, level: float) -> Floats:
-        """(lower, upper) for a new y, where eta has these standard errors."""
-        return prediction_limits(self, eta, errors, w, scale, level)
+    def quantiles(self, eta: Floats, errors: Floats, w: Any, scale: Any, chances: Any) -> Floats:
+        """[chance, row], of a new y, where eta has these standard errors."""
+        return mixed_quantiles(self, eta, errors, w, scale, chances)
 
-    def normal_scores(self, batch: Batch, mean: Floats, w: Any, scale: float) -> Floats:
+    def below(self, y: Floats, eta: Floats, errors: Floats, w: Any, scale: Any) -> Floats:
+        """The inverse of that: the chance that a new y is at most this one."""
+        return mixed_cdf(self, y, eta, errors, w, scale)
+
+    def normal_scores(self, batch: Batch, mean: Floats, w: Any, scale: Any) -> Floats:
         """The normal quantile of each y's chance, which is drawn within any step of the cdf."""
         from scipy.special import ndtri
 
@@ -450,6 +471,29 @@ class Family(ABC):
 
     # ---- Noise that is not independent, or not of one size
 
+    def scales(self, scale: float, etas: Floats) -> Floats:
+        """Each row's, from etas[K - 1, row] of the predictors after the first."""
+        return scale * np.exp(
+            (etas[0] + self.origins[0]).clip(-WIDEST_DISPERSION, WIDEST_DISPERSION)
+        )
+
+    def spread_by(self, factor: float) -> Self:
+        """With so many times the dispersion."""
+        return changed(self, current=self.current * factor)
+
+    def with_factors(self, batch: Batch, eta: Floats, factors: Floats) -> tuple[Any, ...]:
+        """If it `has_dispersion`, at these factors[any, row] on that: -2 log likelihood, the score
+        at the first of them, and the expected curvatures. Last comes `Derivatives.added`."""
+        (deviances, scores, _, weights), scales = self.working(batch, eta), self.current * factors
+        squares = scores**2 / weights.clip(1e-300)  # which keep their digits near a perfect fit
+        deviances = np.where(squares < _ALL_BUT_EXACT * weights, squares, deviances)
+        losses = deviances / scales + self.row_normalizers(batch, scales)
+        return losses, scores / scales[0], weights / scales, None
+
+    def row_normalizers(self, batch: Batch, scales: Floats) -> Floats:
+        """Each row's part of `normalizer`, at these scales."""
+        raise NotImplementedError
+
     def loss(self, source: Source, at: Any, free_mean: bool) -> float | None:
         """At a predictor, if it is no sum over single rows. `free_mean` adds the best constant."""
         return None
@@ -464,7 +508,7 @@ class Family(ABC):
         return self.series.in_order(batch) if self.series else None
 
     def draw_together(
-        self, generator: np.random.Generator, mean: Floats, w: Any, scale: float, batch: Batch
+        self, generator: np.random.Generator, mean: Floats, w: Any, scale: Any, batch: Batch
     ) -> Floats:
         """As `draw` for [draw, row], with any correlation between the rows."""
         if self.series:

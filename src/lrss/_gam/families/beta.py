@@ -75,6 +75,15 @@ class Beta(WithTheta):
                 break
         return float(losses.sum())
 
+    def with_factors(self, batch: Batch, eta: Floats, factors: Floats) -> tuple[Any, ...]:
+        from scipy.special import betaln, digamma, zeta
+
+        (a, b), w = self._shapes(self.link.mean(eta), factors), batch.weights
+        up, down, slopes = np.log(batch.y), np.log1p(-batch.y), self.link.slope(eta) * (a + b)
+        losses = 2 * w * (betaln(a, b) - (a - 1) * up - (b - 1) * down)
+        scores = w * slopes[0] * (up - down - digamma(a[0]) + digamma(b[0]))
+        return losses, scores, w * slopes**2 * (zeta(2, a) + zeta(2, b)), None
+
     def variance(self, mean: Floats) -> Any:
         return mean * (1 - mean) / (1 + self.theta)
 
@@ -83,14 +92,14 @@ class Beta(WithTheta):
         """The logit of a share near an end has a long tail."""
         return 4.0, 0.0
 
-    def _shapes(self, mean: Floats) -> list[Floats]:
-        return [np.maximum(self.theta * share, 1e-300) for share in (mean, 1 - mean)]
+    def _shapes(self, mean: Floats, scale: Any) -> list[Floats]:
+        return [np.maximum(self.theta / scale * share, 1e-300) for share in (mean, 1 - mean)]
 
-    def cdf(self, y: Floats, mean: Floats, w: Any, scale: float) -> Floats:
+    def cdf(self, y: Floats, mean: Floats, w: Any, scale: Any) -> Floats:
         from scipy.special import betainc
 
-        return betainc(*self._shapes(mean), np.minimum(y, 1))
+        return betainc(*self._shapes(mean, scale), np.minimum(y, 1))
 
-    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: float) -> Floats:
-        first, second = self._shapes(mean)
+    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: Any) -> Floats:
+        first, second = self._shapes(mean, scale)
         return generator.beta(first, second)

@@ -45,17 +45,17 @@ class Binomial(Counts):
     def normalizer(self, census: Census) -> float:
         return self.tally
 
-    def unit(self, w: Any, scale: float) -> Any:
+    def unit(self, w: Any, scale: Any) -> Any:
         """An estimated scale leaves at least one trial, so that outcomes stay 0 and 1."""
         return np.maximum(w / scale, 1) if self.estimates_scale else w / scale
 
-    def cdf(self, y: Floats, mean: Floats, w: Any, scale: float) -> Floats:
+    def cdf(self, y: Floats, mean: Floats, w: Any, scale: Any) -> Floats:
         from scipy.special import betainc
 
         n = self.unit(w, scale)
         return np.where(y < n, betainc(np.maximum(n - y, 1e-9), y + 1, 1 - mean), 1.0)
 
-    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: float) -> Floats:
+    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: Any) -> Floats:
         """Whole trials share a chance drawn from a beta; others give that chance itself."""
         whole = (w == np.round(w)) & (scale >= 1)
         shared = np.where(whole, (scale - 1) / np.maximum(w - 1, 1e-9), scale / w)  # a correlation
@@ -74,6 +74,7 @@ class Binomial(Counts):
 
 @dataclass(frozen=True)
 class QuasiBinomial(Binomial):
+    has_dispersion = True
     name, quasi, support = "quasibinomial", True, "two labels, or proportions from 0 to 1"
 
     def pearson_advice(self, dispersion: float) -> None:

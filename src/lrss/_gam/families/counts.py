@@ -3,8 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from ..._lazy import changed
+from ..._types import Floats
 from ..rows.census import Census
+from ..rows.source import Batch
 from .base import MOST_CHANGES, Evidence, Family
 from .scores import Shown
 
@@ -55,6 +59,13 @@ class Counts(Family):
     def with_scores_of(self, other: Self) -> Self:
         return other
 
+    def with_factors(self, batch: Batch, eta: Floats, factors: Floats) -> tuple[Any, ...]:
+        """Small counts have a deviance whose mean is not the dispersion, so Pearson's squares take
+        its place in the dispersion's score."""
+        (deviances, scores, _, weights), scales = self.working(batch, eta), self.current * factors
+        added = (scores**2 / weights.clip(1e-300) - deviances) / (2 * scales[0])
+        return deviances / scales + np.log(scales), scores / scales[0], weights / scales, added
+
     def information(self, census: Census, loss: float) -> float:
         """The plain family's, so that families still compare."""
         return loss + self.normalizer(census)
@@ -67,6 +78,6 @@ class Counts(Family):
         why = f": y varies {side} than {self.name} counts do" * (not self.quasi)
         return f" (estimated dispersion{why})"
 
-    def unit(self, w: Any, scale: float) -> Any:
+    def unit(self, w: Any, scale: Any) -> Any:
         """A scale acts on counts as a weight does."""
         return w / scale

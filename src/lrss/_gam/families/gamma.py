@@ -13,6 +13,8 @@ from .links import LOG
 from .scaled import Scaled
 from .tally import Tally
 
+_STIRLING = 8.0  # a shape, from which three terms of that series are right to 3e-10
+
 
 class _Seen(NamedTuple):
     weights: Tally
@@ -58,13 +60,23 @@ class Gamma(Scaled):
         shapes = w / self.current
         return float(2 * (log_y - counts @ (shapes * np.log(shapes) - shapes - gammaln(shapes))))
 
+    def row_normalizers(self, batch: Batch, scales: Floats) -> Floats:
+        """Stirling's series is quicker for a large shape k, and keeps the digits."""
+        from scipy.special import gammaln
+
+        k = batch.weights / scales
+        found = np.log(2 * np.pi / k) / 2 + (1 / 12 - (1 / 360 - 1 / 1260 / k**2) / k**2) / k
+        own = k[small := k < _STIRLING]
+        found[small] = gammaln(own) + own - own * np.log(own)
+        return 2 * (np.log(batch.y) + found)
+
     def variance(self, mean: Floats) -> Any:
         return mean**2
 
-    def cdf(self, y: Floats, mean: Floats, w: Any, scale: float) -> Floats:
+    def cdf(self, y: Floats, mean: Floats, w: Any, scale: Any) -> Floats:
         from scipy.special import gammainc
 
         return gammainc(w / scale, y / mean * (w / scale))
 
-    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: float) -> Floats:
+    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: Any) -> Floats:
         return generator.gamma(w / scale, mean * (scale / w))

@@ -2,16 +2,20 @@
 
 from dataclasses import dataclass
 from math import log, pi
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ..._inference.bands import normal_multiplier
 from ..._types import Floats
 from ..rows.census import Census
 from ..rows.source import Batch
 from .base import Dispersion, Family
 from .links import IDENTITY
+
+_FURTHEST, _HALVINGS = (
+    38.0,
+    40,
+)  # a normal score whose chance is all but zero; and steps to find one
 
 
 @dataclass(frozen=True)
@@ -19,34 +23,58 @@ class Additive(Family):
     """y = mean + sqrt(scale / w) times standard noise, which is normal unless it is overridden."""
 
     own_link, has_one_curvature, additive = IDENTITY, True, True
+    is_normal: ClassVar[bool] = True
 
     def variance(self, mean: Floats) -> Any:
         return 1.0
 
-    def cdf(self, y: Floats, mean: Floats, w: Any, scale: float) -> Floats:
+    def sizes(self, w: Any, scale: Any) -> Any:
+        """The factor on the standard noise."""
+        return np.sqrt(scale / w)
+
+    def deviations(self, w: Any, scale: Any) -> Any:
+        """What `sigma` gives."""
+        return self.sizes(w, scale)
+
+    def noise_at(self, z: Floats, scale: Any) -> Floats:
+        """The standard noise that has these normal scores."""
+        return z
+
+    def cdf(self, y: Floats, mean: Floats, w: Any, scale: Any) -> Floats:
         from scipy.special import ndtr
 
         return ndtr(self.normal_scores(Batch({}, {}, y), mean, w, scale))
 
-    def normal_scores(self, batch: Batch, mean: Floats, w: Any, scale: float) -> Floats:
-        return (batch.y - mean) * np.sqrt(w / max(scale, 1e-200))
+    def normal_scores(self, batch: Batch, mean: Floats, w: Any, scale: Any) -> Floats:
+        return (batch.y - mean) / np.maximum(self.sizes(w, scale), 1e-100)
 
-    def standard_noise(self, generator: np.random.Generator, shape: tuple[int, ...]) -> Floats:
-        return generator.standard_normal(shape)
+    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: Any) -> Floats:
+        noise = self.noise_at(generator.standard_normal(mean.shape), scale)
+        return mean + noise * self.sizes(w, scale)
 
-    def multiplier(self, level: float) -> float:
-        """The half width of an interval for the standard noise."""
-        return normal_multiplier(level)
+    def _at_scores(self, z: Floats, eta: Floats, errors: Floats, w: Any, scale: Any) -> Floats:
+        """The new y that has these normal scores. Its distance from the median is the noise's and
+        the mean's in quadrature, which is exact if both are normal."""
+        mean, errors = self.link.mean(eta), errors * abs(self.link.slope(eta))
+        size, median = self.sizes(w, scale), self.noise_at(np.zeros(1), scale)
+        half = np.hypot(np.where(z == 0, 0, errors) * z, size * (self.noise_at(z, scale) - median))
+        return np.where(np.isinf(half), 0, mean + size * median) + np.sign(z) * half
 
-    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: float) -> Floats:
-        return mean + self.standard_noise(generator, mean.shape) * np.sqrt(scale / w)
+    def quantiles(self, eta: Floats, errors: Floats, w: Any, scale: Any, chances: Any) -> Floats:
+        from scipy.special import ndtri
 
-    def limits(self, eta: Floats, errors: Floats, w: Any, scale: float, level: float) -> Floats:
-        eta, errors = self.link.mean(eta), errors * abs(self.link.slope(eta))
-        half = np.hypot(
-            normal_multiplier(level) * errors, self.multiplier(level) * np.sqrt(scale / w)
-        )
-        return np.where(np.isinf(half), 0, eta) + np.array([[-1], [1]]) * half
+        return self._at_scores(ndtri(chances)[:, None], eta, errors, w, scale)
+
+    def below(self, y: Floats, eta: Floats, errors: Floats, w: Any, scale: Any) -> Floats:
+        from scipy.special import ndtr
+
+        if self.is_normal:
+            sizes = np.hypot(self.sizes(w, scale), errors * self.link.slope(eta))
+            return ndtr((y - self.link.mean(eta)) / sizes.clip(1e-300))
+        z, step = np.zeros(len(y)), _FURTHEST
+        for _ in range(_HALVINGS):
+            z += (step := step / 2) * np.sign(y - self._at_scores(z, eta, errors, w, scale))
+        return ndtr(z)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
-"""Prediction intervals from a family: its quantiles, mixed over the uncertainty in the mean."""
+"""The distribution of a new y: the family's, mixed over the uncertainty in the mean."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,29 +13,48 @@ _PRECISION = 1e-7  # relative, of a continuous quantile
 _BLOCK = 2**14  # rows at a time
 
 
-def prediction_limits(
-    family: Any, eta: Floats, errors: Floats, w: Any, scale: float, level: float
-) -> Floats:
-    """(lower, upper). For counts they are attainable values, and hold at least the level."""
-    out, w = np.full((2, len(eta)), np.nan), np.broadcast_to(w, len(eta))
-    known = np.flatnonzero(~np.isnan(eta + errors + w))
+def _mixtures(family: Any, eta: Floats, errors: Floats, w: Any, scale: Any) -> Iterator[Any]:
+    """For blocks of the rows that lack nothing: those rows, their means [row, node], the nodes'
+    shares, and the rows' weights and scales."""
+    w, scale = np.broadcast_to(w, len(eta)), np.broadcast_to(scale, len(eta))
+    known = np.flatnonzero(~np.isnan(eta + errors + w + scale))
     nodes, shares = (_NODES, _SHARES) if errors[known].any() else (np.zeros(1), np.ones(1))
     for rows in np.array_split(known, len(known) // _BLOCK + 1):
         means = family.link.mean(eta[rows, None] + errors[rows, None].clip(max=1e100) * nodes)
-        means = means.clip(1e-130, 1e130)
-        for side, chance in enumerate(((1 - level) / 2, (1 + level) / 2)):
-            out[side, rows] = _quantile(family, means, shares, w[rows], scale, chance)
+        yield rows, means.clip(1e-130, 1e130), shares, w[rows], scale[rows]
+
+
+def mixed_cdf(family: Any, y: Floats, eta: Floats, errors: Floats, w: Any, scale: Any) -> Floats:
+    out = np.full(len(eta), np.nan)
+    for rows, means, shares, own, scales in _mixtures(family, eta, errors, w, scale):
+        counts = y[rows].clip(0, 1e300) * family.unit(own, scales)
+        counts = np.floor(counts * (1 + _PRECISION)) if family.discrete else counts
+        chances = family.cdf(counts[:, None], means, own[:, None], scales[:, None]) @ shares
+        is_last = y[rows] >= family.own_link.mean(np.inf)
+        out[rows] = np.where(is_last, 1.0, chances.clip(0, 1) * (y[rows] >= 0))
+    return out
+
+
+def mixed_quantiles(
+    family: Any, eta: Floats, errors: Floats, w: Any, scale: Any, chances: Floats
+) -> Floats:
+    """[chance, row]. For counts they are the least values that reach those chances."""
+    out = np.full((len(chances), len(eta)), np.nan)
+    for rows, means, shares, own, scales in _mixtures(family, eta, errors, w, scale):
+        for k, chance in enumerate(chances):
+            out[k, rows] = _quantile(family, means, shares, own, scales, chance)
     return out
 
 
 def _quantile(
-    family: Any, means: Floats, shares: Floats, w: Floats, scale: float, chance: float
+    family: Any, means: Floats, shares: Floats, w: Floats, scale: Floats, chance: float
 ) -> Floats:
     """The least y that reaches the chance: by doubling steps out from the mean, then by halving."""
 
     def reaches(y: Floats, rows: Any) -> Any:
         return (y >= 0) & (
-            family.cdf(y.clip(0)[:, None], means[rows], w[rows, None], scale) @ shares >= chance
+            family.cdf(y.clip(0)[:, None], means[rows], w[rows, None], scale[rows, None]) @ shares
+            >= chance
         )
 
     unit, middle = family.unit(w, scale), means[:, len(shares) // 2]

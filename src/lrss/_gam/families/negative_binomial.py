@@ -12,7 +12,7 @@ from ..rows.source import Batch, Source
 from .base import Evidence
 from .links import LOG
 from .poisson import poisson_draws, start_of_counts
-from .precision import WithTheta
+from .precision import THETA_RANGE, WithTheta
 from .scores import Shown
 
 _CLUMPED = 1.0  # a theta below which the likeliest count is zero, whatever the mean
@@ -70,16 +70,29 @@ class NegativeBinomial(WithTheta):
         shares = np.maximum(y / (y + theta), np.finfo(float).tiny)
         return float(-2 * totals @ (ways - theta * np.log1p(y / theta) + xlogy(y, shares)))
 
+    def with_factors(self, batch: Batch, eta: Floats, factors: Floats) -> tuple[Any, ...]:
+        from scipy.special import betaln, xlogy
+
+        y, w, thetas = batch.y, batch.weights, np.minimum(self.theta / factors, THETA_RANGE[1])
+        mean, slope = self.link.mean(eta), self.link.slope(eta)
+        logs = xlogy(y, mean / (mean + thetas)) - thetas * np.log1p(mean / thetas)
+        logs -= betaln(y + 1, thetas) + np.log(y + thetas)
+        ratios = w * slope / np.maximum(mean * (1 + mean / thetas), 1e-300)
+        return -2 * w * logs, ratios[0] * (y - mean), ratios * slope, None
+
     def variance(self, mean: Floats) -> Any:
         return mean + mean**2 / self.theta
 
-    def cdf(self, y: Floats, mean: Floats, w: Any, scale: float) -> Floats:
+    def cdf(self, y: Floats, mean: Floats, w: Any, scale: Any) -> Floats:
         from scipy.special import betainc
 
-        return betainc(self.theta, y + 1, self.theta / (self.theta + mean))
+        theta = self.theta / scale
+        return betainc(theta, y + 1, theta / (theta + mean))
 
-    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: float) -> Floats:
-        return poisson_draws(generator, generator.gamma(self.theta, mean / self.theta))
+    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: Any) -> Floats:
+        return poisson_draws(
+            generator, generator.gamma(self.theta / scale, mean * scale / self.theta)
+        )
 
     def pearson_advice(self, dispersion: float) -> str:
         return "a term for what is missing" if dispersion > 1 else 'family="quasipoisson"'

@@ -40,25 +40,31 @@ class Poisson(Counts):
         y, totals = self.tally
         return float(-2 * totals @ (xlogy(y, y) - y - gammaln(y + 1)))
 
-    def _is_clumped(self, scale: float) -> bool:
+    def _is_clumped(self, scale: Any) -> Any:
         """If so, new counts are negative binomial with this variance, and so stay whole."""
-        return self.estimates_scale and scale > 1
+        return (scale > 1) & self.estimates_scale
 
-    def unit(self, w: Any, scale: float) -> Any:
-        return w if self._is_clumped(scale) else w / scale
+    def unit(self, w: Any, scale: Any) -> Any:
+        return w / np.where(self._is_clumped(scale), 1.0, scale)
 
-    def cdf(self, y: Floats, mean: Floats, w: Any, scale: float) -> Floats:
+    def cdf(self, y: Floats, mean: Floats, w: Any, scale: Any) -> Floats:
         from scipy.special import betainc, gammaincc
 
-        if self._is_clumped(scale):
-            return betainc(w * mean / (scale - 1), y + 1, 1 / scale)
-        return gammaincc(y + 1, w * mean / scale)
+        if not np.any(clumped := self._is_clumped(scale)):
+            return gammaincc(y + 1, w * mean / scale)
+        found = betainc(w * mean / np.maximum(scale - 1, 1e-9), y + 1, 1 / np.maximum(scale, 1))
+        return (
+            found
+            if np.all(clumped)
+            else np.where(clumped, found, gammaincc(y + 1, w * mean / scale))
+        )
 
-    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: float) -> Floats:
+    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: Any) -> Floats:
         unit = self.unit(w, scale)
         rates = unit * mean
-        if self._is_clumped(scale):
-            rates = generator.gamma(rates / (scale - 1), scale - 1)
+        if np.any(self._is_clumped(scale)):
+            excess = np.maximum(scale - 1, 1e-9)
+            rates = generator.gamma(rates / excess, excess)
         return poisson_draws(generator, rates) / unit
 
     def pearson_advice(self, dispersion: float) -> str | None:
@@ -69,6 +75,7 @@ class Poisson(Counts):
 
 @dataclass(frozen=True)
 class QuasiPoisson(Poisson):
+    has_dispersion = True
     name, quasi, zeros_advice = "quasipoisson", True, None  # type: ignore[assignment]
 
     def pearson_advice(self, dispersion: float) -> None:

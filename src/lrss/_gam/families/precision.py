@@ -17,7 +17,7 @@ THETA_RANGE = 1e-4, 1e8  # beyond the top, counts are Poisson's to any sample's 
 class WithTheta(Family):
     theta: float = 1.0
 
-    counts_rows = True
+    counts_rows = has_dispersion = True
 
     @property
     def estimates_shape(self) -> bool:
@@ -36,6 +36,10 @@ class WithTheta(Family):
 
     def summary_of(self, source: Source) -> Any:
         return source.fold(values_of, Tally.merged)
+
+    def spread_by(self, factor: float) -> Self:
+        """Its dispersion is 1 / theta, so a row's own scale divides theta."""
+        return changed(self, theta=self.theta / factor)
 
     def moved(self, step: float) -> Self:
         return changed(self, theta=min(max(self.theta * exp(step), THETA_RANGE[0]), THETA_RANGE[1]))

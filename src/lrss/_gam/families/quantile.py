@@ -126,7 +126,7 @@ class QuantileFamily(Family):
     def variance(self, mean: Floats) -> Any:
         return 1.0
 
-    def normal_scores(self, batch: Batch, mean: Floats, w: Any, scale: float) -> Floats:
+    def normal_scores(self, batch: Batch, mean: Floats, w: Any, scale: Any) -> Floats:
         """Only the side of the fit is known, so the chance is drawn within it."""
         from scipy.special import ndtri
 
@@ -135,8 +135,8 @@ class QuantileFamily(Family):
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise ValueError(
-            'kind="prediction" needs the distribution of y, and a Quantile gives only one point '
-            "of it; fit a Quantile for each end of the interval."
+            'kind="prediction", cdf and quantile need the distribution of y, and a Quantile gives '
+            "only one point of it; fit a Quantile for each point, or use another family."
         )
 
-    cdf = draw = limits = _refuse
+    cdf = draw = quantiles = below = _refuse

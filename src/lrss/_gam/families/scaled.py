@@ -18,6 +18,8 @@ _SOLVED = 1e-7  # in the log of the scale
 class Scaled(Family):
     residual_df: float = 0.0  # Q over the scale, where that was last estimated
 
+    has_dispersion = True
+
     @property
     def estimates_scale(self) -> bool:
         return self.scale is None

@@ -123,11 +123,11 @@ class Serial(Gaussian):
     def in_order(self, batch: Batch) -> Batch:
         return in_order_of_time(batch, self.time, self.group, "AR1's time")[0].packed()
 
-    def normal_scores(self, batch: Batch, mean: Floats, w: Any, scale: float) -> Floats:
+    def normal_scores(self, batch: Batch, mean: Floats, w: Any, scale: Any) -> Floats:
         return self.innovations(super().normal_scores(batch, mean, w, scale), batch)
 
     def draw_together(
-        self, generator: np.random.Generator, mean: Floats, w: Any, scale: float, batch: Batch
+        self, generator: np.random.Generator, mean: Floats, w: Any, scale: Any, batch: Batch
     ) -> Floats:
         from scipy.linalg import solve_banded
 

@@ -29,7 +29,7 @@ class Student(Additive):
     nu: float = 4.0
     estimates_nu: bool = True
 
-    name, code = "gaussian", 5
+    name, code, is_normal = "gaussian", 5, False
 
     @property
     def efficiency(self) -> float:
@@ -118,19 +118,19 @@ class Student(Additive):
         moves = abs(log(better.current / self.current)), abs(1 / nu - 1 / self.nu)
         return better, max(moves)
 
-    def normal_scores(self, batch: Batch, mean: Floats, w: Any, scale: float) -> Floats:
+    def normal_scores(self, batch: Batch, mean: Floats, w: Any, scale: Any) -> Floats:
         from scipy.special import ndtri, stdtr
 
         t = super().normal_scores(batch, mean, w, scale)
         return -np.sign(t) * ndtri(np.maximum(stdtr(self.nu, -abs(t)), 1e-300))
 
-    def standard_noise(self, generator: np.random.Generator, shape: tuple[int, ...]) -> Floats:
-        return generator.standard_t(self.nu, shape)
+    def noise_at(self, z: Floats, scale: Any) -> Floats:
+        from scipy.special import ndtr, stdtrit
 
-    def multiplier(self, level: float) -> float:
-        from scipy.special import stdtrit
+        return -np.sign(z) * stdtrit(self.nu, ndtr(-abs(z)).clip(1e-100))
 
-        return float(stdtrit(self.nu, (1 + level) / 2))
+    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: Any) -> Floats:
+        return mean + generator.standard_t(self.nu, mean.shape) * np.sqrt(scale / w)
 
     def spread(self, standard: Floats, left: Floats, batch: Batch) -> tuple[Floats, Floats]:
         """The expected square of the normal variable behind each row."""

@@ -1,6 +1,7 @@
 """Amounts that may be zero: a Poisson number of gamma parts, of variance scale * mean^power."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from math import exp, log
 from typing import Any, NamedTuple, Self
 
@@ -14,6 +15,7 @@ from ..._types import Floats
 from ..rows.census import Census
 from ..rows.source import Batch, Source
 from ..stated import Stated
+from .intervals import mixed_cdf, mixed_quantiles
 from .links import LOG
 from .poisson import poisson_draws
 from .scaled import Scaled
@@ -22,7 +24,8 @@ _LOWEST, _HIGHEST = 1.01, 1.99  # of an estimated power; nearer 1 the density br
 _EXACT = 512  # distinct rows, up to which the series is summed for each
 _BIN = 1 / 64  # in log y and log w, within which more rows than that are pooled
 _TERMS = np.arange(-14.0, 22.0)  # of a series, about its largest and at least 7 deviations out
-_TABLE = 512  # rows, above which prediction limits are interpolated
+_TABLE = 512  # points, between which quantiles or densities are interpolated
+_WIDEST_RATE = 12.0  # in its log, beyond which a saturated density is a power of it
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -84,6 +87,16 @@ def _parts(centre: Floats, spread: Floats) -> tuple[Floats, Floats]:
     step = np.maximum(np.floor(spread), 1)[..., None]
     first = np.maximum(np.round(centre)[..., None] + step * _TERMS[0], 1)
     return first + step * (_TERMS - _TERMS[0]), step
+
+
+@lru_cache(maxsize=4)
+def _saturated_curve(power: float) -> Any:
+    """One row's log(y f(y)) where its mean is y, as a spline in the log of its rate of parts."""
+    from scipy.interpolate import CubicSpline
+
+    rates = np.linspace(-_WIDEST_RATE, _WIDEST_RATE, _TABLE)
+    each = [_core.series.sum_saturated(x, np.ones(1), power)[0] for x in rates[:, None]]
+    return CubicSpline(rates, each)
 
 
 @dataclass(frozen=True)
@@ -160,6 +173,15 @@ class TweedieFamily(Scaled):
     def normalizer(self, census: Census) -> float:
         return float(2 * (self.tally.counts @ self.tally.logs[0] - self._saturated()[0]))
 
+    def row_normalizers(self, batch: Batch, scales: Floats) -> Floats:
+        some = batch.y > 0
+        logs = np.log(np.where(some, batch.y, 1.0))
+        unit = self.unit_of_loss * (2 - self.power)
+        rates = (2 - self.power) * logs + np.log(batch.weights / (scales * unit))
+        inner = rates.clip(-_WIDEST_RATE, _WIDEST_RATE)
+        onward = (rates - inner) * np.where(rates > 0, 0.5, 1 / (self.power - 1))
+        return 2 * some * (logs - _saturated_curve(self.power)(inner) - onward)
+
     def effective_rows(self, census: Census) -> float:
         return 2 * self._saturated()[1]
 
@@ -169,10 +191,10 @@ class TweedieFamily(Scaled):
     def variance(self, mean: Floats) -> Any:
         return mean**self.power
 
-    def _rate(self, mean: Floats, w: Any, scale: float) -> Floats:
+    def _rate(self, mean: Floats, w: Any, scale: Any) -> Floats:
         return w * mean ** (2 - self.power) / (scale * (2 - self.power))
 
-    def cdf(self, y: Floats, mean: Floats, w: Any, scale: float) -> Floats:
+    def cdf(self, y: Floats, mean: Floats, w: Any, scale: Any) -> Floats:
         from scipy.special import gammainc, gammaln
 
         rate, shape = (
@@ -184,23 +206,29 @@ class TweedieFamily(Scaled):
         below = chances * gammainc(j * shape, (y / mean * rate * shape)[..., None])
         return np.exp(-rate) - np.expm1(-rate) * below.sum(axis=-1) / chances.sum(axis=-1)
 
-    def limits(self, eta: Floats, errors: Floats, w: Any, scale: float, level: float) -> Floats:
-        """The mean's uncertainty joins the variance. Then y / mean depends on one number alone."""
-        if self.stated_link:
-            mean = np.maximum(self.link.mean(eta), 1e-130)
-            errors = errors * abs(self.link.slope(eta)) / mean
-            return self.with_link(None).limits(np.log(mean), errors, w, scale, level)
-        spread = np.log(
-            scale / w * np.exp((self.power - 2) * eta.clip(-300, 300)) + errors.clip(max=1e3) ** 2
-        )
+    def _spreads(self, eta: Floats, errors: Floats, w: Any, scale: Any) -> tuple[Floats, Floats]:
+        """The means, and the logs of the variances of y over them. The mean's uncertainty joins
+        those, and y / mean then depends on that one number."""
+        mean = self.link.mean(eta).clip(1e-130, 1e130)
+        errors = (errors * abs(self.link.slope(eta)) / mean).clip(max=1e3)
+        return mean, np.log(scale / w * mean ** (self.power - 2) + errors**2)
+
+    def below(self, y: Floats, eta: Floats, errors: Floats, w: Any, scale: Any) -> Floats:
+        mean, spread = self._spreads(eta, errors, w, scale)
+        return mixed_cdf(self.with_link(None), y / mean, 0 * mean, 0 * mean, np.exp(-spread), 1.0)
+
+    def quantiles(self, eta: Floats, errors: Floats, w: Any, scale: Any, chances: Any) -> Floats:
+        mean, spread = self._spreads(eta, errors, w, scale)
         known = np.unique(spread[np.isfinite(spread)])
         if not len(known):
-            return np.full((2, len(eta)), np.nan)
+            return np.full((len(chances), len(eta)), np.nan)
         grid = known if len(known) <= _TABLE else np.linspace(known[0], known[-1], _TABLE)
-        ends = super().limits(0 * grid, 0 * grid, np.exp(-grid), 1.0, level)
-        return np.array([np.interp(spread, grid, end) for end in ends]) * self.link.mean(eta)
+        ends = mixed_quantiles(
+            self.with_link(None), 0 * grid, 0 * grid, np.exp(-grid), 1.0, chances
+        )
+        return np.array([np.interp(spread, grid, end) for end in ends]) * mean
 
-    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: float) -> Floats:
+    def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: Any) -> Floats:
         rate, shape = self._rate(mean, w, scale), (2 - self.power) / (self.power - 1)
         size = scale * (self.power - 1) * mean ** (self.power - 1) / w
         return generator.gamma(poisson_draws(generator, rate) * shape, size)

@@ -54,7 +54,8 @@ class Smooths:
         for term in terms:
             kind, own = kind_of(term), Coding(**coding)
             assert kind is not None
-            key = kind, frozenset(term.columns), kind.by_of(term), getattr(term, "kernel", None)
+            others = kind.labels_of(term)[len(term.columns) :]
+            key = kind, frozenset(term.columns), others, getattr(term, "kernel", None)
             if key in self._terms:  # whichever may bend more
                 term, own = max(self._terms[key], (term, own), key=_freedom)
             self._terms[key] = term, own

@@ -129,23 +129,27 @@ class _Translator:
                     )
 
     def _random(self, bar: Node) -> list[Term]:
-        """Each of the effects left of the bar, for each grouping right of it, independently."""
+        """Each of the effects left of the bar, for each grouping right of it. Under two bars they
+        are independent."""
         formula, labeller = self._formula, self._labeller
         effects, groups = (Expansion(formula, each, []) for each in bar.arguments)
         grouping = formula.quoted(bar.arguments[1])
         for factor in (x for each in effects.products for x in each if labeller.is_factor(x)):
             nearest = f"(1 | {grouping}) + (1 | {grouping}:{labeller.quoted(factor)})"
-            raise Mistake.at(bar, f"a factor's random effects would be correlated; use {nearest}.")
+            raise Mistake.at(bar, f"a random slope needs numbers; for a factor use {nearest}.")
         slopes = [labeller.product(x) for each in effects.products for x in labeller.products(each)]
         bys = [None] * (not effects.dropping) + slopes
         if not (bys and groups.products):
             raise Mistake.at(bar, "this has no effect, or no group; write it as (1 | g).")
-        if bar.kind == "|" and bys[1:]:
+        is_free = bar.kind == "|" and bys[1:]
+        if is_free and effects.dropping:
             nearest = f"({formula.quoted(bar.arguments[0])} || {grouping})"
             raise Mistake.at(
-                bar, f"correlated random effects are not supported; use {nearest}, which has none."
+                bar, f"correlated slopes need their intercept; keep it, or use {nearest}."
             )
         try:
+            if is_free:
+                return [Random(*map(labeller.group, g), slopes=slopes) for g in groups.products]
             return [Random(*map(labeller.group, g), by=by) for g in groups.products for by in bys]
         except ValueError as error:
             raise error if isinstance(error, Mistake) else Mistake.at(bar, str(error)) from None

@@ -33,6 +33,15 @@ _EXTREME = 1e30  # of y's range. A single fit takes more care of overflow, or re
 def fit_many(settings: Settings, X: Any, Y: Any, w: Any, offset: Any) -> Many:
     if settings.formula and settings.formula.response and settings.formula.response.kind != "name":
         raise ValueError("Y gives the responses, so start the formula at its tilde.")
+    if (
+        settings.first_family().takes_classes
+        or settings.noise.skewed
+        or (settings.noise.uneven and settings.family != "gaussian")
+    ):
+        raise ValueError(
+            "ByResponse takes one linear predictor for each response, and this family or noise has "
+            "several; fit a GAM to each."
+        )
     if settings.interactions:
         raise ValueError("interactions would give each response other terms; state the pairs.")
     table = Table(X)

@@ -92,7 +92,7 @@ def suits(settings: Settings, layout: Layout, batch: Batch) -> bool:
         and settings.family in _COMPILED
         and layout.schema.intercept
     )
-    stated = any(any(b.options) or (b.shrunk and b.kernels) for b in layout.terms)
+    stated = any(any(b.options) or (b.shrunk and b.kernels) or b.slopes for b in layout.terms)
     if not plain or stated or settings.tol < 0.03:
         return False
     blocks = layout.design().blocks

@@ -67,7 +67,8 @@ class Matrix(NamedTuple):
 
 
 class Design:
-    """`grouped` lists each group's blocks."""
+    """`grouped` lists each group's blocks. Its rows are those of the first predictor, and `views`
+    has a design for each."""
 
     def __init__(self, blocks: list[Block], grouped: Sequence[Sequence[int]] = ()) -> None:
         self.blocks, in_groups = blocks, [k for members in grouped for k in members]
@@ -82,8 +83,9 @@ class Design:
         size = edge - self.dense_span.start
         self.height = max(256, _DENSE_ENTRIES // size) if size else PART
         self.step = min(TASK, max(self.height, _DENSE_WORK // (3 * size**2))) if size else TASK
-        self.in_runs += in_groups
-        self.muted: frozenset[int] = frozenset()
+        self._all_runs = self.in_runs + in_groups
+        self.in_runs = [k for k in self._all_runs if not blocks[k].predictor]
+        self.muted = frozenset(k for k in self.dense if blocks[k].predictor)
         self._place_groups(grouped)
 
     def _place_groups(self, grouped: Sequence[Sequence[int]]) -> None:
@@ -143,9 +145,15 @@ class Design:
     def only(self, kept: Collection[int]) -> "Design":
         """With the same columns, of which the other blocks' are zero. Those need no variables."""
         design = copy(self)
-        design.in_runs = [k for k in self.in_runs if k in kept]
+        design.in_runs = [k for k in self._all_runs if k in kept]
         design.muted = frozenset(self.dense) - set(kept)
         return design
+
+    @lazy
+    def views(self) -> list["Design"]:
+        owners = [block.predictor for block in self.blocks]
+        each = ({k for k, own in enumerate(owners) if own == j} for j in range(max(owners) + 1))
+        return list(map(self.only, each))
 
     def parts(self, batch: Batch, order: int = 0) -> Iterator["Rows"]:
         for part in batch.parts(self.height):
@@ -364,6 +372,20 @@ class Predictor(NamedTuple):
 
     def link(self, batch: Batch) -> Floats:
         return self.design.each(batch, self.of_rows)
+
+    def of_each(self, each: list[Rows]) -> Floats:
+        """[K, row], from each predictor's rows. Only the first has the shift and the offset."""
+        found = np.zeros((len(each), each[0].batch.rows))
+        found[0] = self.of_rows(each[0])
+        for k, rows in enumerate(each[1:], 1):
+            found[k] = 0.0 if self.beta is None else rows.times(self.beta)
+        return found
+
+    def links(self, batch: Batch, views: list[Design] | None = None) -> Floats:
+        """[K, row], on these designs or else on each predictor's."""
+        views, parts = views or self.design.views, batch.parts(self.design.height)
+        found = (self.of_each([Rows(design, part) for design in views]) for part in parts)
+        return np.hstack([np.empty((len(views), 0)), *found])
 
     def ungrouped(self) -> "Predictor":
         """The same function, with the blocks' coefficients and nothing else."""

@@ -55,10 +55,10 @@ class Totals(NamedTuple):
 class State(NamedTuple):
     settings: Settings
     schema: Schema
-    outcomes: tuple[Hashable, ...]  # y's two labels, if it had labels
+    outcomes: tuple[Hashable, ...]  # y's labels, if it had any
     response: Hashable  # y's name
     had_offset: bool  # one that was passed as values
-    terms: list[Bound]  # those stated, then the effects of gaps, and then the nuggets
+    terms: list[Bound]  # those stated, the effects of gaps, those that are hidden, and the nuggets
     family: Family
     predictor: Predictor
     totals: Totals
@@ -115,13 +115,29 @@ class State(NamedTuple):
 
     @property
     def stated(self) -> list[Bound]:
-        return [bound for bound in self.terms if bound.owner is None]
+        return [bound for bound in self.terms if bound.owner is None and not bound.hidden]
 
     def as_precision(self, w: Any) -> Any:
         """What a row's weight says of its own y: nothing, if it counts or samples rows."""
         family = self.family
         sampled = self.settings.sampled or (family.sampled and not family.may_disperse)
         return w * 0 + 1.0 if sampled or family.counts_rows else w
+
+    @property
+    def intercepts(self) -> list[float]:
+        """Of each predictor."""
+        design, beta, shift = self.predictor
+        places = [design.spans[k + 1].start for k, bound in enumerate(self.terms) if not bound.uses]
+        return (beta[[0, *places]] + (shift, *self.family.origins)).tolist()  # type: ignore[index]
+
+    def outcome_of(self, bound: Bound) -> Hashable:
+        """The class whose log odds a term is part of, if each has its own terms."""
+        ranking = getattr(self.family, "ranking", None)
+        return self.outcomes[ranking[1 + bound.predictor]] if ranking else None
+
+    def titled(self, bound: Bound, text: str) -> str:
+        """With any such class."""
+        return f"{self.outcome_of(bound)}: {text}" if self.family.copies_terms else text
 
     def parts(self, term: int) -> tuple[int, ...]:
         return parts_of(self.terms, term)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._types import Floats
+from ..families.base import WIDEST_DISPERSION
 from ..rows.census import Spread
 from ..rows.source import Batch, warp
 from ..terms.base import Bound
@@ -12,7 +13,6 @@ from .design import Predictor
 
 _NORMAL_SHARE = 0.1
 _RANKS = 129  # quantiles between which a column's ranks are interpolated
-_WIDEST = 16.0  # how far the log of a variance may be from its mean; weights then span 1e14
 
 
 class Ranks(NamedTuple):
@@ -55,7 +55,7 @@ class Variances(NamedTuple):
 
     def __call__(self, batch: Batch) -> Floats:
         logs = self.predictor.link(warp(self.warps, batch._replace(offset=None)))
-        return np.exp(logs.clip(-_WIDEST, _WIDEST))
+        return np.exp(logs.clip(-WIDEST_DISPERSION, WIDEST_DISPERSION))
 
     def to_the(self, power: float) -> "Variances":
         at = self.predictor

@@ -1,5 +1,7 @@
-"""Uneven, robust and correlated noise, and noticing them. This is the way in to a fit with any."""
+"""Uneven, skewed, robust and correlated noise, and noticing them. This is the way in to a fit with
+any."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -17,6 +19,7 @@ from ..solve.quadrature import integrated
 from ..solve.revision import Revised
 from ..terms.base import Bound
 from .ar1 import solve, tied_variables
+from .joint import fit_jointly
 from .robust import resistant_start
 from .spread import fit_with_spread
 from .uneven import Uneven, UnevenInSeries
@@ -37,16 +40,20 @@ def in_series(
 
 
 def fit_with_noise(
-    task: Task, family: Family, noise: Noise, noise_terms: list[Bound] | None
+    task: Task, family: Family, noise: Noise, stated: Sequence[list[Bound] | None] = (None, None)
 ) -> tuple[Revised, VarianceFit | None]:
-    start = None
+    """`stated` has any terms that are stated for uneven noise, and for skewed."""
+    start, (of_size, of_shape) = None, stated
+    if noise.skewed or (noise.uneven and not family.additive):
+        terms = [of_size if noise.uneven else [], *[of_shape] * (2 if noise.skewed else 0)]
+        return fit_jointly(solve(task, family, None), terms, bool(noise.skewed)), None
     if family.needs_spread:
         return fit_with_spread(task, family)
     if noise.robust:
         first = resistant_start(task, family)
         task, family, start = task._replace(layout=first.layout), first.family, first.start()
     if noise.uneven:
-        kind = partial(UnevenInSeries if family.in_series else Uneven, noise_terms)
+        kind = partial(UnevenInSeries if family.in_series else Uneven, of_size)
         fit = revision.solve(task, family, start, kind)
         return fit, cast(Uneven, fit).variance.result()
     return integrated(solve(task, family, start)), None

@@ -25,14 +25,15 @@ def concurvities(best: Solution, tested: Tested) -> Floats:
         elif not terms[piece.term].shrunk and piece.copies == 1 and piece.supported:
             size = sizes[min(_FREED, piece.supported) - 1]
             rho[slot] = np.minimum(rho[slot], np.log(max(size, 1e-300)))
+    intercepts = [-1, *(k for k, bound in enumerate(terms) if not bound.uses)]
     loose, found = solved(best.problem, rho), np.full(len(terms), np.nan)
-    for k in (k for k, bound in enumerate(terms) if bound.owner is None):
+    for k in (k for k, bound in enumerate(terms) if bound.owner is None and not bound.hidden):
         columns, b = tested.columns.columns_of((k,)), np.zeros(len(best.ridge))
         b[columns] = best.coefficients[columns] / max(
             abs(best.coefficients[columns]).max(initial=0), 1e-300
         )
-        if tested.columns.fixed[0].width:  # the intercept
-            b[0] = -gram.times(b)[0] / gram.top[0, 0]
+        for j in tested.columns.columns_of((intercepts[terms[k].predictor],)):
+            b[j] = -gram.times(b)[j] / gram.top[j, j]
         products = gram.times(b)
         curve = terms[k].variables if terms[k].kernels else None
         kin = {j for j, each in enumerate(terms) if each.kernels and each.variables == curve}
@@ -41,6 +42,7 @@ def concurvities(best: Solution, tested: Tested) -> Floats:
             for j, each in enumerate(terms)
             if each.shrunk and each.parent is None and set(terms[k].labels) < set(each.labels)
         }
+        kin |= {j for j, each in enumerate(terms) if each.predictor != terms[k].predictor}
         columns = tested.columns.columns_of(tuple(sorted({k, *kin})))
         total, products[columns] = products @ b, 0
         found[k] = _explained(loose, columns, products) / total if total > 0 else 0.0

@@ -80,7 +80,11 @@ class Deferred(Inference):
         )
         # A light function's df takes no account of the others', so near n they could add up to
         # more.
-        room = self.rows - basis.fixed_size - sum(piece.free_size for piece in basis.penalized)
+        room = (
+            self.rows * len(basis.design.views)
+            - basis.fixed_size
+            - sum(piece.free_size for piece in basis.penalized)
+        )
         by_lambda = by_lambda * min(room / max(by_lambda.sum(), 1e-300), 1)
         for piece in basis.fixed[1:]:
             dfs[piece.term] += piece.width
@@ -109,7 +113,9 @@ class Deferred(Inference):
         return self.information + 2 * (self.estimates().df + spent)
 
     def test(self, terms: tuple[int, ...]) -> Test:
-        return Test(np.nan, np.nan) if self.tested.terms[terms[0]].found else self._test(terms)
+        bound = self.tested.terms[terms[0]]
+        is_untested = bound.found or bound.hidden or (bound.slopes and not terms[1:])
+        return Test(np.nan, np.nan) if is_untested else self._test(terms)
 
     def _test(self, terms: tuple[int, ...]) -> Test:
         found = self.estimates()
@@ -145,6 +151,7 @@ class Deferred(Inference):
     def _overlap(self, terms: tuple[int, ...]) -> float:
         """A nugget can take over all of its trend, and random levels or a rho much else."""
         others = [bound for k, bound in enumerate(self.tested.terms) if k not in terms]
+        others = [bound for bound in others if not bound.hidden]
         own = self.tested.terms[terms[0]]
         if len(self.tested.terms) == 1 and not self.tested.nearby:
             return 0.0

@@ -29,8 +29,8 @@ def refitted_rises(fit: Fit) -> dict[tuple[int, ...], float]:
     beta = fit.predictor().beta
     assert beta is not None
     far = _FAR * family.link.unit(family.null_link(layout.census))
-    for k in range(len(layout.stated) if family.reweighted else 0):
-        if layout.terms[k].owner is not None or layout.terms[k].found:
+    for k in range(len(layout.stated) if family.reweighted and not family.of_noise else 0):
+        if layout.terms[k].owner is not None or layout.terms[k].found or layout.terms[k].hidden:
             continue
         terms = parts_of(layout.terms, k)
         own = [beta[fit.design.spans[each + 1]] for each in terms]

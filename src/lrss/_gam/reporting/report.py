@@ -20,7 +20,7 @@ from ..solve.passes import Pass, Passes, Sums, deviance_at
 from ..solve.ties import Untied
 from ..terms.blocks import Block
 from .deferred import Deferred
-from .extrapolation import ends_of
+from .extrapolation import ends_of, held_ends
 from .refits import deviation_of, refitted_rises
 from .significance import Tested
 
@@ -94,23 +94,35 @@ def on_own_scale(found: Report, task: Task, family: Family) -> tuple[Report, Fam
     family = family.with_scale(
         factor := found.inference.estimates().factor, factor / family.series.inflation
     )
+    found = with_deviance_of(family, found, task)
+    inference = replace(
+        found.inference,
+        family=family.light(),
+        deviance=found.totals.deviance,
+        information=np.nan,
+        _answers={},
+    )
+    return found._replace(inference=inference), family
+
+
+def with_deviance_of(family: Family, found: Report, task: Task) -> Report:
+    """In the place of that of the loss which was fitted."""
     losses = (
         deviance_at(task.source, found.predictor, family.row()),
         intercept_alone(task.source, family, task.shift),
     )
     deviance, null = (max(x - family.least_loss(), 0.0) * family.unit_of_loss for x in losses)
-    inference = replace(
-        found.inference, family=family.light(), deviance=deviance, information=np.nan, _answers={}
-    )
     totals = found.totals._replace(
         weight=task.layout.census.survey.weight, deviance=deviance, null_deviance=null
     )
-    return found._replace(totals=totals, inference=inference), family
+    return found._replace(totals=totals)
 
 
 def _null_loss(fit: Fit, family: Family, checked: Sums | None) -> float:
     """For Gaussian noise, the sums of the fit hold it already, unless they were taken again."""
     task, sums = fit.task, fit.sums
+    if family.joint:  # its intercepts start at their best
+        return (fit.null_totals(family.row()) or checked.totals).null_deviance  # type: ignore[union-attr]
     if not task.layout.schema.intercept:  # as in R, the null model then has none either
         zero = deviance_at(task.source, Predictor(Design([Block()]), None, 0.0), family.row())
         typical = family.null_link(task.layout.census)  # for a link under which zero is no mean
@@ -152,7 +164,7 @@ def _criterion(fit: Fit) -> float:
     if not family.iterated:
         gram, weights, means = within_levels(fit.columns, at.problem.gram.matrix)
         value -= np.linalg.slogdet(gram - means * weights @ means.T)[1] + np.log(weights).sum()
-    return float(value / (census.rows - fit.basis.null_size))
+    return float(value / max(census.rows - fit.basis.null_size, 1))
 
 
 def beyond_the_data(predictor: Predictor, fit: Fit, settings: Settings, gram: Matrix) -> Predictor:
@@ -162,9 +174,12 @@ def beyond_the_data(predictor: Predictor, fit: Fit, settings: Settings, gram: Ma
     """
     layout, blocks = fit.layout, predictor.design.blocks[:1]
     for k, (bound, block) in enumerate(zip(layout.terms, predictor.design.blocks[1:], strict=True)):
-        if block.margins:
+        if bound.hidden:  # a trend in the log of the noise's size would soon be absurd
+            holds = not block.warp and settings.extrapolation != "linear"
+            block = block._replace(ends=held_ends(block, layout.census) * holds)
+        elif block.margins:
             block = block._replace(ends=ends_of(fit, k, settings.extrapolation, gram))
-        if settings.keep and bound.owner is None:
+        if settings.keep and bound.owner is None and not bound.hidden:
             block = block._replace(unknown=_doubt_in_a_gap(fit, k))
         blocks.append(block)
     return predictor._replace(design=Design(blocks, predictor.design.grouped))

@@ -8,6 +8,7 @@ half the time for random levels, but less for a curve, whose first few functions
 """
 
 from collections.abc import Callable
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -96,6 +97,7 @@ def _chance(tested: Tested, terms: tuple[int, ...], statistic: float) -> float:
     free = sum(piece.width if piece.sizes is None else piece.free_size for piece in own)
     chance_of_df = max(tested.terms[k].chance_of_df for k in terms)
     lambdas = sum(len(tested.columns.lambdas_of(k)) for k in terms)
+    lambdas += comb(len(tested.terms[terms[0]].mix), 2)  # correlations
     return float(chance_of(np.array([statistic]), free, lambdas, chance_of_df)[0])
 
 

@@ -20,7 +20,8 @@ def deviations_of(
     """[lambda, (estimate, lower, upper)]; NaN for lambdas that are not of random levels. An
     interval is stretched where V is known to have a lower curvature than the problem's."""
     found, pieces = np.full((len(best.rho), 3), np.nan), enumerate(tested.columns.penalized)
-    which = [j for j, piece in pieces if tested.terms[piece.term].shrunk]
+    shown = [bound.shrunk and not (bound.hidden or bound.slopes) for bound in tested.terms]
+    which = [j for j, piece in pieces if shown[piece.term]]
     if not which:
         return found
     (lowest, highest, _), dispersion = best.problem.bounds, best.problem.dispersion

@@ -22,7 +22,7 @@ from ..._data.table import Table
 from ..._errors import listed
 from ..._threads import run_tasks
 from ..._types import Floats, Indices
-from ..model.design import MOST_ENTRIES, Predictor, Rows
+from ..model.design import MOST_ENTRIES, Rows
 from ..model.state import State
 from ..rows.schema import find_column
 from ..rows.source import PART, Batch
@@ -47,10 +47,10 @@ class _Groups(NamedTuple):
 class _Means(NamedTuple):
     """Under one scenario."""
 
-    values: Floats  # [group]
-    gradients: Floats  # [group, local column]
+    values: Floats  # [group and outcome], of which only classes have several
+    gradients: Floats  # [group and outcome, local column]
     some: Batch  # a sample of each group's rows
-    slopes: Any  # [group, sampled row], sparse: with which they stand for all
+    slopes: list[Any]  # for each predictor, [group and outcome, sampled row]: to stand for all
 
 
 def average(
@@ -92,7 +92,7 @@ def average(
     with serial_blas:
         found = [
             _means(
-                state,
+                queries,
                 first if each is first.table else ask(each, chosen=chosen),
                 chosen,
                 groups,
@@ -106,7 +106,7 @@ def average(
     # Each answer is a later scenario less the first. A ratio is such a difference of logarithms.
     changes = np.eye(len(found))[1:] - np.eye(1, len(found)) if found[1:] else np.ones((1, 1))
     estimates = (changes / step @ (np.log(means) if ratio else means)).T.ravel()
-    count, order = len(groups.names), np.arange(means.size).reshape(means.shape).T.ravel()
+    count, order = means.shape[1], np.arange(means.size).reshape(means.shape).T.ravel()
     weights = csr_array(kron(eye(count), changes / step))[:, np.argsort(order)]
     weights = csr_array(weights.multiply(1 / means.ravel() if ratio else 1.0))
     with serial_blas:
@@ -114,21 +114,24 @@ def average(
             state,
             np.vstack([one.gradients for one in found]),
             reduce(Batch.joined, [one.some for one in found]).packed(),
-            csr_array(block_diag([one.slopes for one in found])),
-            chosen.terms,
+            [csr_array(block_diag(own)) for own in zip(*(x.slopes for x in found), strict=True)],
+            chosen.terms_of,
             steps=slope is None,
         ).combined(weights)
-        firsts = np.tile(np.arange(len(names)), count)  # the same answer for the first group
+        answers = len(estimates) // len(groups.names)  # for each group
+        firsts = np.arange(len(estimates)) % answers  # the same answer for the first group
         between = csr_array(eye(len(firsts))) - csr_array(eye(len(firsts)))[firsts]
         errors, dfs = apart, dfs_apart = _errors(queries, each)
-        if count > 1:
+        if groups.names[1:]:
             apart, dfs_apart = _errors(queries, each.combined(between))
+    classes = [x for x in state.outcomes if state.family.takes_classes for _ in names]
     half, back = -stdtrit(dfs, (1 - level) / 2) * errors, np.exp if ratio else np.asarray
     against_first = _chances(estimates - estimates[firsts], apart, dfs_apart)
     against_first[apart <= _SAME * errors] = 1.0
-    against_first[: len(names)] = np.nan
+    against_first[:answers] = np.nan
     return {
-        "group": [name for name in groups.names for _ in names],
+        "group": [name for name in groups.names for _ in range(answers)],
+        **({"class": classes * len(groups.names)} if classes else {}),
         "compared": [name.replace(" vs ", " / " if ratio else " - ") for name in names] * count,
         "estimate": back(estimates),
         "standard_error": errors * (back(estimates) if ratio else 1),
@@ -275,10 +278,13 @@ def _groups(state: State, table: Table, missing: Any, by: Any, w: Any, scenarios
     return _Groups([names[k] for k in np.flatnonzero(sizes)], rows, shares)
 
 
-def _means(state: State, request: Request, chosen: Selection, groups: _Groups, held: Any) -> _Means:
+def _means(
+    queries: Queries, request: Request, chosen: Selection, groups: _Groups, held: Any
+) -> _Means:
     from scipy.sparse import block_diag
 
-    batch, at, link = request.batch._replace(w=groups.shares), chosen.predictor, state.family.link
+    state, batch = queries.state, request.batch._replace(w=groups.shares)
+    count = len(state.outcomes) if state.family.takes_classes else 1
     if request.missing[np.concatenate(groups.rows)].any():
         raise ValueError("contrast or slope leaves some rows without a value; use other values.")
     if held is not None:
@@ -288,13 +294,13 @@ def _means(state: State, request: Request, chosen: Selection, groups: _Groups, h
         for k, rows in enumerate(groups.rows)
         for i in range(0, len(rows), PART)
     ]
-    totals = np.zeros((len(groups.rows), 1 + at.design.length))
+    totals = np.zeros((len(groups.rows), count, 1 + state.predictor.design.length))
 
     def add(found: tuple[int, Floats]) -> None:
         totals[found[0]] += found[1]
 
     run_tasks(
-        lambda i: (tasks[i][0], _sums(at, link, batch.take(_as_slice(tasks[i][1])))),
+        lambda i: (tasks[i][0], _sums(queries, chosen, batch.take(_as_slice(tasks[i][1])))),
         len(tasks),
         state.settings.n_threads,
         add,
@@ -302,10 +308,12 @@ def _means(state: State, request: Request, chosen: Selection, groups: _Groups, h
     size = max(_SAMPLED // len(groups.rows), _FEWEST_SAMPLED)
     samples = [rows[spread_positions(len(rows), size)] for rows in groups.rows]
     some = batch.take(which := np.concatenate(samples)).packed()
-    slopes = np.split(some.w * link.slope(at.link(some)), np.cumsum([len(x) for x in samples])[:-1])
-    each = [x[None] / groups.shares[rows].sum() for x, rows in zip(slopes, samples, strict=True)]
-    identified = request.identified.take(which)._replace(offset=None)
-    return _Means(totals[:, 0], totals[:, 1:], identified, block_diag(each))
+    edges = np.cumsum([len(x) for x in samples])[:-1]
+    slopes = np.split(some.w * queries.outcomes_at(chosen.links(some))[1], edges, axis=2)
+    each = [x / groups.shares[rows].sum() for x, rows in zip(slopes, samples, strict=True)]
+    identified, flat = request.identified.take(which), totals.reshape(-1, totals.shape[2])
+    by_predictor = [block_diag([x[:, k] for x in each]) for k in range(len(chosen.views))]
+    return _Means(flat[:, 0], flat[:, 1:], identified._replace(offset=None), by_predictor)
 
 
 def _as_slice(rows: Indices) -> Any:
@@ -313,12 +321,15 @@ def _as_slice(rows: Indices) -> Any:
     return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
 
 
-def _sums(at: Predictor, link: Any, batch: Batch) -> Floats:
-    """The weighted sum of the means, and then its gradient."""
-    found = np.zeros(1 + at.design.length)
+def _sums(queries: Queries, chosen: Selection, batch: Batch) -> Floats:
+    """[outcome, 1 + local column]: the weighted sum of its means, and then the gradient of that."""
+    at, found = chosen.predictor, np.zeros(1)
     for part in batch.parts(at.design.height):
-        rows = Rows(at.design, part)
-        eta = link.check(at.of_rows(rows))
-        found[0] += part.w @ link.mean(eta)
-        rows.add_transposed(part.w * link.slope(eta), found[1:])
+        each = [Rows(design, part) for design in chosen.views]
+        means, slopes = queries.outcomes_at(at.of_each(each))
+        sums = np.zeros((len(means), 1 + at.design.length))
+        sums[:, 0] = means @ part.w
+        for outcome, k in np.ndindex(slopes.shape[:2]):
+            each[k].add_transposed(part.w * slopes[outcome, k], sums[outcome, 1:])
+        found = found + sums
     return found

@@ -31,7 +31,10 @@ def compare(ours: State, theirs: State) -> dict[str, Any]:
     larger = int(_size(theirs) >= _size(ours))
     chances[larger], notes[larger] = _test(pair[1 - larger], pair[larger])
     return {
-        "model": [" + ".join(repr(b.term) for b in each.stated) or "intercept" for each in pair],
+        "model": [
+            " + ".join(dict.fromkeys(repr(b.term) for b in each.stated)) or "intercept"
+            for each in pair
+        ],
         "df": np.array([each.inference.estimates().df for each in pair]),
         "deviance": np.array([each.totals.deviance for each in pair]),
         "aic": np.array([each.inference.aic() for each in pair]),

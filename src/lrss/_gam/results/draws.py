@@ -12,7 +12,7 @@ from ..rows.source import Batch
 from ..terms.blocks import Block
 from ..terms.margins import Splines
 from ..terms.smooth import SHAPES
-from .loadings import Loadings, Parts
+from .loadings import Loadings
 from .predictions import Queries
 from .requests import Selection
 
@@ -21,15 +21,13 @@ _DISTINCT = 1e-9  # of x's range: between nearer rows, a slope is mostly roundin
 
 class Draws:
     def __init__(self, queries: Queries, chosen: Selection, batch: Batch) -> None:
-        from scipy.sparse import block_diag, csr_array, vstack
-
         state, self._batch, self._deviation = queries.state, batch, queries.factor**0.5
         self._df = state.errors_df
         shapes = {k: SHAPES[shape] for k in chosen.terms if (shape := state.terms[k].options.shape)}
         self._loadings = Loadings.of_terms(
             state, batch, [k for k in chosen.terms if k not in shapes]
         )
-        (design, beta, _), parts = state.predictor, [self._loadings.parts]
+        (design, beta, _), parts = state.predictor, [self._loadings]
         self._curves, pulls, slacks = [], [], []
         for k, (order, sign) in shapes.items():
             block, span = design.blocks[k + 1], design.spans[k + 1]
@@ -41,11 +39,9 @@ class Draws:
             alone = state.predictor._replace(design=design.only({k + 1}), shift=0.0)
             mean = alone.link(state.schema.pooled(batch)._replace(offset=None))
             self._curves.append((block, mean, order, sign))
-            parts.append(Loadings.of_term(state, k, batch, steps=False).parts)
+            parts.append(Loadings.of_term(state, k, batch, steps=False))
         if shapes:  # each such curve's rows follow those of all the other terms
-            tops, levels, apart = zip(*parts, strict=True)
-            stacked = vstack(tops), vstack(levels), block_diag(apart)
-            self._loadings = Loadings(state, Parts(*map(csr_array, stacked)))
+            self._loadings = Loadings.stacked(state, parts)
             self._pulls, self._slacks = np.vstack(pulls), np.concatenate(slacks)
 
     def errors(self, generator: np.random.Generator, count: int) -> Floats:

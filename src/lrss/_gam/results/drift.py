@@ -106,7 +106,7 @@ def warn_if_far(state: State, variables: Collection[int], batch: Batch, missing:
     """Once, if any term of these variables is held in a row that is not `missing`."""
     for bound, block in zip(state.terms, state.predictor.design.blocks[1:], strict=True):
         for ends in block.ends if state.settings.extrapolation == "trend" else ():
-            if not set(bound.uses) <= set(variables) or ends.surround(batch):
+            if bound.hidden or not set(bound.uses) <= set(variables) or ends.surround(batch):
                 continue
             far = (abs(ends.distances(batch)) > 1) & (block.multiplier(batch) != 0) & ~missing
             if far.any():

@@ -10,6 +10,7 @@ from ..._blas import serial_blas
 from ..._data.arrays import as_choice, as_count, as_level
 from ..._data.frames import as_label
 from ..._data.table import Table
+from ..._errors import listed
 from ..._inference.bands import by_simulation, by_upcrossings, normal_multiplier, of_draws
 from ..._types import Floats
 from ..model.state import State
@@ -24,7 +25,9 @@ from .truncation import remainders
 _MOST_PATHS = 64  # levels whose curves stand for all, in a simultaneous band
 
 
-def find_term(state: State, columns: tuple[Any, ...], by: Hashable) -> int:
+def find_term(
+    state: State, columns: tuple[Any, ...], by: Hashable, outcome: Hashable = None
+) -> int:
     terms, bys = [b.term for b in state.stated], [b.by_of(b.term) for b in state.stated]
     if len(columns) == 1 and isinstance(columns[0], Term):
         found = [k for k, term in enumerate(terms) if term == columns[0]]
@@ -39,6 +42,17 @@ def find_term(state: State, columns: tuple[Any, ...], by: Hashable) -> int:
             k for k, bound in enumerate(state.stated) if _sources(state, bound) in wanted
         ]
         found = [k for k in same if bys[k] == by] or (same if by is None else [])
+    if outcome is not None or state.family.copies_terms:
+        classes = tuple(dict.fromkeys(map(state.outcome_of, state.stated)))
+        if not state.family.copies_terms:
+            raise ValueError('outcome is for family="multinomial", whose classes differ; drop it.')
+        if (outcome is not None or classes[1:]) and as_label(outcome) not in classes:
+            raise ValueError(
+                f"outcome is {outcome!r}; name the class whose log odds are wanted, from "
+                f"{listed(classes)}. The other class is the reference."
+            )
+        wanted_class = classes[0] if outcome is None else as_label(outcome)
+        found = [k for k in found if state.outcome_of(state.terms[k]) == wanted_class]
     if len(found) != 1:
         asked = ", ".join(map(repr, columns)) + (f", by={by!r}" if by is not None else "")
         raise ValueError(
@@ -69,7 +83,8 @@ class TermQueries:
 
     @property
     def lambdas(self) -> list[int]:
-        return self.state.smoothing.columns.lambdas_of(self.index)
+        own = self.parts[: 1 + len(self.bound.slopes)]
+        return [j for k in own for j in self.state.smoothing.columns.lambdas_of(k)]
 
     @property
     def trend(self) -> "TermQueries":
@@ -264,15 +279,16 @@ class TermQueries:
         )
 
     def levels(self) -> Batch:
-        """Each level that was fitted. A number `by` is 1."""
+        """Each level that was fitted. A number `by` is 1, and the columns of any slopes 0."""
         (key,), by = self.bound.variables, self.bound.by
         count = len(self.state.schema.variables[key].levels)
         numbers = {} if by is None else {by: np.ones(count)}
+        numbers |= dict.fromkeys(self.bound.slopes, np.zeros(count))
         return Batch(numbers, {key: np.arange(count, dtype=np.intc)}, np.zeros(count))
 
     def of_missing(self) -> tuple[float, float] | None:
         """The effect of the rows that lack a value, and its error, if the fit had any."""
-        if len(self.parts) == 1 + len(self.nuggets):
+        if len(self.parts) == 1 + len(self.nuggets) + len(self.bound.slopes):
             return None
         row = (self.grid(2) if len(self.places) else self.levels()).take(slice(1))
         row = row._replace(numbers=row.numbers | {mask_of(self.bound.uses[0]): np.zeros(1)})
@@ -305,6 +321,13 @@ class TermQueries:
         columns, own = self.state.smoothing.columns, self.state.smoothing.mu / self.state.inflations
         mus = [own[columns.lambdas_of(k)[0]] for k in self.nuggets]
         return float((self.queries.factor / mus[0]) ** 0.5) if mus else 0.0
+
+    @property
+    def covariance(self) -> Floats:
+        """Of a level's intercept and slopes."""
+        state, own = self.state, self.lambdas
+        mixes = np.array([state.terms[k].mix for k in self.parts[: len(own)]])
+        return mixes.T * (self.queries.factor * state.inflations / state.smoothing.mu)[own] @ mixes
 
     @property
     def rank(self) -> int:

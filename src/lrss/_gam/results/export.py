@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._types import Floats
+from ..families.classes import Multinomial
 from ..model.state import State
 from ..rows.schema import Schema
 from ..terms.base import Bound
@@ -21,12 +22,12 @@ _KINDS = {bool: "booleans", dt.date: "dates"}  # of labels that have several spe
 
 
 def export(state: State) -> Node:
-    schema, (design, beta, shift) = state.schema, state.predictor
+    schema, (design, beta, _) = state.schema, state.predictor
     assert beta is not None
     if dense := [
         b.term
         for b, block in zip(state.terms, design.blocks[1:], strict=True)
-        if not block.is_piecewise
+        if not (block.is_piecewise or b.hidden)
     ]:
         raise ValueError(
             f"export needs piecewise polynomials and tables, and {' and '.join(map(repr, dense))} "
@@ -37,7 +38,13 @@ def export(state: State) -> Node:
     _require_distinct(
         [as_text(schema.labels[j]) for j in schema.columns(range(len(schema.variables)))], "X"
     )
-    each = zip(state.terms, design.blocks[1:], design.spans[1:], strict=True)
+    family, intercepts = state.family, state.intercepts
+    terms: list[list[Node]] = [[] for _ in design.views]
+    for bound, block, span in zip(state.terms, design.blocks[1:], design.spans[1:], strict=True):
+        if not bound.hidden:
+            own = beta[span].reshape(block.n_levels, -1)
+            for each, weight in block.unmixed():
+                terms[bound.predictor] += _terms(schema, bound, each, weight * own)
     offset = None if schema.offset is None else _number(schema, schema.offset)
     if state.had_offset:  # so that a reader cannot forget it
         offset = {"column": "offset", "kind": "numbers", "zero": 0}
@@ -46,24 +53,31 @@ def export(state: State) -> Node:
                 'export names an offset that was given as values "offset", and a term uses a '
                 "column of that name; put the offset in a column, and name it with GAM(offset=...)."
             )
-    return {
+    found = {
         "format": "lrss-export",
         "version": 1,
         "link": state.family.link.name,
         "classes": [as_text(label) for label in state.outcomes] or None,
-        "intercept": float(beta[0] + shift),
+        "intercept": intercepts[0],
         "offset": offset,
         "derived": {
             as_text(name): _recipe(schema, recipe)
             for j, (name, recipe) in enumerate(schema.derived, len(schema.labels))
             if any(j in variable.columns for variable in schema.variables)
         },
-        "terms": [
-            node
-            for bound, block, span in each
-            for node in _terms(schema, bound, block, beta[span].reshape(block.n_levels, -1))
-        ],
+        "terms": terms[0],
     }
+    if isinstance(family, Multinomial):  # a reader of version 1 would give the wrong answer
+        ranked = [(0.0, []), *zip(intercepts, terms, strict=True)]
+        odds = [
+            dict(zip(("intercept", "terms"), ranked[k], strict=True))
+            for k in np.argsort(family.ranking)
+        ]
+        del found["intercept"], found["terms"]
+        return found | {"version": 2, "link": "softmax", "predictors": odds}
+    if family.in_an_order:
+        return found | {"version": 2, "thresholds": [0.0, *intercepts[1:]]}
+    return found
 
 
 def as_text(label: Any) -> str:

@@ -59,6 +59,7 @@ def sample(
     check_size(size, request.batch.rows)
     queries.warn_if_sigma_is_unknown()
     w = queries.new_weights(request, w) if new else np.ones(request.batch.rows)
+    scales = queries.new_scales(request) if new else 1.0
     known, out = ~(request.missing | np.isnan(w)), np.full((size, request.batch.rows), np.nan)
     eta, batch = (
         request.means(chosen.predictor.link)[known],
@@ -72,7 +73,8 @@ def sample(
             found = eta + draws.errors(generator, min(step, size - first))
             found = found if link else family.link.mean(found)
             if new:
-                found = family.draw_together(generator, found, w[known], queries.scale, batch)
+                own = scales[..., known] if np.ndim(scales) else scales  # type: ignore[index]
+                found = family.draw_together(generator, found, w[known], own, batch)
             out[first : first + step, known] = found
     return out[:, 0] if request.single else out
 
@@ -90,6 +92,8 @@ def difference(
     """On the mean's scale, the error is that of the tangent."""
     from scipy.sparse import csr_array
 
+    if queries.state.family.takes_classes:
+        raise ValueError("difference is for a mean, and y has classes; use average, or sample.")
     level, kind = as_level(level), as_choice(kind, "kind", ("confidence", "simultaneous"))
     given, names = zip(computed(X, X0), ("X", "X0"), strict=True), queries.state.schema.known
     tables = [each if isinstance(each, Table) else Table(each, name, names) for each, name in given]

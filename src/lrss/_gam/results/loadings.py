@@ -44,8 +44,21 @@ class Loadings:
 
     @classmethod
     def of_terms(cls, state: State, batch: Batch, terms: Collection[int]) -> "Loadings":
-        """With the intercept. In `batch`, each unseen level has a code of its own."""
-        return cls(state, _Builder(state, batch).parts(terms, True))
+        """Those of one predictor, with its intercept. In `batch`, each unseen level has a code of
+        its own."""
+        is_first = not any(state.terms[k].predictor for k in terms)
+        return cls(state, _Builder(state, batch).parts(terms, is_first))
+
+    @classmethod
+    def stacked(cls, state: State, each: list["Loadings"]) -> "Loadings":
+        """The rows of each in turn, which are of different terms."""
+        from scipy.sparse import block_diag, csr_array, vstack
+
+        tops, levels, apart = zip(*(one.parts for one in each), strict=True)
+        return cls(
+            state,
+            Parts(*map(csr_array, (vstack(tops), vstack(levels), block_diag(apart)))),
+        )
 
     @classmethod
     def of_term(cls, state: State, term: int, batch: Batch, steps: bool = True) -> "Loadings":
@@ -58,23 +71,27 @@ class Loadings:
         state: State,
         sums: Floats,
         some: Batch,
-        weights: Any,
-        terms: Collection[int],
+        weights: list[Any],
+        terms_of: list[list[int]],
         steps: bool,
     ) -> "Loadings":
         """Of weighted sums of many rows, from those sums [sum, local column]. For the errors that
-        no coefficient carries, `some` rows stand for all, with the sparse weights [sum, row]."""
-        from scipy.sparse import csr_array
+        no coefficient carries, `some` rows stand for all, with sparse weights [sum, row] for each
+        predictor's terms."""
+        from scipy.sparse import csr_array, hstack
 
         design, basis = state.predictor.design, state.smoothing.coupled
-        for k in (k for k in terms if state.terms[k].shrunk):  # an unseen level is apart
+        for k in (
+            k for own in terms_of for k in own if state.terms[k].shrunk
+        ):  # an unseen level is apart
             span = design.spans[k + 1]
             sums[:, span.stop - design.blocks[k + 1].level_size : span.stop] = 0
         places = np.concatenate(
             [np.zeros(0, np.intc), *(basis.places(g).ravel() for g in design.groups)]
         )
         levels = basis.whole.project(sums.T)[places].T
-        apart = weights @ _Builder(state, some, steps).apart(terms)
+        builder = _Builder(state, some, steps)
+        apart = hstack([x @ builder.apart(own) for x, own in zip(weights, terms_of, strict=True)])
         return cls(state, Parts(*map(csr_array, (sums[:, : design.width], levels, apart))))
 
     def combined(self, weights: Any) -> "Loadings":

@@ -20,6 +20,7 @@ _MOST_ENTRIES = 2**29  # that are returned: 4 GiB
 def design_matrices(queries: Queries, X: Any) -> tuple[Floats, list[Floats]]:
     """A nugget's matrix follows its curve's."""
     state, columns = queries.state, queries.state.smoothing.columns
+    _require_one_predictor(state, "design_matrices")
     request = Request(state, X, queries.whole.variables)
     if request.batch.rows * columns.size > _MOST_ENTRIES:
         raise ValueError(
@@ -32,6 +33,7 @@ def design_matrices(queries: Queries, X: Any) -> tuple[Floats, list[Floats]]:
 
 def posterior(queries: Queries) -> tuple[Floats, Floats]:
     state, (columns, _, _, mean) = queries.state, queries.state.smoothing
+    _require_one_predictor(state, "posterior")
     if columns.size**2 > _MOST_ENTRIES:
         raise ValueError(
             f"posterior would hold {columns.size:,} squared numbers, over the limit of "
@@ -48,6 +50,14 @@ def posterior(queries: Queries) -> tuple[Floats, Floats]:
         mean[0] += state.predictor.shift
         covariance = arranged(arranged(whole_covariance(state)).T)
     return mean, (covariance + covariance.T) * (queries.factor / 2)
+
+
+def _require_one_predictor(state: State, name: str) -> None:
+    if state.family.origins:
+        raise ValueError(
+            f"{name} is for one linear predictor, and this model has several; use sample, which "
+            "draws from the posterior of them all."
+        )
 
 
 def whole_covariance(state: State, plain: bool = False) -> Floats:

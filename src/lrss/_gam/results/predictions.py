@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._blas import serial_blas
 from ..._conventions import leaves_sigma_unknown, r_squared
-from ..._data.arrays import as_choice, as_level
+from ..._data.arrays import as_array, as_choice, as_level
 from ..._data.deferred import computed
 from ..._data.rows import as_new_weights, check_new_weight
 from ..._errors import warn
@@ -44,8 +44,9 @@ class Queries:
 
     @property
     def noise_used(self) -> set[int]:
-        variance = self.state.variance
-        return {key for bound in (variance.terms if variance else []) for key in bound.uses}
+        variance = self.state.errors and self.state.variance
+        terms = variance.terms if variance else [b for b in self.state.terms if b.hidden]
+        return {key for bound in terms for key in bound.uses}
 
     @lazy
     def _by_records(self) -> RecordPredictor:
@@ -123,6 +124,26 @@ class Queries:
         variance = self.state.variance
         return np.ones(batch.rows) if variance is None else 1 / variance.variances(batch)
 
+    def scales(self, batch: Batch) -> Any:
+        """Each row's, if the noise has predictors of its own."""
+        at, family = self.state.predictor, self.state.family
+        if not family.origins:
+            return self.scale
+        etas = at.links(batch._replace(offset=None), [at.design.only(()), *at.design.views[1:]])
+        return family.scales(self.scale, etas[1:])
+
+    def new_scales(self, request: Request) -> Any:
+        """As `scales`, with NaN in a row that lacks a value."""
+        if not (count := len(self.state.family.origins)):
+            return self.scale
+        return request.answer(lambda batch: self.scales(batch).T, (count,) * (count > 1)).T
+
+    def outcomes_at(self, etas: Floats) -> tuple[Floats, Floats]:
+        """From etas[predictor, row]: the means [outcome, row], and their slopes [outcome,
+        predictor, row]."""
+        link = self.state.family.link
+        return link.mean(link.check(etas)), link.slope(etas)[None]
+
     def predict(self, X: Any, offset: Any, link: bool, chosen: Selection) -> Any:
         plain, inverse = offset is None and chosen is self.whole, self.state.family.link
         if plain and not self.state.had_offset and (eta := self._by_records.link(X)) is not None:
@@ -164,30 +185,74 @@ class Queries:
         formula = self.state.settings.formula
         if w is None and formula and formula.has_trials:
             return formula.trials_in(request.table)
-        totals, w = self.state.totals, as_new_weights(w, request.batch.rows)
-        usual = 1.0 if self.state.family.discrete else totals.weight / totals.rows
-        return request.answer(self.precisions) * self.state.as_precision(usual if w is None else w)
+        w = as_new_weights(w, request.batch.rows)
+        own = self.state.as_precision(self.usual_weight if w is None else w)
+        return request.answer(self.precisions) * own
+
+    @property
+    def usual_weight(self) -> float:
+        totals = self.state.totals
+        return 1.0 if self.state.family.discrete else totals.weight / totals.rows
 
     def interval(
         self, X: Any, level: Any, kind: Any, offset: Any, w: Any, link: bool, chosen: Selection
     ) -> tuple[Any, Any]:
-        family, level, new = self.state.family, as_level(level), self.is_of_new_y(kind, w, link)
-        X, offset, w = computed(X, offset, w)
-        request = self.request(X, offset, chosen, self.noise_used if new else None)
-        eta, errors = request.means(chosen.predictor.link), self._errors(request, chosen)
-        eta, z = eta if link else family.link.check(eta), normal_multiplier(level)
-        errors *= self.widened(z) / z
-        if new:
-            lower, upper = family.limits(
-                eta, errors, self.new_weights(request, w), self.scale, level
-            )
-        else:
-            half = z * errors
-            eta[np.isinf(half)] = 0
-            lower, upper = (
-                (eta - half, eta + half) if link else family.link.limits(eta - half, eta + half)
-            )
+        family, level = self.state.family, as_level(level)
+        z = normal_multiplier(level)
+        if self.is_of_new_y(kind, w, link):
+            request, given = self.of_new_y(X, offset, w, chosen, z)
+            lower, upper = family.quantiles(*given, np.array([1 - level, 1 + level]) / 2)
+            return request.shaped(lower), request.shaped(upper)
+        request = self.request(X, offset, chosen)
+        eta = request.means(chosen.predictor.link)
+        eta, half = eta if link else family.link.check(eta), self._errors(request, chosen)
+        half *= self.widened(z)
+        eta[np.isinf(half)] = 0
+        ends = eta - half, eta + half
+        lower, upper = ends if link else family.link.limits(*ends)
         return request.shaped(lower), request.shaped(upper)
+
+    def of_new_y(
+        self, X: Any, offset: Any, w: Any, chosen: Selection, z: float = 2.0
+    ) -> tuple[Request, tuple[Floats, Floats, Any, Any]]:
+        """The rows; and their linear predictors, the errors of those, their weights and scales.
+        Errors that rest on few units are widened as they are at this normal quantile."""
+        X, offset, w = computed(X, offset, w)
+        request = self.request(X, offset, chosen, self.noise_used)
+        eta = self.state.family.link.check(request.means(chosen.predictor.link))
+        errors = self._errors(request, chosen) * (self.widened(z) / z)
+        return request, (eta, errors, self.new_weights(request, w), self.new_scales(request))
+
+    def responses(self, request: Request, y: Any) -> Floats:
+        """As numbers, for each row. One value stands for all, and a formula may find y in X."""
+        state, rows = self.state, request.batch.rows
+        y = [y] * rows if np.ndim(y := computed(y)[0]) == 0 and y is not None else y
+        given = Given.of(request.table, y, None, None, None, state.settings.formula)
+        return np.asarray(given.response(state.outcomes), np.float64)
+
+    def as_chances(self, q: Any, name: str = "q") -> Floats:
+        chances = as_array(q, name)
+        if chances.ndim > 1 or not chances.size or not ((chances > 0) & (chances < 1)).all():
+            raise ValueError(
+                f"{name} is {q!r}; use a chance between 0 and 1, such as 0.97 for the 97th "
+                "centile, or a "
+                "list of them."
+            )
+        return chances
+
+    def cdf(self, X: Any, y: Any, offset: Any, w: Any, chosen: Selection) -> Any:
+        request, given = self.of_new_y(X, offset, w, chosen)
+        values = self.responses(request, y)
+        with np.errstate(all="ignore"):
+            found = self.state.family.below(values, *given)
+        return request.shaped(np.where(np.isnan(values) | request.missing, np.nan, found))
+
+    def quantile(self, X: Any, q: Any, offset: Any, w: Any, chosen: Selection) -> Any:
+        chances, (request, given) = self.as_chances(q), self.of_new_y(X, offset, w, chosen)
+        distinct, places = np.unique(chances, return_inverse=True)
+        with np.errstate(all="ignore"):  # a search's rounding must not let two of them cross
+            found = np.maximum.accumulate(self.state.family.quantiles(*given, distinct))
+        return request.shaped(found[places.reshape(chances.shape)].T)
 
     def sigma(self, X: Any) -> Any:
         if not self.state.family.additive:
@@ -196,7 +261,8 @@ class Queries:
                 'interval(kind="prediction").'
             )
         request = Request(self.state, X, self.whole.variables | self.noise_used)
-        return request.shaped(np.sqrt(self.scale / request.answer(self.precisions)))
+        given = request.answer(self.precisions), self.new_scales(request)
+        return request.shaped(self.state.family.deviations(*given))  # type: ignore[attr-defined]
 
     def rows(self, X: Any, y: Any, w: Any, offset: Any, more: set[int] | None = None) -> Batch:
         """Rows with a response, checked and dropped as in `fit`."""

@@ -73,7 +73,12 @@ class RecordPredictor:
         (design, beta, _), schema = self._state.predictor, self._state.schema
         assert beta is not None
         pairs = zip(design.blocks, design.spans, strict=True)
-        terms = [self._term(block, beta[span].tolist()) for block, span in pairs if not block.gaps]
+        own = ((block, span) for block, span in pairs if not (block.gaps or block.predictor))
+        terms = [
+            self._term(each, (w * beta[span]).tolist())
+            for block, span in own
+            for each, w in block.unmixed()
+        ]
         return terms + ([] if schema.offset is None else [_number(schema.label(schema.offset))])
 
     def _term(self, block: Block, beta: list[float]) -> Callable[[Row], float]:

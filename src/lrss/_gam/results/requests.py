@@ -26,7 +26,8 @@ class Selection:
         if not isinstance(trend, bool | np.bool_):
             raise ValueError(f"trend is {trend!r}; use True or False.")
         offset = state.schema.offset
-        self.terms = [k for k, b in enumerate(state.terms) if not trend or b.parent is None]
+        shown = (k for k, bound in enumerate(state.terms) if not bound.hidden)
+        self.terms = [k for k in shown if not trend or state.terms[k].parent is None]
         self.offset = offset
         for item in listed_terms(state, exclude):
             is_offset = offset is not None and _as_name(item) in (
@@ -37,8 +38,21 @@ class Selection:
             self.offset = None if is_offset else self.offset
             self.terms = [k for k in self.terms if k not in gone]
         self.variables = {key for k in self.terms for key in state.terms[k].uses}
-        whole = state.predictor
-        self.predictor = whole._replace(design=whole.design.only({0, *(k + 1 for k in self.terms)}))
+        whole, terms = state.predictor, state.terms
+        # For each predictor that the mean depends on: its terms, and their blocks.
+        bases = [k for k, b in enumerate(terms) if state.family.takes_classes and not b.uses]
+        self.terms_of = [
+            [k for k in self.terms + bases if terms[k].predictor == j]
+            for j in range(1 + len(bases))
+        ]
+        self.blocks_of = [{k + 1 for k in own} for own in self.terms_of]
+        self.blocks_of[0].add(0)
+        self.views = list(map(whole.design.only, self.blocks_of))
+        self.predictor = whole._replace(design=self.views[0])
+
+    def links(self, batch: Batch) -> Floats:
+        """[predictor, row]"""
+        return self.predictor.links(batch, self.views)
 
 
 def _as_name(item: Any) -> Any:
@@ -52,7 +66,8 @@ def named(state: State, item: Any, argument: str | None) -> list[int]:
     found = [
         k
         for k, bound in enumerate(state.terms)
-        if name
+        if not bound.hidden
+        and name
         in (bound.term, *bound.labels, *(schema.labels[j] for j in schema.columns(bound.uses)))
     ]
     if argument and not found:

@@ -12,7 +12,7 @@ def variance(queries: Queries, batch: Batch, mean: Floats, weights: Floats) -> V
     """Over the family's own, or over the one that is stated."""
     state, family = queries.state, queries.state.family
     # Zeros and ones have the variance that their mean gives them, whatever the family.
-    if not family.discrete or not family.may_disperse:
+    if not family.discrete or not family.may_disperse or family.origins:
         return None
     variances = np.maximum(family.variance(mean), 1e-300) * (family.scale or 1.0) / weights
     squares = (batch.y - mean) ** 2 / variances
@@ -32,7 +32,7 @@ def variance(queries: Queries, batch: Batch, mean: Floats, weights: Floats) -> V
 
 def zeros(queries: Queries, batch: Batch, mean: Floats, weights: Floats) -> Zeros | None:
     """A family that stretches to take in extra zeros then expects too many ones, so both count."""
-    family, scale, none = queries.state.family, queries.scale, np.zeros(batch.rows)
+    family, scale, none = queries.state.family, queries.scales(batch), np.zeros(batch.rows)
     counts = batch.y * family.unit(weights, scale)
     if not (family.zeros_advice and family.may_disperse):
         return None

@@ -1,5 +1,6 @@
 """The summary's figures, as rows."""
 
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from ..._data.arrays import as_choice
 from ..model.state import State
 from ..terms.base import Bound
 from ..terms.blocks import Block
+from ..terms.hidden import BoundIntercept
 from .differences import DifferenceRow, difference_rows
 from .effects import TermQueries
 from .predictions import Queries
@@ -18,7 +20,8 @@ _VANISHED = 0.05  # df; a term with fewer moves no prediction by a twentieth of 
 
 
 class TermRow(NamedTuple):
-    """A nugget, and each part of a random curve, has a row below its term's."""
+    """A nugget, each part of a random curve, and each of a level's effects, has a row below its
+    term's."""
 
     term: str
     part: str = ""
@@ -30,6 +33,7 @@ class TermRow(NamedTuple):
     sd: float = NAN
     sd_lower: float = NAN
     sd_upper: float = NAN
+    correlation: float = NAN
     note: str = ""
 
 
@@ -46,8 +50,11 @@ def term_rows(queries: Queries) -> list[TermRow]:
     state, inference, rows = queries.state, queries.state.inference, []
     for k in (part for index in range(len(state.stated)) for part in state.parts(index)):
         bound, effect = state.terms[k], TermQueries(queries, k, trend=True)
+        if bound.slopes:
+            rows += _of_slopes(effect) if bound.owner is None else []
+            continue
         row = TermRow(
-            repr(bound.term),
+            state.titled(bound, repr(bound.term)),
             "" if bound.owner is None else "missing" if bound.parent is None else "nugget",
             float(inference.estimates().dfs[k]),
             effect.rank if effect.lambdas and not effect.block.gaps else NAN,
@@ -73,6 +80,24 @@ def term_rows(queries: Queries) -> list[TermRow]:
     return rows
 
 
+def _of_slopes(effect: TermQueries) -> list[TermRow]:
+    """The term; and then the deviation of each of its effects, and their correlations."""
+    state, term = effect.state, effect.bound.term
+    title, names = state.titled(effect.bound, repr(term)), ["intercept", *map(str, term.slopes)]
+    df = sum(state.inference.estimates().dfs[k] for k in effect.parts[: len(names)])
+    deviations = np.sqrt(effect.covariance.diagonal())
+    with np.errstate(invalid="ignore"):
+        correlations = effect.covariance / deviations / deviations[:, None]
+    return [
+        TermRow(title, "", df, effect.rank, *state.inference.test(effect.parts)),
+        *(TermRow(title, name, sd=sd) for name, sd in zip(names, deviations.tolist(), strict=True)),
+        *(
+            TermRow(title, f"{names[j]} with {names[k]}", correlation=float(correlations[j, k]))
+            for j, k in combinations(range(len(names)), 2)
+        ),
+    ]
+
+
 def _unpenalized(bound: Bound, block: Block) -> str:
     """What a term is when its smooth part has vanished."""
     if len(bound.kernels) != 1 or bound.product:
@@ -87,7 +112,7 @@ def _unpenalized(bound: Bound, block: Block) -> str:
 
 def _origin(state: State) -> str:
     """Where the linear predictor is the intercept."""
-    terms, blocks = state.terms, state.predictor.design.blocks[1:]
+    terms, blocks = state.stated, state.predictor.design.blocks[1 : 1 + len(state.stated)]
     kinds = {
         "curves at their means": any(b.kernels and not b.shrunk for b in terms),
         "slopes at their columns' means": any(k.origin for k in blocks),
@@ -97,6 +122,12 @@ def _origin(state: State) -> str:
     }
     found = [name for name, present in kinds.items() if present]
     return f"with {', '.join(found)}" * bool(found)
+
+
+def _intercept_name(state: State, bound: Bound) -> str:
+    if state.family.in_an_order and (k := bound.predictor):
+        return f"threshold {state.outcomes[k]} | {state.outcomes[k + 1]}"
+    return state.titled(bound, "intercept")
 
 
 def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
@@ -130,6 +161,11 @@ def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
     entries = basis.entries[1 : len(basis.fixed)] + [each for each in [basis.eliminated] if each]
     for piece, _, span in sorted(entries, key=lambda entry: entry[0].term):
         bound, block = state.terms[piece.term], state.predictor.design.blocks[piece.term + 1]
+        if bound.hidden:
+            if state.family.takes_classes:
+                name, value = _intercept_name(state, bound), state.intercepts[bound.predictor]
+                found.append([row(name, value, errors[span].item(), "", dfs[span].item())])
+            continue
         listed, values, own_errors = (
             bound.coefficients(state.schema, block, piece),
             b[span],
@@ -149,10 +185,14 @@ def coefficient_rows(queries: Queries) -> list[list[CoefficientRow]]:
         own_dfs = [usual] * len(values) if piece.free else dfs[span]
         each = zip(listed, values.tolist(), own_errors.tolist(), own_dfs, strict=False)
         found.append(
-            [row(name, v * x, error * x, note, df) for (name, x, note), v, error, df in each]
+            [
+                row(state.titled(bound, name), v * x, error * x, note, df)
+                for (name, x, note), v, error, df in each
+            ]
         )
     if has_intercept:
-        found.insert(0, [row("intercept", b[0] + shift, errors[0], _origin(state), dfs[0])])
+        name = _intercept_name(state, BoundIntercept.for_predictor(0))
+        found.insert(0, [row(name, b[0] + shift, errors[0], _origin(state), dfs[0])])
     return found
 
 

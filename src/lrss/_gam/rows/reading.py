@@ -9,12 +9,13 @@ import numpy as np
 from ..._data.arrays import as_numbers
 from ..._data.axis import Axis
 from ..._data.deferred import computed
-from ..._data.frames import Names
-from ..._data.labels import Known, Labels, caseless, tidy
+from ..._data.frames import Names, wrapped
+from ..._data.labels import Known, Labels, caseless, in_order, tidy
 from ..._data.notation import Unclear, notation_of, values_in
 from ..._data.rows import Y_IS_NONE, as_column
 from ..._data.table import Table
 from ..._data.times import common_zoned
+from ..._errors import listed
 from ...kernels import Kernel, Polynomial
 from ...kernels import _contract as contract
 from .schema import Schema, Variable, counted_rows, find_column
@@ -67,13 +68,13 @@ class Given(NamedTuple):
             table, response, as_column(w, "sample_weight", n), as_column(offset, "offset", n)
         )
 
-    def response(self, outcomes: tuple[Hashable, ...]) -> Any:
-        """y as numbers. `outcomes` are the labels of a failure and a success, if it has labels."""
+    def response(self, outcomes: tuple[Hashable, ...], strict: bool = True) -> Any:
+        """y as numbers. If it has labels, those are its places among the `outcomes`."""
         if not outcomes:
             return as_numbers(self.y.values(0), "y")
         codes = self.y.categories(0).recoded(Known(outcomes), -2)
-        if (codes == -2).any():
-            raise ValueError(f"y has labels other than the two that were fitted; use {outcomes}.")
+        if strict and (codes == -2).any():
+            raise ValueError(f"y has labels other than those that were fitted; use {outcomes}.")
         return np.where(codes < 0, np.nan, codes)
 
     def clean(self, rules: "Rules") -> tuple[Batch, Any]:
@@ -81,7 +82,7 @@ class Given(NamedTuple):
         schema, outcomes, omit, finite = rules
         batch = schema.encode(self.table, range(len(schema.variables)))
         offset = self.offset if schema.offset is None else batch.numbers[schema.offset]
-        batch = batch._replace(y=self.response(outcomes), w=self.w, offset=offset)
+        batch = batch._replace(y=self.response(outcomes, False), w=self.w, offset=offset)
         titles = {key: self.table.title(v.column) for key, v in enumerate(schema.variables)}
         return batch, counted_rows(batch, titles, omit, finite)
 
@@ -115,6 +116,7 @@ class _Seen(NamedTuple):
     present: int = 0  # rows that have a level
     axis: Axis | None = None
     occurring: frozenset[Hashable] = frozenset()  # of y's levels, in their tidy spelling
+    ordered: bool = False  # y's type says that the order of its levels has a meaning
 
     def merged(self, other: "_Seen") -> "_Seen":
         a, b = self.labels, other.labels
@@ -124,7 +126,9 @@ class _Seen(NamedTuple):
         first = min(axes, key=lambda axis: axis.origin, default=None)
         zoned = common_zoned((axis.zoned for axis in axes), "A column of X")
         first = first and first._replace(zoned=zoned)
-        return _Seen(a or b, self.present + other.present, first, self.occurring | other.occurring)
+        ordered = self.ordered and other.ordered and a is self.labels
+        occurring = self.occurring | other.occurring
+        return _Seen(a or b, self.present + other.present, first, occurring, ordered)
 
 
 class Columns:
@@ -220,6 +224,19 @@ class Columns:
             table.labels, table.names, tuple(variables), None, (*table.derived,)
         ), outcomes
 
+    def classes(self, needs_order: bool) -> tuple[Hashable, ...]:
+        """y's levels that occur."""
+        (seen,) = self.look([((-1,), LEVELS)])
+        assert seen.labels is not None
+        found = tuple(level for level in seen.labels.levels if tidy(level) in seen.occurring)
+        if needs_order and not seen.ordered and any(isinstance(each, str) for each in found[2:]):
+            raise ValueError(
+                f"y holds text, such as {listed(found)}, and does not say which class is lowest; "
+                "pass numbers, or ordered categories, as pandas.Categorical(y, classes, "
+                "ordered=True)."
+            )
+        return found
+
     def _variable(
         self, columns: tuple[int, ...], how: Kernel | str, term: object, seen: _Seen
     ) -> Variable:
@@ -269,17 +286,23 @@ def _look(
             occurring = (
                 tidy(level) for level, count in zip(labels.levels, counts, strict=False) if count
             )
-            found.append(
-                _Seen(
-                    labels._replace(codes=np.empty(0, np.intc)), present, None, frozenset(occurring)
-                )
-            )
+            bare = labels._replace(codes=np.empty(0, np.intc))
+            ordered = table is given.y and _is_ordered(labels, table.column(0))
+            found.append(_Seen(bare, present, None, frozenset(occurring), ordered))
             continue
         values = table.numbers(columns[0], contract.axis_for(how).kind == "dates")
         axis = contract.axis_for(how, values).fitted_to(values)
         blank = values.dtype.kind in "Mm" and np.isnat(values).all()
         found.append(_Seen(None, 0, axis._replace(origin=_LAST) if blank else axis))
     return found
+
+
+def _is_ordered(labels: Labels, column: Any) -> bool:
+    """pandas sorts the categories of a column that has no order."""
+    if not labels.declared or labels.levels != in_order(labels.levels):
+        return labels.declared
+    series = wrapped(column)
+    return series is None or getattr(getattr(series.to_native(), "dtype", None), "ordered", True)
 
 
 def _merged(ours: list[_Seen], theirs: list[_Seen]) -> list[_Seen]:

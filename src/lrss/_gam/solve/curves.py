@@ -76,16 +76,21 @@ def revise_curves(
     tied = {k: layout.terms[j] for k, j in layout.nuggets.items()} | open_to
     values, bins = dict[int, Any](), dict[int, int]()
     for k, bound in enumerate(layout.stated):
-        block, key = fit.design.blocks[k + 1], bound.variables[0]
+        block = fit.design.blocks[k + 1]
         if k in tied or (is_refined(fit, k) and not block.margins[0].exact):
+            key = bound.variables[0]
             if k in tied or (bound.by is None and layout.census.repeats(key)):
                 values[k] = key, layout.census.values(key)
             else:
                 bins[k] = min(max(_BINS_OF_LEVELS // block.size, 4), _BINS)
     if not (values or bins):
         return
-    look = partial(_look, fit.family.light(), fit.passes.compact(beta := fit.predictor().beta))
-    places = {k: fit.passes.ties.compact.in_runs.index(fit.passes.ties.places[k + 1]) for k in bins}
+    at, owners = (
+        fit.passes.compact(beta := fit.predictor().beta),
+        [b.predictor for b in layout.terms],
+    )
+    look, views = partial(_look, fit.family.light(), at, owners), at.design.views
+    places = {k: views[owners[k]].in_runs.index(fit.passes.ties.places[k + 1]) for k in bins}
     shapes = {k: (*_bins_of(fit, k, count), places[k], count) for k, count in bins.items()}
     seen, new, shifts = _summed(fit, partial(look, values, shapes, [])), {}, list[Any]()
     for k, count in bins.items():
@@ -117,7 +122,7 @@ def revise_curves(
 def is_refined(fit: Fit, k: int) -> bool:
     """Whether term k is a curve on B-splines, whose knots follow its df."""
     bound, margins = fit.layout.terms[k], fit.design.blocks[k + 1].margins
-    plain = not (bound.options.rank or bound.shrunk or bound.product)
+    plain = not (bound.options.rank or bound.shrunk or bound.product or bound.hidden)
     return plain and len(margins) == 1 and isinstance(margins[0], Splines)
 
 
@@ -180,31 +185,40 @@ def _summed(fit: Fit, task: Any) -> dict[int, Floats]:
 def _look(
     family: Family,
     at: Predictor,
+    owners: list[int],
     values: dict[int, Any],
     bins: dict[int, Any],
     shifts: list[Any],
     parts: Iterable[Part],
 ) -> dict[int, Floats]:
     """By term: [value, moment] or [level, bin, (weight, score)]. `shifts` are changes to the fit,
-    each at the values of a column."""
+    each at the values of a column. `owners` has each term's predictor."""
     found = {k: np.zeros((len(each.points) + 1, _MOMENTS)) for k, (_, each) in values.items()}
     found |= {k: np.zeros((levels, count, 2)) for k, (levels, count, _, _) in bins.items()}
     for part in parts:
         batch = part.batch
-        part.runs.note_bins({place: count for _, _, place, count in bins.values()})
-        weights, scores, lagged = part.recalled(at, partial(_residuals, family, at, part))
-        for key, each, shift in shifts:
-            scores = scores - weights * shift[batch.among(key, each)]
+        noted: list[dict[int, int]] = [{} for _ in part.each]
+        for k, (_, _, place, count) in bins.items():
+            noted[owners[k]][place] = count
+        for rows, counts in zip(part.each, noted, strict=True):
+            rows.runs.note_bins(counts)
+        own = list(part.recalled(at, partial(_residuals, family, at, part)))
+        for key, each, shift in shifts:  # only the first predictor has nuggets
+            weights, scores, lagged = own[0]
+            own[0] = weights, scores - weights * shift[batch.among(key, each)], lagged
         for k, (key, each) in values.items():
+            weights, scores, lagged = own[owners[k]]
             _core.scan.add_by_code(batch.among(key, each), weights, scores, lagged, found[k])
         for k, (_, _, place, _) in bins.items():
-            part.runs.add_bins(place, weights, scores, lagged, found[k])
-        part.runs.note_bins({})
+            weights, scores, lagged = own[owners[k]]
+            part.each[owners[k]].runs.add_bins(place, weights, scores, lagged, found[k])
+        for rows in part.each:
+            rows.runs.note_bins({})
     return found
 
 
 def _residuals(family: Family, at: Predictor, part: Part) -> Any:
-    return family.residuals(part.batch, at.of_rows(part))
+    return family.residuals_of_each(part.batch, part.etas(at))
 
 
 # ---- One curve's series
@@ -407,11 +421,13 @@ def candidates(layout: Layout) -> dict[int, BoundNugget]:
         schema.variables[key].column
         for bound in layout.terms
         if not bound.kernels and (key := bound.grouping(schema)) is not None
-        if bound.uses == (key,) and not schema.variables[key].more
+        if bound.uses == (key,) and not (schema.variables[key].more or bound.hidden)
     }
-    open_ = [k for k, b in enumerate(layout.terms) if b.options.nugget is None]
+    open_ = [k for k, b in enumerate(layout.terms) if b.options.nugget is None and not b.hidden]
+    if any(layout.terms[k].predictor for k in open_):  # a group holds one nugget
+        return found
     for k in sorted(open_, key=lambda k: layout.terms[k].placements[0].space.periodic):
-        column, *_ = layout.sources[k]
+        (column, _), *_ = layout.sources[k]
         if column not in taken and (
             nugget := BoundNugget.beside(k, layout.terms[k], layout.census)
         ):

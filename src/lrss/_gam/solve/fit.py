@@ -22,6 +22,7 @@ from ..rows.source import Batch, Source
 from .coupling import Couplings
 from .eigenbasis import Eigenbasis, Hints
 from .identification import check_identified
+from .joint_passes import JointPasses
 from .layout import Layout
 from .passes import Pass, Passes, Sums
 from .prior import WeakPrior
@@ -182,7 +183,12 @@ class Fit(Search):
         self.task, self.layout = self.task._replace(layout=layout), layout
         self.design = layout.design()
         self.solution = self.problem = self.sums = None  # type: ignore[assignment]
-        self.passes = Passes(self.task.source, ties_of(self.design, layout.census), self.task.shift)
+        source, shift = self.task.source, self.task.shift
+        self.passes = (
+            JointPasses(source, self.design, shift)
+            if self.family.joint
+            else Passes(source, ties_of(self.design, layout.census), shift)
+        )
         sums, plain = self._first_sums(start)
         self.basis = basis = Eigenbasis(layout, self.design, sums, start.pieces, plain)
         if self.linear_deviance < 0:
@@ -482,11 +488,14 @@ class Fit(Search):
     def _leverages(self) -> dict[str, Any]:
         """They move the fit by up to a row's mean variance on the link scale, in standard errors.
         That is often large only at levels with few rows, whose own variances are then enough."""
+        if self.family.joint:
+            return {}
         at, columns, variances = self.solution, self.columns, np.zeros(self.design.length)
         df, diagonal = self.df, None
         for piece, slot in zip(columns.penalized, columns.slots, strict=True):
             block = self.design.blocks[piece.term + 1]
-            if piece.columns is None and block.levels is not None and block.factor is None:
+            is_plain = block.levels is not None and block.factor is None and not block.mix
+            if piece.columns is None and is_plain:
                 diagonal = self.design.by_level(self.sums.gram, piece.term + 1).ravel()
                 variances[piece.rows] = 1 / (abs(diagonal) + np.exp(at.rho[slot]))
                 df -= at.dfs[slot.start]

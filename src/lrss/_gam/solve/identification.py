@@ -59,12 +59,13 @@ def identified(
     for piece in sorted(raw, key=lambda p: (p.term + 1 in design.places, len(used[p.term]))):
         bound, own = terms[piece.term], used[piece.term]
         shares = [p for p in fixed[1:] if own & used[p.term]]
+        base = [p for p in fixed if p.term == layout.intercepts[bound.predictor]]
         if bound.is_crossed(schema):
-            piece = _without_aliases(sums, piece, [fixed[0], *shares])
+            piece = _without_aliases(sums, piece, base + shares)
         if not bound.kernels or not piece.width or bound.is_crossed(schema):
             fixed += [piece] * bool(piece.width)
             continue
-        partners = [fixed[0], *shares] if len(own) > 1 else []
+        partners = base + shares if len(own) > 1 else []
         is_grouped = piece.term + 1 in design.places
         if piece.centred and piece.copies == 1 and not (partners or is_grouped):  # a plain curve
             totals, lines = sums.ones[piece.rows] @ piece.columns, piece.columns[:, 1:]
@@ -185,7 +186,7 @@ def within_levels(columns: Truncation, matrix: Matrix) -> tuple[Floats, Floats, 
 
 def check_identified(layout: Layout, sums: Sums, columns: Truncation, null_size: int) -> float:
     """Refuses unpenalized columns that depend on each other. Gives the deviance that they leave."""
-    if layout.census.rows <= null_size:
+    if layout.census.rows * len(layout.intercepts) <= null_size:
         raise ValueError(
             f"X has {layout.census.rows} rows, too few for the {null_size} unpenalized "
             "coefficients of these terms; add rows, or state fewer terms."
@@ -206,7 +207,7 @@ def check_identified(layout: Layout, sums: Sums, columns: Truncation, null_size:
     k = int(weak[0]) if len(weak) else failed - 1
     owners = np.concatenate([np.full(piece.width, piece.term) for piece in fixed])
     shares = np.linalg.lstsq(gram[:k, :k], gram[:k, k], rcond=None)[0]
-    terms = {*owners[:k][abs(shares) > 1e-5].tolist(), int(owners[k])} - {-1}
+    terms = {*owners[:k][abs(shares) > 1e-5].tolist(), int(owners[k])} - {*layout.intercepts}
     if factor and np.append(-shares, 1) @ whole[: k + 1, : k + 1] @ np.append(-shares, 1) > 1e-8:
         terms.add(factor[0].term)
     *partners, last = sorted(terms) or [-1]

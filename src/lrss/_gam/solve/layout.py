@@ -95,14 +95,19 @@ class Layout:
         return {b.parent: k for k, b in enumerate(self.terms) if b.parent is not None}
 
     @lazy
-    def sources(self) -> list[set[int]]:
-        """Each term's columns of X."""
-        return [self.schema.columns(bound.uses) for bound in self.terms]
+    def sources(self) -> list[set[tuple[int, int]]]:
+        """Each term's columns of X, as (column, predictor)."""
+        return [{(j, b.predictor) for j in self.schema.columns(b.uses)} for b in self.terms]
+
+    @lazy
+    def intercepts(self) -> list[int]:
+        """The term of each predictor's."""
+        return [-1, *(k for k, bound in enumerate(self.terms) if not bound.uses)]
 
     @lazy
     def has_variances(self) -> bool:
         """Whether some lambdas are results in themselves, as those of stated random terms are."""
-        return not self.nuggets and any(bound.shrunk for bound in self.stated)
+        return not self.nuggets and any(b.shrunk and not b.hidden for b in self.stated)
 
     def name(self, k: int) -> Hashable:
         """Of a term, which stays the same as nuggets come and go."""
@@ -111,6 +116,13 @@ class Layout:
     def with_nuggets(self, nuggets: list[Bound]) -> "Layout":
         gone = self.nuggets.keys() - {nugget.parent for nugget in nuggets}
         return replace(self, terms=self.stated + nuggets, declined=self.declined | gone)
+
+    def with_hidden(self, hidden: list[Bound]) -> "Layout":
+        nuggets, cells = self.terms[len(self.stated) :], self.cells + [()] * len(hidden)
+        found = replace(self, terms=self.stated + hidden + nuggets, cells=cells)
+        if error := found.too_large(cells):
+            raise ValueError(str(error))
+        return found
 
     def with_mesh(self, k: int, mesh: Mesh) -> "Layout":
         return replace(self, meshes={k: mesh})
@@ -178,9 +190,11 @@ class Layout:
 
     def _block(self, k: int, cells: tuple[int, ...]) -> Block:
         bound, knots = self.terms[k], self.knots.get(k)
-        key = self.name(k), cells, knots and knots.splines
+        if bound.hidden:
+            return bound.hidden
+        key = self.name(k), cells, knots and knots.splines, bound.mix
         if k in self.meshes:
-            key = k, self.meshes[k], None  # type: ignore[assignment]
+            key = k, self.meshes[k], None, ()  # type: ignore[assignment]
             plate = Plate(bound.variables, bound.placements[0], self.meshes[k])
             self._blocks.setdefault(key, bound.block(self.schema, (plate,), 0.0, 1.0))
         if key not in self._blocks:
@@ -189,6 +203,8 @@ class Layout:
             except TooLittleData as error:
                 raise ValueError(f"In {bound.term!r}: {error}") from None
             self._blocks[key] = bound.block(self.schema, margins, *bound.standardizing(self.census))
+        if self._blocks[key].predictor != bound.predictor:
+            self._blocks[key] = self._blocks[key]._replace(predictor=bound.predictor)
         return self._blocks[key]
 
     def _levels(self, k: int) -> int:
@@ -197,7 +213,9 @@ class Layout:
     def _sizes(self, cells: Cells) -> list[int]:
         pairs = zip(self.terms, self._padded(cells), strict=True)
         return [
-            self.meshes[k].size if k in self.meshes else bound.size(self.schema, self.census, each)
+            made.size
+            if (made := bound.hidden or self.meshes.get(k))
+            else bound.size(self.schema, self.census, each)
             for k, (bound, each) in enumerate(pairs)
         ]
 
@@ -217,7 +235,8 @@ class Layout:
         columns to another term, or share its own with one, needs them all in hand."""
         found = [k for k, b in enumerate(self.terms) if not (b.kernels or b.shrunk)]
         found = [k for k in found if self._may_group(k) and self.schema.intercept]
-        alone = [k for k in found if sum(bool(self.sources[k] & x) for x in self.sources) == 1]
+        used = [{column for column, _ in own} for own in self.sources] if found else []
+        alone = [k for k in found if sum(bool(used[k] & x) for x in used) == 1]
         is_whole = alone and not any(bound.aliased for bound in self.terms)
         return max(alone, key=self._levels) if is_whole else None
 
@@ -234,6 +253,7 @@ class Layout:
         if not last or (sum(sizes[k] for k in last) < _GROUPED and not is_needed):
             return []
         others = [k for terms in sharing.values() if terms is not last for k in terms]
+        others = [k for k in others if not self.terms[k].slopes]  # whose effects go together
         factors = [
             k for k in others if _GROUPED <= sizes[k] == self._levels(k) and k != self._factor
         ]

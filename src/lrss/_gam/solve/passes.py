@@ -60,6 +60,7 @@ class Sums(NamedTuple):
     totals: Totals = Totals()
     seen: Any = 0.0  # what the family observed
     times: Any = None  # multiplies by all of B'WB, of which `gram` may leave some out
+    pull: Any = None  # a part of the score that is no derivative of the deviance
 
 
 class Part(Rows):
@@ -67,6 +68,15 @@ class Part(Rows):
 
     _token: object = None
     _known: Any = None
+
+    @property
+    def each(self) -> list[Rows]:
+        """Those of each predictor."""
+        return [self]
+
+    def etas(self, at: Predictor) -> Floats:
+        """As the family takes them."""
+        return at.of_rows(self)
 
     def recalled(self, token: object, compute: Callable[[], Any]) -> Any:
         if self._token is not token:
@@ -100,9 +110,9 @@ class Part(Rows):
 class Passes:
     """The rows of a source on a design, whose linear predictor is shift + offset + B beta."""
 
-    def __init__(self, source: Source, ties: Untied, shift: float) -> None:
+    def __init__(self, source: Source, ties: Untied, shift: float, parts: Any = None) -> None:
         self.design, self.ties, self.shift = ties.design, ties, shift
-        compact, make = self.ties.compact, partial(_parts, self.ties.compact, self.ties.coder)
+        compact, make = self.ties.compact, partial(parts or _parts, ties.compact, ties.coder)
         dense = compact.dense_span.stop - compact.dense_span.start
         self.fold = source.prepared(make, summing_step(compact), _MOST_KEPT // max(dense, 1))
 
@@ -121,7 +131,7 @@ class Passes:
         ties, at = self.ties, self.compact(beta)
         if wanted.variances is not None:
             wanted = wanted._replace(variances=ties.lowered(wanted.variances))
-        task = partial(_sums_of, wanted, self.design, at)
+        task = self._task(wanted, at)
         *parts, vectors, sums, seen = self.fold(task, partial(_added, at.design))
         score, gradient, shape_scores, ones = ties.raised(vectors.T).T
         totals, gram, times = Totals(*sums.tolist()), None, None
@@ -131,12 +141,18 @@ class Passes:
         deviance = totals.deviance + totals.extension
         return Sums(gram, score, deviance, ones, gradient, shape_scores, totals, seen, times)
 
+    def _task(self, wanted: Pass, at: Predictor) -> Any:
+        return partial(_sums_of, wanted, self.design, at)
+
+    def _product(self, wanted: Pass, at: Predictor, beta: Floats) -> Any:
+        return partial(_product, wanted, at, beta)
+
     def _times(self, gram: Matrix, wanted: Pass, at: Predictor, beta: Floats) -> Floats:
         beta = self.ties.lowered(beta)
         if at.design.is_whole:
             return self.ties.raised(at.design.product(gram, beta))
         work.count("products")
-        return self.ties.raised(self.fold(partial(_product, wanted, at, beta), iadd))
+        return self.ties.raised(self.fold(self._product(wanted, at, beta), iadd))
 
 
 def summing_step(design: Design) -> int:

@@ -44,27 +44,33 @@ class WeakPrior(NamedTuple):
     places: Indices  # among the active columns
 
     @classmethod
-    def of(cls, gram: Gram, sources: list[set[int]]) -> "WeakPrior":
+    def of(cls, gram: Gram, sources: list[Any]) -> "WeakPrior":
         """From X'WX at weights that no fit has yet driven to zero, and each term's columns of X."""
         columns, total = gram.coupled, gram.matrix.table[0, 0]
-        size, first = columns.fixed_size, columns.fixed[0].width
-        products = gram.top[:size, :size] / total
-        means = products[:first, first:]
-        covariance = products[first:, first:] - means.T @ means
-        spreads = np.sqrt(covariance.diagonal().clip(1e-300))
-        kin = _kinships(sources)[[p.term for p in columns.fixed[1:] for _ in range(p.width)]]
-        covariance *= kin == kin[:, None]
-        correlation = covariance / spreads / spreads[:, None] + 1e-14 * np.eye(len(spreads))
-        inflations = np.append(np.full(first, np.inf), abs(np.linalg.inv(correlation).diagonal()))
+        size, blocks = columns.fixed_size, columns.design.blocks
+        terms = np.array([p.term for p in columns.fixed for _ in range(p.width)], np.intp)
+        is_intercept = np.array([k < 0 or not sources[k] for k in terms], bool)
+        # Each column is taken about its mean, under the weights of its own predictor.
+        products, totals = gram.top[:size, :size].copy(), np.full(size, total)
+        for j in np.flatnonzero(is_intercept):
+            own = (
+                np.array([blocks[k + 1].predictor for k in terms]) == blocks[terms[j] + 1].predictor
+            )
+            totals[own], sums = gram.top[j, j], gram.top[j, :size] * own
+            products -= np.outer(sums, sums / gram.top[j, j])
+        spreads, rest = np.sqrt(products.diagonal().clip(1e-300 * totals)), ~is_intercept
+        kin, inflations = _kinships(sources)[terms[rest]], np.full(size, np.inf)
+        correlation = (products / spreads / spreads[:, None])[rest][:, rest] * (kin == kin[:, None])
+        inflations[rest] = abs(np.linalg.inv(correlation + 1e-14 * np.eye(len(kin))).diagonal())
         bulks, units, contrasts = np.ones((3, size))
         for piece, _, span in columns.entries[1 : len(columns.fixed)]:
-            block = columns.design.blocks[piece.term + 1]
+            block = blocks[piece.term + 1]
             if block.margins or block.factor is not None:
-                bulks[span] = _BULK * spreads[span.start - first : span.stop - first]
+                bulks[span] = _BULK * spreads[span] / np.sqrt(totals[span])
                 units[span] = 2 / _BULK * bulks[span] / np.sqrt(inflations[span])
             else:
                 contrasts[span] = piece.width
-        units[:first] = 0
+        units[is_intercept] = 0
         if columns.eliminated:  # its inflations are known, as its levels do not overlap
             shares = (
                 columns.design.by_level(gram.matrix, columns.eliminated[0].term + 1).ravel() / total
@@ -104,9 +110,9 @@ def _places(columns: Truncation) -> Indices:
     return np.concatenate([np.arange(columns.fixed_size), np.arange(span.start, span.stop)])
 
 
-def _kinships(sources: list[set[int]]) -> Indices:
+def _kinships(sources: list[Any]) -> Indices:
     """A label for each term, which is the same for those that shared columns link."""
-    labels, owners = np.arange(len(sources)), dict[int, int]()
+    labels, owners = np.arange(len(sources)), dict[Any, int]()
     for term, columns in enumerate(sources):
         for column in columns:
             labels[labels == labels[owners.setdefault(column, term)]] = labels[term]

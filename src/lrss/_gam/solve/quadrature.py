@@ -162,7 +162,7 @@ def integrated(fit: Revised) -> Revised:
     """
     family, terms = fit.family, fit.layout.terms
     random = [k for k, bound in enumerate(terms) if bound.shrunk and bound.owner is None]
-    is_exact = family.discrete and not (family.scale or fit.task.dependence)
+    is_exact = family.discrete and not (family.scale or family.joint or fit.task.dependence)
     is_exact &= (
         _TOO_SMALL < (family.shown or 1) <= 1 and not family.with_own_scale().estimates_scale
     )

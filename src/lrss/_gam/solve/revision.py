@@ -13,6 +13,7 @@ from .curves import Density, is_refined, refine_knots, revise_curves
 from .fit import Fit, Start, Task
 from .plan import Plan
 from .problem import ROUGHLY, converge, minimize
+from .slopes import turn_slopes
 from .surfaces import revise_surfaces
 
 _MOST_DESIGNS = 30
@@ -56,6 +57,8 @@ class Revised(Fit):
             if is_refined(self, k) and not self.interpolates:
                 refine_knots(self, plan, k, density)
         revise_surfaces(self, plan, looks and not self.interpolates)
+        if not self.interpolates:
+            turn_slopes(self, plan)
         if self._is_first and self._rests_on_weights():
             plan.is_rebuilt, start = True, start._replace(pieces={})
         self._is_first = False
@@ -73,7 +76,7 @@ class Revised(Fit):
             self.basis.start(plan.hints, self.problem.gram.sizes, self.bounds)
             if plan.has_jumped
             else self._rival()
-            if is_last and not self.task.dependence  # V then ranks no minima
+            if is_last and self.solution.problem.inflations is None  # or V ranks no minima
             else None
         )
         if rho is not None:
@@ -82,7 +85,8 @@ class Revised(Fit):
 
     def _has_surfaces(self) -> bool:
         """Or any other smooth terms whose residuals show only whether they need more."""
-        return any(b.kernels and not is_refined(self, k) for k, b in enumerate(self.layout.terms))
+        shown = (k for k, b in enumerate(self.layout.terms) if b.kernels and not b.hidden)
+        return not all(is_refined(self, k) for k in shown)
 
     def _rests_on_weights(self) -> bool:
         """Whether the functions must be found again, as the first weights were far from the fit's.

@@ -31,6 +31,7 @@ from ..model.mixed import Truncation
 from ..model.posterior import MOST_DF, Covariance, LocalCovariance, Sandwich, covariance_of
 from ..model.posterior import Part as Elimination
 from ..terms.base import Bound
+from .joint_passes import JointPart
 from .passes import Part, Passes, completed
 
 _FEWEST_DF = 2.0  # of the errors. A variance that rests on one unit says no less than this.
@@ -57,7 +58,8 @@ class _Scores(NamedTuple):
     sampled: bool
 
     def of(self, part: Part) -> tuple[Floats, Floats, Floats]:
-        weights, scores, _ = self.family.residuals(part.batch, self.at.of_rows(part))
+        """Of the first predictor. Its leverages stand for those of any others."""
+        weights, scores, _ = self.family.residuals_of_each(part.batch, part.etas(self.at))[0]
         return weights, scores / self.scale**0.5, weights * part.batch.weights**self.sampled
 
 
@@ -218,10 +220,26 @@ def _squares(scores: _Scores, plain: Design, local: Matrix, parts: Iterable[Part
         rows = part if plain is part.design else Rows(plain, part.batch)
         leverages = weights * rows.quadratic(local)
         seen, unseen = _restored(leverages)
-        part.add_gram(squares := seen * own**2 + unseen * variances, 0, meat)
+        squares = seen * own**2 + unseen * variances
+        if isinstance(part, JointPart):
+            _add_joint_squares(scores, part, seen, unseen, meat)
+        else:
+            part.add_gram(squares, 0, meat)
         shares = leverages * part.batch.weights
         totals += squares.sum(), weights.sum(), shares.sum(), shares @ shares
     return [*meat, totals]
+
+
+def _add_joint_squares(
+    scores: _Scores, part: JointPart, seen: Floats, unseen: Floats, meat: Matrix
+) -> None:
+    family: Any = scores.family
+    _, own, curvatures, *_ = family.derivatives(part.batch, part.etas(scores.at))
+    crosses = [(k, j) for k in range(len(own)) for j in range(k)]
+    products = np.vstack([own**2, *(own[k] * own[j] for k, j in crosses)])
+    part.add_joint_gram(products * (seen / scores.scale), crosses, meat)
+    unseen = unseen * part.batch.weights**scores.sampled
+    part.add_joint_gram(curvatures * unseen, family.crosses, meat)
 
 
 # ---- Clusters as the units
@@ -289,6 +307,10 @@ def _by_cluster(
         for k, values in enumerate((each[1], each[0])):
             found[k] += _summing(values, codes, count).tocsr() @ rows
         found[2] += [np.bincount(codes, values, count) for values in each]
+        if later := part.each[1:]:
+            residuals = scores.family.residuals_of_each(part.batch, part.etas(scores.at))[1:]
+            for own, (_, values, _) in zip(later, residuals, strict=True):
+                found[0] += _summing(values / scores.scale**0.5, codes, count).tocsr() @ own.whole()
     return found
 
 

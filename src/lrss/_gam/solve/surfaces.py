@@ -60,6 +60,7 @@ def revise_surfaces(fit: Fit, plan: Plan, looks: bool) -> None:
         if (
             not block.margins
             or bound.found
+            or bound.hidden
             or is_refined(fit, k)
             or (piece.whole and not piece.plate)
         ):
@@ -178,13 +179,14 @@ def _merged(ours: dict[int, _Seen], theirs: dict[int, _Seen]) -> dict[int, _Seen
 
 
 def _look(link: Any, family: Family, terms: dict[int, Any], batch: Batch) -> dict[int, _Seen]:
-    weights, scores, lagged = family.residuals(batch, link(batch))
-    standard = scores / np.sqrt(np.maximum(weights, 1e-300))
-    if lagged is not None:  # what a slowly changing function meets
-        weights = weights + np.append(lagged, 0) + np.append(0, lagged)
-    return {
-        k: _in_sample(b, mus, batch, weights.clip(0), standard) for k, (b, mus) in terms.items()
-    }
+    each, found = family.residuals_of_each(batch, link(batch)), {}
+    for k, (block, mus) in terms.items():
+        weights, scores, lagged = each[block.predictor]
+        standard = scores / np.sqrt(np.maximum(weights, 1e-300))
+        if lagged is not None:  # what a slowly changing function meets
+            weights = weights + np.append(lagged, 0) + np.append(0, lagged)
+        found[k] = _in_sample(block, mus, batch, weights.clip(0), standard)
+    return found
 
 
 def _in_sample(block: Block, mus: Floats, batch: Batch, weights: Floats, standard: Floats) -> _Seen:

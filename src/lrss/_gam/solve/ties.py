@@ -224,7 +224,7 @@ def ties_of(design: Design, census: Census) -> Untied:
 
 def _only_variable(block: Block) -> int | None:
     keys = {block.levels, block.factor}.union(*[each.variables for each in block.margins]) - {None}
-    return keys.pop() if len(keys) == 1 else None
+    return keys.pop() if len(keys) == 1 and not block.mix else None
 
 
 def _count(key: int, census: Census) -> int:

@@ -46,7 +46,7 @@ def as_terms(value: Any, name: str = "terms") -> tuple[Term, ...] | None:
 
 def labels_of(term: Term) -> set[Any]:
     """Of the columns that a term uses."""
-    return {*term.columns, _kind(term).by_of(term)} - {None}
+    return set(_kind(term).labels_of(term))
 
 
 def bind(

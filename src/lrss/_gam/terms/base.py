@@ -98,6 +98,10 @@ class Bound(ABC):
     found: bool = False  # by a search, and not stated
     aliased: bool = False  # it gives up the unpenalized columns that earlier terms span, as in R
     coding: Coding = LISTED
+    slopes: tuple[int, ...] = ()  # variables. Its levels are multiplied by 1 and these, in a `mix`.
+    mix: tuple[float, ...] = ()
+    predictor: int = 0
+    hidden: Block | None = None  # its block, if it is never revised, tested or shown
 
     stated: ClassVar[type[Term]]
     picture: ClassVar[Literal["levels", "curves", "bundle"]] = "curves"  # in more columns, a map
@@ -137,6 +141,15 @@ class Bound(ABC):
     def by_of(cls, term: Any) -> Hashable:
         return None
 
+    @classmethod
+    def labels_of(cls, term: Any) -> tuple[Hashable, ...]:
+        by = cls.by_of(term)
+        return term.columns if by is None else (*term.columns, by)
+
+    def companions(self, index: int) -> list["Bound"]:
+        """Further parts that it needs, if it is the term at this index."""
+        return []
+
     def selects(self, by_default: bool) -> bool:
         return False
 
@@ -160,13 +173,12 @@ class Bound(ABC):
 
     @lazy
     def uses(self) -> tuple[int, ...]:
-        return self.variables if self.by is None else (*self.variables, self.by)
+        return self.variables + self.slopes if self.by is None else (*self.variables, self.by)
 
     @property
     def labels(self) -> tuple[Hashable, ...]:
         """Of every column that it uses."""
-        by = self.by_of(self.term)
-        return self.term.columns if by is None else (*self.term.columns, by)
+        return self.labels_of(self.term)
 
     @property
     def margin_variables(self) -> list[tuple[int, ...]]:
@@ -282,5 +294,5 @@ class Bound(ABC):
 
 
 def parts_of(terms: Sequence[Bound], term: int) -> tuple[int, ...]:
-    """A term, and then the effect of its gaps and its nugget."""
+    """A term, and then its companions, the effect of its gaps, and its nugget."""
     return term, *(k for k, bound in enumerate(terms) if bound.owner == term)

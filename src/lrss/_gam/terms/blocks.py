@@ -55,12 +55,17 @@ class Block(NamedTuple):
     needs: int | None = None  # one more variable that a row must have
     unknown: float = 0.0  # the variance that a gap adds at unit scale, beyond its own effect's
     pools: Any = None  # for each level of a group, the row of B'WB's table that it shares
+    predictor: int = 0
+    # In the place of a factor: the sum of these variables times their weights. None stands for 1.
+    mix: tuple[tuple[int | None, float], ...] = ()
+    warp: Any = None  # a function of its one margin's variable, which that margin sees instead
 
     def present(self, batch: Batch) -> Any:
         """As `Batch.present`. In any other row the block is zero."""
         if not batch.has_gaps:
             return None
-        keys = [key for margin in self.margins for key in margin.variables]
+        keys: list[Any] = [key for margin in self.margins for key in margin.variables]
+        keys += [key for key, _ in self.mix]
         return batch.present(
             k for k in (*keys, self.levels, self.factor, self.needs) if isinstance(k, int)
         )
@@ -74,6 +79,8 @@ class Block(NamedTuple):
             None if self.factor is None else batch.numbers[self.factor],
             self.present(batch),
         )
+        if self.mix:
+            factor = sum(w * (1.0 if k is None else batch.numbers[k]) for k, w in self.mix)
         if order and self.ends:
             present = ~self.is_clipped(batch) * (1.0 if present is None else present)
         if present is None:
@@ -83,6 +90,10 @@ class Block(NamedTuple):
             0.0,
             1.0,
         )
+
+    def unmixed(self) -> list[tuple["Block", float]]:
+        """Blocks with no mix, and their weights, which add up to it where nothing is missing."""
+        return [(self._replace(mix=(), factor=key), w) for key, w in self.mix] or [(self, 1.0)]
 
     def multiplier(self, batch: Batch) -> Any:
         """Each row's, or a one for them all. It is zero in a row that lacks a value."""
@@ -102,6 +113,8 @@ class Block(NamedTuple):
     def within(self, batch: Batch) -> Batch:
         """The rows as the margins see them."""
         clipped = {e.variable: e.clipped(batch) for e in self.ends if not e.surround(batch)}
+        if self.warp:
+            clipped = {key: self.warp(batch.numbers[key]) for key in self.margins[0].variables}
         return batch._replace(numbers=batch.numbers | clipped) if clipped else batch
 
     def is_clipped(self, batch: Batch) -> Any:
@@ -196,7 +209,7 @@ class Block(NamedTuple):
         self, batch: Batch, start: int, order: int = 0, group: tuple[int, ...] = NO_GROUP
     ) -> Spec:
         """`order` differentiates the margin of a block that has one."""
-        near, runs = self.within(batch) if self.ends else batch, list[Any]()
+        near, runs = self.within(batch) if self.ends or self.warp else batch, list[Any]()
         for margin in self.margins:
             runs += margin.specs(near, order)  # type: ignore[union-attr]
         (outer, inner), (factor, origin, scale) = (

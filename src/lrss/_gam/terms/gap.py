@@ -26,7 +26,9 @@ class BoundGap(Bound):
 
     @classmethod
     def beside(cls, index: int, bound: Bound) -> Self:
-        return cls(bound.term, bound.uses, index=index, names=bound.labels)
+        return cls(
+            bound.term, bound.uses, index=index, names=bound.labels, predictor=bound.predictor
+        )
 
     def suits(self, schema: Schema) -> bool:
         return True

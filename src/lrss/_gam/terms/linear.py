@@ -12,7 +12,7 @@ from ..rows.schema import Schema, find_column
 from ..stated import as_column_label
 from .base import Bound, Coefficient, Term
 from .blocks import Block
-from .pieces import Own, Piece
+from .pieces import Own, Piece, level_effects
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -77,6 +77,8 @@ class BoundLinear(Bound):
         return origin, 1 / (spread.upper - spread.lower).item()
 
     def pieces(self, own: Own) -> list[Piece]:
+        if self.select:  # as only a chosen term of the noise is
+            return level_effects(own)
         if self.by is None:
             return [Piece(own.term, own.span, None)]
         return [Piece(own.term, own.span, np.roll(np.eye(own.block.size), -1, axis=1))]
