@@ -217,6 +217,21 @@ def test_rare_separated_and_vanished_classes(family):
     assert GAM(family=family).fit(X, y, y != 2).classes_.tolist() == [0, 1, 3]
 
 
+@both
+def test_small_groups_do_not_shrink_the_slope(family):
+    """By Laplace's method it was under 0.75, and the deviation under 1.45."""
+    generator, ids = np.random.default_rng(0), np.arange(4000) // 2
+    x, (u, v) = generator.normal(size=4000), generator.normal(0, 2, (2, 2000))[:, ids]
+    if family == "ordinal":
+        y = np.digitize(x + u + generator.logistic(size=4000), [-1, 0.5, 2])
+    else:
+        y = np.argmax(np.array([1 + 0 * x, x + u, v]) + generator.gumbel(size=(3, 4000)), axis=0)
+    model = GAM("~ x + (1 | id)", family=family).fit({"x": x, "id": ids}, y)
+    effect = model.effect("x", outcome=1 if family == "multinomial" else None)
+    assert effect.predict(0, derivative=1) == pytest.approx(1, abs=0.14)
+    assert np.nanmean(model.table()["sd"]) == pytest.approx(2, abs=0.25)
+
+
 def test_dense_surfaces_and_random_slopes_in_each_class():
     X, y, chances = drawn("multinomial", 900)
     X = X.assign(z=np.random.default_rng(1).random(900), id=np.arange(900) % 30)

@@ -182,6 +182,14 @@ class Design:
             return square[None]
         return np.einsum("iaib->iab", square.reshape(block.n_levels, size, block.n_levels, size))
 
+    def together(self, matrix: Matrix, blocks: list[int]) -> Floats:
+        """[level, block, block], of blocks that have one column for each of the same levels."""
+        if blocks[0] in self.places:
+            within = [self.places[k][1] for k in blocks]
+            return self.groups[self.places[blocks[0]][0]].own(matrix.own)[:, within][:, :, within]
+        places = np.array([np.r_[self.spans[k]] for k in blocks]).T
+        return matrix.table[places[:, :, None], places[:, None]]
+
     def own_times(self, matrix: Matrix, k: int, columns: Floats) -> Floats:
         """`by_level` times functions [column, function], or a set of them for each level."""
         if self.blocks[k].plate:

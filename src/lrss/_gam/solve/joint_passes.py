@@ -81,7 +81,7 @@ def _parts(design: Design, coder: Coder, batch: Batch, height: int) -> Iterator[
     return (JointPart(design, part) for part in batch.parts(height))
 
 
-def _times(weights: Floats, crosses: Any, values: Floats) -> Floats:
+def weighed(weights: Floats, crosses: Any, values: Floats) -> Floats:
     """[K, row]: each row's W times its values."""
     found = weights[: len(values)] * values
     for own, (k, j) in zip(weights[len(values) :], crosses, strict=True):
@@ -115,7 +115,7 @@ def _sums_of(wanted: Pass, at: Predictor, parts: Iterable[JointPart]) -> list[An
         deviance, seen = deviance + deviances.sum(), seen + sizes
         away = etas - part.etas(at) if wanted.start else None
         if away is not None and away.any():  # the quadratic is followed to the fit
-            moved = _times(weights, loss.crosses, away)
+            moved = weighed(weights, loss.crosses, away)
             extension += np.sum(away * (2 * scores + moved))
             scores += moved
         if wanted.null and away is not None and not away.any():
@@ -148,5 +148,5 @@ def _product(wanted: Pass, at: Predictor, beta: Floats, parts: Iterable[JointPar
     for part in parts:
         weights = part.recalled(wanted, lambda: _expanded(wanted, at, part)[1].curvatures)  # noqa: B023
         values = np.array([rows.times(beta) for rows in part.each])
-        part.add_each(_times(weights, wanted.loss.crosses, values), out)  # type: ignore[attr-defined]
+        part.add_each(weighed(weights, wanted.loss.crosses, values), out)  # type: ignore[attr-defined]
     return out

@@ -8,10 +8,12 @@ With m and v for that posterior's mean and variance, let a row's weight be -cov(
 Integration by parts shows that a level's mean scores add up to mu m, and its weights to 1 / v - mu.
 So the usual steps on these scores and weights give u the mean m and the variance v, and their fixed
 point maximizes the exact likelihood in the coefficients and in mu.
+
+A multinomial's level has an effect in each of its R predictors, so u is a vector, and v a matrix.
 """
 
-from functools import partial
-from math import exp
+from contextlib import suppress
+from itertools import product
 from operator import iadd
 from typing import Any, NamedTuple
 
@@ -20,18 +22,20 @@ import numpy as np
 from ..._core.engine.lambdas import Lambdas
 from ..._core.engine.reml import Solution
 from ..._types import Floats
-from ..families.base import Family
+from ..families.several import Derivatives
 from ..model.posterior import MOST_DF, Sandwich
 from ..rows.source import Batch
 from ..terms.blocks import Block
 from .fit import Fit, Link
+from .joint_passes import weighed
 from .passes import Pass, Passes, Sums
-from .problem import converge
+from .problem import Singular, converge
 from .revision import Revised
 
 # Gauss and Hermite's nodes: the fewest, the most, and how many more each unit of a level's variance
 # needs, as the loss departs from a parabola over about one unit.
 _FEWEST, _MOST, _A_VARIANCE = 5, 25, 40
+_MOST_ALONG = _MOST, 7, 4, 3  # each of R effects. With more effects their grid is too large.
 _NUDGE = 0.4  # in rho: far enough that the fits' own errors hardly count in their difference
 _FLATTEST = 2.0  # V's curvature in rho, below which the slopes hold for too short a way
 # Levels of few small counts leave residuals that look too small by up to this factor.
@@ -40,45 +44,88 @@ _FAINT = 1e-12  # the least weight of a row, which keeps its working response fi
 
 
 class _Nodes(NamedTuple):
-    family: Family
+    family: Any
     link: Link
     block: Block
-    steps: Floats  # [node, level]: from each level's present effect
+    steps: Floats  # [node, R, level]: from each level's present effects
 
     def each(self, batch: Batch) -> Any:
-        """For each node, the rows' deviances and scores."""
+        """For each node, the rows' deviances and scores, and then their curvatures."""
         eta, codes = self.link(batch), self.block.codes(batch)
         counts = self.block.multiplier(batch)  # zero where the level is missing
-        return (self.family.working(batch, eta + counts * step[codes])[:2] for step in self.steps)
+        for step in self.steps:
+            if self.family.joint:
+                moved = eta.copy()
+                moved[: len(step)] += counts * step[:, codes]
+                yield self.family.derivatives(batch, moved)[:3]
+            else:
+                yield self.family.working(batch, eta + counts * step[0, codes])[:3]
 
     def deviances(self, batch: Batch) -> Floats:
         """[node, level]"""
-        codes, count = self.block.codes(batch), self.steps.shape[1]
-        return np.array([np.bincount(codes, own, count) for own, _ in self.each(batch)])
+        found = np.zeros((len(self.steps), self.block.n_levels))
+        for part in batch.parts():
+            codes = self.block.codes(part)
+            found += [np.bincount(codes, own, found.shape[1]) for own, *_ in self.each(part)]
+        return found
 
-    def working(self, chances: Floats, slopes: Floats, moves: Floats, batch: Batch) -> Any:
+
+class _Averaged(NamedTuple):
+    """Over the nodes, by each level's posterior. For several predictors it serves as the loss."""
+
+    nodes: _Nodes
+    chances: Floats  # [node, level]
+    slopes: Floats  # [node, R, level]: those times v^-1 (u - m)
+    moves: Floats  # [R, level]: to m
+
+    def working(self, batch: Batch) -> Any:
         """The (y, weights, offset) of a sum of squares with these rows' scores and weights."""
-        codes, (scores, weights) = self.block.codes(batch), np.zeros((2, batch.rows))
-        for chance, slope, (_, own) in zip(chances, slopes, self.each(batch), strict=True):
+        nodes, (scores, weights) = self.nodes, np.zeros((2, batch.rows))
+        codes, each = nodes.block.codes(batch), nodes.each(batch)
+        for chance, (slope,), (_, own, _) in zip(self.chances, self.slopes, each, strict=True):
             scores += chance[codes] * own
             weights -= slope[codes] * own
-        eta, counts = self.link(batch), self.block.multiplier(batch)
+        eta, counts = nodes.link(batch), nodes.block.multiplier(batch)
         if np.ndim(counts):
-            weights = np.where(counts > 0, weights, self.family.working(batch, eta)[3])
+            weights = np.where(counts > 0, weights, nodes.family.working(batch, eta)[3])
         weights = np.maximum(weights, _FAINT)
-        return eta + counts * moves[codes] + scores / weights, weights, batch.offset
+        return eta + counts * self.moves[0, codes] + scores / weights, weights, batch.offset
+
+    @property
+    def crosses(self) -> Any:
+        return self.nodes.family.crosses
+
+    def derivatives(self, batch: Batch, etas: Floats) -> Derivatives:
+        """A pair of predictors with no random effect has its mean curvature."""
+        codes, counts = self.nodes.block.codes(batch), self.nodes.block.multiplier(batch)
+        sums: list[Any] = [0.0] * 3
+        for chance, slope, (_, own, curvatures) in zip(
+            self.chances, self.slopes, self.nodes.each(batch), strict=True
+        ):
+            parts = chance[codes] * own, chance[codes] * curvatures, own[:, None] * slope[:, codes]
+            sums = list(map(np.add, sums, parts))
+        (scores, weights, covariances), count = sums, len(self.moves)
+        pairs = [*((k, k) for k in range(len(etas))), *self.crosses]
+        for place, (k, j) in enumerate(pairs):
+            if j < count:
+                other = covariances[j, k] if k < count else covariances[k, j]
+                weights[place] = np.where(counts, -(covariances[k, j] + other) / 2, weights[place])
+        moves = np.zeros_like(etas)
+        moves[:count] = counts * self.moves[:, codes]
+        return Derivatives(0 * etas[0], scores + weighed(weights, self.crosses, moves), weights)
 
 
 class Integrated(Revised):
     """It goes on from a fit by Laplace's method, whose terms and family it keeps."""
 
     _laplace: Fit
-    _term: int
+    _terms: list[int]  # one in each of the first predictors
     _is_held = False  # its lambdas are
 
-    def __init__(self, fit: Fit, term: int, rho: Floats, is_held: bool = False) -> None:
-        vars(self).update(vars(fit), _laplace=fit.by_laplace, _term=term, _is_held=is_held)
+    def __init__(self, fit: Fit, terms: list[int], rho: Floats, is_held: bool = False) -> None:
+        vars(self).update(vars(fit), _laplace=fit.by_laplace, _terms=terms, _is_held=is_held)
         self.family, self.lambdas = fit.family.with_own_scale(), Lambdas(rho)
+        self._slots = [fit.columns.lambdas_of(k)[0] for k in terms]
         self._pass_at(self.coefficients)
 
     @property
@@ -98,15 +145,14 @@ class Integrated(Revised):
     def sandwich(self, at: Solution, b: Floats, scale: float, is_final: bool = True) -> Sandwich:
         """The other coefficients grow with the levels' spread, so not knowing that widens their
         errors. A fit at a nudged rho gives their slopes in it, and V's curvature."""
-        (j,), own = self.columns.lambdas_of(self._term), self.solution
-        other = Integrated(
-            self, self._term, own.rho + _NUDGE * (np.arange(len(own.rho)) == j), True
-        )
-        converge(other, self.task.tol / 5)
-        before, after = (each.penalties[j] - each.dfs[j] for each in (own, other.solution))
+        own, slots = self.solution, self._slots
+        nudged = own.rho + _NUDGE * np.isin(np.arange(len(own.rho)), slots)
+        converge(other := Integrated(self, self._terms, nudged, True), self.task.tol / 5)
+        before, after = ((x.penalties - x.dfs)[slots].sum() for x in (own, other.solution))
         slopes = (other.coefficients - b)[at.problem.gram.coupling.dense] / _NUDGE
-        self.curvatures = {j: max((after - before) / _NUDGE, _FLATTEST)}
-        added = np.outer(slopes, slopes) * 2 / self.curvatures[j]
+        curvature = max((after - before) / _NUDGE, _FLATTEST)
+        self.curvatures = dict.fromkeys(slots, curvature / len(slots))
+        added = np.outer(slopes, slopes) * 2 / curvature
         dense = np.array([part.covariance + added for part in at.factor.parts])
         return Sandwich(
             dense, np.ones(len(dense)), np.ones(len(own.rho)), np.full(len(added), MOST_DF)
@@ -124,33 +170,49 @@ class Integrated(Revised):
         return self.coefficients, self.sums_of(wanted, self.coefficients)
 
     def _sums_at(self, b: Floats, earlier: Any, is_wild: bool) -> Sums:
-        k, beta = self._term, self.columns.whole.expand(b)
+        """The nodes are standard normal points z, times each level's root of Laplace's v."""
+        blocks, beta = [k + 1 for k in self._terms], self.columns.whole.expand(b)
         mu, effects = (
-            exp(self.lambdas.rho[self.columns.lambdas_of(k)[0]]),
-            beta[self.design.spans[k + 1]],
+            np.exp(self.lambdas.rho[self._slots]),
+            np.array([beta[self.design.spans[k]] for k in blocks]),
         )
-        deviations = (_weights_of(self, k) + mu) ** -0.5
-        count = min(_FEWEST + int(_A_VARIANCE * np.mean(deviations**2)), _MOST)
-        points, shares = np.polynomial.hermite_e.hermegauss(count)
-        steps, source = points[:, None] * deviations, self.task.source
-        nodes = _Nodes(self.family.light(), self.link(b), self.design.blocks[k + 1], steps)
-        values = source.fold(nodes.deviances, iadd) + mu * (effects + steps) ** 2
-        values -= (points**2 + 2 * np.log(shares / shares.sum()))[:, None]
+        sizes, vectors = np.linalg.eigh(self.design.together(self.sums.gram, blocks) + np.diag(mu))
+        sizes = sizes.clip(mu.min())
+        roots = vectors / np.sqrt(sizes)[:, None]
+        count = min(_FEWEST + int(_A_VARIANCE * np.mean(1 / sizes)), _MOST_ALONG[len(mu) - 1])
+        points, shares = (
+            np.array([*product(each, repeat=len(mu))])
+            for each in np.polynomial.hermite_e.hermegauss(count)
+        )
+        steps, source, shares = (
+            np.einsum("lij,nj->nil", roots, points),
+            self.task.source,
+            shares.prod(axis=1),
+        )
+        nodes = _Nodes(self.family.light(), self.link(b), self.design.blocks[blocks[0]], steps)
+        values = source.fold(nodes.deviances, iadd) + mu @ (effects + steps) ** 2
+        values -= ((points**2).sum(axis=1) + 2 * np.log(shares / shares.sum()))[:, None]
         least = values.min(axis=0)
         chances = np.exp((least - values) / 2)
         chances /= (totals := chances.sum(axis=0))
-        moves = (chances * steps).sum(axis=0)
-        variances = (chances * (steps - moves) ** 2).sum(axis=0).clip(deviations**2 / 16)
-        slopes = chances * (steps - moves) / variances
-        working = source.mapped(partial(nodes.working, chances, slopes, moves))
-        sums = Passes(working, self.passes.ties, self.task.shift).sums(Pass(), beta)
+        apart = points[:, None] - (means := chances.T @ points)  # [node, level, R]
+        variances, turns = np.linalg.eigh(np.einsum("nl,nli,nlj->lij", chances, apart, apart))
+        variances = variances.clip(1 / 16)
+        back = (
+            (vectors * np.sqrt(sizes)[:, None])
+            @ (turns / variances[:, None])
+            @ turns.swapaxes(1, 2)
+        )
+        slopes = np.einsum("lij,nlj->nil", back, apart) * chances[:, None]
+        mean = _Averaged(nodes, chances, slopes, np.einsum("lij,lj->il", roots, means))
+        if self.family.joint:
+            sums = self.passes.sums(Pass(mean), beta)  # type: ignore[arg-type]
+        else:
+            passes = Passes(source.mapped(mean.working), self.passes.ties, self.task.shift)
+            sums = passes.sums(Pass(), beta)
         # The deviance at which Laplace's formula for V gives the integral.
-        exact = least - 2 * np.log(totals) + np.log(variances / deviations**2)
-        return sums._replace(deviance=float(exact.sum() - mu * effects @ effects))
-
-
-def _weights_of(fit: Fit, k: int) -> Floats:
-    return fit.design.by_level(fit.sums.gram, k + 1).ravel().clip(0)
+        exact = least - 2 * np.log(totals) + np.log(variances).sum(axis=1)
+        return sums._replace(deviance=float(exact.sum() - mu @ (effects**2).sum(axis=1)))
 
 
 def integrated(fit: Revised) -> Revised:
@@ -162,19 +224,25 @@ def integrated(fit: Revised) -> Revised:
     """
     family, terms = fit.family, fit.layout.terms
     random = [k for k, bound in enumerate(terms) if bound.shrunk and bound.owner is None]
-    is_exact = family.discrete and not (family.scale or family.joint or fit.task.dependence)
+    is_exact = family.discrete and not (family.scale or fit.task.dependence)
     is_exact &= (
         _TOO_SMALL < (family.shown or 1) <= 1 and not family.with_own_scale().estimates_scale
     )
-    if not is_exact or len(random) != 1 or len(terms[k := random[0]].uses) > 1 or not fit.converged:
+    count = len(fit.layout.intercepts) if family.copies_terms else 1
+    if not (is_exact and fit.converged and len(random) == count <= len(_MOST_ALONG)):
         return fit
-    if any(bound.options.shape for bound in terms):
+    if len(terms[random[0]].uses) > 1 or any(bound.options.shape for bound in terms):
         return fit
-    mu, weights = exp(fit.solution.rho[fit.columns.lambdas_of(k)[0]]), _weights_of(fit, k)
+    if len({fit.design.places.get(k + 1, (-1,))[0] for k in random}) > 1:
+        return fit
+    slots = [fit.columns.lambdas_of(k)[0] for k in random]
+    mu = np.exp(fit.solution.rho[slots])
+    weights = fit.design.together(fit.sums.gram, [k + 1 for k in random]).diagonal(0, 1, 2).clip(0)
     shares = weights / (weights + mu)
-    if shares @ (1 / (weights + mu)) / 2 < fit.task.tol * (shares.sum() / mu) ** 0.5:
+    moves, errors = (shares / (weights + mu)).sum(axis=0) / 2, np.sqrt(shares.sum(axis=0) / mu)
+    if (moves < fit.task.tol * errors).all() or 2 * fit.solution.dfs[slots].sum() < fit.df:
         return fit
-    if 2 * fit.solution.dfs[fit.columns.lambdas_of(k)[0]] < fit.df:
-        return fit
-    found = Integrated(fit, k, fit.solution.rho)
-    return found if converge(found, max(fit.task.tol / 2, 1e-6)) else fit
+    with suppress(Singular):  # the averaged curvatures of several predictors may be indefinite
+        found = Integrated(fit, random, fit.solution.rho)
+        return found if converge(found, max(fit.task.tol / 2, 1e-6)) else fit
+    return fit

@@ -75,13 +75,8 @@ def turn_slopes(fit: Fit, plan: Plan) -> None:
 
 def _profile(fit: Fit, terms: list[int], local: Any) -> tuple[_Profile, Floats]:
     """And the present G, at unit scale."""
-    at, design, columns = fit.solution, fit.design, fit.columns
-    if terms[0] + 1 in design.places:
-        group, within = design.places[terms[0] + 1][0], [design.places[k + 1][1] for k in terms]
-        covariances = design.groups[group].own(local.own)[:, within][:, :, within]
-    else:
-        places = np.array([np.r_[design.spans[k + 1]] for k in terms]).T
-        covariances = local.table[places[:, :, None], places[:, None]]
+    at, columns = fit.solution, fit.columns
+    covariances = fit.design.together(local, [k + 1 for k in terms])
     slots, gradient = [columns.lambdas_of(k)[0] for k in terms], at.problem.log_det_gradient
     mu, root = np.exp(at.rho[slots]), fit.inflations[slots].mean() ** 0.5
     shifts = 0 * at.step if gradient is None else at.factor.solve(gradient)
