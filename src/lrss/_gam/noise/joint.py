@@ -51,6 +51,10 @@ class WithNoise(Revised):
         super()._begin(sums, sizes, shrunk | hints)
 
     @property
+    def interpolates(self) -> bool:
+        return self.family.is_exact
+
+    @property
     def _patience(self) -> float:
         return max(self.family.rounds / _PATIENCE, 1)
 
@@ -127,7 +131,7 @@ def fit_jointly(even: Fit, stated: list[list[Bound] | None], is_skewed: bool) ->
         family = changed(family, current=even.scale_for(even.df))
     rows = layout.census.survey.weight if family.counts_rows else layout.census.rows
     kind, origins = Skewed if is_skewed else Dispersed, (0.0,) * len(stated)
-    loss = kind(current=family.current, origins=origins, even=family, rows=rows)
+    loss = kind(current=family.current, origins=origins, even=family, rows=rows, is_exact=even.interpolates)
     link, hints, _ = even.start()
     start = Start(partial(_with_zeros, link, len(stated)), hints, {})
     typical = task.source.fold(partial(loss.row().deviance, start.link), add) / rows

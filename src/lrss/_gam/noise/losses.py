@@ -41,6 +41,7 @@ class OfNoise(Several):
     rows: float = 1.0  # in all, or their weight if it counts them
     headroom: float = 0.0
     centre: float = 0.0  # the mean of the second predictor, once the fit has ended
+    is_exact: bool = False  # the even fit left only rounding, which no curve should now follow
     rounds: int = 0
     inflations: tuple[float, ...] = ()  # each predictor's squared scores over their curvatures
 
