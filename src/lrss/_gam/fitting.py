@@ -1,41 +1,30 @@
 """The steps of a fit, in order: from the caller's data and settings to a `State`."""
 
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
 from math import ceil
-from operator import add
 
 import numpy as np
 
 from .._data.arrays import as_tol
 from .._errors import NoiseWarning
-from .._inference.noise_warning import TEMPERED, keeps_the_mean, residual_sums
-from .._types import Floats
 from .families.base import Family
 from .families.serial import Serial
 from .intake import Data, Intake, time_of
 from .model.state import Advice, Errors, State
-from .model.variances import VarianceFit
 from .noise import fit_with_noise, in_series
 from .noise.joint import OfNoise
+from .noise.mending import mended
 from .noise.noticing import find_bend
 from .noise.working import fit_working
-from .noise_kinds import Noise, Uneven
 from .reporting import advice
 from .reporting.extrapolation import with_held_size
 from .reporting.report import beyond_the_data, on_own_scale, report, with_deviance_of
 from .rows.reading import Reader
 from .rows.schema import Schema
-from .rows.source import Batch
 from .search import MOST_FOUND, Search
 from .settings import Settings
-from .solve.fit import Link, Task
 from .solve.identification import Collinear
 from .solve.layout import TooLarge
-from .solve.problem import Singular
-from .solve.revision import Revised, solve
-from .solve.sandwich import Dependence
 from .terms.base import Bound, Term
 from .weights import first_task
 
@@ -144,7 +133,7 @@ def _fit(
         may_bend = not (any(settings.noise) or family.iterated or settings.sampled)
         if may_bend and (bend := find_bend(fit)):
             if not (settings.scale or any(map(_is_stated, task.layout.terms))):
-                fit, variance, power = _mended(task, family)
+                fit, variance, power = mended(task, family)
                 remarks = (bend.remark(power),)
             else:
                 stated = "" if settings.chooses_terms else "terms, "
@@ -191,27 +180,3 @@ def _fit(
 
 def _is_stated(bound: Bound) -> bool:
     return bool(bound.options.fix_lambda or bound.options.rank)
-
-
-def _mended(task: Task, family: Family) -> tuple[Revised, VarianceFit | None, float]:
-    """With a model of the noise's size, and the power that it is taken to. Below one the weights
-    are no longer precisions, so the rows' scores choose the smoothing and give the errors."""
-
-    def is_kept(fit: Revised) -> bool:
-        return keeps_the_mean(task.source.fold(partial(_residual_sums, fit.link()), add))
-
-    scored = task._replace(dependence=(task.dependence or Dependence())._replace(alike=False))
-    with suppress(Singular):  # its weights may span more than the terms can bear
-        fit, variance = fit_with_noise(task, replace(family, sampled=False), Noise(Uneven()))
-        if variance and is_kept(fit):
-            return fit, variance, 1.0
-        if variance:
-            variance = variance._replace(variances=variance.variances.to_the(TEMPERED))
-            source = task.source.mapped(variance.variances.weighed)
-            if is_kept(fit := solve(scored._replace(source=source), family)):
-                return fit, variance, TEMPERED
-    return solve(scored, family), None, 0.0
-
-
-def _residual_sums(link: Link, batch: Batch) -> Floats:
-    return residual_sums(batch.y - link(batch), batch.weights)

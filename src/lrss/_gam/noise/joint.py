@@ -131,7 +131,9 @@ def fit_jointly(even: Fit, stated: list[list[Bound] | None], is_skewed: bool) ->
         family = changed(family, current=even.scale_for(even.df))
     rows = layout.census.survey.weight if family.counts_rows else layout.census.rows
     kind, origins = Skewed if is_skewed else Dispersed, (0.0,) * len(stated)
-    loss = kind(current=family.current, origins=origins, even=family, rows=rows, is_exact=even.interpolates)
+    loss = kind(
+        current=family.current, origins=origins, even=family, rows=rows, is_exact=even.interpolates
+    )
     link, hints, _ = even.start()
     start = Start(partial(_with_zeros, link, len(stated)), hints, {})
     typical = task.source.fold(partial(loss.row().deviance, start.link), add) / rows
