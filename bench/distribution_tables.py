@@ -76,7 +76,8 @@ def cases(model: str, seed: int) -> Iterator[tuple[str, dict[str, Any], Any, Any
         if model == "slopes":
             group = next((x for x in others if 8 <= counts[x] <= len(frame) / 3), None)
             slopes = [x for x in others if x != group and x in numbers][: generator.integers(1, 3)]
-            others = [group, *slopes] if group and slopes else []
+            is_apart = slopes and np.linalg.matrix_rank(frame[slopes].corr()) == len(slopes)
+            others = [group, *slopes] if group and is_apart else []
             arguments = others and {"terms": [*map(Linear, slopes), Random(group, slopes=slopes)]}
         else:
             others = others[: generator.integers(1, 7)]

@@ -24,7 +24,10 @@ from .plan import Plan
 
 _GAIN = 1e-3  # in V, below which the directions stay as they are
 _MOST_STEPS, _MOST_HALVINGS, _PROJECTIONS = 30, 12, 40
-_FAINT = 1e-10  # of the largest eigenvalue: a floor for those of a matrix that is to be whitened
+# The share of its rows' information that other terms leave to an effect, below which V is flat in
+# its variance. A step leaves that alone.
+_SPANNED = 1e-6
+_FAINT = 1e-13  # of the largest eigenvalue: a floor for those of a matrix that is to be whitened
 
 
 class _Point(NamedTuple):
@@ -58,14 +61,10 @@ def turn_slopes(fit: Fit, plan: Plan) -> None:
     terms, local = list(plan.layout.terms), None
     for k in (k for k, bound in enumerate(terms) if bound.slopes and bound.owner is None):
         own = [j for j in parts_of(terms, k) if terms[j].slopes]
-        profile, present = _profile(fit, own, local := local or fit.local_covariance())
-        best, gain = _minimum(profile, present)
+        root = _whitening(fit.design.together(fit.sums.gram, [j + 1 for j in own]).mean(axis=0))
+        best, gain = _minimum(*_profile(fit, own, local := local or fit.local_covariance(), root))
         if gain > _GAIN:
-            # In units in which a typical level has the information I, the lambdas hardly interact.
-            root = _whitening(profile.information.mean(axis=0) + _FAINT * np.eye(len(own)))
-            variances, vectors = np.linalg.eigh(
-                np.linalg.solve(root, np.linalg.solve(root, best).T)
-            )
+            variances, vectors = np.linalg.eigh(best)
             mixes = (root @ vectors).T @ np.array([terms[j].mix for j in own])
             for j, mix, variance in zip(own, mixes[::-1], variances[::-1], strict=True):
                 terms[j] = replace(terms[j], mix=tuple(mix.tolist()))
@@ -73,8 +72,9 @@ def turn_slopes(fit: Fit, plan: Plan) -> None:
             plan.change(terms=terms)
 
 
-def _profile(fit: Fit, terms: list[int], local: Any) -> tuple[_Profile, Floats]:
-    """And the present G, at unit scale."""
+def _profile(fit: Fit, terms: list[int], local: Any, units: Floats) -> tuple[_Profile, Floats]:
+    """And the present G, at unit scale. Both are of effects c with b = units c, in which the mean
+    level's rows have the information I. There the lambdas hardly interact."""
     at, columns = fit.solution, fit.columns
     covariances = fit.design.together(local, [k + 1 for k in terms])
     slots, gradient = [columns.lambdas_of(k)[0] for k in terms], at.problem.log_det_gradient
@@ -85,7 +85,8 @@ def _profile(fit: Fit, terms: list[int], local: Any) -> tuple[_Profile, Floats]:
     precisions = np.linalg.inv(covariances[:-1])
     scores = precisions @ effects
     rest = at.squares + np.sum(scores[:, :, 0] * effects[:, :, 0])
-    return _Profile(precisions - np.diag(mu), scores, at.problem.dispersion, rest), np.diag(1 / mu)
+    information, back = units.T @ (precisions - np.diag(mu)) @ units, np.linalg.inv(units)
+    return _Profile(information, units.T @ scores, at.problem.dispersion, rest), back / mu @ back.T
 
 
 def _whitening(matrix: Floats) -> Floats:
@@ -115,11 +116,13 @@ def _step(here: _Point, covariance: Floats) -> Floats:
     """To the minimum of V's quadratic model among covariances, whose eigenvalues are not negative.
     In whitened units its Hessian is near a multiple of the identity, so projecting soon finds
     it."""
-    size, root = len(covariance), _whitening(here.precisions.mean(axis=0))
+    size = len(covariance)
+    floor = _SPANNED * np.linalg.inv(np.eye(size) + covariance)
+    root = _whitening(here.precisions.mean(axis=0) + floor)
     flat, back = here.precisions.reshape(-1, size**2) @ np.kron(root, root), np.linalg.inv(root)
     hessian = (flat.T @ flat).reshape((size,) * 4).swapaxes(1, 2).reshape(size**2, -1)
     gradient, start = (root.T @ here.gradient @ root).ravel(), back @ covariance @ back.T
-    step = -np.linalg.lstsq(hessian, gradient, rcond=None)[0]
+    step = -np.linalg.lstsq(hessian, gradient, rcond=_SPANNED)[0]
     if np.linalg.eigvalsh(start + step.reshape(size, size))[0] < 0:
         step, length = 0 * step, 1 / np.linalg.eigvalsh(hessian)[-1]
         for _ in range(_PROJECTIONS):
