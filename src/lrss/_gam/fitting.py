@@ -13,7 +13,7 @@ from .intake import Data, Intake, time_of
 from .model.state import Advice, Errors, State
 from .noise import fit_with_noise, in_series
 from .noise.joint import OfNoise
-from .noise.mending import mended
+from .noise.mending import advice_on_mean, mended
 from .noise.noticing import find_bend
 from .noise.working import fit_working
 from .reporting import advice
@@ -157,6 +157,10 @@ def _fit(
     notes += advice.of_resolution(fit, converged)
     notes += advice.of_shapes(fit, inference.tested.shape_costs)
     notes += advice.of_separation(fit, family)
+    noise = settings.noise
+    is_weighed = (noise.uneven or noise.skewed) and not (noise.robust or noise.ar1)
+    if is_weighed and family.additive and not fit.interpolates:
+        notes += advice_on_mean(task, found.predictor.link)
     notes += advice.of_thin_tails(fit, family)
     notes += advice.of_ties(data.source, census) if settings.noise.robust else []
 

@@ -284,8 +284,14 @@ class Intake:
         columns.forget()
         terms = bind(stated, columns, self._settings.select, self.stated.codings)
         noise_terms = [x and bind(x.terms, columns, False, x.codings) for x in self._of_noise]
-        for bound in (b for own in noise_terms for b in own or () if b.slopes):
-            raise ValueError(f"The noise's terms have {bound.term!r}; give its slopes by `by`.")
+        formula = self._settings.formula
+        for bound in (bound for own in noise_terms for bound in own or ()):
+            if bound.slopes:
+                raise ValueError(f"The noise's terms have {bound.term!r}; give its slopes by `by`.")
+            if formula and set(bound.labels) & set(formula.names(formula.response)):
+                raise ValueError(
+                    f"The noise's terms have {bound.term!r}, which is y itself; drop it."
+                )
         time = columns.add((ar1.time,), CUBIC, ar1) if ar1 and ar1.time is not None else None
         group = (
             columns.add((ar1.group,), OPEN_LEVELS, ar1) if ar1 and ar1.group is not None else None

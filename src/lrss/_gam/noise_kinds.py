@@ -64,8 +64,8 @@ class Skewed(Stated):
 def _as_noise_terms(value: Any, name: str) -> tuple[Term, ...] | str | None:
     if not isinstance(value, str):
         return as_terms(value, name)
-    if Formula.of(value).response:
-        raise ValueError(f"{name} are {value!r}, which has a left side; start it at its tilde.")
+    if "~" not in value or Formula.of(value).response:
+        raise ValueError(f'{name} are {value!r}; start the formula at a tilde, as in "~ s(age)".')
     return value
 
 

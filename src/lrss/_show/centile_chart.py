@@ -34,11 +34,12 @@ def plot(queries: Queries, X: Any, y: Any, offset: Any, terms: Any, chances: Flo
     used, schema = queries.whole.variables | queries.noise_used, queries.state.schema
     effects = (TermQueries(queries, k) for k in chosen_terms(state, terms))
     curves = {x.bound.variables[0]: x for x in effects if _is_along_numbers(state, x, used)}
-    if state.family.takes_classes or not curves:
+    if state.family.takes_classes:
+        raise ValueError("centiles is for a y of measurements, and y has classes; drop it.")
+    if not curves:
         raise ValueError(
-            "centiles needs a y of numbers, and a curve or a line in a column that the formula "
-            "does "
-            "not also transform; call quantile on rows of your own, and draw those."
+            "centiles needs a curve or a line in one column, which no other term transforms; call "
+            "quantile on rows of your own, and draw those."
         )
     random = {bound.grouping(schema) for bound in state.stated if bound.shrunk}
     factors = [key for key in sorted(used - random) if schema.variables[key].levels]

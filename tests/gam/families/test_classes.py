@@ -262,6 +262,8 @@ WORDS = np.array(["low", "medium", "high", "top"])
             lambda X, y: GAM(family="ordinal").fit(X, pd.Series(WORDS[y], dtype="category")),
             "lowest",
         ),
+        (lambda X, y: GAM(family="ordinal").fit(X, WORDS[2 * (y > 1)]), "which class is lowest"),
+        (lambda X, y: GAM(family="ordinal").fit(X, np.where(y, y, np.inf)), "infinite"),
         (lambda X, y: GAM(family="ordinal").fit(X, 0 * y), "1 class"),
         (lambda X, y: GAM(family="multinomial").fit(X, X.x), "the limit is 50"),
         (lambda X, y: GAM(family="multinomial").fit(X, y, offset=X.x), "offset does not"),

@@ -27,6 +27,7 @@ _HEADROOM = 60.0
 # The most cells of a chosen curve, and the rows that each such term needs: for the size, and for
 # the skew or the tail, of which a row says far less.
 _CELLS, _ROWS_A_TERM = (20, 6), (10, 50)
+_WIDEST_SCALE = 1e120  # as it multiplies the noise's information, whose variances are squared
 _OF_NOISE = 0.2  # what a move of the noise's lambdas counts for, as it reaches the mean only weakly
 _PATIENCE = 12  # rounds, after which the allowed distance grows in proportion to their count
 _MOST_BENT = 1.8  # times the model's curvature along a step; at two the step would gain nothing
@@ -129,6 +130,12 @@ def fit_jointly(even: Fit, stated: list[list[Bound] | None], is_skewed: bool) ->
         raise ValueError('y is only 0 and 1, which have no dispersion; drop noise="uneven".')
     if family.estimates_scale and not family.discrete:  # no less than rounding
         family = changed(family, current=even.scale_for(even.df))
+    if not 1 / _WIDEST_SCALE < family.current < _WIDEST_SCALE:
+        raise ValueError(
+            f"The noise of y has the variance {family.current:.0e}, too extreme to be modelled "
+            "with "
+            "its mean; rescale y or sample_weight, or if y is constant, drop noise."
+        )
     rows = layout.census.survey.weight if family.counts_rows else layout.census.rows
     kind, origins = Skewed if is_skewed else Dispersed, (0.0,) * len(stated)
     loss = kind(

@@ -125,7 +125,9 @@ class ClassQueries(Queries):
     def cdf(self, X: Any, y: Any, offset: Any, w: Any, chosen: Selection) -> Any:
         request, below = self._cumulated(X, offset, chosen)
         places = self.responses(request, y)
-        found = below[np.arange(len(below)), np.nan_to_num(places).astype(np.intp)]
+        found = below[
+            np.arange(len(places)) % max(len(below), 1), np.nan_to_num(places).astype(np.intp)
+        ]
         return request.shaped(found + 0 * places)
 
     def quantile(self, X: Any, q: Any, offset: Any, w: Any, chosen: Selection) -> Any:

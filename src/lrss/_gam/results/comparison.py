@@ -51,6 +51,8 @@ def _holds(large: Bound, small: Bound, free_levels: bool) -> bool:
     """Whether all of a term's functions are another's too."""
     if small.term == large.term:
         return True
+    if large.slopes and small.shrunk and not small.kernels:
+        return small.term.columns == large.term.columns and set(small.labels) <= set(large.labels)
     if small.shrunk or large.shrunk or not set(small.labels) <= set(large.labels):
         return False
     if len(large.kernels) != 1 or large.product or large.options.fix_lambda or large.options.shape:

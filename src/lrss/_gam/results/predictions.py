@@ -11,6 +11,7 @@ from ..._conventions import leaves_sigma_unknown, r_squared
 from ..._data.arrays import as_array, as_choice, as_level
 from ..._data.deferred import computed
 from ..._data.rows import as_new_weights, check_new_weight
+from ..._data.table import Table
 from ..._errors import warn
 from ..._inference.bands import normal_multiplier
 from ..._lazy import lazy
@@ -224,10 +225,15 @@ class Queries:
         return request, (eta, errors, self.new_weights(request, w), self.new_scales(request))
 
     def responses(self, request: Request, y: Any) -> Floats:
-        """As numbers, for each row. One value stands for all, and a formula may find y in X."""
-        state, rows = self.state, request.batch.rows
-        y = [y] * rows if np.ndim(y := computed(y)[0]) == 0 and y is not None else y
-        given = Given.of(request.table, y, None, None, None, state.settings.formula)
+        """As numbers, for each row. One value stands for all, and a formula may find y in X. One
+        row may have any number."""
+        state, (y,), table = self.state, computed(y), request.table
+        if np.ndim(y) == 0 and y is not None:
+            y = [y] * request.batch.rows
+        elif y is not None and request.batch.rows == 1:
+            table, request.single = Table(np.zeros(len(y))), False
+        formula = state.settings.formula if table is request.table else None
+        given = Given.of(table, y, None, None, None, formula)
         return np.asarray(given.response(state.outcomes), np.float64)
 
     def as_chances(self, q: Any, name: str = "q") -> Floats:
@@ -244,7 +250,9 @@ class Queries:
         request, given = self.of_new_y(X, offset, w, chosen)
         values = self.responses(request, y)
         with np.errstate(all="ignore"):
-            found = self.state.family.below(values, *given)
+            rows = np.arange(len(values)) % max(request.batch.rows, 1)
+            each: Any = (x[..., rows] if np.ndim(x) else x for x in given)
+            found = self.state.family.below(values, *each)
         return request.shaped(np.where(np.isnan(values) | request.missing, np.nan, found))
 
     def quantile(self, X: Any, q: Any, offset: Any, w: Any, chosen: Selection) -> Any:
@@ -258,7 +266,11 @@ class Queries:
         if not self.state.family.additive:
             raise ValueError(
                 f'sigma is for Gaussian noise, and family is "{self.state.family.name}"; use '
-                'interval(kind="prediction").'
+                + (
+                    "predict."
+                    if self.state.family.takes_classes
+                    else 'interval(kind="prediction").'
+                )
             )
         request = Request(self.state, X, self.whole.variables | self.noise_used)
         given = request.answer(self.precisions), self.new_scales(request)
@@ -272,7 +284,7 @@ class Queries:
         )
         required_offset(state, offset)
         wanted = self.whole.variables | (more or set())
-        response = given.response(state.outcomes)
+        response = given.response(state.outcomes, given.w is None or given.w != 0)
         gaps = [np.isnan(each) for each in (response, given.w, given.offset) if each is not None]
         ignored = np.any(gaps, axis=0) | (given.w is not None and given.w == 0)
         read = with_offset(state, given.table, state.schema.offset, given.offset, wanted, ignored)

@@ -68,12 +68,13 @@ class Given(NamedTuple):
             table, response, as_column(w, "sample_weight", n), as_column(offset, "offset", n)
         )
 
-    def response(self, outcomes: tuple[Hashable, ...], strict: bool = True) -> Any:
-        """y as numbers. If it has labels, those are its places among the `outcomes`."""
+    def response(self, outcomes: tuple[Hashable, ...], strict: Any = True) -> Any:
+        """y as numbers. If it has labels, those are its places among the `outcomes`. Any other
+        label is refused in the rows that are `strict`, and is otherwise missing."""
         if not outcomes:
             return as_numbers(self.y.values(0), "y")
         codes = self.y.categories(0).recoded(Known(outcomes), -2)
-        if strict and (codes == -2).any():
+        if ((codes == -2) & strict).any():
             raise ValueError(f"y has labels other than those that were fitted; use {outcomes}.")
         return np.where(codes < 0, np.nan, codes)
 
@@ -229,7 +230,9 @@ class Columns:
         (seen,) = self.look([((-1,), LEVELS)])
         assert seen.labels is not None
         found = tuple(level for level in seen.labels.levels if tidy(level) in seen.occurring)
-        if needs_order and not seen.ordered and any(isinstance(each, str) for each in found[2:]):
+        if any(each in (np.inf, -np.inf) for each in found if isinstance(each, float)):
+            raise ValueError("y is infinite in some rows, which is no class; drop or recode them.")
+        if needs_order and not seen.ordered and any(isinstance(x, str | bytes) for x in found):
             raise ValueError(
                 f"y holds text, such as {listed(found)}, and does not say which class is lowest; "
                 "pass numbers, or ordered categories, as pandas.Categorical(y, classes, "
@@ -267,7 +270,8 @@ class Columns:
         assert axis is not None
         if how is AS_GIVEN and axis.kind != "numbers":
             raise ValueError(
-                f"{title} holds {axis.kind}, which cannot be `by` or an offset, or share a Smooth "
+                f"{title} holds {axis.kind}, which cannot be `by`, a random slope or an offset, "
+                "or share a Smooth "
                 "with other columns; convert it to numbers, or use Interaction."
             )
         return Variable(column, axis, notation=notation)

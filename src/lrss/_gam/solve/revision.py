@@ -58,7 +58,7 @@ class Revised(Fit):
                 refine_knots(self, plan, k, density)
         revise_surfaces(self, plan, looks and not self.interpolates)
         if not self.interpolates:
-            turn_slopes(self, plan)
+            turn_slopes(self, plan, self._designs)
         if self._is_first and self._rests_on_weights():
             plan.is_rebuilt, start = True, start._replace(pieces={})
         self._is_first = False
@@ -71,6 +71,10 @@ class Revised(Fit):
             ):
                 self._looked = None
             self.rebuild(plan.next_layout(), start)
+            # A first pass has no leverages, so its step would undo a covariance that has them.
+            self._may_choose = not (
+                self.family.reweighted and any(b.slopes for b in self.layout.terms)
+            )
             return True
         rho = (
             self.basis.start(plan.hints, self.problem.gram.sizes, self.bounds)

@@ -23,6 +23,9 @@ from .fit import Fit
 from .plan import Plan
 
 _GAIN = 1e-3  # in V, below which the directions stay as they are
+# The same where the weights move with G, which the profile does not foresee. It grows with each
+# design, so that a slow drift within the errors ends.
+_GAIN_IF_ITERATED = 3e-3
 _MOST_STEPS, _MOST_HALVINGS, _PROJECTIONS = 30, 12, 40
 # The share of its rows' information that other terms leave to an effect, below which V is flat in
 # its variance. A step leaves that alone.
@@ -56,14 +59,21 @@ class _Profile(NamedTuple):
         return _Point(float(value), (gradient + gradient.T) / 2, precisions)
 
 
-def turn_slopes(fit: Fit, plan: Plan) -> None:
-    """Gives each such term the directions and the lambdas of its best G, if that gains enough."""
+def turn_slopes(fit: Fit, plan: Plan, designs: int) -> None:
+    """Gives each such term the directions and the lambdas of its best G, if that gains enough after
+    so many designs. A direction in which V is flat gets no variance, as any would only inflate the
+    errors of the terms that span it."""
     terms, local = list(plan.layout.terms), None
     for k in (k for k, bound in enumerate(terms) if bound.slopes and bound.owner is None):
         own = [j for j in parts_of(terms, k) if terms[j].slopes]
         root = _whitening(fit.design.together(fit.sums.gram, [j + 1 for j in own]).mean(axis=0))
-        best, gain = _minimum(*_profile(fit, own, local := local or fit.local_covariance(), root))
-        if gain > _GAIN:
+        profile, present = _profile(fit, own, local := local or fit.local_covariance(), root)
+        shares, vectors = np.linalg.eigh(profile.information.mean(axis=0))
+        flat = vectors[:, shares < _SPANNED]
+        kept = np.eye(len(own)) - flat @ flat.T
+        best, gain = _minimum(profile, kept @ present @ kept)
+        best, idle = kept @ best @ kept, np.trace(flat.T @ present @ flat)
+        if max(gain, idle) > (_GAIN_IF_ITERATED * (1 + designs) if fit.family.iterated else _GAIN):
             variances, vectors = np.linalg.eigh(best)
             mixes = (root @ vectors).T @ np.array([terms[j].mix for j in own])
             for j, mix, variance in zip(own, mixes[::-1], variances[::-1], strict=True):

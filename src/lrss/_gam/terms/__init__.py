@@ -60,13 +60,17 @@ def bind(
     A term with a coding is a formula's, which says all that it means, whatever the others are.
     """
     complete: list[Term] = []
-    seen = set()
+    seen: dict[Any, Term] = {}
     for term in terms:
         kind = _kind(term)
         complete += [] if term in codings else kind.needs(term, (*terms, *complete), columns)
         if (key := (kind, kind.identity(term))) in seen:
+            if len({len(labels_of(each)) for each in (term, seen[key])}) > 1:
+                raise ValueError(
+                    f"{seen[key]!r} and {term!r} share an intercept; give one, with all the slopes."
+                )
             raise ValueError(f"terms has {term!r} repeated; give each term once.")
-        seen.add(key)
+        seen[key] = term
         complete.append(term)
     found = []
     for term in complete:
