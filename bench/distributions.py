@@ -66,7 +66,7 @@ DENSITIES = {
     "multinomial": "log(p[cbind(seq_along(y), y + 1)])",
 }
 CENTILES = np.array([0.03, 0.1, 0.9, 0.97])
-PATIENCE = 100  # seconds, after which mgcv is stopped and the table is left out
+PATIENCE = 90  # seconds, after which mgcv is stopped and the table is left out
 LARGE = 20_000  # rows, from which a fifth of them shows a centile to a point
 
 
