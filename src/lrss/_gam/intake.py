@@ -97,9 +97,8 @@ class Intake:
         if (family.takes_classes or settings.noise.skewed) and not self.stated.intercept:
             raise ValueError("The formula drops the intercept, which this model needs; keep it.")
         each = [self.stated, *filter(None, self._of_noise)]
-        if cycles := [
-            x for own in each for x in own.unmeasured
-        ]:  # only the rows that count give their ranges
+        cycles = [x for own in each for x in own.unmeasured]
+        if cycles:  # only the rows that count give their ranges
             data = self.read()
             spreads = {
                 data.schema.label(k[0]): x for k, x in data.census.spreads.items() if not k[1:]

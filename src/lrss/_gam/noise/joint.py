@@ -133,8 +133,7 @@ def fit_jointly(even: Fit, stated: list[list[Bound] | None], is_skewed: bool) ->
     if not 1 / _WIDEST_SCALE < family.current < _WIDEST_SCALE:
         raise ValueError(
             f"The noise of y has the variance {family.current:.0e}, too extreme to be modelled "
-            "with "
-            "its mean; rescale y or sample_weight, or if y is constant, drop noise."
+            "with its mean; rescale y or sample_weight, or if y is constant, drop noise."
         )
     rows = layout.census.survey.weight if family.counts_rows else layout.census.rows
     kind, origins = Skewed if is_skewed else Dispersed, (0.0,) * len(stated)
