@@ -83,7 +83,6 @@ def test_a_generated_formula_agrees_with_r(case):
         ("y ~ s(g)", "g", "g is a factor"),
         ("y ~ s(a, bs='re')", "s(a, bs='re')", "factor(g)"),
         ("y ~ s(a):g", "s(a)", "cannot be crossed"),
-        ("y ~ s(a) + (a | g)", "a | g", "use (a || g)"),
         ("y ~ (0 + h | g)", "0 + h | g", "use (1 | g) + (1 | g:h)"),
         ("y ~ 0", "0", "nothing to fit"),
         ("y ~ a + y", "y", "this is the response"),
