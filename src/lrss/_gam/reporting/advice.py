@@ -53,6 +53,13 @@ def of_resolution(fit: Revised, converged: bool) -> Advice:
             "round the column, or state its df."
         )
         advice.append((message, UserWarning))
+    if fit.understated is not None:
+        message = (
+            f"The levels of {terms[fit.understated].term!r} all but decide y, so their sd, and "
+            "every effect on the link scale, may be too small. If y never varies within a level, "
+            "fit one row for each level."
+        )
+        advice.append((message, UserWarning))
     if not (fit.converged and converged):
         message = (
             f"{_UNSETTLED}, so its last step is given. The data may say too little "

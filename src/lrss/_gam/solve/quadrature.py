@@ -21,6 +21,9 @@ _NUDGE = 0.4  # in rho: far enough that the fits' own errors hardly count in the
 _FLATTEST = 2.0  # V's curvature in rho, below which the slopes hold for too short a way
 # Levels of few small counts leave residuals that look too small by up to this factor.
 _TOO_SMALL = 0.5
+# The largest sd of the levels, in the link's reaches. A level that is all yes has a posterior with
+# one wall, which then falls between two nodes. If all levels are so, the likelihood has no maximum.
+_WIDEST = 2.0
 
 
 class Integrated(Revised):
@@ -34,7 +37,7 @@ class Integrated(Revised):
         vars(self).update(vars(fit), _laplace=fit.by_laplace, _terms=terms, _is_held=is_held)
         self.family, self.lambdas = fit.family.with_own_scale(), Lambdas(rho)
         self._slots = [fit.columns.lambdas_of(k)[0] for k in terms]
-        self._designs = 0
+        self._designs, self.bounds = 0, fit.bounds._replace(lower=fit.bounds.lower.copy())
         self._pass_at(self.coefficients)
 
     @property
@@ -44,6 +47,17 @@ class Integrated(Revised):
     @property
     def has_its_errors(self) -> bool:
         return True
+
+    def _pose(self, *given: Any) -> None:
+        """With the levels' spread bounded, though never below Laplace's."""
+        lower, upper, _ = self.bounds
+        laplace, slots = self._laplace, self._slots
+        widest = _WIDEST * self.family.link.reach
+        least = np.log(_loadings(laplace, self._terms)) - 2 * np.log(widest)
+        lower[slots] = np.minimum(least, laplace.solution.rho[slots]).clip(
+            lower[slots], upper[slots]
+        )
+        super()._pose(*given)
 
     def update_family(self) -> float:
         return 0.0
@@ -116,12 +130,21 @@ class Integrated(Revised):
         return sums._replace(deviance=deviance)
 
 
+def _loadings(fit: Fit, terms: list[int]) -> Floats:
+    """The mean square of what multiplies each term's effects, which is one but for a slope."""
+    if not any(fit.layout.terms[k].uses[1:] for k in terms):
+        return np.ones(len(terms))
+    weights = fit.design.together(fit.sums.gram, [k + 1 for k in terms]).diagonal(0, 1, 2)
+    return weights.sum(axis=0).clip(1e-300) / fit.sums.gram.table[0, 0]
+
+
 def integrated(fit: Revised) -> Revised:
     """With the effects of its one grouping integrated out, if that would move it by over tol.
 
     Laplace's method moves a level's mean by about half of its variance, times its share of a df.
     That is compared with the error of the mean of all the levels. The quadrature leaves out how the
     other coefficients' leverages move with the fit, so the levels must also have most of the df.
+    It has no line search, so a fit that does not settle may be anywhere, and Laplace's is kept.
     """
     family, terms = fit.family, fit.layout.terms
     random = [k for k, bound in enumerate(terms) if bound.shrunk and bound.parent is None]
@@ -141,12 +164,17 @@ def integrated(fit: Revised) -> Revised:
     weights = fit.design.together(fit.sums.gram, [k + 1 for k in random]).diagonal(0, 1, 2).clip(0)
     shares = weights / (weights + mu)
     moves, errors = (shares / (weights + mu)).sum(axis=0) / 2, np.sqrt(shares.sum(axis=0) / mu)
-    if any(terms[k].uses[1:] for k in random):  # a slope reaches a row by its column
-        moves *= np.sqrt(weights.sum(axis=0) / fit.sums.gram.table[0, 0])
+    moves *= np.sqrt(_loadings(fit, random))
     if (moves < fit.task.tol * errors).all() or 2 * fit.solution.dfs[slots].sum() < fit.df:
         return fit
     with suppress(Singular):  # the averaged curvatures of several predictors may be indefinite
         found = Integrated(fit, random, fit.solution.rho)
         found.converged = converge(found, max(fit.task.tol / 2, 1e-6))
-        return found if np.isfinite(found.sums.deviance) else fit
+        if found.converged:
+            is_bounded = (found.solution.rho <= found.bounds.lower) & (
+                found.solution.rho < found.bounds.upper
+            )
+            found.understated = random[0] if is_bounded[slots].any() else None
+            return found
+    fit.understated = random[0]
     return fit

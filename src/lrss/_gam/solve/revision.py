@@ -26,6 +26,8 @@ _EXACT_TOL = 0.03  # below which no grouping is kept apart from another
 class Revised(Fit):
     """`plan` is the last revision, which changed nothing and says what it could not mend."""
 
+    understated: int | None = None  # a random term whose spread is too wide for quadrature
+
     def __init__(self, task: Task, family: Family, start: Start | None = None) -> None:
         self._jumps: dict[Hashable, float] = {}
         self._densities: dict[int, Density] = {}
