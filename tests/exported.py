@@ -58,7 +58,11 @@ def check_copies(model, X):
     axes = {(v.column, v.axis) for v in state.schema.variables if v.axis}
     if len(axes) > len(dict(axes)):  # one record cannot hold a column counted from two zeros
         return
-    exported = json.loads(json.dumps(model.export(), allow_nan=False)) | {"link": "identity"}
+    exported = json.loads(json.dumps(model.export(), allow_nan=False))
+    if state.family.takes_classes:
+        wanted = state.family.chances(state.predictor.links(rows)).T
+    else:
+        exported["link"] = "identity"
     # The rows hold the derived columns already, and were read without the offset.
     exported |= {"derived": {}, "offset": None}
     for node in _numbers_in(exported):  # the rows are already counted from each column's zero
@@ -71,7 +75,7 @@ def check_copies(model, X):
 
 def _numbers_in(exported):
     nodes = []
-    for term in exported["terms"]:
+    for term in (x for each in exported.get("predictors", [exported]) for x in each["terms"]):
         nodes += [*term["splines"], term.get("times"), term.get("nugget")]
     return filter(None, nodes)
 

@@ -38,7 +38,7 @@ def test_a_small_file_and_an_export_predict_the_same(name):
     model, columns = GAMS[name], table()[0]
     small = reloaded(model, False)
     close(small(columns), model(columns), 1e-12)
-    assert (small.terms_, small.intercept_) == (model.terms_, model.intercept_)
+    assert small.terms_ == model.terms_ and np.array_equal(small.intercept_, model.intercept_)
     for ask in (small.summary, small.posterior, lambda: small.interval(columns), lambda: small.df_):
         with pytest.raises(ValueError, match="errors=False"):
             ask()
@@ -55,6 +55,10 @@ def test_a_small_file_and_an_export_predict_the_same(name):
 def test_the_posterior_goes_with_the_design_matrices(name, monkeypatch):
     monkeypatch.setattr(Mesh, "remainder", lambda self, u: np.zeros(len(u)))
     model, columns = GAMS[name], table()[0]
+    if name in ("gam-skewed", "gam-dispersed", "gam-ordinal", "gam-multinomial"):
+        with pytest.raises(ValueError, match="is for one linear predictor"):
+            model.design_matrices(columns)
+        return
     (t, z), (mean, covariance) = model.design_matrices(columns), model.posterior()
     x, errors = np.hstack([t, *z]), model.standard_error(columns, link=True)
     close(
