@@ -11,7 +11,7 @@ from .significance import Tested
 
 _LEVEL = 0.95
 _WELL_KNOWN = 0.35  # the standard error of a log deviation, up to which V is near a parabola in it
-_HALVINGS = 10
+_CLOSE, _MOST_TRIES = 0.005, 12  # in the root of V's rise, which is in standard errors
 
 
 def deviations_of(
@@ -38,22 +38,29 @@ def deviations_of(
         if error < _WELL_KNOWN:
             ends = -z * error, z * error
         else:
-            ends = _profiled(best, j, highest[j], z**2), _profiled(best, j, lowest[j], z**2)
+            ends = _profiled(best, j, highest[j], z), _profiled(best, j, lowest[j], z)
         stretch = max(hessian[j, j] / curvatures[j], 1) ** 0.5 if j in curvatures else 1.0
         found[j] = deviation * np.exp(stretch * np.array([0, *ends])) if deviation else 0.0
     return found
 
 
-def _profiled(best: Solution, j: int, end: float, rise: float) -> float:
-    """The change in log sd at which V has risen so much, towards this end of rho."""
-
-    def at(rho: float) -> Solution:
-        return solution_at(best.problem, np.where(np.arange(len(best.rho)) == j, rho, best.rho))
-
-    near, far = best.rho[j], end
-    if at(far).value - best.value < rise:
-        return np.inf if end < near else -np.inf
-    for _ in range(_HALVINGS):
-        middle = (near + far) / 2
-        near, far = (middle, far) if at(middle).value - best.value < rise else (near, middle)
-    return float(np.log(at(near).scale / best.scale) + best.rho[j] - (near + far) / 2) / 2
+def _profiled(best: Solution, j: int, end: float, z: float) -> float:
+    """The change in log sd at which V has risen by z^2, towards this end of rho. The root of the
+    rise is nearly linear in rho, so secants find it; one that leaves the bracket gives way to a
+    bisection."""
+    first, last_move, last_root = best.rho[j], 0.0, 0.0
+    sign, near, far = np.sign(end - first), 0.0, np.inf
+    move = min(z, room := abs(end - first))
+    for _ in range(_MOST_TRIES):
+        rho = np.where(np.arange(len(best.rho)) == j, first + sign * move, best.rho)
+        at = solution_at(best.problem, rho)
+        root = max(at.value - best.value, 0.0) ** 0.5
+        if root < z and move == room:
+            return np.inf if end < first else -np.inf
+        if abs(root - z) < _CLOSE:
+            break
+        near, far = (move, far) if root < z else (near, move)
+        secant = move + (z - root) * (move - last_move) / (root - last_root or 1e-300)
+        last_move, last_root = move, root
+        move = min(secant if near < secant < far else (near + far) / 2, room)
+    return float(np.log(at.scale / best.scale) + first - rho[j]) / 2
