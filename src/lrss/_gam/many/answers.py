@@ -18,7 +18,7 @@ from ..results import joint
 from ..results.predictions import Queries
 from ..results.requests import Request, Selection, required_offset
 from .dense import state_of
-from .rows import NewRows, Rows, differences
+from .rows import NewRows, Posteriors, Rows, differences
 
 _SPENT = 1.25  # residual df for each of the fit's, as its lambdas were chosen too
 _MOST_CONTRASTS = 48
@@ -35,6 +35,7 @@ class Answers:
     def __init__(self, many: Many) -> None:
         self.many, self.family = many, many.base.settings.first_family()
         self.places = {name: k for k, name in enumerate(many.names)}
+        self._own_ends: dict[int, State] = {}  # by the first response of each shared part
 
     @cached_property
     def _homes(self) -> dict[int, tuple[Shared, int]]:
@@ -64,7 +65,7 @@ class Answers:
             for shared in self.many.shared if of_shared else ():  # type: ignore[truthy-function]
                 if (key := id(shared.base)) not in made:
                     made[key] = rows(shared.base, False)
-                out[:, :, shared.places] = of_shared(made[key], shared)
+                out[:, :, shared.places] = of_shared(made[key], Posteriors(shared, self._own_ends))
         for place in self.many.alone if of_shared else self._fitted():  # type: ignore[truthy-function]
             out[:, :, place] = np.reshape(alone(Queries(self.state(place), True)), (count, -1))
         return list(out[:, 0] if first.single else out)
@@ -98,8 +99,8 @@ class Answers:
     def _with_errors(self, X: Any, offset: Any, exclude: Any, trend: Any) -> list[Floats]:
         X, offset, rows = self._reader(X, offset, exclude, trend)
 
-        def of_shared(new: NewRows, shared: Shared) -> Any:
-            link, variances = new.answers(shared, True)
+        def of_shared(new: NewRows, of: Posteriors) -> Any:
+            link, variances = new.answers(of, True)
             return link, variances**0.5
 
         def alone(queries: Queries) -> Any:
@@ -140,8 +141,8 @@ class Answers:
         def both(base: State, only_request: bool) -> Any:
             return longer if only_request else (rows(base, False), rows0(base, False))
 
-        def of_shared(pair: tuple[NewRows, NewRows], shared: Shared) -> Any:
-            estimate, variances = differences(*pair, shared, None if link else self.family.link)
+        def of_shared(pair: tuple[NewRows, NewRows], of: Posteriors) -> Any:
+            estimate, variances = differences(*pair, of, None if link else self.family.link)
             half = normal_multiplier(level) * (errors := np.sqrt(variances))
             return estimate, errors, estimate - half, estimate + half
 

@@ -41,7 +41,7 @@ def family_of(first: Family, figures: Figures) -> Family:
 def state_of(one: Shared, name: Any, tests: Floats, advice: Advice) -> State:
     """The whole fitted model, from a `Shared` of one response."""
     base, figures, b, rho = (
-        with_own_ends(one),
+        with_own_ends(one, one.covariances()),
         Figures(*one.figures[0].tolist()),
         one.coefficients[0],
         one.rho[0],

@@ -15,13 +15,13 @@ from ..terms.ends import Ends
 _UNDETERMINED = 1e-12  # the share of a column below which the others span it, but for rounding
 
 
-def with_own_ends(shared: Shared) -> State:
+def with_own_ends(shared: Shared, covariances: Floats) -> State:
     """The base, whose ends have copies for each response. One response gets those of a lone fit."""
     base, count = shared.base, len(shared.places)
     blocks, columns = list(base.predictor.design.blocks), base.smoothing.columns
     trending = base.settings.extrapolation == "trend" and any(block.ends for block in blocks)
     if trending:
-        shrunk = np.einsum("rii->ri", shared.covariances()) * shared.ridges()
+        shrunk = np.einsum("rii->ri", covariances) * shared.ridges()
         dfs = (1 - shrunk) @ (columns.owners[:, None] == np.arange(columns.lambdas))
     for k, block in enumerate(blocks):
         ends = tuple(

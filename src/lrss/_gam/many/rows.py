@@ -18,6 +18,24 @@ from .ends import doubts_in_gaps, for_each_response, with_own_ends
 _ENTRIES = 2**22  # in hand at a time
 
 
+class Posteriors:
+    """Those of some responses, for one question. Their covariances are as large as all else that
+    they hold, so those last no longer. The base with each response's `own` ends is kept."""
+
+    def __init__(self, shared: Shared, own: dict[int, State]) -> None:
+        self.shared, self._own = shared, own
+
+    @cached_property
+    def covariances(self) -> Floats:
+        return self.shared.covariances()
+
+    @property
+    def own(self) -> State:
+        if (key := int(self.shared.places[0])) not in self._own:
+            self._own[key] = with_own_ends(self.shared, self.covariances)
+        return self._own[key]
+
+
 class Rows:
     """New rows on the columns of a shared design. `answer` is that of their `Request`."""
 
@@ -73,14 +91,15 @@ class NewRows(Rows):
             if (present := block.present(request.batch)) is not None:
                 self.lacking[:, k] = 1 - present
 
-    def answers(self, shared: Shared, errors: bool) -> Floats:
+    def answers(self, of: Posteriors, errors: bool) -> Floats:
         """[link and perhaps its variance, row, response]"""
-        out = np.array([self.link(shared)] + [_variances_at(self, shared) for _ in range(errors)])
-        for some, own in _in_parts(self.past & ~self.missing, shared):
-            rows = _OwnRows(self, some, shared, own)
+        shared = of.shared
+        out = np.array([self.link(shared)] + [_variances_at(self, of) for _ in range(errors)])
+        for some in _in_parts(self.past & ~self.missing, of):
+            rows = _OwnRows(self, some, shared, of.own)
             out[0, some] = rows.link(shared)
             if errors:
-                out[1, some] = _variances_at(rows, shared) + rows.drifts.sum(axis=0)
+                out[1, some] = _variances_at(rows, of) + rows.drifts.sum(axis=0)
         if errors and self.lacking.any():
             out[1] += self.lacking @ doubts_in_gaps(shared).T * shared.figure("factor")
         return out
@@ -144,24 +163,23 @@ class _OwnRows:
         return np.array(found)
 
 
-def _in_parts(marked: Any, shared: Shared) -> Iterator[tuple[Indices, State]]:
-    """The marked rows, so many at a time as fit in memory for every response; and the base with
-    each response's own ends."""
-    if len(rows := np.flatnonzero(marked)):
-        own = with_own_ends(shared)
-        step = max(_ENTRIES // (len(shared.places) * own.predictor.design.length), 1)
-        yield from ((rows[first : first + step], own) for first in range(0, len(rows), step))
+def _in_parts(marked: Any, of: Posteriors) -> Iterator[Indices]:
+    """The marked rows, so many at a time as fit in memory for every response."""
+    rows, shared = np.flatnonzero(marked), of.shared
+    step = max(_ENTRIES // (len(shared.places) * shared.base.predictor.design.length), 1)
+    return (rows[first : first + step] for first in range(0, len(rows), step))
 
 
-def _variances_at(rows: Rows | _OwnRows, shared: Shared) -> Floats:
-    return _variances(shared, rows.active, rows.beyond, rows.unspanned)
+def _variances_at(rows: Rows | _OwnRows, of: Posteriors) -> Floats:
+    return _variances(of, rows.active, rows.beyond, rows.unspanned)
 
 
-def _variances(shared: Shared, active: Floats, beyond: Any, unspanned: Floats) -> Floats:
+def _variances(of: Posteriors, active: Floats, beyond: Any, unspanned: Floats) -> Floats:
     """[row, response], of a linear function of the fit with these values. Those are [row, column],
     or [response, row, column]."""
+    shared, covariances = of.shared, of.covariances
     columns, mu, ratios = shared.base.smoothing.columns, np.exp(shared.rho), shared.ratios()
-    out, covariances = (unspanned @ (1 / mu)[..., None])[..., 0], shared.covariances()
+    out = (unspanned @ (1 / mu)[..., None])[..., 0]
     step = _ENTRIES // covariances[:, 0].size + 1
     for first in range(0, out.shape[1], step):
         rows = active[..., first : first + step, :]
@@ -172,20 +190,18 @@ def _variances(shared: Shared, active: Floats, beyond: Any, unspanned: Floats) -
     return out.T.clip(0) * shared.figure("factor")
 
 
-def differences(first: NewRows, second: NewRows, shared: Shared, link: Any) -> Floats:
+def differences(first: NewRows, second: NewRows, of: Posteriors, link: Any) -> Floats:
     """[estimate or its variance, pair, response], on the link scale if there is no `link`."""
-    out, differs = _differences(first, second, shared, link), first.differs_from(second)
-    for some, own in _in_parts(
-        (first.past | second.past) & ~(first.missing | second.missing), shared
-    ):
-        a, b = (_OwnRows(each, some, shared, own) for each in (first, second))
+    out, differs = _differences(first, second, of, link), first.differs_from(second)
+    for some in _in_parts((first.past | second.past) & ~(first.missing | second.missing), of):
+        a, b = (_OwnRows(each, some, of.shared, of.own) for each in (first, second))
         out[:, some] = _differences(
-            a, b, shared, link, (a.drifts, b.drifts, differs[:, some, None])
+            a, b, of, link, (a.drifts, b.drifts, differs[:, some, None])
         )
     return out
 
 
-def _differences(first: Any, second: Any, shared: Shared, link: Any, strays: Any = None) -> Floats:
+def _differences(first: Any, second: Any, of: Posteriors, link: Any, strays: Any = None) -> Floats:
     """On the mean's scale the error is the tangent's. With slopes s and t, and variances u and v
     at the two rows, that is s t var(difference) + s (s - t) u + t (t - s) v.
 
@@ -195,13 +211,13 @@ def _differences(first: Any, second: Any, shared: Shared, link: Any, strays: Any
     beyond = [(j, a - b) for (j, a), (_, b) in zip(first.beyond, second.beyond, strict=True)]
     differs = abs(first.unspanned - second.unspanned) > 0
     unspanned = (first.unspanned + second.unspanned) * differs
-    variances = _variances(shared, first.active - second.active, beyond, unspanned)
+    variances = _variances(of, first.active - second.active, beyond, unspanned)
     variances += ((ours + theirs) * apart).sum(axis=0)
-    etas = first.link(shared), second.link(shared)
+    etas = first.link(of.shared), second.link(of.shared)
     if link is None:
         return np.array([etas[0] - etas[1], variances])
     s, t = map(link.slope, etas)
-    u = _variances_at(first, shared) + ours.sum(axis=0)
-    v = _variances_at(second, shared) + theirs.sum(axis=0)
+    u = _variances_at(first, of) + ours.sum(axis=0)
+    v = _variances_at(second, of) + theirs.sum(axis=0)
     variances = s * t * variances + (s - t) * (s * u - t * v)
     return np.array([link.mean(etas[0]) - link.mean(etas[1]), variances.clip(0)])
