@@ -323,3 +323,20 @@ def test_a_quantile_is_fitted_where_its_spread_has_no_second_estimate():
     )
     model = GAM(family=Quantile(0.1), nan_policy="keep").fit(X, firms.sales, sample_weight=weights)
     assert np.corrcoef(model.predict(X), firms.sales)[0, 1] > 0.9
+
+
+@pytest.mark.parametrize("family", ["gaussian", "gamma"])
+def test_many_curves_on_few_rows_leave_the_noise(family):
+    """Plain REML tunes twelve lambdas until they pass through 40 rows."""
+    held, left = [], []
+    for seed in range(20):
+        generator = np.random.default_rng(seed)
+        X = generator.normal(size=(540, 12))
+        y = np.sin(2 * X[:, :3]).sum(axis=1) + generator.normal(0, 0.5, 540)
+        y = np.exp(y / 5) if family == "gamma" else y
+        model = GAM(family=family).fit(X[:40], y[:40])
+        lower, upper = model.interval(X[40:], kind="prediction")
+        held.append(np.mean((lower < y[40:]) & (y[40:] < upper)))
+        left.append(40 - model.df_)
+    assert min(left) > 8
+    assert 0.88 < np.mean(held) < 0.98

@@ -195,9 +195,7 @@ def differences(first: NewRows, second: NewRows, of: Posteriors, link: Any) -> F
     out, differs = _differences(first, second, of, link), first.differs_from(second)
     for some in _in_parts((first.past | second.past) & ~(first.missing | second.missing), of):
         a, b = (_OwnRows(each, some, of.shared, of.own) for each in (first, second))
-        out[:, some] = _differences(
-            a, b, of, link, (a.drifts, b.drifts, differs[:, some, None])
-        )
+        out[:, some] = _differences(a, b, of, link, (a.drifts, b.drifts, differs[:, some, None]))
     return out
 
 

@@ -41,6 +41,7 @@ class Deferred(Inference):
     _answers: dict[Any, Any] = field(default_factory=dict)
     sandwich: Sandwich | None = None
     curvatures: dict[int, float] = field(default_factory=dict)  # as a `Fit` has them
+    spent: int = 0  # likewise
 
     def __getstate__(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)} | {"_answers": {}}
@@ -91,7 +92,9 @@ class Deferred(Inference):
         for piece, slot in zip(basis.penalized, basis.slots, strict=True):
             dfs[piece.term] += piece.free_size + float(by_lambda[slot].sum())
         df = basis.fixed[0].width + sum(dfs)
-        scale = self.family.final_scale(self.deviance, max(self.rows - df, 1e-12))
+        # At the minimum of V the first is rows - df - spent, which may be all but zero.
+        left = self.deviance / self.exact().scale if self.spent else self.rows - df
+        scale = self.family.final_scale(self.deviance, max(left, 1e-12))
         # The lambdas are ratios to the scale that they were chosen at.
         held = self.exact().scale * self.exact().is_scale_held
         return Estimates(dfs, df, scale, max(self.family.posterior_scale(scale), held))

@@ -77,7 +77,7 @@ def report(fit: Fit, variance: VarianceFit | None, threads: int | None) -> Repor
     tested = Tested(task.layout.terms, at.settle().problem, at.rho, nearby, costs, rises)
     information = family.information(census, loss) + 2 * (variance.df if variance else 0.0)
     figures = family.light(), census.rows, deviance, information, threads
-    inference = Deferred(tested, gram, *figures, {"best": at})
+    inference = Deferred(tested, gram, *figures, {"best": at}, spent=fit.spent)
     if (task.dependence or fit.by_laplace is not fit) and (scale := inference.estimates().factor):
         sandwich = fit.sandwich(inference.exact(), b, scale)
         inference = replace(inference, sandwich=sandwich, curvatures=fit.curvatures)

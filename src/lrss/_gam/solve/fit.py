@@ -27,7 +27,7 @@ from .layout import Layout
 from .passes import Pass, Passes, Sums
 from .prior import WeakPrior
 from .problem import ROUGHLY, Problem, Search, Singular, converge, penalty_at, solution_at, solved
-from .sandwich import Dependence, common_inflation, sandwich_of
+from .sandwich import Dependence, sandwich_of
 from .ties import LONG_PASS, ties_of
 
 KEPT_DIGITS = 1e-6  # Q over the deviance that it is taken from, below which a pass is repeated
@@ -88,6 +88,7 @@ class Fit(Search):
     is_stale = (
         False  # its Gram matrix is from an earlier pass, whose weights will not do for errors
     )
+    spent = 0  # df that choosing the lambdas costs, if those are counted
     _null = _Null()
 
     def __init__(self, task: Task, family: Family, start: Start | None = None) -> None:
@@ -168,8 +169,12 @@ class Fit(Search):
         """With the H of this solution, if the errors are to come from the scores."""
         if not self.task.dependence or self.interpolates:
             return None
-        given = self.passes, self.task.dependence, self.family, self.layout.terms
-        return sandwich_of(*given, at, self.columns.whole.expand(b), scale, is_final)
+        if self.spent:  # the residuals are smaller than their leverages say
+            left = max(self.layout.census.rows - self.df, 1)
+            scale *= max(left - self.spent, 1) / left
+        beta, terms = self.columns.whole.expand(b), self.layout.terms
+        given = self.passes, self.task.dependence, self.family
+        return sandwich_of(*given, terms, at, beta, scale, is_final)
 
     def nearby(self) -> tuple[tuple[Problem, float], ...]:
         """The problem at other values of the noise's parameter, each with what that adds to V."""
@@ -248,7 +253,7 @@ class Fit(Search):
     def _dispersion(self) -> Dispersion:
         """A nugget can pass through every y. As the noise then vanished, only the bounds of the
         lambdas would part the nugget from its trend, so Q has a least value beside one."""
-        found = self.family.dispersion(self.layout.census, self.basis.null_size)
+        found = self.family.dispersion(self.layout.census, self.basis.null_size + self.spent)
         if self.layout.nuggets and found.scale is None:
             return found._replace(least_q=_CLOSE_ENOUGH**2 * self.linear_deviance)
         return found
@@ -312,7 +317,8 @@ class Fit(Search):
                 shape_slope=totals.shape_slope - 2 * float(shape_scores @ at.step)
             )
         fall = min(max((at.squares - at.penalty) / max(sums.deviance, 1e-300), 0.1), 10)
-        sizes = self.layout.census, self.basis.null_size, df, at.squares, at.penalty, fall
+        free = self.basis.null_size + self.spent
+        sizes = self.layout.census, free, df, at.squares, at.penalty, fall
         evidence = Evidence(*sizes, totals, sums.seen, self._has_chosen, of_log_det)
         self.family, drift = self.family.updated(evidence)
         return drift * at.scale / self.scale_for(df)  # a scale that is negligible moves no fit
@@ -344,10 +350,7 @@ class Fit(Search):
         is_known = seen and (abs(at.dfs - seen[-1]) <= _SAME_DF * (1 + at.dfs)).all()
         if not is_known and len(seen) < _MOST_SANDWICHES and len(at.rho):
             seen.append(at.dfs)
-            if self.task.dependence.alike and not self.interpolates:  # type: ignore[union-attr]
-                beta = self.columns.whole.expand(self.coefficients)
-                self.inflations[:] = common_inflation(self.passes, self.family, at, beta, at.scale)
-            elif found := self.sandwich(at, self.coefficients, at.scale, False):
+            if found := self.sandwich(at, self.coefficients, at.scale, False):
                 self.inflations = found.inflations
         at.inflate(self.inflations)
 

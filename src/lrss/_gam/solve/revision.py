@@ -17,6 +17,7 @@ from .slopes import turn_slopes
 from .surfaces import revise_surfaces
 
 _MOST_DESIGNS = 30
+_CROWDED = 0.5  # of the rows: the curves' df from which their lambdas count, and the most that do
 _RIVAL = 1.0  # in V: a profile's other minimum within this may win once the other lambdas move
 _GAINED = 0.1  # by which it must then win
 _OF_STATED = 0.5  # times tol: the share of its df that a random term may have in common
@@ -39,6 +40,8 @@ class Revised(Fit):
     def revise(self, is_last: bool) -> bool:
         """The residuals are looked at once, and again after any change but that of a curve's
         knots."""
+        if self._starts_to_count_lambdas():
+            return True
         dfs, looked = self.solution.dfs, self._looked
         looks = looked is None or (is_last and (dfs > 2 + 1.25 * looked).any())
         if not (looks or is_last):
@@ -88,6 +91,30 @@ class Revised(Fit):
         if rho is not None:
             self.lambdas = Lambdas(rho.clip(*self.bounds[:2]))
         return rho is not None
+
+    def _starts_to_count_lambdas(self) -> bool:
+        """REML takes the lambdas as known when it estimates the scale. Many curves on few rows can
+        then be tuned to pass through every y, and the scale vanishes. So once the curves take over
+        half of the rows, each lambda after the first counts as one more unpenalized column. At the
+        minimum of V, at least so many residual df are left."""
+        at, terms, rows = self.solution, self.layout.terms, self.layout.census.rows
+        bounds, is_curve = self.bounds, np.zeros(len(at.rho), bool)
+        for piece, slot in zip(self.columns.penalized, self.columns.slots, strict=True):
+            is_curve[slot] = bool(terms[piece.term].kernels) and not terms[piece.term].shrunk
+        free = self.basis.null_size
+        if (
+            self.spent
+            or at.problem.dispersion.scale
+            or free + at.dfs[is_curve].sum() < _CROWDED * rows
+        ):
+            return False
+        chosen = np.count_nonzero(is_curve & (bounds.lower < bounds.upper))
+        self.spent = max(min(int(chosen) - 1, int(_CROWDED * (rows - free))), 0)
+        if self.spent:
+            self.problem = self.problem._replace(dispersion=self._dispersion())
+            self._inflated_at = []
+            self.lambdas = Lambdas(self.basis.start({}, self.problem.gram.sizes, bounds))
+        return self.spent > 0
 
     def _has_surfaces(self) -> bool:
         """Or any other smooth terms whose residuals show only whether they need more."""

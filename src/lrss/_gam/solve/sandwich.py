@@ -85,16 +85,11 @@ def sandwich_of(
 ) -> Sandwich:
     """About the local coefficients beta, with the H of this solution, and at this scale. Unless it
     `is_final`, only its inflations are wanted."""
+    scores = _Scores(family.light(), passes.compact(beta), scale, dependence.sampled)
+    if dependence.alike:
+        return _inflated_alike(passes, scores, at, is_final)
     gram, design = at.problem.gram, passes.design
     covariance, columns = covariance_of(at.factor, gram.coupled), gram.coupled
-    if dependence.alike:
-        k = common_inflation(passes, family, at, beta, scale)
-        sizes = (len(covariance.parts), k), (len(at.rho), k), (columns.top.size, MOST_DF)
-        return Sandwich(
-            k * np.array([part.dense for part in covariance.parts]),
-            *(np.full(*each) for each in sizes),
-        )
-    scores = _Scores(family.light(), passes.compact(beta), scale, dependence.sampled)
     groups: list[Any] = [None] * (len(covariance.parts) - len(design.groups)) + design.groups
     functions = list(map(partial(_effective, columns), covariance.parts, groups))
     random = [bool(g) and all(terms[k - 1].shrunk for k in g.members) for g in groups]
@@ -153,18 +148,18 @@ def sandwich_of(
     return Sandwich(np.array(dense), np.array(levels), inflations[:-1], dfs)
 
 
-def common_inflation(
-    passes: Passes, family: Family, at: Solution, beta: Floats, scale: float
-) -> float:
-    """The k for which B is about k A. It takes no Gram matrix, and so costs far less."""
-    scores = _Scores(family.light(), passes.compact(beta), scale, True)
+def _inflated_alike(passes: Passes, scores: _Scores, at: Solution, is_final: bool) -> Sandwich:
+    """By the k for which B is about k A. It takes no Gram matrix, and so costs far less."""
 
     def sums(parts: Iterable[Part]) -> Floats:
         each = (scores.of(part) for part in parts)
         return sum((np.array([own @ own, w.sum(), len(w)]) for w, own, _ in each), np.zeros(3))
 
     squares, information, rows = passes.fold(sums, iadd)
-    return max(float(squares / information * rows / max(rows - at.dfs.sum() - 1, 1)), 1e-12)
+    k = max(float(squares / information * rows / max(rows - at.dfs.sum() - 1, 1)), 1e-12)
+    dense = [k * part.covariance for part in at.factor.parts if is_final]
+    sizes = (len(dense), k), (len(at.rho), k), (at.factor.size, MOST_DF)
+    return Sandwich(np.array(dense), *(np.full(*each) for each in sizes))
 
 
 def _of_levels(columns: Truncation, inflations: Floats, group: Group | None) -> float:
