@@ -68,10 +68,9 @@ def _rise(fit: Fit, columns: Indices) -> float:
     held = np.isin(np.arange(len(at.rho)), fit.columns.owners[columns])
     lower, upper = np.where(held, at.rho, fit.bounds[:2])
     bounds = Bounds(lower, upper, fit.bounds.targets)
-    moved, b = (
-        minimize(at.problem._replace(bounds=bounds), at.rho, _PRECISION).value - at.value,
-        at.coefficients.copy(),
-    )
+    base = at.value - (cost(at.squares) - cost(best.squares))
+    moved = minimize(at.problem._replace(bounds=bounds), at.rho, _PRECISION, base).value - at.value
+    b = at.coefficients.copy()
     b[columns] = 0
     # The weak prior keeps both fits finite, but is no evidence for either.
     null, full = (

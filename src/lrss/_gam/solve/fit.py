@@ -514,6 +514,7 @@ class Held(Fit):
     def __init__(self, fit: Fit, without: Any = None) -> None:
         vars(self).update(vars(fit))
         self.lambdas, self._without, self._passes = Lambdas(fit.solution.rho), without, 0
+        self._full = fit.solution
         self.bounds = fit.bounds._replace(lower=fit.bounds.lower.copy())
         if without is not None:  # it starts from the intercept alone
             self._pass_at(np.zeros(self.columns.size))
@@ -523,6 +524,17 @@ class Held(Fit):
         if self._without is None:
             return ridge
         return self.problem._replace(ridge=ridge).pinning(self._without).ridge
+
+    def solve(self) -> float:
+        """Without some columns only the rise in Q matters, so the precision is in proportion to
+        that, from a rise of two."""
+        distance = super().solve()
+        rise = (self.solution.squares - self._full.squares) / self._full.scale
+        return (
+            distance
+            if self._without is None or distance >= 1
+            else distance / max(rise / 2, 1) ** 0.5
+        )
 
     def update_family(self) -> float:
         return 0.0
