@@ -24,6 +24,7 @@ _TOO_SMALL = 0.5
 # The largest sd of the levels, in the link's reaches. A level that is all yes has a posterior with
 # one wall, which then falls between two nodes. If all levels are so, the likelihood has no maximum.
 _WIDEST = 2.0
+_MOST_IDLE = 12  # steps that come no nearer to the end, after which it is swinging or running off
 
 
 class Integrated(Revised):
@@ -37,6 +38,7 @@ class Integrated(Revised):
         vars(self).update(vars(fit), _laplace=fit.by_laplace, _terms=terms, _is_held=is_held)
         self.family, self.lambdas = fit.family.with_own_scale(), Lambdas(rho)
         self._slots = [fit.columns.lambdas_of(k)[0] for k in terms]
+        self._nearest, self._idle = np.inf, 0
         self._designs, self.bounds = 0, fit.bounds._replace(lower=fit.bounds.lower.copy())
         self._pass_at(self.coefficients)
 
@@ -88,7 +90,7 @@ class Integrated(Revised):
         start, b, before = self.start(with_basis=True), self.coefficients.copy(), self.layout.terms
         turn_slopes(self, plan := Plan(self.layout, start.hints, {}), self._designs)
         if plan.is_rebuilt:
-            self._designs += 1
+            self._designs, self._nearest = self._designs + 1, np.inf
             self.rebuild(plan.next_layout(), start)
             self.solve()  # which gives each level's mode, and not the mean that it had
             for k in (k for k in self._terms if before[k].slopes and before[k].owner is None):
@@ -104,8 +106,11 @@ class Integrated(Revised):
 
     def evaluate(self, distance: float) -> bool:
         self._distance = distance
+        self._nearest, self._idle = (
+            (distance, 0) if distance < self._nearest else (self._nearest, self._idle + 1)
+        )
         self._pass_at(self.coefficients)
-        return bool(np.isfinite(self.sums.deviance))
+        return bool(np.isfinite(self.sums.deviance)) and self._idle < _MOST_IDLE
 
     def tried(self, wanted: Pass) -> tuple[Floats, Sums]:
         return self.coefficients, self.sums_of(wanted, self.coefficients)
