@@ -70,7 +70,7 @@ def outcome(name: str, family: Any, X: Any, y: Floats) -> Outcome:
     with warnings.catch_warnings(record=True) as said, work.counted() as counts:
         warnings.simplefilter("always")
         start = process_time()
-        model = GAM(family=family, n_threads=1).fit(X, y)
+        model = GAM(family=family, nan_policy="omit", n_threads=1).fit(X, y)
         seconds = process_time() - start
     totals = model._state.totals  # noqa: SLF001
     converged = not any("did not converge" in str(each.message) for each in said)
