@@ -92,7 +92,8 @@ def read_predictor(
         )
         narrow = group is groups[-1] or (len(group) == first.level_size == 1)
         local = all(len(blocks[k].margins) < 2 and not blocks[k].is_dense for k in group)
-        one_kind = all((blocks[k].values is None) for k in group) or len(group) == 1
+        one_kind = len({blocks[k].values is None for k in group}) == 1
+        one_kind &= len(group) == 1 or all(blocks[k].pools is None for k in group)
         grouped = len(group) == 1 if first.plate else first.levels is not None
         require(grouped and same and narrow and local and one_kind, "a group's terms differ")
     alone = all(block.levels is None and len(block.margins) == 1 for block in blocks if block.plate)
@@ -110,7 +111,7 @@ def _nugget(file: Reader, node: Any, schema: Schema, terms: list[Bound]) -> tupl
     )
     once = terms[trend].parent is None and all(bound.parent != trend for bound in terms)
     require(len(points) <= MOST_TALLIED and once and terms[trend].kernels, "a nugget has no curve")
-    bound = BoundNugget(terms[trend].term, terms[trend].uses, trend=trend, values=Values(points))
+    bound = BoundNugget.on(trend, terms[trend], Values(points))
     require(bound.suits(schema), "a nugget has the wrong kind of column")
     block = bound.block(schema, (), 0.0, 1.0)
     if node.get("pools") is None:

@@ -279,3 +279,55 @@ WORDS = np.array(["low", "medium", "high", "top"])
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call(*drawn("ordinal", 100)[:2])
+
+
+def with_nuggets(values, n):
+    generator = np.random.default_rng(0)
+    x, z = generator.integers(values, size=n), generator.random(n)
+    own = generator.normal(0, 1.2, (values, 3)) * [0, 1, 1] + [1.5, 0, 0]
+    chances = softmax(own[x] + np.outer(z, [0, 1, -1]), axis=1)
+    y = (chances.cumsum(axis=1) < generator.random((n, 1))).sum(axis=1)
+    return pd.DataFrame({"x": x, "z": z}), y, chances
+
+
+@pytest.mark.parametrize("values", [40, 400])
+@pytest.mark.parametrize("nugget", [None, True])
+@pytest.mark.parametrize("tol", [0.1, 0.02])
+def test_each_class_has_its_own_nugget(values, nugget, tol):
+    """Its column as a random factor is the same model, but for a trend that is not there."""
+    X, y, chances = with_nuggets(values, 30 * values)
+    model = GAM([Smooth("x", nugget=nugget), Linear("z")], family="multinomial", tol=tol).fit(X, y)
+    levels = GAM([Random("x"), Linear("x"), Linear("z")], family="multinomial").fit(X, y)
+    for outcome in 1, 2:
+        assert 0.85 < model.effect("x", outcome=outcome).nugget_ < 1.5
+    errors = model.standard_error(X)
+    assert rms((model.predict(X) - levels.predict(X)) / errors) < 0.3
+    assert 0.85 < rms((model.predict(X) - chances) / errors) < 1.2
+    ours, theirs = (each.standard_error(X[:50], link=True)[:, 1:] for each in (model, levels))
+    assert rms(ours / theirs - 1) < 0.1
+    draws = model.sample(X[:50], 2000, link=True, random_state=0)[:, :, 1:]
+    assert rms(draws.std(axis=0) / ours - 1) < 0.05
+    sides = [model.predict(X.assign(z=X.z + step)).mean(axis=0) for step in (-1e-4, 1e-4)]
+    close(model.average(X, slope="z")["estimate"], (sides[1] - sides[0]) / 2e-4, 1e-5)
+    close(by_reader(model, X[:20].to_dict("list")), model.predict(X[:20]), 1e-9)
+    model.save(file := io.BytesIO())
+    loaded = lrss.load(io.BytesIO(file.getvalue()))
+    close(loaded.standard_error(X[:50]), errors[:50], 1e-9)
+    assert loaded.summary() == model.summary()
+    assert "Nothing calls" in str(model.check(X, y))
+    assert len(model.plot(X, y).axes) == 4
+
+
+def test_few_nuggets_beyond_one_columns_are_copied():
+    """If they overlapped, the copies would all be dense columns."""
+    generator = np.random.default_rng(0)
+    X = generator.integers(300, size=(9000, 2))
+    effects = generator.normal(0, 1.5, (2, 300, 4))
+    y = (effects[0, X[:, 0]] + effects[1, X[:, 1]] + generator.gumbel(size=(9000, 4))).argmax(
+        axis=1
+    )
+    model = GAM(family="multinomial").fit(X, y)
+    counts = [
+        sum(b.parent is not None and b.uses == (j,) for b in model._state.terms) for j in (0, 1)
+    ]
+    assert sorted(counts) == [2, 3]

@@ -272,7 +272,7 @@ def test_a_row_far_in_the_wrong_tail_of_a_link_comes_back(link, of_bam):
     """mgcv's bam has these deviances with 40 knots a curve, and more knots can only lower them."""
     stones = four_in_five("ggplot2", "diamonds", 0)
     X, y = stones[["carat", "z"]], stones.table >= 62
-    model = fitted(GAM(family="binomial", link=link), X, y, 120, 80)
+    model = fitted(GAM(family="binomial", link=link), X, y, 140, 80)
     assert model.deviance_ < of_bam
 
 

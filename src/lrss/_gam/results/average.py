@@ -239,10 +239,10 @@ def _nudged(table: Table, j: int) -> tuple[float, list[Table]]:
 
 
 def _nuggets(request: Request, whole: Selection, chosen: Selection) -> Any:
-    """What the terms that a slope holds still add to each row's linear predictor."""
+    """[row, predictor]: what the terms that a slope holds still add."""
     if len(chosen.terms) == len(whole.terms):
         return None
-    return request.means(whole.predictor.link) - request.means(chosen.predictor.link)
+    return request.answer(lambda b: (whole.links(b) - chosen.links(b)).T, (len(whole.views),))
 
 
 # ---- The rows
@@ -287,8 +287,6 @@ def _means(
     count = len(state.outcomes) if state.family.takes_classes else 1
     if request.missing[np.concatenate(groups.rows)].any():
         raise ValueError("contrast or slope leaves some rows without a value; use other values.")
-    if held is not None:
-        batch = batch._replace(offset=held + (0.0 if batch.offset is None else batch.offset))
     tasks = [
         (k, rows[i : i + PART])
         for k, rows in enumerate(groups.rows)
@@ -299,17 +297,21 @@ def _means(
     def add(found: tuple[int, Floats]) -> None:
         totals[found[0]] += found[1]
 
-    run_tasks(
-        lambda i: (tasks[i][0], _sums(queries, chosen, batch.take(_as_slice(tasks[i][1])))),
-        len(tasks),
-        state.settings.n_threads,
-        add,
-    )
+    def added(rows: Any) -> Any:
+        return 0.0 if held is None else held[rows].T
+
+    def task(i: int) -> tuple[int, Floats]:
+        rows = _as_slice(tasks[i][1])
+        return tasks[i][0], _sums(queries, chosen, batch.take(rows), added(rows))
+
+    run_tasks(task, len(tasks), state.settings.n_threads, add)
     size = max(_SAMPLED // len(groups.rows), _FEWEST_SAMPLED)
     samples = [rows[spread_positions(len(rows), size)] for rows in groups.rows]
     some = batch.take(which := np.concatenate(samples)).packed()
     edges = np.cumsum([len(x) for x in samples])[:-1]
-    slopes = np.split(some.w * queries.outcomes_at(chosen.links(some))[1], edges, axis=2)
+    slopes = np.split(
+        some.w * queries.outcomes_at(chosen.links(some) + added(which))[1], edges, axis=2
+    )
     each = [x / groups.shares[rows].sum() for x, rows in zip(slopes, samples, strict=True)]
     identified, flat = request.identified.take(which), totals.reshape(-1, totals.shape[2])
     by_predictor = [block_diag([x[:, k] for x in each]) for k in range(len(chosen.views))]
@@ -321,12 +323,16 @@ def _as_slice(rows: Indices) -> Any:
     return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
 
 
-def _sums(queries: Queries, chosen: Selection, batch: Batch) -> Floats:
-    """[outcome, 1 + local column]: the weighted sum of its means, and then the gradient of that."""
-    at, found = chosen.predictor, np.zeros(1)
+def _sums(queries: Queries, chosen: Selection, batch: Batch, added: Any) -> Floats:
+    """[outcome, 1 + local column]: the weighted sum of its means, and then the gradient of that.
+    `added` goes on the predictors [K, row]."""
+    at, found, edge = chosen.predictor, np.zeros(1), 0
+    added = np.broadcast_to(added, (len(chosen.views), batch.rows))
     for part in batch.parts(at.design.height):
         each = [Rows(design, part) for design in chosen.views]
-        means, slopes = queries.outcomes_at(at.of_each(each))
+        means, slopes = queries.outcomes_at(
+            at.of_each(each) + added[:, edge : (edge := edge + part.rows)]
+        )
         sums = np.zeros((len(means), 1 + at.design.length))
         sums[:, 0] = means @ part.w
         for outcome, k in np.ndindex(slopes.shape[:2]):

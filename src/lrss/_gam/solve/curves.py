@@ -4,6 +4,7 @@ One pass sums the residuals at each value of a column that repeats, and otherwis
 that series `_core.kalman` scores the exact spline at every lambda and with every size of nugget.
 """
 
+from collections import Counter
 from collections.abc import Iterable
 from functools import partial
 from math import ceil, comb, exp, log, pi, sin
@@ -47,6 +48,7 @@ _EVIDENT = 3.0  # standard errors of what rows share. False nuggets on heavy tai
 _AGREEING = 0.25  # the share of a nugget's variance that those products must account for
 _BEYOND_DOUBT = 6.0  # standard errors that excuse a smaller share, as the curve takes much of it
 _SHARED = 0.5  # values for each row, of all nuggets together; more could interpolate y
+_MOST_COPIED = 500  # levels: as many dense columns cost some milliseconds for each step
 _BLANK = 0.25  # of the noise's variance: rows as quiet as this say nothing of the others
 
 
@@ -114,7 +116,7 @@ def revise_curves(
                 explained += shift[column.places] ** 2 @ (
                     column.density.weights + 1 / choice["variance"]
                 )
-                shifts.append((*values[k], shift))
+                shifts.append((owners[k], *values[k], shift))
             else:
                 _follow(fit, plan, k, 0, column, plain)
 
@@ -192,7 +194,7 @@ def _look(
     parts: Iterable[Part],
 ) -> dict[int, Floats]:
     """By term: [value, moment] or [level, bin, (weight, score)]. `shifts` are changes to the fit,
-    each at the values of a column. `owners` has each term's predictor."""
+    each to a predictor at the values of a column. `owners` has each term's predictor."""
     found = {k: np.zeros((len(each.points) + 1, _MOMENTS)) for k, (_, each) in values.items()}
     found |= {k: np.zeros((levels, count, 2)) for k, (levels, count, _, _) in bins.items()}
     for part in parts:
@@ -203,9 +205,9 @@ def _look(
         for rows, counts in zip(part.each, noted, strict=True):
             rows.runs.note_bins(counts)
         own = list(part.recalled(at, partial(_residuals, family, at, part)))
-        for key, each, shift in shifts:  # only the first predictor has nuggets
-            weights, scores, lagged = own[0]
-            own[0] = weights, scores - weights * shift[batch.among(key, each)], lagged
+        for owner, key, each, shift in shifts:
+            weights, scores, lagged = own[owner]
+            own[owner] = weights, scores - weights * shift[batch.among(key, each)], lagged
         for k, (key, each) in values.items():
             weights, scores, lagged = own[owners[k]]
             _core.scan.add_by_code(batch.among(key, each), weights, scores, lagged, found[k])
@@ -335,8 +337,10 @@ def _revise_tied(
             shift[column.places] = sums[1, column.places] / (weights + 1 / variance)
             return gain, column, plain, choice, shift
         return _follow(fit, plan, k, 0, column, plain, rise)
-    # A nugget is kept on half the evidence that it took. Once dropped, it stays so.
-    if gain <= DECISIVE / 2 and not layout.terms[k].options.nugget:
+    # A nugget is kept on half the evidence that it took. Once dropped, it stays so. Levels that
+    # it has taken beyond the link's reach have lost their weight, and seem to need no effects.
+    is_kept = layout.terms[k].options.nugget or (known * at.scale) ** 0.5 > fit.family.link.reach
+    if gain <= DECISIVE / 2 and not is_kept:
         del plan.nuggets[k]
         return _adopt(fit, plan, densities, k, column, plain)
     densities[k] = column.density._replace(weights=1 / (1 / column.density.weights + known))
@@ -415,19 +419,18 @@ def _pool(fit: Fit, plan: Plan, k: int, column: _Column, variance: float) -> Non
 
 
 def candidates(layout: Layout) -> dict[int, BoundNugget]:
-    """For each curve that could gain one. A column gets at most one, and none beside its levels."""
+    """For each curve that could gain one. In each predictor a column gets at most one, and none
+    beside its levels."""
     schema, found = layout.schema, dict[int, BoundNugget]()
     taken = {
-        schema.variables[key].column
+        (schema.variables[key].column, bound.predictor)
         for bound in layout.terms
         if not bound.kernels and (key := bound.grouping(schema)) is not None
         if bound.uses == (key,) and not (schema.variables[key].more or bound.hidden)
     }
     open_ = [k for k, b in enumerate(layout.terms) if b.options.nugget is None and not b.hidden]
-    if any(layout.terms[k].predictor for k in open_):  # a group holds one nugget
-        return found
     for k in sorted(open_, key=lambda k: layout.terms[k].placements[0].space.periodic):
-        (column, _), *_ = layout.sources[k]
+        column, *_ = layout.sources[k]
         if column not in taken and (
             nugget := BoundNugget.beside(k, layout.terms[k], layout.census)
         ):
@@ -438,11 +441,18 @@ def candidates(layout: Layout) -> dict[int, BoundNugget]:
 
 def _has_room(plan: Plan, nugget: BoundNugget) -> bool:
     """Several nuggets must leave rows enough to measure the noise by. Those at one value count as
-    one, for they may all be the same row."""
+    one, for they may all be the same row. If the nuggets of several classes overlap, all but one
+    column's must be dense, so those are limited too."""
     layout, taken = plan.layout, [*plan.nuggets.values(), nugget]
-    counts = [layout.census.spreads[each.variables].counts for each in taken]
+    own = [each for each in taken if each.predictor == nugget.predictor]
+    counts = [layout.census.spreads[each.variables].counts for each in own]
     rows = layout.census.rows - max(each.max() for each in counts)
-    if taken[1:] and sum(map(len, counts)) > _SHARED * rows:
+    if own[1:] and sum(map(len, counts)) > _SHARED * rows:
+        return False
+    later = Counter[Any]()  # by column: the levels of its nuggets beyond the first predictor
+    for each in taken:
+        later[each.uses] += each.n_levels(layout.schema) * (each.predictor > 0)
+    if later.total() - max(later.values()) > _MOST_COPIED:
         return False
     if layout.with_nuggets(taken).too_large(plan.cells):
         plan.crowded.add(nugget.trend)

@@ -164,10 +164,11 @@ class Layout:
 
     def design(self) -> Design:
         blocks = [self._block(k, each) for k, each in enumerate(self._padded(self.cells))]
-        for k, pools in self.pools.items():
-            blocks[self.nuggets[k]] = blocks[self.nuggets[k]]._replace(pools=pools)
         sizes = [block.size for block in blocks]
         groups = self._groups(sizes)
+        for k, pools in self.pools.items():
+            if not self._is_joined(self.nuggets[k]):
+                blocks[self.nuggets[k]] = blocks[self.nuggets[k]]._replace(pools=pools)
         dense = sum(sizes) - sum(sizes[k] for group in groups for k in group)
         for group in groups[:-1]:
             if self._joins(group[0], dense + sizes[group[0]], last := groups[-1][0], blocks[last]):
@@ -240,13 +241,20 @@ class Layout:
         is_whole = alone and not any(bound.aliased for bound in self.terms)
         return max(alone, key=self._levels) if is_whole else None
 
+    def _is_joined(self, k: int) -> bool:
+        """Whether a nugget shares its group with those of its column in other predictors. Apart,
+        each has a sparse cross table and pools, which cost far less."""
+        kin = [j for j in self.nuggets.values() if self.terms[j].uses == self.terms[k].uses]
+        return len(kin) > 1 and (self.exact or any(self.name(j) in self.joined for j in kin))
+
     def _groups(self, sizes: list[int]) -> list[list[int]]:
         """The terms of the largest grouping come last, and any other large random factor before
         them."""
-        sharing: dict[int | None, list[int]] = {}
+        sharing: dict[Hashable, list[int]] = {}
         for k, bound in enumerate(self.terms):
             if self._may_group(k) and (bound.kernels or bound.shrunk or k == self._factor):
-                sharing.setdefault(bound.grouping(self.schema), []).append(k)
+                own = 0 if bound.parent is None or self._is_joined(k) else bound.predictor
+                sharing.setdefault((bound.grouping(self.schema), own), []).append(k)
         last = max(sharing.values(), key=lambda terms: sum(sizes[k] for k in terms), default=[])
         last = list(self.meshes) or last
         is_needed = self.clustered and all(self.terms[k].shrunk for k in last)

@@ -33,15 +33,17 @@ class BoundNugget(Bound):
         spread, stated = census.spreads[curve.variables], curve.options.nugget
         few = spread.whole and len(spread.points) <= min(census.rows - 1, MOST_TALLIED)
         if few if stated else census.repeats(curve.variables[0]):
-            return cls(
-                curve.term, curve.variables, trend=trend, values=census.values(curve.variables[0])
-            )
+            return cls.on(trend, curve, census.values(curve.variables[0]))
         if stated:
             raise ValueError(
                 f"In {curve.term!r}: a nugget needs values that repeat, and at most "
                 f"{MOST_TALLIED:,} distinct ones; round the column, or drop nugget."
             )
         return None
+
+    @classmethod
+    def on(cls, trend: int, curve: Bound, values: Any) -> Self:
+        return cls(curve.term, curve.uses, predictor=curve.predictor, trend=trend, values=values)
 
     def suits(self, schema: Schema) -> bool:
         return (
