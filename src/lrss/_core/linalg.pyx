@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport sqrt
+from libc.math cimport fabs, log, sqrt
 from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk, dtrsm
 from scipy.linalg.cython_lapack cimport dpbtrf, dpotrf, dtpmqrt, dtpqrt, dtrcon
 
@@ -119,3 +119,32 @@ def band_cholesky(const double[:, :] entries, const Py_ssize_t[::1] offsets, dou
                 band[i, offsets[k]] = entries[i, k]
         dpbtrf("L", &size, &reach, &band[0, 0], &stride, &info)
     return info
+
+
+def solve_each(double[:, :, ::1] systems, double[:, :, ::1] right):
+    """right[k] = systems[k]^-1 right[k], in place, and the sum of log |det|. The systems are lost.
+
+    By Gauss and Jordan's method with partial pivoting. For a level's few effects, a call of LAPACK
+    would cost ten times the arithmetic.
+    """
+    cdef Py_ssize_t k, i, j, c, best, size = systems.shape[1], count = right.shape[2]
+    cdef double share, log_det = 0
+    with nogil:
+        for k in range(systems.shape[0]):
+            for j in range(size):
+                best = j
+                for i in range(j + 1, size):
+                    best = i if fabs(systems[k, i, j]) > fabs(systems[k, best, j]) else best
+                share, log_det = 1 / systems[k, best, j], log_det + log(fabs(systems[k, best, j]))
+                for c in range(size):
+                    systems[k, best, c], systems[k, j, c] = (
+                        systems[k, j, c], share * systems[k, best, c])
+                for c in range(count):
+                    right[k, best, c], right[k, j, c] = right[k, j, c], share * right[k, best, c]
+                for i in range(size):
+                    share = systems[k, i, j] * (i != j)
+                    for c in range(size):
+                        systems[k, i, c] -= share * systems[k, j, c]
+                    for c in range(count):
+                        right[k, i, c] -= share * right[k, j, c]
+    return log_det

@@ -135,4 +135,5 @@ class Truncation:
             first, (size, width) = self.design.places[piece.term + 1][1], block.shape[-2:]
             change[:, first : first + size, edge : edge + width] = block
             edge += width
-        return change
+        is_same = count == 1 and np.array_equal(change[0], np.eye(group.depth))
+        return None if is_same else change

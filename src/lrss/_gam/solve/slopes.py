@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._core.linalg import solve_each
 from ..._types import Floats
 from ..terms.base import parts_of
 from .fit import Fit
@@ -46,17 +47,26 @@ class _Profile(NamedTuple):
     rest: float  # Q if G were zero
 
     def at(self, covariance: Floats) -> _Point:
-        count, size, _ = self.information.shape
-        systems = np.eye(size) + (self.information.reshape(-1, size) @ covariance).reshape(
-            count, size, size
-        )
-        solved = np.linalg.solve(systems, np.concatenate([self.scores, self.information], axis=2))
+        systems = _times(self.information, covariance) + np.eye(len(covariance))
+        solved = np.concatenate([self.scores, self.information], axis=2)
+        log_det = solve_each(systems, solved)
         own, shifts, precisions = solved[:, :, 0], solved[:, :, 1], solved[:, :, 2:]
-        fall, moved = np.einsum("lik,li->k", self.scores, own @ covariance)
+        fall, moved = (own @ covariance).ravel() @ self.scores.reshape(-1, 2)
         squares = max(self.rest - fall, 1e-12 * self.rest)
-        value = self.dispersion.cost(squares) + np.linalg.slogdet(systems)[1].sum() + moved
-        gradient = precisions.sum(axis=0) + (shifts - own / self.dispersion.of(squares)).T @ own
+        value = self.dispersion.cost(squares) + log_det + moved
+        mean = _mean(precisions := np.ascontiguousarray(precisions))
+        gradient = len(own) * mean + (shifts - own / self.dispersion.of(squares)).T @ own
         return _Point(float(value), (gradient + gradient.T) / 2, precisions)
+
+
+def _times(each: Floats, matrix: Floats) -> Floats:
+    """each[level] @ matrix, in one product."""
+    return (each.reshape(-1, len(matrix)) @ matrix).reshape(each.shape)
+
+
+def _mean(each: Floats) -> Floats:
+    """Over the levels. BLAS is far quicker than NumPy along so short an inner axis."""
+    return (np.ones(len(each)) @ each.reshape(len(each), -1)).reshape(each.shape[1:]) / len(each)
 
 
 def turn_slopes(fit: Fit, plan: Plan, designs: int) -> None:
@@ -66,9 +76,9 @@ def turn_slopes(fit: Fit, plan: Plan, designs: int) -> None:
     terms, local = list(plan.layout.terms), None
     for k in (k for k, bound in enumerate(terms) if bound.slopes and bound.owner is None):
         own = [j for j in parts_of(terms, k) if terms[j].slopes]
-        root = _whitening(fit.design.together(fit.sums.gram, [j + 1 for j in own]).mean(axis=0))
+        root = _whitening(_mean(fit.design.together(fit.sums.gram, [j + 1 for j in own])))
         profile, present = _profile(fit, own, local := local or fit.local_covariance(), root)
-        shares, vectors = np.linalg.eigh(profile.information.mean(axis=0))
+        shares, vectors = np.linalg.eigh(_mean(profile.information))
         flat = vectors[:, shares < _SPANNED]
         kept = np.eye(len(own)) - flat @ flat.T
         best, gain = _minimum(profile, kept @ present @ kept)
@@ -92,11 +102,15 @@ def _profile(fit: Fit, terms: list[int], local: Any, units: Floats) -> tuple[_Pr
     shifts = 0 * at.step if gradient is None else at.factor.solve(gradient)
     active = np.array([columns.columns_of((k,)) for k in terms]).T[:-1]  # less the unseen level
     effects = np.stack([at.coefficients[active] / root, shifts[active] * root], axis=2)
-    precisions = np.linalg.inv(covariances[:-1])
-    scores = precisions @ effects
-    rest = at.squares + np.sum(scores[:, :, 0] * effects[:, :, 0])
-    information, back = units.T @ (precisions - np.diag(mu)) @ units, np.linalg.inv(units)
-    return _Profile(information, units.T @ scores, at.problem.dispersion, rest), back / mu @ back.T
+    solved = np.empty((*active.shape, 2 + len(units)))
+    solved[:, :, :2], solved[:, :, 2:] = effects, units
+    solve_each(covariances[:-1].copy(), solved)
+    rest = at.squares + np.sum(solved[:, :, 0] * effects[:, :, 0])
+    solved, back = _times(solved.swapaxes(1, 2), units).swapaxes(1, 2), np.linalg.inv(units)
+    scores, information = solved[:, :, :2].copy(), solved[:, :, 2:] - units.T * mu @ units
+    return _Profile(
+        np.ascontiguousarray(information), scores, at.problem.dispersion, rest
+    ), back / mu @ back.T
 
 
 def _whitening(matrix: Floats) -> Floats:
@@ -128,8 +142,9 @@ def _step(here: _Point, covariance: Floats) -> Floats:
     it."""
     size = len(covariance)
     floor = _SPANNED * np.linalg.inv(np.eye(size) + covariance)
-    root = _whitening(here.precisions.mean(axis=0) + floor)
-    flat, back = here.precisions.reshape(-1, size**2) @ np.kron(root, root), np.linalg.inv(root)
+    root = _whitening(_mean(here.precisions) + floor)
+    flat = _times(_times(here.precisions, root).swapaxes(1, 2), root).reshape(-1, size**2)
+    back = np.linalg.inv(root)
     hessian = (flat.T @ flat).reshape((size,) * 4).swapaxes(1, 2).reshape(size**2, -1)
     gradient, start = (root.T @ here.gradient @ root).ravel(), back @ covariance @ back.T
     step = -np.linalg.lstsq(hessian, gradient, rcond=_SPANNED)[0]
