@@ -185,12 +185,13 @@ def _check_noise(noise: Noise, family: Any, link: str | None, scale: Any) -> Non
 def _check_classes(family: Family, noise: Noise, scale: Any, offset: Any, pairs: Any) -> None:
     given = {
         "noise": noise.stated,
-        "scale": scale is not None,
+        "scale": scale not in (None, 1),
         "interactions": _as_interactions(pairs),
         "offset": offset is not None and family.copies_terms,
     }
     for name in (name for name, is_given in given.items() if is_given and family.takes_classes):
-        remedy = "state the pairs as terms" if name == "interactions" else "drop it"
+        remedies = {"interactions": "state the pairs as terms", "scale": "drop it, or state 1"}
+        remedy = remedies.get(name, "drop it")
         raise ValueError(f'{name} does not combine with family="{family.name}"; {remedy}.')
 
 

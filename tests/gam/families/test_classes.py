@@ -331,3 +331,14 @@ def test_few_nuggets_beyond_one_columns_are_copied():
         sum(b.parent is not None and b.uses == (j,) for b in model._state.terms) for j in (0, 1)
     ]
     assert sorted(counts) == [2, 3]
+
+
+@both
+def test_a_scale_of_one_keeps_weights_as_counts(family):
+    """Rows that each stand for four look like a sample."""
+    X, y, _ = drawn(family)
+    terms, w = [Linear("x")], np.full(len(y), 4)
+    errors = GAM(terms, family=family).fit(X, y).standard_error(X)
+    counted = GAM(terms, family=family, scale=1).fit(X, y, w)
+    close(2 * counted.standard_error(X) / errors, 1, 0.01)
+    close(GAM(terms, family=family).fit(X, y, w).standard_error(X) / errors, 1, 0.2)
