@@ -299,3 +299,16 @@ def test_the_chart_draws_the_quantiles():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call(*drawn("gamma", 200)[:2])
+
+
+def test_errors_allow_for_a_noise_that_was_fitted_to_few_rows():
+    """With no allowance for choosing its terms, these squares average 1.28."""
+    squares = []
+    for seed in range(100):
+        generator = np.random.default_rng(seed)
+        X = generator.normal(size=(160, 5))
+        y = np.sinh(np.arcsinh(generator.normal(size=160)) + 0.5)
+        model = GAM(list(map(Linear, range(5))), noise=["uneven", "skewed"]).fit(X, y)
+        found = model.table("coefficients")
+        squares += list((found["estimate"] / found["standard_error"])[1:] ** 2)
+    assert 0.8 < np.mean(squares) < 1.2

@@ -16,6 +16,7 @@ from ..solve.fit import Fit, Start
 from ..solve.identification import Collinear
 from ..solve.layout import Layout
 from ..solve.passes import Sums
+from ..solve.problem import solution_at
 from ..solve.revision import Revised, solve
 from ..terms.base import Bound
 from ..terms.hidden import hidden_terms
@@ -31,6 +32,9 @@ _WIDEST_SCALE = 1e120  # as it multiplies the noise's information, whose varianc
 _OF_NOISE = 0.2  # what a move of the noise's lambdas counts for, as it reaches the mean only weakly
 _PATIENCE = 12  # rounds, after which the allowed distance grows in proportion to their count
 _MOST_BENT = 1.8  # times the model's curvature along a step; at two the step would gain nothing
+# Over n: what the first df of a chosen term of the noise adds to the mean's variance. It makes null
+# tests hold their level in simulations of 100 to 500 rows.
+_CHOSEN = 16
 _LONGEST, _MOST_TRIES = 1.5, 12  # of a step, as a share of Newton's; and of shortening one
 
 
@@ -119,7 +123,22 @@ class WithNoise(Revised):
         effects = self.sums.ones * self.columns.whole.expand(self.problem.anchor)
         spans = zip(self.design.spans, self.design.blocks, strict=True)
         total = np.sum([effects[span].sum() for span, block in spans if block.predictor == 1])
-        self.family = changed(self.family, centre=float(total) / self.layout.census.rows)
+        first, *later = self.family.inflations or (1.0,)
+        centre, inflations = float(total) / self.layout.census.rows, (first * self.optimism, *later)
+        self.family, at = changed(self.family, centre=centre, inflations=inflations), self.solution
+        self.problem = at.problem._replace(dispersion=self._dispersion())
+        self.solution = solution_at(self.problem, at.rho, at)
+
+    @property
+    def optimism(self) -> float:
+        """The noise is fitted to the same residuals that it weighs, so the mean looks better known
+        than it is. To first order each df of the noise adds 2 / n to the mean's variance, and takes
+        as much from its estimate. A term that the rows themselves chose does so further."""
+        pieces, blocks = self.columns.fixed + self.columns.penalized, self.design.blocks
+        later = [piece for piece in pieces if blocks[piece.term + 1].predictor]
+        dfs = self.solution.dfs[self._predictors > 0]
+        df = dfs.sum() + sum(p.width if p.sizes is None else p.free_size for p in later) - 1
+        return 1 + float(4 * df + _CHOSEN * dfs.clip(max=1).sum()) / self.layout.census.rows
 
 
 def fit_jointly(even: Fit, stated: list[list[Bound] | None], is_skewed: bool) -> WithNoise:

@@ -154,6 +154,12 @@ class Fit(Search):
         """Itself, unless it has gone on by quadrature."""
         return self
 
+    @property
+    def optimism(self) -> float:
+        """How many times the scale is larger than the residuals and their leverages say."""
+        left = max(self.layout.census.rows - self.df, 1)
+        return left / max(left - self.spent, 1)
+
     def null_totals(self, loss: Loss) -> Totals | None:
         """If a pass has taken them."""
         return self._null.totals if self._null[:2] == (self.task.source, loss) else None
@@ -169,12 +175,9 @@ class Fit(Search):
         """With the H of this solution, if the errors are to come from the scores."""
         if not self.task.dependence or self.interpolates:
             return None
-        if self.spent:  # the residuals are smaller than their leverages say
-            left = max(self.layout.census.rows - self.df, 1)
-            scale *= max(left - self.spent, 1) / left
         beta, terms = self.columns.whole.expand(b), self.layout.terms
         given = self.passes, self.task.dependence, self.family
-        return sandwich_of(*given, terms, at, beta, scale, is_final)
+        return sandwich_of(*given, terms, at, beta, scale / self.optimism, is_final)
 
     def nearby(self) -> tuple[tuple[Problem, float], ...]:
         """The problem at other values of the noise's parameter, each with what that adds to V."""
