@@ -27,6 +27,7 @@ from ..._core.engine.reml import Solution
 from ..._types import Floats
 from ..families.base import Family
 from ..model.design import Design, Group, Matrix, Predictor, Rows
+from ..model.gram import Gram
 from ..model.mixed import Truncation
 from ..model.posterior import MOST_DF, Covariance, LocalCovariance, Sandwich, covariance_of
 from ..model.posterior import Part as Elimination
@@ -106,31 +107,14 @@ def sandwich_of(
         plain[k] = inverses[k] - inverses[k] * ridge @ inverses[k]
     shown = [d @ form @ d for d, form in zip(inverses, meat.forms, strict=True)]
     counts = np.array([part.multiplicity for part in covariance.parts])
-    owners = columns.owners[: columns.top.size]
     variances = [counts @ [each.diagonal() for each in matrices] for matrices in (plain, shown)]
-    below, above = (np.bincount(owners, each, columns.lambdas + 1) for each in variances)
-    inflations = np.divide(above, below, np.full(len(above), meat.usual), where=below > 0)
     if dependence.cluster is None:
-        dfs = np.full(len(owners), max(meat.units, _FEWEST_DF))
+        dfs = np.full(columns.top.size, max(meat.units, _FEWEST_DF))
     else:
-        dfs = _dfs(
-            np.einsum("k,kcp->cp", counts, (meat.units @ np.array(inverses)) ** 2), variances[1]
-        )
-    # A variance on so many df is, given its estimate, expected to be this much larger.
-    doubts = np.bincount(owners, variances[0] * 2 / np.maximum(dfs - 2, 2), len(below))
-    inflations *= 1 + doubts / below.clip(1e-300)
-    own = design.diagonal(gram.matrix)
-    of_groups = [g and meat.diagonal[g.span].sum() / own[g.span].sum() for g in groups]
-    for piece, slot in zip(columns.penalized, columns.slots, strict=True):
-        if (place := design.places.get(piece.term + 1)) is not None:
-            inflations[slot] = of_groups[place[0] - len(design.groups)]
-        # Few clusters leave a ratio too noisy to be trusted below that of independent rows. And
-        # random levels are themselves a model of what rows share. A few wild rows do likewise.
-        if dependence.cluster is not None or not dependence.sampled:
-            inflations[slot] *= not terms[piece.term].shrunk
-            inflations[slot] = inflations[slot].clip(meat.usual)
-    inflations[-1] = meat.usual  # for the weak prior
-    inflations = inflations.clip(1e-12)
+        moves = np.einsum("k,kcp->cp", counts, (meat.units @ np.array(inverses)) ** 2)
+        dfs = _dfs(moves, variances[1])
+    inflations = _inflations(dependence, terms, gram, meat, variances, dfs)
+    owners = columns.owners[: columns.top.size]
     levels = [_of_levels(columns, inflations, group) for group in groups]
     # H^-1 M H^-1 is H^-1 less the plain part, which serves a group's penalty.
     dense = [
@@ -146,6 +130,37 @@ def sandwich_of(
             each[:size, :size] += meat.usual * np.sqrt(np.outer(lacking, lacking)) * a[:size, :size]
     dense = [(each + each.T) / 2 for each in dense]
     return Sandwich(np.array(dense), np.array(levels), inflations[:-1], dfs)
+
+
+def _inflations(
+    dependence: Dependence,
+    terms: list[Bound],
+    gram: Gram,
+    meat: _Meat,
+    variances: list[Floats],
+    dfs: Floats,
+) -> Floats:
+    """For each lambda, and last for the weak prior. `variances` are the dense coefficients' under
+    A and under B, and `dfs` those of the second."""
+    columns, design = gram.coupled, gram.design
+    owners = columns.owners[: columns.top.size]
+    below, above = (np.bincount(owners, each, columns.lambdas + 1) for each in variances)
+    found = np.divide(above, below, np.full(len(above), meat.usual), where=below > 0)
+    # A variance on so many df is, given its estimate, expected to be this much larger.
+    doubts = np.bincount(owners, variances[0] * 2 / np.maximum(dfs - 2, 2), len(below))
+    found *= 1 + doubts / below.clip(1e-300)
+    own = design.diagonal(gram.matrix)
+    of_groups = [meat.diagonal[g.span].sum() / own[g.span].sum() for g in design.groups]
+    for piece, slot in zip(columns.penalized, columns.slots, strict=True):
+        if (place := design.places.get(piece.term + 1)) is not None:
+            found[slot] = of_groups[place[0]]
+        # Few clusters leave a ratio too noisy to be trusted below that of independent rows. And
+        # random levels are themselves a model of what rows share. A few wild rows do likewise.
+        if dependence.cluster is not None or not dependence.sampled:
+            found[slot] *= not terms[piece.term].shrunk
+            found[slot] = found[slot].clip(meat.usual)
+    found[-1] = meat.usual
+    return found.clip(1e-12)
 
 
 def _inflated_alike(passes: Passes, scores: _Scores, at: Solution, is_final: bool) -> Sandwich:
