@@ -168,14 +168,21 @@ class _Ties:
         return bool(expected * share > evident and found <= allowed * share)
 
     def _undecided(self) -> float:
-        """How often y differs between neighbours in the most telling column, over between any."""
+        """How often y differs between neighbours in the most telling column, over between any.
+
+        It is zero if y plainly differs less often at one value than between neighbouring values. y
+        is then a jagged function of that column, and equal rows are to be expected.
+        """
         differs = 1.0
         firsts = _firsts(self._places)
         for x in (column[firsts] for column in self._columns):
             order = np.argsort(x, kind="stable")
-            apart = np.diff(x[order]) != 0
+            apart, changes = np.diff(x[order]) != 0, np.diff(self._ranks[order]) != 0
             if np.count_nonzero(apart) >= _FEWEST_JOINED:
-                differs = min(differs, float(np.mean(np.diff(self._ranks[order])[apart] != 0)))
+                differs = min(differs, rate := float(changes[apart].mean()))
+                expected = rate * np.count_nonzero(~apart)
+                if expected > 2 * _EVIDENT and changes[~apart].sum() < _FOUND * expected:
+                    return 0.0
         return float(min(differs / max(1 - float(self._shares @ self._shares), 1e-9), 1))
 
     def are_rarely_tied(self) -> bool:

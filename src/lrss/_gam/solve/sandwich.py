@@ -164,14 +164,15 @@ def _inflations(
 
 
 def _inflated_alike(passes: Passes, scores: _Scores, at: Solution, is_final: bool) -> Sandwich:
-    """By the k for which B is about k A. It takes no Gram matrix, and so costs far less."""
+    """By the k for which B is about k A. It takes no Gram matrix, and so costs far less.
+    Copies add no information, so k is at least one, even if separation leaves no scores."""
 
     def sums(parts: Iterable[Part]) -> Floats:
         each = (scores.of(part) for part in parts)
         return sum((np.array([own @ own, w.sum(), len(w)]) for w, own, _ in each), np.zeros(3))
 
     squares, information, rows = passes.fold(sums, iadd)
-    k = max(float(squares / information * rows / max(rows - at.dfs.sum() - 1, 1)), 1e-12)
+    k = max(float(squares / information * rows / max(rows - at.dfs.sum() - 1, 1)), 1.0)
     dense = [k * part.covariance for part in at.factor.parts if is_final]
     sizes = (len(dense), k), (len(at.rho), k), (at.factor.size, MOST_DF)
     return Sandwich(np.array(dense), *(np.full(*each) for each in sizes))
