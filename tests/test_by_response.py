@@ -640,3 +640,14 @@ def test_a_level_that_one_response_lacks_stops_no_other():
     assert unseen.any() and np.array_equal(np.isnan(means), np.c_[unseen, unseen & False])
     with pytest.raises(ValueError, match="fit did not see"):
         fits.predict(cars.assign(Country="Narnia"))
+
+
+def test_counts_that_start_late_have_their_lone_fits_tests():
+    """Their curves are far enough from flat that a quadratic model hides their evidence."""
+    generator, X = np.random.default_rng(0), {"x": np.linspace(0, 1, 90)}
+    Y = generator.poisson(np.exp(np.outer(X["x"] - 0.85, np.linspace(5, 9, 30)))).astype(float)
+    model = GAM([Smooth("x")], family="negative_binomial")
+    with warnings.catch_warnings(action="ignore"):  # the steepest are all but separated
+        found = ByResponse(model).fit(X, Y).table()["statistic"]
+        alone = [model.fit(X, y).table()["statistic"][0] for y in Y.T]
+    assert np.abs(found / alone - 1).max() < 0.15

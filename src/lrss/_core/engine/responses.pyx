@@ -35,7 +35,9 @@ cdef double RIVAL = 2  # in V: from a lambda that does nearly as well, the other
 # A variance on the link scale, from which leverages move the lambdas.
 cdef double LEVERED_FROM = 0.01
 cdef double KEPT_DIGITS = 1e-7  # of the deviance about the mean; a smaller Q is mostly rounding
-cdef double FAR = 3  # a coefficient from which a test needs a refit, unless it is settled by:
+# A coefficient from which a test needs a refit, as in lrss._gam.reporting.refits: a line that has
+# the deviation one reaches a little further. The refit is spared if the statistic is settled.
+cdef double FAR = 1.5
 cdef double SETTLED = 120
 cdef double UNSEEN = 4  # standard errors of the squared scores beyond a rank, that call for more
 cdef double SHARED = 3  # the same for what rows share in a bin, which calls for a fit of its own

@@ -360,6 +360,13 @@ class Family(ABC):
         """Whatever the scores have shown."""
         return changed(self, shown=0.0, excess=1.0)
 
+    def distrusted(self) -> Self:
+        """With the scores' scale from now on, if it may have one and its likelihood has none."""
+        has_own = self.scale or (self.estimates_scale and not self.discrete)
+        if has_own or not (self.spread_of_squares and self.may_disperse):
+            return self
+        return changed(self, shown=self.shown or self.implied, changes=MOST_CHANGES)
+
     def with_scores_of(self, other: Self) -> Self:
         return changed(self, shown=other.shown, excess=other.excess, changes=other.changes)
 

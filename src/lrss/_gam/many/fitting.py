@@ -22,11 +22,10 @@ from ..rows.source import InMemory
 from ..settings import Settings
 from ..solve.layout import Layout
 from .columns import Columns
-from .shared import RANKS, Found, SharedDesign, Verdict, suits
+from .shared import FEWEST_EVENTS, RANKS, Found, SharedDesign, Verdict, suits
 
 _CELLS_A_TASK = 2**18  # of Y: some twenty milliseconds, after which Ctrl-C is seen
 _MOST_A_TASK = 64  # responses
-_FEWEST_EVENTS = 10  # rows that are not zero, below which an unsettled fit is not tried again
 _EXTREME = 1e30  # of y's range. A single fit takes more care of overflow, or refuses.
 
 
@@ -154,7 +153,7 @@ class _Job:
         (verdicts, shared, tests, separated), statuses = found, self.found.statuses
         for k in np.flatnonzero(verdicts == Verdict.UNSETTLED):
             y = self.columns.take(shared.places[k : k + 1], self.rows)
-            if np.count_nonzero(y) >= _FEWEST_EVENTS:
+            if np.count_nonzero(y) >= FEWEST_EVENTS:
                 verdicts[k] = Verdict.NEEDS_OWN_FIT
         self._next += shared.places[verdicts == Verdict.NEEDS_RANK].tolist()
         self._alone += shared.places[verdicts == Verdict.NEEDS_OWN_FIT].tolist()

@@ -29,10 +29,12 @@ from ..solve.eigenbasis import Eigenbasis
 from ..solve.layout import Layout
 from ..solve.passes import Pass, Passes
 from ..solve.prior import WeakPrior
+from ..solve.revision import CROWDED
 from ..solve.ties import Untied
 from ..terms.margins import Splines
 
 RANKS = 14, 28, 1024  # of a curve, in turn. The last is every function that the cells have.
+FEWEST_EVENTS = 10  # rows that are not zero, below which a doubtful fit is not tried again alone
 _COMPILED = [
     "gaussian",
     "binomial",
@@ -194,16 +196,21 @@ class SharedDesign:
             rough = lambdas[:, 1, j] > self._most_df(piece)
             verdicts[rough & (verdicts != Verdict.NEEDS_RANK)] = Verdict.NEEDS_OWN_FIT
         found = Shared(base, places, figures, b, grams, lambdas[:, 0])
+        if columns.lambdas > 1:  # only a lone fit counts them
+            verdicts[found.figure("df") > CROWDED * batch.rows] = Verdict.NEEDS_OWN_FIT
         _fill_scales(found)
-        return Found(
-            verdicts, found, _tests(found, lambdas[:, 1], statistics), self._separated(found)
-        )
+        # A line's prior follows the spread of the events, which only a lone fit measures.
+        running, is_line = self._running(found), self.prior.units != 1
+        doubtful = running[:, is_line].any(axis=1) & (np.count_nonzero(ys, axis=1) >= FEWEST_EVENTS)
+        verdicts[doubtful] = Verdict.NEEDS_OWN_FIT
+        return Found(verdicts, found, _tests(found, lambdas[:, 1], statistics), running.any(axis=1))
 
-    def _separated(self, shared: Shared) -> Any:
-        """Marks the responses with a coefficient that only the weak prior keeps finite."""
+    def _running(self, shared: Shared) -> Any:
+        """[response, unpenalized column]: marks those that only the weak prior keeps finite."""
         family, size = shared.base.family, len(self.prior.units)
         b = shared.coefficients[:, :size]
         found = self.prior.is_large(b).any(axis=1) & family.may_separate
+        marks = np.zeros(b.shape, bool)
         if found.any():
             some, b = shared.take(found), b[found]
             shrinkage = b * self.prior.ridge(b, shared.base.settings.tol)
@@ -212,8 +219,8 @@ class SharedDesign:
                 (covariances @ shrinkage[..., None])[..., 0],
                 covariances.diagonal(0, 1, 2),
             )
-            found[found] = self.prior.is_running(b, steps, errors, family.link.reach).any(axis=1)
-        return found
+            marks[found] = self.prior.is_running(b, steps, errors, family.link.reach)
+        return marks
 
     def _most_df(self, piece: Any) -> float:
         margins = self._design.blocks[piece.term + 1].margins

@@ -321,7 +321,9 @@ class Fit(Search):
             )
         fall = min(max((at.squares - at.penalty) / max(sums.deviance, 1e-300), 0.1), 10)
         free = self.basis.null_size + self.spent
-        sizes = self.layout.census, free, df, at.squares, at.penalty, fall
+        rows = self.layout.census.rows
+        taken = rows - (rows - df) / self.optimism if self.spent else df
+        sizes = self.layout.census, free, taken, at.squares, at.penalty, fall
         evidence = Evidence(*sizes, totals, sums.seen, self._has_chosen, of_log_det)
         self.family, drift = self.family.updated(evidence)
         return drift * at.scale / self.scale_for(df)  # a scale that is negligible moves no fit

@@ -17,7 +17,7 @@ from .slopes import turn_slopes
 from .surfaces import revise_surfaces
 
 _MOST_DESIGNS = 30
-_CROWDED = 0.5  # of the rows: the curves' df from which their lambdas count, and the most that do
+CROWDED = 0.5  # of the rows: the curves' df from which their lambdas count, and the most that do
 _RIVAL = 1.0  # in V: a profile's other minimum within this may win once the other lambdas move
 _GAINED = 0.1  # by which it must then win
 _OF_STATED = 0.5  # times tol: the share of its df that a random term may have in common
@@ -96,25 +96,23 @@ class Revised(Fit):
         """REML takes the lambdas as known when it estimates the scale. Many curves on few rows can
         then be tuned to pass through every y, and the scale vanishes. So once the curves take over
         half of the rows, each lambda after the first counts as one more unpenalized column. At the
-        minimum of V, at least so many residual df are left."""
+        minimum of V, at least so many residual df are left. A family's own scale cannot be checked
+        on so few, since the curves take up any excess, so the scores' is used."""
         at, terms, rows = self.solution, self.layout.terms, self.layout.census.rows
-        bounds, is_curve = self.bounds, np.zeros(len(at.rho), bool)
+        bounds, free, is_curve = self.bounds, self.basis.null_size, np.zeros(len(at.rho), bool)
         for piece, slot in zip(self.columns.penalized, self.columns.slots, strict=True):
             is_curve[slot] = bool(terms[piece.term].kernels) and not terms[piece.term].shrunk
-        free = self.basis.null_size
-        if (
-            self.spent
-            or at.problem.dispersion.scale
-            or free + at.dfs[is_curve].sum() < _CROWDED * rows
-        ):
+        if self.spent or free + at.dfs[is_curve].sum() < CROWDED * rows:
             return False
-        chosen = np.count_nonzero(is_curve & (bounds.lower < bounds.upper))
-        self.spent = max(min(int(chosen) - 1, int(_CROWDED * (rows - free))), 0)
-        if self.spent:
-            self.problem = self.problem._replace(dispersion=self._dispersion())
-            self._inflated_at = []
-            self.lambdas = Lambdas(self.basis.start({}, self.problem.gram.sizes, bounds))
-        return self.spent > 0
+        chosen = int(np.count_nonzero(is_curve & (bounds.lower < bounds.upper)))
+        spent = min(chosen - 1, int(CROWDED * (rows - free)))
+        family = self.family.distrusted()
+        if spent < 1 or family.dispersion(self.layout.census, free).scale:
+            return False
+        self.family, self.spent, self._inflated_at = family, spent, []
+        self.problem = self.problem._replace(dispersion=self._dispersion())
+        self.lambdas = Lambdas(self.basis.start({}, self.problem.gram.sizes, bounds))
+        return True
 
     def _has_surfaces(self) -> bool:
         """Or any other smooth terms whose residuals show only whether they need more."""
