@@ -166,3 +166,9 @@ def test_groups_are_the_tables_own_and_equal_answers_do_not_differ():
         assert found["p_value_vs_first"][1] == 1
     with pytest.raises(ValueError, match="by, which is 'g', is missing"):
         model.average(X.assign(g=X.t.where(X.x > 0.5)), by="g")
+
+
+def test_a_factor_of_numbers_has_no_slope():
+    rows = {"g": np.arange(60) % 4, "y": np.random.default_rng(0).normal(size=60)}
+    with pytest.raises(ValueError, match="holds labels; use contrast"):
+        GAM("y ~ factor(g)").fit(rows).average(rows, slope="g")

@@ -82,7 +82,7 @@ def average(
         scenarios = [table.with_column(j, value) for value in values]
     elif slope is not None:
         j, names = _used(state, table, slope, "slope"), [f"slope in {slope}"]
-        step, scenarios = _nudged(table, j)
+        step, scenarios = _nudged(state, table, j)
         chosen = queries.selection((), True)
     else:
         names = ["mean"]
@@ -198,20 +198,23 @@ def _contrasted(state: State, table: Table, contrast: Any) -> tuple[int, list[An
     return j, values, [f"{label}: {value} vs {values[0]}" for value in values[1:]]
 
 
+def _fitted_levels(state: State, table: Table, j: int) -> list[Any]:
+    """Those of a factor that is this column's own values, if the model has one."""
+    schema = state.schema
+    label = table.labels[j] if schema.names and table.names else schema.labels[j]
+    for key, variable in enumerate(schema.variables):
+        if variable.levels and [schema.labels[k] for k in schema.columns([key])] == [label]:
+            is_column = variable.column < len(schema.labels)
+            if is_column or (table.categories(j).recoded(variable.known, -2) != -2).all():
+                return list(variable.levels)
+    return []
+
+
 def _levels(state: State, table: Table, j: int) -> list[Any]:
     """Those that were fitted, or else the two values that a column has in X."""
-    schema, own = state.schema, table.categories(j)
-    for key, variable in enumerate(schema.variables):
-        labels = [schema.labels[k] for k in schema.columns([key])]
-        is_own = (
-            variable.column < len(schema.labels) or (own.recoded(variable.known, -2) != -2).all()
-        )
-        if (
-            variable.levels
-            and is_own
-            and labels == [table.labels[j] if schema.names and table.names else schema.labels[j]]
-        ):
-            return list(variable.levels)
+    if fitted := _fitted_levels(state, table, j):
+        return fitted
+    own = table.categories(j)
     if len(own.levels) != 2 and not (table.holds_labels(j) and own.levels[1:]):
         raise ValueError(
             f"contrast is {table.labels[j]!r}, which has no levels to compare; give its values, as "
@@ -220,10 +223,10 @@ def _levels(state: State, table: Table, j: int) -> list[Any]:
     return list(own.levels)
 
 
-def _nudged(table: Table, j: int) -> tuple[float, list[Table]]:
+def _nudged(state: State, table: Table, j: int) -> tuple[float, list[Table]]:
     """The distance between two scenarios, which is in seconds for times; and those."""
     is_spelt = table.holds_text(j) and notation_of(table.categories(j).levels, table.title(j), True)
-    if table.holds_labels(j) and not is_spelt:
+    if (table.holds_labels(j) and not is_spelt) or _fitted_levels(state, table, j):
         raise ValueError(f"slope is {table.labels[j]!r}, which holds labels; use contrast.")
     x = table.values(j)
     if x.dtype.kind in "Mm":
