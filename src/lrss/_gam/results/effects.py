@@ -20,7 +20,7 @@ from ..terms.margins import Splines
 from .loadings import Loadings
 from .predictions import Queries
 from .requests import Request
-from .truncation import remainders
+from .truncation import left_by_nugget, remainders
 
 _MOST_PATHS = 64  # levels whose curves stand for all, in a simultaneous band
 
@@ -124,12 +124,7 @@ class TermQueries:
         averaged, own = remainders(state, self.index, batch, order, [wide.mu, state.smoothing.mu])
         found += averaged - own
         if of_whole:
-            (j,) = state.smoothing.columns.lambdas_of(self.nuggets[0])
-            codes, mu = (
-                state.predictor.design.blocks[self.nuggets[0] + 1].codes(batch),
-                state.smoothing.mu[j],
-            )
-            found *= (mu / (mu + state.smoothing.columns.penalized[j].sizes[codes])) ** 2
+            found *= left_by_nugget(state, self.index, batch)
         return np.maximum(found, 0)
 
     def band_variances(self, batch: Batch, order: int = 0) -> Floats:

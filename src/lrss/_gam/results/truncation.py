@@ -68,7 +68,9 @@ def remainders(state: State, term: int, batch: Batch, order: int, mus: list[Floa
         return [of_gaps] * len(mus)
     (margin,), held = block.margins, block.within(batch)
     if isinstance(margin, Splines):
-        rest = _of_splines(margin, held, order, 1.0 if order else _left_by_nugget(state, term))
+        rest = _of_splines(
+            margin, held, order, 1.0 if order else left_by_nugget(state, term, batch)
+        )
     elif isinstance(margin, Plate):
         rest = margin.mesh.remainder(margin.placement.from_corner(held.points(margin.variables)))
     elif isinstance(margin, Patches):
@@ -87,17 +89,19 @@ def remainders(state: State, term: int, batch: Batch, order: int, mus: list[Floa
     return [rest / np.concatenate([none, each])[which] + of_gaps for each in precisions]
 
 
-def _left_by_nugget(state: State, term: int) -> float:
-    """The share of a curve's finest detail that is still an error. At each value, a nugget takes up
-    as much of that as it does of anything else."""
+def left_by_nugget(state: State, term: int, batch: Batch) -> Any:
+    """The share of a curve's variance that is still an error in each row, where the curve's own
+    coefficients do not carry it. At each value, a nugget takes up the share of an error that it
+    does of any residual."""
+    columns, _, mu, _ = state.smoothing
     for k, bound in enumerate(state.terms):
         if bound.parent == term:
-            df = state.inference.estimates().dfs[k]
-            return (1 - df / state.predictor.design.blocks[k + 1].size) ** 2
+            (j,), codes = columns.lambdas_of(k), state.predictor.design.blocks[k + 1].codes(batch)
+            return (mu[j] / (mu[j] + columns.penalized[j].sizes[codes])) ** 2
     return 1.0
 
 
-def _of_splines(margin: Splines, batch: Batch, order: int, share: float) -> Floats:
+def _of_splines(margin: Splines, batch: Batch, order: int, share: Any) -> Floats:
     placement, splines, (key,) = margin.placement, margin.splines, margin.variables
     x = np.asarray(batch.numbers[key], np.float64)
     inside = x if splines.periodic else x.clip(placement.lower, placement.upper)
