@@ -343,16 +343,13 @@ def _between(x: Floats, first: float, last: float) -> Any:
 def _view(effect: TermQueries, grid: Batch) -> tuple[float, float]:
     """The range of x to draw: all, unless the band among a few far rows would flatten the rest."""
     places, x = effect.places[:, 0], grid.numbers[effect.bound.variables[0]]
-    if (
-        len(places) < _FEWEST_PLACES
-        or np.ptp(places[2:-2]) > np.ptp(places) / 2
-        or _is_cycle(effect)
-    ):
+    if len(places) < _FEWEST_PLACES or _is_cycle(effect):
         return -np.inf, np.inf
     mean, half = effect.trend.means(grid), draw.BAND * effect.trend.errors(grid)
     near = _between(x, places[2], places[-3])
     whole, bulk = (np.ptp([(mean - half)[k], (mean + half)[k]]) for k in (slice(None), near))
-    return (places[2], places[-3]) if whole > _FLATTENED * bulk else (-np.inf, np.inf)
+    is_tail = half.max() > bulk or np.ptp(places[2:-2]) <= np.ptp(places) / 2
+    return (places[2], places[-3]) if is_tail and whole > _FLATTENED * bulk else (-np.inf, np.inf)
 
 
 def _bundle(ax: Any, effect: TermQueries) -> None:
