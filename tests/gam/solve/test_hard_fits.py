@@ -272,7 +272,7 @@ def test_a_row_far_in_the_wrong_tail_of_a_link_comes_back(link, of_bam):
     """mgcv's bam has these deviances with 40 knots a curve, and more knots can only lower them."""
     stones = four_in_five("ggplot2", "diamonds", 0)
     X, y = stones[["carat", "z"]], stones.table >= 62
-    model = fitted(GAM(family="binomial", link=link), X, y, 140, 80)
+    model = fitted(GAM(family="binomial", link=link), X, y, 120, 80)
     assert model.deviance_ < of_bam
 
 
@@ -340,3 +340,19 @@ def test_many_curves_on_few_rows_leave_the_noise(family):
         left.append(40 - model.df_)
     assert min(left) > 8
     assert 0.88 < np.mean(held) < 0.98
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_many_curves_on_few_rows_do_not_hide_a_dispersion(family):
+    held, false = [], []
+    for seed in range(12):
+        generator = np.random.default_rng(seed)
+        X, w = generator.normal(size=(47, 15)), np.full(47, 300)
+        mean = expit(0.3 * X[:, 0] + 0.2 * X[:, 1] - 1)
+        y = generator.binomial(w, generator.beta(30 * mean, 30 * (1 - mean))) / w
+        model = GAM(family=family).fit(X, y, w)
+        lower, upper = model.interval(X)
+        held.append(np.mean((lower < mean) & (mean < upper)))
+        false.append(np.mean(model.table()["p_value"][2:] < 0.05))
+    assert np.mean(held) > 0.9
+    assert np.mean(false) < 0.08

@@ -4,7 +4,6 @@ One pass sums the residuals at each value of a column that repeats, and otherwis
 that series `_core.kalman` scores the exact spline at every lambda and with every size of nugget.
 """
 
-from collections import Counter
 from collections.abc import Iterable
 from functools import partial
 from math import ceil, comb, exp, log, pi, sin
@@ -48,7 +47,6 @@ _EVIDENT = 3.0  # standard errors of what rows share. False nuggets on heavy tai
 _AGREEING = 0.25  # the share of a nugget's variance that those products must account for
 _BEYOND_DOUBT = 6.0  # standard errors that excuse a smaller share, as the curve takes much of it
 _SHARED = 0.5  # values for each row, of all nuggets together; more could interpolate y
-_MOST_COPIED = 500  # levels: as many dense columns cost some milliseconds for each step
 _BLANK = 0.25  # of the noise's variance: rows as quiet as this say nothing of the others
 
 
@@ -337,10 +335,8 @@ def _revise_tied(
             shift[column.places] = sums[1, column.places] / (weights + 1 / variance)
             return gain, column, plain, choice, shift
         return _follow(fit, plan, k, 0, column, plain, rise)
-    # A nugget is kept on half the evidence that it took. Once dropped, it stays so. Levels that
-    # it has taken beyond the link's reach have lost their weight, and seem to need no effects.
-    is_kept = layout.terms[k].options.nugget or (known * at.scale) ** 0.5 > fit.family.link.reach
-    if gain <= DECISIVE / 2 and not is_kept:
+    # A nugget is kept on half the evidence that it took. Once dropped, it stays so.
+    if gain <= DECISIVE / 2 and not layout.terms[k].options.nugget:
         del plan.nuggets[k]
         return _adopt(fit, plan, densities, k, column, plain)
     densities[k] = column.density._replace(weights=1 / (1 / column.density.weights + known))
@@ -441,18 +437,12 @@ def candidates(layout: Layout) -> dict[int, BoundNugget]:
 
 def _has_room(plan: Plan, nugget: BoundNugget) -> bool:
     """Several nuggets must leave rows enough to measure the noise by. Those at one value count as
-    one, for they may all be the same row. If the nuggets of several classes overlap, all but one
-    column's must be dense, so those are limited too."""
+    one, for they may all be the same row."""
     layout, taken = plan.layout, [*plan.nuggets.values(), nugget]
     own = [each for each in taken if each.predictor == nugget.predictor]
     counts = [layout.census.spreads[each.variables].counts for each in own]
     rows = layout.census.rows - max(each.max() for each in counts)
     if own[1:] and sum(map(len, counts)) > _SHARED * rows:
-        return False
-    later = Counter[Any]()  # by column: the levels of its nuggets beyond the first predictor
-    for each in taken:
-        later[each.uses] += each.n_levels(layout.schema) * (each.predictor > 0)
-    if later.total() - max(later.values()) > _MOST_COPIED:
         return False
     if layout.with_nuggets(taken).too_large(plan.cells):
         plan.crowded.add(nugget.trend)

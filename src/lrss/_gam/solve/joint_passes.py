@@ -16,6 +16,9 @@ from .passes import Part, Pass, Passes
 from .ties import Coder, Untied
 
 _HEIGHT = 2**13  # rows of a part, whose many small arrays then stay in the cache
+# In reaches: how far one row may pull its predictor in any pass. A class that is met where it has
+# next to no chance would else promise any gain. This adds at most 1% to a logit's information.
+_WILDEST = 25
 _CURVATURES = 2**20  # or fewer, if each has many of these
 
 
@@ -98,8 +101,8 @@ def _expanded(wanted: Pass, at: Predictor, part: JointPart) -> tuple[Floats, Der
     found = loss.derivatives(part.batch, etas)
     scores, diagonal = found.scores, found.curvatures[: len(etas)]
     sizes = np.array([np.einsum("ki,ki->k", scores, scores), diagonal.sum(axis=1)])
-    if wanted.cautious or wanted.start:
-        np.maximum(diagonal, abs(scores) / loss.reaches[:, None], out=diagonal)
+    furthest = loss.reaches[:, None] * (1 if wanted.cautious or wanted.start else _WILDEST)
+    np.maximum(diagonal, abs(scores) / furthest, out=diagonal)
     return etas, found, sizes
 
 

@@ -80,6 +80,10 @@ class Averaged(NamedTuple):
     moves: Floats  # [R, level]: to m
     variances: Floats  # [R, R, level]: v
 
+    @property
+    def reaches(self) -> Floats:
+        return self.nodes.family.reaches
+
     def _sums(self, batch: Batch) -> tuple[Any, ...]:
         """The mean scores and curvatures; the weights [..., predictor, row], as regressions; and
         how far the predictors move, and in which rows they have any effect."""
