@@ -65,7 +65,7 @@ def main() -> None:
     for peer, theirs in zip(("mgcv", "pyGAM"), peers, strict=True):
         wins, losses = np.sum(ours * (1 + TIE) < theirs), np.sum(theirs * (1 + TIE) < ours)
         text += (
-            f"\nAgainst {peer}: {wins} wins, {TABLES - wins - losses} draws and {losses} losses."
+            f"\nAgainst {peer}: won {wins}, drew {TABLES - wins - losses} and lost {losses}."
         )
     print(text)
     publish("accuracy.md", "held out", text)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from cases import best_times, publish, show_time, table
+from cases import best_times, machine, publish, show_time, table
 from in_r import in_r
 
 from lrss import GAM
@@ -60,7 +60,7 @@ def times() -> None:
         lines.append([f"{groups:,}", show_time(ours), show_time(theirs), f"{theirs / ours:.0f}x"])
         lines[-1].append(f"{excess:+.4f}")
     print(text := table(["Groups", "lrss", "lmer", "Faster by", "Criterion less lmer's"], lines))
-    publish("groups.md", "slopes", text)
+    publish("groups.md", "slopes", f"{text}\n\nMeasured on {machine()}.")
 
 
 def awkward(count: int) -> None:

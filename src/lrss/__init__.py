@@ -12,7 +12,7 @@ from ._estimators.load import load
 from ._estimators.spline import SmoothingSpline
 from ._progress import progress
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "GAM",
