@@ -64,9 +64,7 @@ def main() -> None:
     ours, *peers = np.transpose(errors)
     for peer, theirs in zip(("mgcv", "pyGAM"), peers, strict=True):
         wins, losses = np.sum(ours * (1 + TIE) < theirs), np.sum(theirs * (1 + TIE) < ours)
-        text += (
-            f"\nAgainst {peer}: won {wins}, drew {TABLES - wins - losses} and lost {losses}."
-        )
+        text += f"\nAgainst {peer}: won {wins}, drew {TABLES - wins - losses} and lost {losses}."
     print(text)
     publish("accuracy.md", "held out", text)
 

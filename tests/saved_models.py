@@ -151,6 +151,8 @@ def additive_examples():
             found["gam-plate"] = GAM([Smooth(a, b), Linear(a)]).fit(columns, y)
         with patch.object(layout, "_GROUPED", 0), patch.object(smooth, "_MANY_CURVES", 2):
             found |= {name: gam.fit(columns, y) for name, gam in by_levels.items()}
+            model = GAM([Smooth("who", nugget=True), Linear(a)], family="multinomial", tol=0.01)
+            found["gam-class-nuggets"] = model.fit(columns, responses["gam-multinomial"])
         for name, arguments in (("groups", {}), ("groups-of-a-rank", {"rank": 5, "grid": 9})):
             found[name] = ByGroup(SmoothingSpline(**arguments)).fit(
                 columns["when"], y, columns["kind"]

@@ -84,7 +84,7 @@ def _summary(queries: Queries) -> _Summary:
         notes.append(
             f"Note: concurvity is high for {', '.join(high)}. The other terms could stand in for "
             "that share of each effect, so its shape and p-value depend on what else is in the "
-            "model. Predictions are not harmed."
+            "model. Predictions are sound where the columns relate as they did in the fit."
         )
     return _Summary({name: text for name, text in facts.items() if text}, tables, notes)
 
