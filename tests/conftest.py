@@ -1,5 +1,6 @@
 import functools
 import os
+import sys
 import warnings
 from unittest.mock import patch
 
@@ -15,6 +16,14 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.register_profile("fuzz", max_examples=5000, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def figures_are_closed():
+    """Matplotlib warns of twenty open figures, which would fail whichever test came next."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -55,7 +55,13 @@ def test_a_small_file_and_an_export_predict_the_same(name):
 def test_the_posterior_goes_with_the_design_matrices(name, monkeypatch):
     monkeypatch.setattr(Mesh, "remainder", lambda self, u: np.zeros(len(u)))
     model, columns = GAMS[name], table()[0]
-    if name in ("gam-skewed", "gam-dispersed", "gam-ordinal", "gam-multinomial"):
+    if name in (
+        "gam-skewed",
+        "gam-dispersed",
+        "gam-ordinal",
+        "gam-multinomial",
+        "gam-class-nuggets",
+    ):
         with pytest.raises(ValueError, match="is for one linear predictor"):
             model.design_matrices(columns)
         return
