@@ -410,3 +410,8 @@ def test_fuzzed_data_fits_or_is_refused(rows, weighted, kernel, route):
     scale = abs(y).max() or 1.0
     left, total = (w @ ((y - f) / scale) ** 2 for f in (model(x), np.average(y, weights=w)))
     assert left <= total + 1e-6
+
+
+def test_a_point_just_before_a_cycles_start_is_at_its_start():
+    x, y, w = [0.5, -1e-200, 0], [0, 0, 1], [1e-40, 1, 1]
+    assert SmoothingSpline(kernels.Periodic(1)).fit(x, y, w)(0) == pytest.approx(0.5)

@@ -113,7 +113,8 @@ class _CircleSpace(LineSpace):
         raise NotImplementedError
 
     def embed(self, u: Floats) -> Floats:
-        return u - np.floor(u)
+        found = u - np.floor(u)
+        return found - (found == 1)  # just below zero, that rounds to one
 
     def grid(self, count: int) -> Floats:
         return np.arange(count) / count

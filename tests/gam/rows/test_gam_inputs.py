@@ -305,6 +305,7 @@ EDITS = st.tuples(st.integers(0, 80), st.integers(0, 3), SCRAPS)  # where, how m
     policy=st.sampled_from(["raise", "keep"]),
 )
 @example(formula="I(y > 1) ~ s(I(n^2 / b))", edits=[], policy="keep")
+@example(formula="y ~ s(a, by=I(h > 1))", edits=[], policy="raise")
 def test_fuzzed_formulas_fit_or_are_refused(formula, edits, policy):
     for place, length, scrap in edits:
         start = place % (len(formula) + 1)
@@ -388,3 +389,11 @@ def test_a_chosen_factor_that_has_no_room_is_left_out():
     with pytest.warns(UserWarning, match=r"Random\('till'\) has too many levels"):
         model = GAM().fit(X, X["x"] + np.random.default_rng(0).normal(size=len(k)))
     assert [term.columns for term in model.terms_] == [("order",), ("x",)]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_spreads_interval_is_a_number_where_the_scale_overflows():
+    X, y = np.zeros((15, 2)), [2, 0, 1, 1, 1, 0, 1, 1, 2.22507386e-308, 0, 2, 1, 0, 0, 1]
+    X[[8, 12], 0], X[[1, 5, 9, 13], 1] = (1e10, 2.5), 1
+    model = GAM([Smooth(0), RandomSmooth(0, by=1)], family="tweedie").fit(X, y)
+    assert "nan" not in model.summary()

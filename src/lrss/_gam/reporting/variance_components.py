@@ -50,11 +50,12 @@ def _profiled(best: Solution, j: int, end: float, z: float) -> float:
     bisection."""
     first, last_move, last_root = best.rho[j], 0.0, 0.0
     sign, near, far = np.sign(end - first), 0.0, np.inf
-    move = min(z, room := abs(end - first))
+    move, squares = min(z, room := abs(end - first)), best.squares
     for _ in range(_MOST_TRIES):
         rho = np.where(np.arange(len(best.rho)) == j, first + sign * move, best.rho)
         at = solution_at(best.problem, rho)
         root = max(at.value - best.value, 0.0) ** 0.5
+        squares = at.squares or squares  # a singular H has none
         if root < z and move == room:
             return np.inf if end < first else -np.inf
         if abs(root - z) < _CLOSE:
@@ -63,4 +64,5 @@ def _profiled(best: Solution, j: int, end: float, z: float) -> float:
         secant = move + (z - root) * (move - last_move) / (root - last_root or 1e-300)
         last_move, last_root = move, root
         move = min(secant if near < secant < far else (near + far) / 2, room)
-    return float(np.log(at.scale / best.scale) + first - rho[j]) / 2
+    is_profiled = not (best.problem.dispersion.scale or best.is_scale_held)
+    return float(is_profiled * np.log(squares / best.squares) + first - rho[j]) / 2

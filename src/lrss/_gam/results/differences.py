@@ -36,7 +36,7 @@ def difference_rows(queries: Queries, most: int | None = None) -> list[Differenc
         is_curve = len(bound.variables) == len(block.margins) == 1 and not (
             bound.shrunk or bound.product
         )
-        if is_curve and block.levels is not None and queries.factor:
+        if is_curve and block.n_levels > 1 and queries.factor:
             with serial_blas:
                 found += _of_term(queries, k, most)
     return found
