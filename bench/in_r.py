@@ -28,8 +28,8 @@ def in_r(frame: Any, fit: str, answer: str = "NULL", setup: str = "") -> tuple[f
         script, rows, found = (Path(folder, name) for name in ("fit.R", "rows.csv", "found"))
         script.write_text(code)
         frame.to_csv(rows, index=False)
-        # bam's own threads and OpenBLAS's hinder each other.
-        settings = os.environ | ({"OPENBLAS_NUM_THREADS": "1"} if "threads" in fit else {})
+        # OpenBLAS's threads hinder bam's own, and on small products they only spin.
+        settings = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
         subprocess.run(["Rscript", script, rows, found], check=True, env=settings)
         numbers = np.fromfile(found)
     return float(numbers[0]), numbers[1:]

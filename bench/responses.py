@@ -1,7 +1,6 @@
 """`ByResponse` on many responses, on one thread: `--publish` writes docs/performance.md."""
 
 import argparse
-import os
 import warnings
 from collections.abc import Iterator
 from time import perf_counter
@@ -157,7 +156,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--publish", action="store_true", help="rewrite docs/performance.md")
     arguments = parser.parse_args()
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for R
     warnings.simplefilter("ignore", UserWarning)
     print(text := f"{listing(figures())}\n\nMeasured on {machine()}.")
     if arguments.publish:
