@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from exported import reloaded
 from helpers import FAMILIES, any_rank, run_python, sample, sample_for
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -137,6 +138,21 @@ def test_overlapping_fits_agree_and_restore_blas():
         assert pools() == before
     alone = [fit(seed) for seed in range(48)]
     np.testing.assert_allclose(together, alone, rtol=0 if pools() else 1e-9)
+
+
+def test_a_loaded_spline_is_tabulated_on_one_thread_of_blas(monkeypatch):
+    """OpenBLAS 0.3.21 rounds a product differently on two."""
+    x, y = sample(200)
+    loaded, product, seen = reloaded(SmoothingSpline(rank=20).fit(x, y)), _core.linalg.product, []
+
+    def watched(*arguments):
+        seen.extend(pools().values())
+        product(*arguments)
+
+    monkeypatch.setattr(_core.linalg, "product", watched)
+    with threadpool_limits(2, "blas"):
+        loaded.predict(x)
+    assert set(seen) == {1}
 
 
 def test_thread_limits_are_respected(monkeypatch):

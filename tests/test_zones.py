@@ -98,9 +98,7 @@ def test_the_other_estimators(fitted, asked):
 
 def test_what_shifts_no_clock_is_answered():
     model = SmoothingSpline(grid=TOKYO).fit(TOKYO, Y)
-    loaded = reloaded(model)
-    close([model(UTC), loaded(TOKYO.tz_convert("Europe/Paris"))], [model(TOKYO), loaded(TOKYO)], 0)
-    close(loaded(TOKYO), model(TOKYO), 1e-15)
+    close([model(UTC), reloaded(model)(TOKYO.tz_convert("Europe/Paris"))], [model(TOKYO)] * 2, 0)
     in_utc = CLOCK.tz_localize("UTC")
     close(GAM().fit(in_utc, Y)(CLOCK), GAM().fit(CLOCK, Y)(in_utc), 0)
     assert np.isnan(model(np.array(["NaT"], "M8[s]"))).all()

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._bases.basis import Basis, RepresenterBasis, design_anywhere, multiply
+from ..._blas import serial_blas
 from ..._data.forms import LinearForms, Sites
 from ..._data.rows import Chunk
 from ..._lapack import checked
@@ -52,8 +53,10 @@ class BasisCurve(Curve):
 
     @lazy
     def spline(self) -> Spline | None:
-        pieces = self._functions
-        return self._continued(pieces) if isinstance(pieces, Piecewise) else None
+        """`predict` reads it without holding BLAS, whose threads would change its last bits."""
+        with serial_blas:
+            pieces = self._functions
+            return self._continued(pieces) if isinstance(pieces, Piecewise) else None
 
     def as_spline(self) -> Spline | None:
         basis, m = self.basis, self.placement.space.piece_order
