@@ -172,3 +172,11 @@ def test_a_factor_of_numbers_has_no_slope():
     rows = {"g": np.arange(60) % 4, "y": np.random.default_rng(0).normal(size=60)}
     with pytest.raises(ValueError, match="holds labels; use contrast"):
         GAM("y ~ factor(g)").fit(rows).average(rows, slope="g")
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", "multinomial"])
+def test_the_limits_of_a_mean_are_means_that_the_family_can_have(family):
+    rare = np.isin(np.arange(len(X)), [3, 40]).astype(int)
+    found = GAM([Linear("a")], family=family).fit(X, rare).average(X)
+    assert found["lower"][-1] == 0 < found["estimate"][-1] < 2 * found["standard_error"][-1]
+    assert found["upper"].max() <= 1

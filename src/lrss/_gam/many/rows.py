@@ -70,7 +70,7 @@ class Rows:
         mus = list(np.where(np.eye(count), 1.0, np.inf))
 
         def of_rows(batch: Any) -> Floats:
-            each = [remainders(self.base, k, batch, 0, mus) for k in self.chosen.terms]
+            each = [remainders(self.base, k, (), batch, 0, mus) for k in self.chosen.terms]
             parts = (np.transpose(part) for part in each if np.ndim(part) == 2)
             return sum(parts, np.zeros((batch.rows, count)))
 

@@ -16,7 +16,7 @@ from ..solve.fit import Fit, Start
 from ..solve.identification import Collinear
 from ..solve.layout import Layout
 from ..solve.passes import Sums
-from ..solve.problem import solution_at
+from ..solve.problem import solved
 from ..solve.revision import Revised, solve
 from ..terms.base import Bound
 from ..terms.hidden import hidden_terms
@@ -127,7 +127,7 @@ class WithNoise(Revised):
         centre, inflations = float(total) / self.layout.census.rows, (first * self.optimism, *later)
         self.family, at = changed(self.family, centre=centre, inflations=inflations), self.solution
         self.problem = at.problem._replace(dispersion=self._dispersion())
-        self.solution = solution_at(self.problem, at.rho, at)
+        self.solution = solved(self.problem, at.rho, at)
 
     @property
     def optimism(self) -> float:

@@ -126,6 +126,7 @@ def average(
             apart, dfs_apart = _errors(queries, each.combined(between))
     classes = [x for x in state.outcomes if state.family.takes_classes for _ in names]
     half, back = -stdtrit(dfs, (1 - level) / 2) * errors, np.exp if ratio else np.asarray
+    ends = (-np.inf, np.inf) if found[1:] else queries.range_of_means
     against_first = _chances(estimates - estimates[firsts], apart, dfs_apart)
     against_first[apart <= _SAME * errors] = 1.0
     against_first[:answers] = np.nan
@@ -135,8 +136,8 @@ def average(
         "compared": [name.replace(" vs ", " / " if ratio else " - ") for name in names] * count,
         "estimate": back(estimates),
         "standard_error": errors * (back(estimates) if ratio else 1),
-        "lower": back(estimates - half),
-        "upper": back(estimates + half),
+        "lower": back(estimates - half).clip(*ends),
+        "upper": back(estimates + half).clip(*ends),
         "p_value": _chances(estimates, errors, dfs) if found[1:] else against_first,
     } | ({} if by is None else {"p_value_vs_first": against_first})
 
@@ -245,7 +246,7 @@ def _nuggets(request: Request, whole: Selection, chosen: Selection) -> Any:
     """[row, predictor]: what the terms that a slope holds still add."""
     if len(chosen.terms) == len(whole.terms):
         return None
-    return request.answer(lambda b: (whole.links(b) - chosen.links(b)).T, (len(whole.views),))
+    return request.means(lambda b: (whole.links(b) - chosen.links(b)).T, (len(whole.views),))
 
 
 # ---- The rows

@@ -42,6 +42,10 @@ class ClassQueries(Queries):
         is_plain = len(set(map(type, labels))) == 1 and isinstance(labels[0], int | float | str)
         return np.array(labels) if is_plain else np.fromiter(labels, object)
 
+    @property
+    def range_of_means(self) -> Floats:
+        return np.array([0.0, 1.0])
+
     def outcomes_at(self, etas: Floats) -> tuple[Floats, Floats]:
         return self.family.chances(etas), self.family.slopes(etas)
 
@@ -73,7 +77,9 @@ class ClassQueries(Queries):
 
         for k, (terms, blocks) in enumerate(zip(chosen.terms_of, chosen.blocks_of, strict=True)):
             own.append(spanned(blocks))
-            found += slopes[:, k] ** 2 * (own[k] + sum(self.unspanned(j, batch) for j in terms))
+            found += slopes[:, k] ** 2 * (
+                own[k] + sum(self.unspanned(j, terms, batch) for j in terms)
+            )
             for j in range(k):
                 if (products := slopes[:, k] * slopes[:, j]).any():
                     found += products * (spanned(blocks | chosen.blocks_of[j]) - own[k] - own[j])

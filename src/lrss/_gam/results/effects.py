@@ -112,20 +112,19 @@ class TermQueries:
         design, batch, order = self._rows(batch, order)
         covariance = self.queries.covariance()
         spanned = design.each(batch, lambda rows: rows.quadratic(covariance), order)
-        return spanned + self.queries.unspanned(self.index, batch, order)
+        return spanned + self.queries.unspanned(self.index, self.parts, batch, order)
 
     def added_variances(self, batch: Batch, order: int = 0) -> Any:
         """By not knowing its own lambdas. A nugget makes up for a share of the trend's error."""
         wide, state = self.queries.widening(self.index), self.state
         if wide is None:
             return 0.0
-        of_whole, (_, batch, order) = not order and self.nuggets, self._rows(batch, order)
+        among, (_, batch, order) = () if order else self.parts, self._rows(batch, order)
         found = wide.design.each(batch, lambda rows: rows.quadratic(wide.covariance), order)
-        averaged, own = remainders(state, self.index, batch, order, [wide.mu, state.smoothing.mu])
-        found += averaged - own
-        if of_whole:
-            found *= left_by_nugget(state, self.index, batch)
-        return np.maximum(found, 0)
+        mus = [wide.mu, state.smoothing.mu]
+        averaged, own = remainders(state, self.index, among, batch, order, mus)
+        found *= left_by_nugget(state, self.index, among, batch)
+        return np.maximum(found + averaged - own, 0)
 
     def band_variances(self, batch: Batch, order: int = 0) -> Floats:
         return self.variances(batch, order) + self.added_variances(batch, order)

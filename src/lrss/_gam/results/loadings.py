@@ -226,7 +226,7 @@ class _Builder:
     def apart(self, terms: Collection[int]) -> Any:
         from scipy.sparse import csr_array, hstack
 
-        each = (part for k in terms for part in self._apart(k))
+        each = (part for k in terms for part in self._apart(k, terms))
         return csr_array(hstack([csr_array((self.batch.rows, 0)), *each]))
 
     def _is_seen(self, k: int) -> Any:
@@ -258,7 +258,7 @@ class _Builder:
             [np.einsum("ij,ijk->ik", values[part], columns[codes[part]]) for part in parts]
         )
 
-    def _apart(self, k: int) -> Iterator[Any]:
+    def _apart(self, k: int, among: Collection[int]) -> Iterator[Any]:
         """Unseen levels, the functions that a stack leaves out, what no block spans, and the drift
         past the data."""
         state, (_, basis, mu, _) = self.state, self.state.smoothing
@@ -275,7 +275,7 @@ class _Builder:
                 yield _shared_by(self._turned(k, root), identities)
         for paths, side in paths_of(state, k, self.batch):
             yield _shared_by(paths, np.column_stack([identities, side]))
-        rest = remainder(state, k, self.batch, 0)
+        rest = remainder(state, k, among, self.batch, 0)
         if np.ndim(rest) and self.steps:
             yield _shared_by(
                 np.sqrt(rest)[:, None], np.column_stack([identities, self._regions(k)])

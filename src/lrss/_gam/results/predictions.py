@@ -113,12 +113,12 @@ class Queries:
 
     def link_variances(self, chosen: Selection, covariance: Matrix, batch: Batch) -> Floats:
         total = chosen.predictor.design.each(batch, lambda rows: rows.quadratic(covariance))
-        return total + sum(self.unspanned(k, batch) for k in chosen.terms)
+        return total + sum(self.unspanned(k, chosen.terms, batch) for k in chosen.terms)
 
-    def unspanned(self, term: int, batch: Batch, order: int = 0) -> Any:
+    def unspanned(self, term: int, among: Collection[int], batch: Batch, order: int = 0) -> Any:
         """The part of a term's variance that its coefficients do not carry, at unit scale."""
         drifts = drifts_of(self.state, term, batch, order)
-        return remainder(self.state, term, batch, order) + sum(map(np.square, drifts))
+        return remainder(self.state, term, among, batch, order) + sum(map(np.square, drifts))
 
     def precisions(self, batch: Batch) -> Any:
         """Of each row's noise at unit weight and scale."""
@@ -138,6 +138,10 @@ class Queries:
         if not (count := len(self.state.family.origins)):
             return self.scale
         return request.answer(lambda batch: self.scales(batch).T, (count,) * (count > 1)).T
+
+    @property
+    def range_of_means(self) -> Floats:
+        return self.state.family.own_link.mean(np.array([-np.inf, np.inf]))
 
     def outcomes_at(self, etas: Floats) -> tuple[Floats, Floats]:
         """From etas[predictor, row]: the means [outcome, row], and their slopes [outcome,

@@ -165,9 +165,9 @@ class Request:
             run_tasks(task, -(-self.batch.rows // PART), self._threads)
         return out
 
-    def means(self, function: Callable[[Batch], Floats]) -> Floats:
-        values = self.answer(function)
-        if (np.isnan(values) & ~self.missing).any():
+    def means(self, function: Callable[[Batch], Floats], columns: tuple[int, ...] = ()) -> Floats:
+        values = self.answer(function, columns)
+        if (np.isnan(values).T & ~self.missing).any():
             raise ValueError(
                 "X is so far outside the fitted range that a term overflows; check its units."
             )

@@ -3,7 +3,7 @@
 A term with a stated rank is the truncated model, and has none.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -53,13 +53,16 @@ def add_left_out(state: State, covariance: Matrix) -> None:
         add_to_levels(state.predictor.design.by_level(covariance, piece.term + 1), piece, root)
 
 
-def remainder(state: State, term: int, batch: Batch, order: int) -> Any:
+def remainder(state: State, term: int, among: Collection[int], batch: Batch, order: int) -> Any:
     """The prior variance, at unit scale, of a curve outside its block's span and its domain; and
-    of a term in a row that lacks its value. `drift` has what it gains past the data."""
-    return remainders(state, term, batch, order, [state.smoothing.mu])[0]
+    of a term in a row that lacks its value. The answer adds up the terms that it is `among`.
+    `drift` has what it gains past the data."""
+    return remainders(state, term, among, batch, order, [state.smoothing.mu])[0]
 
 
-def remainders(state: State, term: int, batch: Batch, order: int, mus: list[Floats]) -> list[Any]:
+def remainders(
+    state: State, term: int, among: Collection[int], batch: Batch, order: int, mus: list[Floats]
+) -> list[Any]:
     """As `remainder` at each of several mu, from one pass over the rows."""
     block, bound = state.predictor.design.blocks[term + 1], state.terms[term]
     present = block.present(batch)
@@ -69,7 +72,7 @@ def remainders(state: State, term: int, batch: Batch, order: int, mus: list[Floa
     (margin,), held = block.margins, block.within(batch)
     if isinstance(margin, Splines):
         rest = _of_splines(
-            margin, held, order, 1.0 if order else left_by_nugget(state, term, batch)
+            margin, held, order, 1.0 if order else left_by_nugget(state, term, among, batch)
         )
     elif isinstance(margin, Plate):
         rest = margin.mesh.remainder(margin.placement.from_corner(held.points(margin.variables)))
@@ -89,13 +92,13 @@ def remainders(state: State, term: int, batch: Batch, order: int, mus: list[Floa
     return [rest / np.concatenate([none, each])[which] + of_gaps for each in precisions]
 
 
-def left_by_nugget(state: State, term: int, batch: Batch) -> Any:
+def left_by_nugget(state: State, term: int, among: Collection[int], batch: Batch) -> Any:
     """The share of a curve's variance that is still an error in each row, where the curve's own
-    coefficients do not carry it. At each value, a nugget takes up the share of an error that it
-    does of any residual."""
+    coefficients do not carry it. At each value, a nugget that is `among` the answer's terms takes
+    up the share of an error that it does of any residual."""
     columns, _, mu, _ = state.smoothing
-    for k, bound in enumerate(state.terms):
-        if bound.parent == term:
+    for k in among:
+        if state.terms[k].parent == term:
             (j,), codes = columns.lambdas_of(k), state.predictor.design.blocks[k + 1].codes(batch)
             return (mu[j] / (mu[j] + columns.penalized[j].sizes[codes])) ** 2
     return 1.0

@@ -99,10 +99,12 @@ class Revised(Fit):
         minimum of V, at least so many residual df are left. A family's own scale cannot be checked
         on so few, since the curves take up any excess, so the scores' is used."""
         at, terms, rows = self.solution, self.layout.terms, self.layout.census.rows
+        if self.spent or self.df < CROWDED * rows:
+            return False
         bounds, free, is_curve = self.bounds, self.basis.null_size, np.zeros(len(at.rho), bool)
         for piece, slot in zip(self.columns.penalized, self.columns.slots, strict=True):
             is_curve[slot] = bool(terms[piece.term].kernels) and not terms[piece.term].shrunk
-        if self.spent or free + at.dfs[is_curve].sum() < CROWDED * rows:
+        if free + at.dfs[is_curve].sum() < CROWDED * rows:
             return False
         chosen = int(np.count_nonzero(is_curve & (bounds.lower < bounds.upper)))
         spent = min(chosen - 1, int(CROWDED * (rows - free)))
