@@ -465,7 +465,6 @@ def test_exclude():
 
 @pytest.mark.parametrize("family", ["gaussian", "negative_binomial", "gamma", "quasipoisson"])
 def test_a_response_is_a_whole_gam(family):
-    from matplotlib import pyplot
 
     X, Y = sample(family)
     model, y = GAM([*CURVE, Categorical("g")], family=family), Y[:, 1]
@@ -487,7 +486,6 @@ def test_a_response_is_a_whole_gam(family):
     assert len(one.posterior()[0]) == len(one.posterior()[1])
     assert str(one.check(X, y))
     one.plot(X, y)
-    pyplot.close("all")
     one.save(file := io.BytesIO())
     close(lrss.load(io.BytesIO(file.getvalue())).standard_error(X), one.standard_error(X), 1e-12)
     close(one.fit(X, Y[:, 0])(X), clone(model).fit(X, Y[:, 0])(X), 0)

@@ -42,7 +42,6 @@ def test_pipeline_search_and_cross_validation():
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield
-    pyplot.close("all")
 
 
 @pytest.mark.parametrize("n", [400, 10**6])

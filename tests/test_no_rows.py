@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import DATA, close
-from matplotlib import pyplot
 
 import lrss
 from lrss import GAM, ByGroup, ByResponse, GAMClassifier, SmoothingSpline
@@ -114,7 +113,7 @@ def test_an_additive_model(formula, settings):
     model = GAM(formula, **settings).fit(ROWS, sample_weight=weights)
     assert not leaks(model)
     model.summary(), model.interval(ROWS), model.check(ROWS), model(ROWS.iloc[0].to_dict())
-    pyplot.close(model.plot(ROWS))
+    model.plot(ROWS)
     assert not leaks(model)
 
 
@@ -125,7 +124,7 @@ def test_an_effect_a_classifier_and_many_responses():
     many = ByResponse(GAM()).fit(X, ROWS[["y", "share"]])
     assert not any(map(leaks, (effect, classifier, many)))
     effect.interval(X), classifier.model_.summary(), many.interval(X), many.table()
-    pyplot.close(effect.plot().figure)
+    effect.plot()
     assert not any(map(leaks, (effect, classifier, many, many["y"])))
 
 
@@ -144,7 +143,7 @@ def test_a_spline(kernel, method):
     allowed |= {"y", "w"} if model.method_ == "exact" and kernel in KERNELS[:2] else set()
     assert leaks(model, rows) <= allowed
     model.summary(), model.interval(x[:50])
-    pyplot.close(model.plot(x, rows.y).figure)
+    model.plot(x, rows.y)
     assert leaks(model, rows) <= allowed
 
 
@@ -206,7 +205,7 @@ def test_an_old_file_loses_its_rows_marks(path):
         names = [name for name in archive.namelist() if name.endswith(".npy")]
         before = [np.load(io.BytesIO(archive.read(name))) for name in names]
     model = lrss.load(path)
-    pyplot.close(model.plot())
+    model.plot()
     for marks in model._state.places:
         if len(np.unique(marks)) > 100:  # of a column without ties
             old = [each for each in before if each.shape == marks.shape]

@@ -15,7 +15,6 @@ import pytest
 from helpers import DATA, UNIT, Brownian, any_rank, close, sample
 from hypothesis import given
 from hypothesis import strategies as st
-from matplotlib import pyplot
 from matplotlib.text import Text
 from saved_models import LABELS, additive_examples, answers, examples, table
 
@@ -73,7 +72,6 @@ def test_labels_are_plotted_as_they_are(name):
     if name == "gam-robust":
         assert {text.get_text() for text in figure.findobj(Text)} >= set(LABELS)
         assert all(label in model.summary() for label in sorted(LABELS)[1:])
-    pyplot.close(figure)
 
 
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: f"{path.parent.name}/{path.stem}")

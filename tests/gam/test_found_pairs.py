@@ -2,7 +2,6 @@
 
 import dask
 import dask.dataframe as dd
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,7 +94,7 @@ def test_copies_and_plots(model):
     check_copies(model, TABLE)
     close(by_reader(model, NEW[:5]), model.predict(NEW[:5]), 1e-8)
     close(reloaded(model).interval(NEW), model.interval(NEW), 1e-12)
-    plt.close(figure := model.plot(TABLE, Y))
+    figure = model.plot(TABLE, Y)
     assert sum("Interaction" in ax.get_title() for ax in figure.axes) == 2
 
 

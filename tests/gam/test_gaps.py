@@ -83,7 +83,7 @@ def test_copies_predict_the_same(fitted):
 
 def test_the_plot_shows_the_gap(fitted):
     model, table, truth = fitted
-    plt.close(figure := model.plot(table, truth + NOISE, terms=model.terms_[:1]))
+    figure = model.plot(table, truth + NOISE, terms=model.terms_[:1])
     assert any("missing" in text.get_text() for text in figure.findobj(plt.Text))
 
 

@@ -2,7 +2,6 @@
 
 import dask
 import dask.dataframe as dd
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -119,7 +118,6 @@ def test_its_copies_predict_as_it_does(fitted):
 def test_it_is_drawn(fitted):
     term, model = fitted
     figure = model.plot(terms=[term])
-    plt.close(figure)
     assert any("Interaction" in ax.get_title() and ax.has_data() for ax in figure.axes)
 
 

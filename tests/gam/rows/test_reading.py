@@ -14,7 +14,6 @@ import pyarrow as pa
 import pytest
 import sklearn
 from helpers import close
-from matplotlib import pyplot
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.metadata_routing import UNCHANGED
@@ -229,7 +228,6 @@ def test_an_offset_column_travels_and_a_forgotten_offset_is_refused():
             call(table, counts)
         with warnings.catch_warnings(action="error"):
             call(table, counts, offset=logs)
-    pyplot.close("all")
     for call in (lambda: named.fit(table, counts, offset=logs), lambda: named(table, offset=logs)):
         with pytest.raises(ValueError, match="given as the column 'log' and as values"):
             call()
