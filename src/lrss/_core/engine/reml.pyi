@@ -24,7 +24,12 @@ class Solution:
     penalties: Floats
     dfs: Floats
     def __init__(
-        self, problem: Any, rho: Floats, near: Solution | None = None, error: float = 0
+        self,
+        problem: Any,
+        rho: Floats,
+        near: Solution | None = None,
+        error: float = 0,
+        base: float = ...,
     ) -> None: ...
     def inflate(self, inflations: Any) -> None: ...
     def settle(self) -> Self: ...

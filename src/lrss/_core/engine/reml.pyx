@@ -25,7 +25,9 @@ cdef class Solution:
     """Of a problem (lrss._gam.solve.problem) at rho[lambda]. If H is singular, V is infinite.
 
     Where the factor is not exact, the coefficients are found to within the squared `error`, in the
-    metric of H over the scale. That search goes on from any `near` solution of the same sums.
+    metric of H over the scale. If only V's rise over a `base` matters, the error may grow in
+    proportion to that, from a rise of two. The search goes on from any `near` solution of the same
+    sums.
     """
 
     cdef readonly object problem, rho
@@ -40,7 +42,7 @@ cdef class Solution:
     cdef object found_dfs
     cdef Dispersion dispersion
 
-    def __init__(self, problem, rho, Solution near=None, double error=0):
+    def __init__(self, problem, rho, Solution near=None, double error=0, double base=INFINITY):
         cdef const int[::1] owners = problem.columns.owners
         cdef double[::1] mus = np.zeros(len(rho) + 1), ridge, penalties
         cdef const double[::1] logs = rho, shrinkage, b
@@ -56,7 +58,8 @@ cdef class Solution:
         cdef double mu = 0 if self.band < 0 else exp(logs[self.band])
         if not self.factorize(mu):
             return
-        self.solve(mu, near, error)
+        self.log_det = self.factor.log_det - inner(problem.columns.counts, rho)
+        self.solve(mu, near, error, base)
         b = self.coefficients = problem.anchor + self.step
         shrinkage = self.shrinkage = self.factor.penalty_times(mu, self.coefficients)
         penalties = self.penalties = np.zeros(len(rho) + 1)
@@ -68,7 +71,6 @@ cdef class Solution:
         self.squares = max(self.squares, 0.0 if self.dispersion.scale else self.penalty)
         self.squares += self.dispersion.floor
         self.scale = scale_of(&self.dispersion, self.squares)
-        self.log_det = self.factor.log_det - inner(problem.columns.counts, rho)
         self.value = cost(&self.dispersion, self.squares) + self.log_det
 
     cdef bint factorize(self, double mu) except -1:
@@ -84,12 +86,13 @@ cdef class Solution:
             if self.factor.band.jitter == self.nudged.band.jitter:
                 return all(sound)
 
-    cdef int solve(self, double mu, Solution near, double error) except -1:
+    cdef int solve(self, double mu, Solution near, double error, double base) except -1:
         """For the step from the anchor, by conjugate gradients that the factor preconditions."""
         problem, factor = self.problem, self.factor
         shrinkage = factor.penalty_times(mu, problem.anchor)
         right = problem.score - shrinkage
         cdef double start = problem.deviance + inner(shrinkage, problem.anchor), length, before
+        cdef double squares, slack
         cdef bint iterates = not factor.exact and problem.times is not None
         step = product = np.zeros(factor.length)
         residual = right
@@ -100,8 +103,9 @@ cdef class Solution:
         cdef double left = inner(residual, solved)  # about how much further Q can fall
         for _ in range(MOST_GRADIENTS):
             self.squares = start - inner(right, step) - inner(residual, step) - left
-            if not iterates or not left > error * scale_of(
-                    &self.dispersion, max(self.squares, 1e-14 * start) + self.dispersion.floor):
+            squares = max(self.squares, 1e-14 * start) + self.dispersion.floor
+            slack = max((cost(&self.dispersion, squares) + self.log_det - base) / 2, 1.0)
+            if not iterates or not left > error * slack * scale_of(&self.dispersion, squares):
                 break
             weighed = problem.times(direction)
             whole = weighed + factor.penalty_times(mu, direction)

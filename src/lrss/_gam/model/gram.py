@@ -54,7 +54,7 @@ class Gram:
     def factor(self) -> Factor:
         """Room for one, which is yet to be given the penalties."""
         own, weights, groups = self.coupling, *self._rest
-        groups = [(places, new_own(), *rest) for places, new_own, *rest in groups]
+        groups = [(places, new(), _shared(*cross), held) for places, new, cross, held in groups]
         return Factor(self.top, own.dense, groups, own.light, weights, own.columns.size, run_parts)
 
     def times(self, x: Floats) -> Floats:
@@ -95,9 +95,7 @@ class Gram:
             own = own if change is None else change.swapaxes(1, 2) @ own @ change
             new_own, constraints = partial(Own, np.ascontiguousarray(own)), _held(members, places)
         table, pools, shares = self.design.cross(self.matrix, group)
-        cross = self._cross(group, table)
-        cross = cross if pools is None else PooledCross(cross, pools, shares)
-        return places.ravel(), new_own, cross, constraints
+        return places.ravel(), new_own, (self._cross(group, table), pools, shares), constraints
 
     def _cross(self, group: Group, table: Floats) -> Cross:
         """It stays sparse, and in the local columns, if that spares enough multiplications."""
@@ -130,6 +128,11 @@ class Gram:
                 rows = projected(top, part.reshape(-1, top.width))
                 out[levels, own] = rows.reshape(len(part), -1, top.size)
         return out.reshape(-1, top.size)
+
+
+def _shared(cross: Cross, pools: Any, shares: Any) -> Cross:
+    """Pooled levels need room for their pivots, so each factor has its own."""
+    return cross if pools is None else PooledCross(cross, pools, shares)
 
 
 def _packed(table: Floats, room: int) -> tuple[Any, ...]:

@@ -86,6 +86,8 @@ def test_of(
     plain = _OVERWHELMING + 2 * len(lambdas)
     if refitted is not None:
         statistic = max(refitted - (full - best.value), 0.0)
+    elif not (moves or tested.nearby or columns.max() >= tested.columns.top.size):
+        statistic = max(statistic, 0.0)  # nothing else moves, and no level is eliminated
     elif on_mesh or not statistic > plain or not statistic * (1 - overlap()) > plain:
         statistic = max(_null_value(best, tested, lambdas, dropped, moves) - full, 0.0)
     return Test(statistic, _chance(tested, terms, statistic))

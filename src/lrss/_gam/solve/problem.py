@@ -16,6 +16,7 @@ from .coupling import Couplings
 
 ROUGHLY = 1.0  # standard errors. The residuals are then good enough to revise the terms by.
 _CLOSE = 1e-4  # in V: how near conjugate gradients come, where no fit says otherwise
+_NEAR = 1e-3  # the same in a search of the lambdas, none of which wants V to better than 0.01
 _DEEPEST = 80  # in rho: further below its upper end, a lambda is lost in any sum
 _MOST_ITERATIONS = 150
 _MOST_IDLE = 5  # steps that find no lower V. Near interpolation, a profile promises false gains.
@@ -66,12 +67,16 @@ class Problem(NamedTuple):
         return self._replace(gram=Gram(coupling, self.gram.matrix, self.gram.sizes))
 
 
-def solution_at(problem: Problem, rho: Floats, near: Any = None, error: float = _CLOSE) -> Solution:
+def solution_at(
+    problem: Problem, rho: Floats, near: Any = None, error: float = _CLOSE, base: float = np.inf
+) -> Solution:
     work.count("factorizations")
-    return Solution(problem, rho, near, error)
+    return Solution(problem, rho, near, error, base)
 
 
-def solved(problem: Problem, rho: Floats, near: Any = None, error: float = _CLOSE) -> Solution:
+def solved(
+    problem: Problem, rho: Floats, near: Any = None, error: float = _CLOSE, base: float = np.inf
+) -> Solution:
     """At this rho, or with its smallest entries raised as far as rounding needs. An entry is small
     beside the upper end of its range, which follows its columns' size."""
     lower, upper, _ = problem.bounds
@@ -81,7 +86,7 @@ def solved(problem: Problem, rho: Floats, near: Any = None, error: float = _CLOS
             continue
         rho = tried = np.maximum(rho, upper - depth)
         problem = problem.suiting(rho)
-        if (solution := solution_at(problem, rho, near, error)).value < np.inf:
+        if (solution := solution_at(problem, rho, near, error, base)).value < np.inf:
             return solution
     raise Singular(
         "The terms cannot be told apart at this smoothing: lam is too small for so few distinct "
@@ -103,7 +108,7 @@ class Search:
         self._idle = 0  # steps since that was found
 
     def solve(self) -> float:
-        self.solution = solved(self.problem, self.lambdas.rho, self.least)
+        self.solution = solved(self.problem, self.lambdas.rho, self.least, _NEAR, self._base)
         self.problem = self.solution.problem
         self._idle += 1
         if self.least is None or self.solution.value < self.least.value:
