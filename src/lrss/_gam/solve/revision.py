@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..._core.engine.lambdas import Lambdas
+from ..._core.engine.reml import Solution
+from ..._types import Floats
 from ..families.base import Family
 from .coupling import LIGHT
 from .curves import Density, is_refined, refine_knots, revise_curves
 from .fit import Fit, Start, Task
 from .plan import Plan
-from .problem import ROUGHLY, converge, minimize
+from .problem import ROUGHLY, Search, converge
 from .slopes import turn_slopes
 from .surfaces import revise_surfaces
 
@@ -22,6 +24,22 @@ _RIVAL = 1.0  # in V: a profile's other minimum within this may win once the oth
 _GAINED = 0.1  # by which it must then win
 _OF_STATED = 0.5  # times tol: the share of its df that a random term may have in common
 _EXACT_TOL = 0.03  # below which no grouping is kept apart from another
+
+
+class _Rival(Search):
+    """From another value of lambda j. It ends if that slides back to where it came from."""
+
+    def __init__(self, home: Solution, j: int, rho: Floats) -> None:
+        super().__init__(home.problem, rho, home.value)
+        self._home, self._j = home.dfs[j], j
+
+    @property
+    def is_back(self) -> bool:
+        """By the measure that tells a profile's minima apart, in `_core.engine.lambdas`."""
+        return bool(abs(self.solution.dfs[self._j] - self._home) < 0.1 + self._home / 4)
+
+    def evaluate(self, distance: float) -> bool:
+        return super().evaluate(distance) and not self.is_back
 
 
 class Revised(Fit):
@@ -136,10 +154,10 @@ class Revised(Fit):
             if self.plan.may_jump(key := (j, round(places[j])), 1.0):
                 self.plan.jump(key, 1.0)
                 rho = np.where(np.arange(len(at.rho)) == j, places, at.rho)
-                found, gradient = (
-                    minimize(at.problem, rho, _GAINED / 4, at.value),
-                    at.problem.log_det_gradient,
-                )
+                converge(search := _Rival(at, j, rho), _GAINED**0.5)
+                found, gradient = search.least, at.problem.log_det_gradient
+                if found is None or search.is_back:
+                    continue
                 moved = 0.0 if gradient is None else gradient @ (found.step - at.step)
                 if found.value + moved < at.value - self.lambdas.gain - _GAINED:
                     return found.rho
