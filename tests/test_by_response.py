@@ -24,7 +24,7 @@ from sklearn.base import clone
 
 import lrss
 from lrss import GAM, ByResponse
-from lrss._gam.many.shared import SharedDesign
+from lrss._gam.many.shared import SharedDesign, Verdict
 from lrss.terms import Categorical, Interaction, Linear, Random, Smooth
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -649,3 +649,18 @@ def test_counts_that_start_late_have_their_lone_fits_tests():
         found = ByResponse(model).fit(X, Y).table()["statistic"]
         alone = [model.fit(X, y).table()["statistic"][0] for y in Y.T]
     assert np.abs(found / alone - 1).max() < 0.15
+
+
+def test_a_step_that_theta_has_outdated_is_not_shortened_for_ever(monkeypatch):
+    verdicts, fit = [], SharedDesign.fit
+
+    def watched(*arguments):
+        verdicts.extend((found := fit(*arguments)).verdicts)
+        return found
+
+    monkeypatch.setattr(SharedDesign, "fit", watched)
+    rng = np.random.default_rng(0)
+    x, size = rng.random((5000, 1)), rng.uniform(0, 1, 300)
+    means = 5 * np.exp(size * np.sin(rng.uniform(2, 8, 300) * x + rng.uniform(0, 6, 300)))
+    ByResponse(GAM(family="negative_binomial")).fit(x, rng.negative_binomial(2, 2 / (2 + means)))
+    assert len(verdicts) >= 300 and Verdict.UNSETTLED not in verdicts

@@ -47,10 +47,16 @@ cdef inline vec4 log_of(vec4 y) noexcept nogil:
     return vlog(vmax(y, splat(DBL_MIN)))
 
 
-cdef inline Terms binomial(vec4 y, vec4 w, vec4 eta, bint mixed) noexcept nogil:
+cdef inline vec4 power_of(int code, vec4 eta) noexcept nogil:
+    """The exponential that each of the next four losses starts from."""
+    if code == BINOMIAL:
+        return vexp(-vmin(splat(700), vabs(eta)))
+    return vexp(-eta if code == GAMMA else eta)
+
+
+cdef inline Terms binomial(vec4 y, vec4 w, vec4 eta, vec4 odds, bint mixed) noexcept nogil:
     """By symmetry, so that the smaller probability keeps its digits."""
     cdef vec4 zero = splat(0), size = vabs(eta)
-    cdef vec4 odds = vexp(-vmin(splat(700), size))
     cdef vec4 rest = 1 / (1 + odds), rare = if_less(zero, eta, 1 - y, y)
     cdef vec4 mean = odds * rest, half = rare * size + vlog1p(odds)
     if mixed:
@@ -59,18 +65,16 @@ cdef inline Terms binomial(vec4 y, vec4 w, vec4 eta, bint mixed) noexcept nogil:
                  w * mean * rest)
 
 
-cdef inline Terms poisson(vec4 y, vec4 w, vec4 eta) noexcept nogil:
-    cdef vec4 mean = vexp(eta)
+cdef inline Terms poisson(vec4 y, vec4 w, vec4 mean) noexcept nogil:
     return Terms(2 * w * (y * log_of(y / mean) - (y - mean)), w * (y - mean), w * mean, w * mean)
 
 
-cdef inline Terms gamma(vec4 y, vec4 w, vec4 eta) noexcept nogil:
-    cdef vec4 ratio = y * vexp(-eta)
+cdef inline Terms gamma(vec4 ratio, vec4 w) noexcept nogil:
+    """From y over its mean."""
     return Terms(2 * w * (ratio - 1 - log_of(ratio)), w * (ratio - 1), w * ratio, w)
 
 
-cdef inline Terms negative_binomial(double theta, vec4 y, vec4 w, vec4 eta) noexcept nogil:
-    cdef vec4 mean = vexp(eta)
+cdef inline Terms negative_binomial(double theta, vec4 y, vec4 w, vec4 mean) noexcept nogil:
     cdef vec4 inverse = 1 / (theta + mean)
     cdef vec4 rest = theta * inverse, ratio = (y + theta) * inverse
     cdef vec4 half = y * log_of(y / mean) - (y + theta) * log_given(ratio, (y - mean) * inverse)
@@ -140,15 +144,15 @@ cdef inline Terms quantile(const Loss* loss, vec4 y, vec4 w, vec4 eta) noexcept 
                  w * (0.2 + 0.9 * odds * rest * rest / splat(loss.b * loss.c)), w)
 
 
-cdef inline Terms terms_of(const Loss* loss, vec4 y, vec4 w, vec4 eta) noexcept nogil:
+cdef inline Terms terms_of(const Loss* loss, vec4 y, vec4 w, vec4 eta, vec4 power) noexcept nogil:
     if loss.code == BINOMIAL:
-        return binomial(y, w, eta, not loss.a)
+        return binomial(y, w, eta, power, not loss.a)
     if loss.code == POISSON:
-        return poisson(y, w, eta)
+        return poisson(y, w, power)
     if loss.code == GAMMA:
-        return gamma(y, w, eta)
+        return gamma(y * power, w)
     if loss.code == NEGATIVE_BINOMIAL:
-        return negative_binomial(loss.a, y, w, eta)
+        return negative_binomial(loss.a, y, w, power)
     if loss.code == STUDENT:
         return student(loss.a, loss.b, y, w, eta)
     if loss.code == TWEEDIE:
@@ -177,12 +181,18 @@ cdef inline void evaluate_rows(
     level, no step could gain by bringing a row back.
     """
     cdef Py_ssize_t block, i
-    cdef vec4 values, weights = splat(1), at, inside
+    cdef vec4 values, weights = splat(1), power = splat(0), at, inside
     cdef Terms found
     cdef Chain chain
     cdef Range ends = finite_range(loss.link or loss.own_link)
     # Gaussian noise takes the shift from y, which keeps a large mean's digits.
     cdef double of_y = shift if loss.code == GAUSSIAN and not loss.link else 0
+    # Two short loops are sooner than one long one, in which each step would wait for the last.
+    cdef bint is_staged = BINOMIAL <= loss.code <= NEGATIVE_BINOMIAL and not loss.link
+    for block in range((n + 3) // 4 if is_staged else 0):
+        i = 4 * block
+        at = vmin(splat(ends.upper), vmax(splat(ends.lower), load_some(eta + i, n - i) + shift))
+        store_some(out.expected + i, power_of(loss.code, at), n - i)
     for block in range((n + 3) // 4):
         i = 4 * block
         values, at = load_some(y + i, n - i) - of_y, load_some(eta + i, n - i) + (shift - of_y)
@@ -191,7 +201,10 @@ cdef inline void evaluate_rows(
             weights = load_some(w + i, n - i)
         if loss.link:
             chain = chain_of(loss.link, loss.own_link, inside)
-        found = terms_of(&loss, values, weights, chain.own if loss.link else inside)
+            power = power_of(loss.code, chain.own)
+        elif is_staged:
+            power = load_some(out.expected + i, n - i)
+        found = terms_of(&loss, values, weights, chain.own if loss.link else inside, power)
         if loss.link:
             found = linked(found, chain)
         if ends.upper < INFINITY:

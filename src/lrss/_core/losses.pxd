@@ -3,8 +3,8 @@
 
 from libc.math cimport fabs
 
-from lrss._core.likelihood cimport Columns, Loss, as_loss, evaluate_rows
-from lrss._core.simd cimport load, splat, total, vec4, vmax
+from lrss._core.likelihood cimport NEGATIVE_BINOMIAL, Columns, Loss, as_loss, evaluate_rows
+from lrss._core.simd cimport load, load_some, log_given, splat, store, total, vec4, vexp, vmax, vmin
 
 
 cdef enum:
@@ -80,6 +80,7 @@ cdef inline void weigh(const Wanted* wanted, Given rows, Work* work, double* tot
         &work.other[0], &work.other[HEIGHT], &work.other[2 * HEIGHT], &work.other[3 * HEIGHT])
     cdef int i, n = rows.n
     cdef double deviance, away, nudge = 1e-6 * wanted.unit, extension = 0
+    cdef bint is_counted = wanted.loss.code == NEGATIVE_BINOMIAL and not wanted.loss.link
     for i in range(0 if rows.start == NULL else n):
         work.eta[i], work.shape_scores[i] = rows.start[i] - rows.shift, work.eta[i]
     if wanted.expected:
@@ -93,12 +94,15 @@ cdef inline void weigh(const Wanted* wanted, Given rows, Work* work, double* tot
     totals[<int>EARLIER_DEVIANCE] += deviance
     if wanted.spread:
         add_spread(wanted, n, here, totals)
-    if rows.leverages != NULL:  # the gradient of log|H| is sum_i leverage_i d(curvature_i)
+    if is_counted and (wanted.shape or rows.leverages != NULL):
+        add_theta(wanted, rows, work, here, totals)
+    if rows.leverages != NULL and not is_counted:
+        # The gradient of log|H| is sum_i leverage_i d(curvature_i).
         evaluate_rows(wanted.loss, n, rows.y, rows.w, work.eta, rows.shift + nudge, other)
         for i in range(n):
-            away = min(rows.leverages[i], wanted.widest**2 / max(rows.leverages[i], 1e-100))
-            work.slopes[i] = away * (other.curvature[i] - here.curvature[i]) / nudge
-    if wanted.shape:
+            work.slopes[i] = (faded(rows.leverages[i], wanted.widest)
+                              * (other.curvature[i] - here.curvature[i]) / nudge)
+    if wanted.shape and not is_counted:
         for i in range(n):
             work.shape_scores[i] = 0
         add_shape(wanted.down, -1, wanted.nudge, rows, work, here, other, totals)
@@ -118,6 +122,10 @@ cdef inline void weigh(const Wanted* wanted, Given rows, Work* work, double* tot
         totals[<int>NULL_DEVIANCE] += sum_of(other.deviance, n)
         totals[<int>NULL_SCORE] += sum_of(other.score, n)
         totals[<int>NULL_CURVATURE] += sum_of(other.curvature, n)
+
+
+cdef inline double faded(double leverage, double widest) noexcept nogil:
+    return min(leverage, widest**2 / max(leverage, 1e-100))
 
 
 cdef inline void add_spread(
@@ -160,3 +168,44 @@ cdef inline void add_shape(
     cdef double levered = sum_of(other.curvature, rows.n)
     totals[<int>LEVERED] += levered / 2
     totals[<int>LEVERED_SLOPE] += slope * levered
+
+
+cdef inline void add_theta(
+    const Wanted* wanted, Given rows, Work* work, Columns here, double* totals,
+) noexcept nogil:
+    """The negative binomial's derivatives in eta and log theta, in a fifth of the differences' time.
+
+    With r = (y + theta) / (mean + theta), the deviance has the slope -2 theta (log r + 1 - r) in log
+    theta, and its own slope adds -2 theta^2 (1 - r)^2 / (y + theta) to that.
+    """
+    cdef int i, n = rows.n
+    cdef double theta = wanted.loss.a
+    cdef double* means = &work.other[0]
+    cdef double* slopes = &work.other[HEIGHT]
+    cdef double* bends = &work.other[2 * HEIGHT]
+    cdef double* rises = &work.other[3 * HEIGHT]  # of the curvature's logarithm, in log theta
+    cdef vec4 y, mean, inverse, excess, share, slope, weights = splat(1)
+    for i in range(0, n, 4):
+        mean = load_some(work.eta + i, n - i) + rows.shift
+        store(means + i, vexp(vmin(splat(300), vmax(splat(-300), mean))))
+    for i in range(0, n if wanted.shape else 0, 4):
+        y, mean = load_some(rows.y + i, n - i), load(means + i)
+        weights = weights if rows.w == NULL else load_some(rows.w + i, n - i)
+        inverse, share = 1 / (theta + mean), splat(theta) / (y + theta)
+        excess = (y - mean) * inverse
+        slope = 2 * theta * weights * (excess - log_given((y + theta) * inverse, excess))
+        store(slopes + i, slope)
+        store(bends + i, slope - 2 * theta * weights * share * excess * excess)
+        store(rises + i, share + (mean - theta) * inverse)
+        store(work.shape_scores + i, load_some(here.score + i, n - i) * mean * inverse)
+    for i in range(0 if rows.leverages == NULL else n):
+        work.slopes[i] = (faded(rows.leverages[i], wanted.widest) * here.curvature[i]
+                          * (theta - means[i]) / (theta + means[i]))
+        means[i] = rows.leverages[i] * here.curvature[i]
+        rises[i] *= means[i]
+    if wanted.shape:
+        totals[<int>SHAPE_SLOPE] += sum_of(slopes, n)
+        totals[<int>SHAPE_BEND] += sum_of(bends, n)
+    if wanted.shape and rows.leverages != NULL:
+        totals[<int>LEVERED] += sum_of(means, n)
+        totals[<int>LEVERED_SLOPE] += sum_of(rises, n)

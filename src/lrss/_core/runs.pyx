@@ -636,7 +636,9 @@ cdef class Runs(Rows):
         for r in range(self.count):
             for s in range(self.count if lag else r + 1):
                 pair = self.pair(parts, r, s, lag, True)
-                if pair.base != NULL and not (
+                if self.intercept and r == s == lag == 0:
+                    target_of(&pair, 0)[0] += sum_of(weights, n) / 2
+                elif pair.base != NULL and not (
                         apart and self.is_apart(r) and (s == r or s < self.intercept)):
                     add_pair(pair, weights, 0.5 if r == s and not lag else 1, n)
 

@@ -10,9 +10,14 @@ from lrss import GAM, _core
 from lrss._core.engine.cross import Cross, PooledCross
 from lrss._core.engine.factor import Factor
 from lrss._core.engine.own import Own
+from lrss._gam.model.design import Design
 from lrss._gam.reporting.information import curvature_of
+from lrss._gam.rows.source import Batch, InMemory
 from lrss._gam.solve import work
+from lrss._gam.solve.passes import Pass, Passes
 from lrss._gam.solve.problem import minimize, solution_at
+from lrss._gam.solve.ties import Untied
+from lrss._gam.terms.blocks import Block
 from lrss._threads import run_parts
 from lrss.families import Quantile
 from lrss.noise import AR1
@@ -164,6 +169,22 @@ def test_the_expected_curvature_is_the_mean_of_the_observed(name):
     )
     assert abs(scores.mean()) < 0.02 * scores.std()
     assert expected.mean() == pytest.approx(observed.mean(), rel=0.02)
+
+
+@pytest.mark.parametrize("theta", [0.05, 3.0, 1e4])
+def test_the_derivatives_in_theta_are_those_of_differences(theta):
+    """With its own link stated, the negative binomial takes differences as other families do."""
+    X, eta = table(2501)
+    batch = Batch({}, {}, 1.0 * draw("negative_binomial", eta), X.c.to_numpy() + 0.5, eta)
+    passes = Passes(InMemory(batch, None, 1), Untied(Design([Block()])), 0.2)
+
+    def sums(link):
+        low, loss, high = ((4, theta * np.exp(k * 1e-3), 0, 0, link, 2) for k in (-1, 0, 1))
+        found = passes.sums(Pass(loss, shape=(low, high, 1e-3), variances=np.full(5, 0.3)), None)
+        return [*found.totals, found.shape_scores[0], found.log_det_gradient[0]]
+
+    assert np.count_nonzero(sums(0)) == 8
+    assert sums(0) == pytest.approx(sums(2), rel=1e-4)
 
 
 # ---- The factors

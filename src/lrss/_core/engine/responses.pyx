@@ -19,7 +19,7 @@ from lrss._core.engine.reml cimport Dispersion, cost
 from lrss._core.likelihood cimport GAMMA, NEGATIVE_BINOMIAL, POISSON, as_loss
 from lrss._core.losses cimport (
     DEVIANCE, LEVERED, LEVERED_SLOPE, NULL_CURVATURE, NULL_DEVIANCE, NULL_SCORE, SHAPE_BEND,
-    SHAPE_SLOPE,
+    SHAPE_SLOPE, sum_of,
 )
 
 cdef enum:
@@ -29,6 +29,7 @@ cdef enum:  # what became of a response, as lrss._gam.many.shared.Verdict
     FITTED, NEEDS_RANK, NEEDS_OWN_FIT, UNSETTLED
 
 cdef double NUDGE = 0.004  # in log theta
+cdef double SLIGHT = 0.01  # in V: a loss that is not worth a shorter step
 cdef double BEYOND = 16  # how far rho goes past a piece's eigenvalues
 cdef double NEAR = 0.6  # standard errors of a step, after which other minima are looked for
 cdef double RIVAL = 2  # in V: from a lambda that does nearly as well, the others may make up for it
@@ -113,20 +114,20 @@ cdef class Responses:
         """At the intercept alone."""
         cdef Family* family = &self.family
         cdef const double* w = self.model.given.w
-        cdef double weight, expected, mean = 0, spread = 0, top = 0
+        cdef double* squares = &self.model.kept[0]  # as spare room
+        cdef double mean, spread, top = 0
         cdef int i, code = family.code, mixed = 0
         for i in range(self.model.n):
-            weight, top = (1 if w == NULL else w[i]) / family.weight, max(top, y[i])
-            mean += weight * y[i]
-            mixed |= y[i] != 0 and y[i] != 1
+            top, mixed = max(top, y[i]), mixed | ((y[i] != 0) & (y[i] != 1))
+        mean = (sum_of(y, self.model.n) if w == NULL else dot(w, y, self.model.n)) / family.weight
         family.may_disperse = mixed or code == GAMMA or (family.quasi and code == POISSON)
         family.theta = 1
         family.last_step = family.shown = family.residual_df = family.changes = 0
         family.excess, family.current = 1, family.stated or (0.1 if code == GAMMA else 1)
         if code == NEGATIVE_BINOMIAL:  # by moments, and twice that, as the terms explain some
             for i in range(self.model.n):
-                expected = mean * self.shares[i]
-                spread += (y[i] - expected) ** 2 / self.shares[i] - mean
+                squares[i] = (y[i] - mean * self.shares[i]) ** 2 / self.shares[i] - mean
+            spread = sum_of(squares, self.model.n)
             family.theta = max(2 * mean * mean / max(spread / family.rows, mean * mean / 25), 0.01)
         if code == POISSON or code == NEGATIVE_BINOMIAL:
             tally(family, y, w, self.model.n)
@@ -166,7 +167,9 @@ cdef class Responses:
             self.model.add_up(levered, not self.iterated)
             slope = self.slope_along(step) if passes else 0
             slope = slope if self.model.totals[<int>DEVIANCE] < INFINITY else NAN
-            if not slope >= -promised:  # it went far past the minimum along the step
+            # It may have gone far past the minimum along the step. But theta has moved too, so even
+            # a step that is shortened to nothing can slope the wrong way.
+            if not slope >= -promised - SLIGHT * self.model.scale:
                 share = max(promised / (promised - slope), 0.2) if slope == slope else 0.2
                 for i in range(size):
                     anchor[i] -= (1 - share) * step[i]
@@ -191,7 +194,7 @@ cdef class Responses:
             share = min(self.reach / max(self.model.reach(step), 1e-300), 1.0)
             for i in range(size):
                 step[i] *= share
-            promised = fabs(self.slope_along(step)) + 1e-3 * self.model.scale
+            promised = fabs(self.slope_along(step))
             for i in range(size):
                 anchor[i] += step[i]
             if searched and passes and move < self.tol / 2 * (1 - ratio) / ratio and (
