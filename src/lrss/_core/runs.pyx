@@ -239,7 +239,11 @@ cdef inline void add_pair(Pair pair, const double* weights, double share, int n)
     cdef const double* left = pair.left
     cdef Py_ssize_t stride = pair.stride
     cdef vec4 scaled, first, second, third, fourth
-    if together(pair.rows, n) and together(pair.columns, n):
+    cdef bint is_one_place = together(pair.rows, n) and together(pair.columns, n)
+    if is_one_place and pair.plain:
+        target[0] += sum_of(weights, n) * share
+        return
+    if is_one_place:
         first = second = third = fourth = splat(0)
         for i in range(n):
             scaled = load(pair.right + 4 * i) * weights[i]
@@ -636,9 +640,7 @@ cdef class Runs(Rows):
         for r in range(self.count):
             for s in range(self.count if lag else r + 1):
                 pair = self.pair(parts, r, s, lag, True)
-                if self.intercept and r == s == lag == 0:
-                    target_of(&pair, 0)[0] += sum_of(weights, n) / 2
-                elif pair.base != NULL and not (
+                if pair.base != NULL and not (
                         apart and self.is_apart(r) and (s == r or s < self.intercept)):
                     add_pair(pair, weights, 0.5 if r == s and not lag else 1, n)
 

@@ -15,6 +15,7 @@ from ..noise_kinds import Noise
 from ..rows.source import InMemory
 from ..solve import revision
 from ..solve.fit import Task
+from ..solve.problem import ROUGHLY
 from ..solve.quadrature import integrated
 from ..solve.revision import Revised
 from ..terms.base import Bound
@@ -46,7 +47,9 @@ def fit_with_noise(
     start, (of_size, of_shape) = None, stated
     if noise.skewed or (noise.uneven and not family.additive):
         terms = [of_size if noise.uneven else [], *[of_shape] * (2 if noise.skewed else 0)]
-        return fit_jointly(solve(task, family, None), terms, bool(noise.skewed)), None
+        return fit_jointly(
+            revision.solve(task, family, precision=2 * ROUGHLY), terms, bool(noise.skewed)
+        ), None
     if family.needs_spread:
         return fit_with_spread(task, family)
     if noise.robust:

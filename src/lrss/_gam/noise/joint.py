@@ -112,9 +112,11 @@ class WithNoise(Revised):
         return bool(sums.deviance < np.inf)
 
     def tried(self, wanted: Any) -> tuple[Floats, Sums]:
-        """Its last step is within tol, and may be too long, so it is not taken."""
-        b = self.coefficients if self._is_first_step else self.problem.anchor
-        return b, self.sums_of(wanted, b)
+        """Its last step is within tol, and may be too long, so it is not taken. The last pass then
+        serves."""
+        if self._is_first_step:
+            return self.coefficients, self.sums_of(wanted, self.coefficients)
+        return self.problem.anchor, self.sums
 
     def finish(self, converged: bool) -> None:
         self.converged = converged

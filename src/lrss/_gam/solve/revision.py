@@ -193,12 +193,18 @@ class Revised(Fit):
                 plan.change(joined=plan.layout.joined | {self.layout.name(k)})
 
 
-def solve(task: Task, family: Family, start: Start | None = None, kind: Any = Revised) -> Revised:
-    """Within the task's tol of the exact fit."""
+def solve(
+    task: Task,
+    family: Family,
+    start: Start | None = None,
+    kind: Any = Revised,
+    precision: float = 1e-6,
+) -> Revised:
+    """Within the task's tol of the exact fit, or a coarser `precision` if it is only a start."""
     if task.tol < _EXACT_TOL:
         task = task._replace(layout=replace(task.layout, exact=True))
     fit = kind(task, family, start)
-    fit.finish(converge(fit, max(task.tol, 1e-6)))
+    fit.finish(converge(fit, max(task.tol, precision)))
     return fit
 
 
