@@ -3,7 +3,9 @@
 That puts the work in products, which BLAS does far faster than solves, and which threads can share.
 """
 
-from libc.string cimport memset
+import numpy as np
+
+from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dsyrk, dtrmm
 from scipy.linalg.cython_lapack cimport dpotrf, dtrtri
 
@@ -19,6 +21,20 @@ cdef struct Halves:  # of a lower triangle with this stride: [[first, 0], [below
     double* below
     double* second
     int upper, lower, stride
+
+
+def invert_each(double[:, :, ::1] matrices, run):
+    """In place. False if one of them is not positive definite."""
+    cdef int k, n = matrices.shape[1]
+    cdef double[:, ::1] root = np.empty((n, n))
+    for k in range(matrices.shape[0]):
+        with nogil:
+            memcpy(&root[0, 0], &matrices[k, 0, 0], 8 * <size_t>n * n)
+            if not invert_root(&root[0, 0], n, run):
+                with gil:
+                    return False
+            fill_inverse(&root[0, 0], n, &matrices[k, 0, 0], run)
+    return True
 
 
 cdef int invert_root(double* matrix, int n, object run) except -1 nogil:

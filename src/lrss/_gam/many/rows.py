@@ -54,13 +54,14 @@ class Rows:
     def beyond(self) -> list[tuple[int, Floats]]:
         """For each lambda that is cut short, the rows' values of the functions beyond its rank."""
         columns, design = self.base.smoothing.columns, self.base.predictor.design
-        found = []
+        found, local = [], dict[int, Floats]()  # by term, as its levels' pieces share it
         for j, (piece, rank) in enumerate(zip(columns.penalized, columns.ranks, strict=True)):
             if piece.columns is not None and rank < piece.width and piece.term in self.chosen.terms:
                 block, first = design.blocks[piece.term + 1], design.spans[piece.term + 1].start
                 rows = slice(piece.rows.start - first, piece.rows.stop - first)
-                values = self._answer(block.matrix, (block.size,))
-                found.append((j, values[:, rows] @ piece.columns[:, rank:]))
+                if piece.term not in local:
+                    local[piece.term] = self._answer(block.matrix, (block.size,))
+                found.append((j, local[piece.term][:, rows] @ piece.columns[:, rank:]))
         return found
 
     @cached_property

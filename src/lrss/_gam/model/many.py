@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._core.engine.cholesky import invert_each
+from ..._threads import run_parts
 from ..._types import Floats, Indices
 from .state import State
 
@@ -71,9 +73,11 @@ class Shared(NamedTuple):
         """At unit scale."""
         precisions = self.grams.copy()
         np.einsum("rii->ri", precisions)[:] += self.ridges()
-        roots = np.einsum("rii->ri", precisions) ** -0.5
-        scales = roots[:, None] * roots[:, :, None]
-        return np.linalg.inv(precisions * scales) * scales
+        if not invert_each(precisions, run_parts):
+            raise ValueError(
+                "A response's precision is singular, so its file is damaged; refit it."
+            )
+        return precisions
 
     def take(self, which: Any) -> "Shared":
         return Shared(self.base, *(each[which] for each in self[1:]))

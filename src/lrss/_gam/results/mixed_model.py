@@ -78,16 +78,16 @@ def whole_covariance(state: State, plain: bool = False) -> Floats:
 
 def active_rows(state: State, batch: Batch, terms: Collection[int] | None = None) -> Floats:
     """Zero in the columns of any other terms than these."""
-    design, parts = state.predictor.design, []
-    for piece, rank, _ in state.smoothing.columns.entries:
-        if terms is not None and piece.term not in (-1, *terms):
-            parts.append(np.zeros((batch.rows, piece.count(rank))))
-            continue
-        block, first = design.blocks[piece.term + 1], design.spans[piece.term + 1].start
-        rows = slice(piece.rows.start - first, piece.rows.stop - first)
-        each = [piece.project(block.matrix(part)[:, rows].T, rank).T for part in batch.parts(2048)]
-        parts.append(np.vstack(each))
-    return np.hstack(parts)
+    design, columns, edge = state.predictor.design, state.smoothing.columns, 0
+    out = np.zeros((batch.rows, columns.size))
+    for part in batch.parts(2048):
+        found = out[edge : (edge := edge + part.rows)]
+        for term in {-1, *(range(len(state.terms)) if terms is None else terms)}:
+            local, first = design.blocks[term + 1].matrix(part), design.spans[term + 1].start
+            for piece, rank, span in (each for each in columns.entries if each[0].term == term):
+                rows = slice(piece.rows.start - first, piece.rows.stop - first)
+                found[:, span] = piece.project(local[:, rows].T, rank).T
+    return out
 
 
 def _arranged(state: State, active: Floats, of_plate: str) -> tuple[Floats, list[Floats]]:

@@ -1,0 +1,5 @@
+from collections.abc import Callable
+
+from ..._types import Floats
+
+def invert_each(matrices: Floats, run: Callable[[Callable[[int], None], int], None]) -> bool: ...
