@@ -181,6 +181,7 @@ cdef inline void add_theta(
     cdef int i, n = rows.n
     cdef double theta = wanted.loss.a
     cdef double* means = &work.other[0]
+    cdef double* levered = means  # once those have served
     cdef double* slopes = &work.other[HEIGHT]
     cdef double* bends = &work.other[2 * HEIGHT]
     cdef double* rises = &work.other[3 * HEIGHT]  # of the curvature's logarithm, in log theta
@@ -201,11 +202,12 @@ cdef inline void add_theta(
     for i in range(0 if rows.leverages == NULL else n):
         work.slopes[i] = (faded(rows.leverages[i], wanted.widest) * here.curvature[i]
                           * (theta - means[i]) / (theta + means[i]))
-        means[i] = rows.leverages[i] * here.curvature[i]
-        rises[i] *= means[i]
-    if wanted.shape:
-        totals[<int>SHAPE_SLOPE] += sum_of(slopes, n)
-        totals[<int>SHAPE_BEND] += sum_of(bends, n)
-    if wanted.shape and rows.leverages != NULL:
-        totals[<int>LEVERED] += sum_of(means, n)
-        totals[<int>LEVERED_SLOPE] += sum_of(rises, n)
+    if not wanted.shape:
+        return
+    for i in range(n):
+        levered[i] = here.curvature[i] * (1 if rows.leverages == NULL else rows.leverages[i])
+        rises[i] *= levered[i]
+    totals[<int>SHAPE_SLOPE] += sum_of(slopes, n)
+    totals[<int>SHAPE_BEND] += sum_of(bends, n)
+    totals[<int>LEVERED] += sum_of(levered, n)
+    totals[<int>LEVERED_SLOPE] += sum_of(rises, n)

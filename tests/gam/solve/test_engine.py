@@ -172,7 +172,8 @@ def test_the_expected_curvature_is_the_mean_of_the_observed(name):
 
 
 @pytest.mark.parametrize("theta", [0.05, 3.0, 1e4])
-def test_the_derivatives_in_theta_are_those_of_differences(theta):
+@pytest.mark.parametrize("variances", [None, np.full(5, 0.3)])
+def test_the_derivatives_in_theta_are_those_of_differences(theta, variances):
     """With its own link stated, the negative binomial takes differences as other families do."""
     X, eta = table(2501)
     batch = Batch({}, {}, 1.0 * draw("negative_binomial", eta), X.c.to_numpy() + 0.5, eta)
@@ -180,10 +181,10 @@ def test_the_derivatives_in_theta_are_those_of_differences(theta):
 
     def sums(link):
         low, loss, high = ((4, theta * np.exp(k * 1e-3), 0, 0, link, 2) for k in (-1, 0, 1))
-        found = passes.sums(Pass(loss, shape=(low, high, 1e-3), variances=np.full(5, 0.3)), None)
+        found = passes.sums(Pass(loss, shape=(low, high, 1e-3), variances=variances), None)
         return [*found.totals, found.shape_scores[0], found.log_det_gradient[0]]
 
-    assert np.count_nonzero(sums(0)) == 8
+    assert np.count_nonzero(sums(0)) == 7 + (variances is not None)
     assert sums(0) == pytest.approx(sums(2), rel=1e-4)
 
 
