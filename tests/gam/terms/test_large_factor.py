@@ -165,3 +165,11 @@ def test_a_large_random_term_beside_it_is_exact(both):
     assert is_eliminated(ours)
     errors = [each.table("coefficients")["standard_error"] for each in (ours, dense)]
     np.testing.assert_allclose(*errors, rtol=0.01)
+
+
+def test_its_statistic_keeps_its_digits_among_very_many_levels():
+    g = np.arange(60_000) % 20_000
+    y = np.random.default_rng(0).normal(size=len(g))
+    model = GAM([Categorical("g")]).fit({"g": g}, y)
+    between = 3 * 20_000 * np.var(np.bincount(g, y) / 3)
+    assert model.table()["statistic"][0] == pytest.approx(between / model.scale_, rel=1e-4)

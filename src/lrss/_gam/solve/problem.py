@@ -20,7 +20,9 @@ _NEAR = 1e-3  # the same in a search of the lambdas, none of which wants V to be
 _DEEPEST = 80  # in rho: further below its upper end, a lambda is lost in any sum
 _MOST_ITERATIONS = 150
 _MOST_IDLE = 5  # steps that find no lower V. Near interpolation, a profile promises false gains.
-_PINNED = 1e10  # times the largest sum of squares: a penalty that holds a column at zero
+# Times the largest sum of squares: a penalty that holds a column at zero. Q is then a difference of
+# terms so much larger, so a stronger one would lose more in rounding than it gained.
+_PINNED = 1e6
 
 
 class Singular(ValueError):
