@@ -221,10 +221,10 @@ class Design:
                 out[span] += within[:, first : first + self.blocks[k].level_size].ravel()
         return out
 
-    def form(self, matrix: Matrix, functions: Floats) -> Floats:
-        """F' matrix F, for functions [local column, any] that are zero in all groups but one."""
-        top = functions[: self.width]
-        found = top.T @ (matrix.table[: self.width] @ top)
+    def form(self, matrix: Matrix, functions: Floats, on_top: Callable[[Floats], Floats]) -> Floats:
+        """F' matrix F, for functions [local column, any] that are zero in all groups but one.
+        `on_top` multiplies a table by their rows for the top, which are mostly zeros."""
+        found = on_top(on_top(matrix.table[: self.width]).T.copy())
         for group in (group for group in self.groups if functions[group.span].any()):
             (table, pools, shares), own = self.cross(matrix, group), functions[group.span]
             if pools is not None:
@@ -233,7 +233,7 @@ class Design:
                     pools,
                     functions[group.span] * shares[:, None],
                 )
-            across = own.T @ table @ top
+            across = own.T @ on_top(table)
             each = [functions[self.spans[k]] for k in group.members]
             levels = np.hstack([x.reshape(group.n_levels, -1, len(found)) for x in each])
             within = group.own_times(matrix.own, levels)

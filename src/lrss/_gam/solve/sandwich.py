@@ -27,7 +27,7 @@ from ..._core.engine.reml import Solution
 from ..._types import Floats
 from ..families.base import Family
 from ..model.design import Design, Group, Matrix, Predictor, Rows
-from ..model.gram import Gram
+from ..model.gram import Gram, projected
 from ..model.mixed import Truncation
 from ..model.posterior import MOST_DF, Covariance, LocalCovariance, Sandwich, covariance_of
 from ..model.posterior import Part as Elimination
@@ -101,7 +101,8 @@ def sandwich_of(
     )
     # In each part, H^-1 A H^-1 and H^-1 B H^-1 of the dense coefficients.
     inverses = [part.dense for part in covariance.parts]
-    plain = [d @ design.form(gram.matrix, e) @ d for d, e in zip(inverses, functions, strict=True)]
+    forms = _forms(columns, gram.matrix, functions)
+    plain = [d @ form @ d for d, form in zip(inverses, forms, strict=True)]
     ridge = at.ridge[gram.coupling.dense]
     for k in meat.nested:
         plain[k] = inverses[k] - inverses[k] * ridge @ inverses[k]
@@ -200,6 +201,11 @@ def _effective(columns: Truncation, part: Elimination, group: Group | None) -> F
     return columns.whole.expand(active)
 
 
+def _forms(columns: Truncation, matrix: Matrix, functions: list[Floats]) -> list[Floats]:
+    """E' matrix E, for each part's `_effective` functions."""
+    return [columns.design.form(matrix, e, partial(projected, columns.top)) for e in functions]
+
+
 def _restored(leverages: Floats) -> tuple[Floats, Floats]:
     """The factors on a unit's square, and on the family's variance for it."""
     h = leverages.clip(0, 1)
@@ -219,7 +225,7 @@ def _of_rows(
     )
     meat = passes.ties.lifted(completed(passes.ties.compact, Matrix(table, own)))
     squares, information, shares, twice = totals
-    forms = [design.form(meat, each) for each in functions]
+    forms = _forms(covariance.columns, meat, functions)
     return _Meat(forms, design.diagonal(meat), squares / information, shares**2 / twice)
 
 
