@@ -38,18 +38,18 @@ def deviations_of(
         if error < _WELL_KNOWN:
             ends = -z * error, z * error
         else:
-            ends = _profiled(best, j, highest[j], z), _profiled(best, j, lowest[j], z)
+            ends = _profiled(best, j, 1, z), _profiled(best, j, -1, z)
         stretch = max(hessian[j, j] / curvatures[j], 1) ** 0.5 if j in curvatures else 1.0
         found[j] = deviation * np.exp(stretch * np.array([0, *ends])) if deviation else 0.0
     return found
 
 
-def _profiled(best: Solution, j: int, end: float, z: float) -> float:
-    """The change in log sd at which V has risen by z^2, towards this end of rho. The root of the
-    rise is nearly linear in rho, so secants find it; one that leaves the bracket gives way to a
+def _profiled(best: Solution, j: int, sign: int, z: float) -> float:
+    """The change in log sd at which V has risen by z^2, as rho moves with this sign. The root of
+    the rise is nearly linear in rho, so secants find it; one that leaves the bracket gives way to a
     bisection."""
     first, last_move, last_root = best.rho[j], 0.0, 0.0
-    sign, near, far = np.sign(end - first), 0.0, np.inf
+    end, near, far = best.problem.bounds[int(sign > 0)][j], 0.0, np.inf
     move, squares = min(z, room := abs(end - first)), best.squares
     for _ in range(_MOST_TRIES):
         rho = np.where(np.arange(len(best.rho)) == j, first + sign * move, best.rho)
@@ -57,7 +57,7 @@ def _profiled(best: Solution, j: int, end: float, z: float) -> float:
         root = max(at.value - best.value, 0.0) ** 0.5
         squares = at.squares or squares  # a singular H has none
         if root < z and move == room:
-            return np.inf if end < first else -np.inf
+            return -sign * np.inf
         if abs(root - z) < _CLOSE:
             break
         near, far = (move, far) if root < z else (near, move)
