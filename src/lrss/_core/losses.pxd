@@ -173,10 +173,10 @@ cdef inline void add_shape(
 cdef inline void add_theta(
     const Wanted* wanted, Given rows, Work* work, Columns here, double* totals,
 ) noexcept nogil:
-    """The negative binomial's derivatives in eta and log theta, in a fifth of the differences' time.
+    """The negative binomial's derivatives in eta and log theta, at a fifth of differences' cost.
 
-    With r = (y + theta) / (mean + theta), the deviance has the slope -2 theta (log r + 1 - r) in log
-    theta, and its own slope adds -2 theta^2 (1 - r)^2 / (y + theta) to that.
+    With r = (y + theta) / (mean + theta), the deviance has the slope -2 theta (log r + 1 - r) in
+    log theta, and its own slope adds -2 theta^2 (1 - r)^2 / (y + theta) to that.
     """
     cdef int i, n = rows.n
     cdef double theta = wanted.loss.a

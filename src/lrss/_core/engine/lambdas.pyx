@@ -25,6 +25,7 @@ cdef double BOLDEST = 3  # times its own step, that a lambda which crawls may be
 cdef double CRAWL = 1.5  # in rho: a longer step is no crawl
 cdef double RECOVERY = 1.3  # of the damping, in one step. It is slower than its fall, by a half.
 cdef double REACH = 16  # of a step in rho, at first
+cdef double REGAINED = 1.15  # of the reach, in one step: too little to keep up a swing
 cdef double LONGEST = 4  # of a band's step in rho, over which its slope says anything
 cdef double SCAN = 0.75  # in rho, between the points at which other minima are sought
 
@@ -214,12 +215,16 @@ cdef class Lambdas:
         cdef double ratio = step / self.history[0, j] if self.history[0, j] else 0
         cdef double last = self.history[1, j], secant = last / (1 - min(max(ratio, -1.0), 0.5))
         cdef double most = BOLDEST if 0.2 < ratio < 1.2 and fabs(step) < CRAWL else 1
+        cdef double longer = max(fabs(step), fabs(self.history[0, j]))
         cdef bint is_steady = min(ratio, self.history[2, j]) > 0.2
         self.history[0, j], self.history[2, j] = step, ratio
         self.history[1, j] = min(secant, most, most if last >= 1 or is_steady else RECOVERY * last)
         # A lambda with two minima can leap to and fro at any damping, so its reach shrinks too.
-        if fabs(step) > self.history[3, j] / 8 and ratio < 0:
+        # It comes back while the lambda keeps to one direction.
+        if longer > self.history[3, j] / 8 and ratio < 0:
             self.history[3, j] *= 0.6
+        elif is_steady and fabs(step) > self.history[3, j]:
+            self.history[3, j] = min(REGAINED * self.history[3, j], REACH)
         return min(max(self.history[1, j] * step, -self.history[3, j]), self.history[3, j])
 
     cdef double propose_for_band(self, at, Py_ssize_t j, double[::1] rho, double scale) except -1:
