@@ -313,7 +313,7 @@ def test_a_quantile_beyond_the_data_warns(q):
 
 
 def test_a_quantile_of_small_groups_warns():
-    rng, g = default_rng(12), np.repeat(np.arange(100), 3)
+    rng, g = default_rng(12), np.repeat(np.arange(100), 5)
     with pytest.warns(UserWarning, match="too near the median"):
         GAM([Random("g")], family=Quantile(0.9)).fit({"g": g}, rng.normal(rng.normal(size=100)[g]))
 

@@ -138,12 +138,14 @@ cdef inline Terms quantile(const Loss* loss, vec4 y, vec4 w, vec4 eta) noexcept 
     cdef vec4 odds = vexp(-vmin(splat(100), vabs(z) * (1 / loss.b)))
     cdef vec4 rest = 1 / (1 + odds)
     cdef vec4 pinball = z * (loss.a - if_less(z, zero, splat(1), zero))
-    # Far from zero the loss is straight, so a share of the expected curvature bounds the steps.
-    # Further still it is that of a parabola above the loss, or a distant fit would only crawl.
-    cdef vec4 least = splat(0.5) / vmax(vabs(z) * loss.c, splat(2.5))
+    # The loss is straight but for a narrow bend, so its own curvature would promise any gain to a
+    # column with few rows. Two thirds of the expected curvature, which is 1, stand in for as much
+    # of it. A distant row has that of a parabola above the loss, or the fit would only crawl
+    # towards it; and that stops falling while H still has digits.
+    cdef vec4 least = splat(0.5) / vmin(vmax(vabs(z) * loss.c, splat(0.7)), splat(1e6))
     return Terms(2 * (pinball + loss.b * vlog1p(odds)) * (1 / loss.c),
                  root * (loss.a - if_less(zero, z, odds * rest, rest)) * (1 / loss.c),
-                 w * (least + 0.9 * odds * rest * rest / splat(loss.b * loss.c)), w)
+                 w * (least + 0.35 * odds * rest * rest / splat(loss.b * loss.c)), w)
 
 
 cdef inline Terms terms_of(const Loss* loss, vec4 y, vec4 w, vec4 eta, vec4 power) noexcept nogil:

@@ -156,7 +156,7 @@ def test_a_loss_has_its_derivatives(name, weighted):
     assert here[1] == pytest.approx(-of_deviance / 2, rel=1e-5, abs=1e-6)
     if name in ("student", "quantile"):  # theirs is kept above zero, which bounds the steps
         assert (here[2] > 0).all()
-        assert (here[2] >= -0.9 * of_score - 1e-6).all()
+        assert (here[2] >= -(0.9 if name == "student" else 0.35) * of_score - 1e-6).all()
     else:
         assert here[2] == pytest.approx(-of_score, rel=1e-5, abs=1e-6)
 

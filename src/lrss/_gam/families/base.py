@@ -38,6 +38,7 @@ MOST_CHANGES = 3  # of mind between the two scales, after which the scores' stay
 _TO_SETTLE = 5.0  # so that the scores' scale settles to about a percent, which the errors need
 
 # Not one that a simulation would use: with its x drawn from the same stream, the two would agree.
+NOISELESS = 1e16  # times the floor of Q: y's rounding in six digits
 JITTER_SEED = 0x5EED_1E55
 WIDEST_DISPERSION = 16.0  # how far its log may be from its mean; weights then span 1e14
 

@@ -18,7 +18,7 @@ from ..._types import Floats
 from ..rows.census import Census
 from ..rows.source import Batch, Source
 from ..stated import Stated
-from .base import JITTER_SEED, Dispersion, Family
+from .base import JITTER_SEED, NOISELESS, Dispersion, Family
 from .links import IDENTITY
 from .tally import quantiles_in
 
@@ -101,10 +101,13 @@ class QuantileFamily(Family):
         reach = min(1.8 * tail ** (2 / 3) * (max(df, 1) ** 0.5 / n) ** (1 / 3), 0.8 * tail)
         chances = [self.q - reach, self.q, self.q + reach, 0.02, 0.98, 0.25, 0.75]
         low, here, high, least, most, *middle = quantiles_in(bins, chances)
-        floor = _FLATTEST * reach * (most - least) + (census.survey.rounding()[0] / n) ** 0.5
+        finest = (NOISELESS * census.survey.rounding()[0] / n) ** 0.5
+        floor = reach * (_FLATTEST * (most - least) + finest)
         density = float(2 * reach / max(high - low, floor))
         share = min(_WIDTH * (df / n) ** (1 / 3) * tail ** (2 / 3), tail / 4)
-        current = (self.q * (1 - self.q) - share) / density**2
+        # The residuals keep only n - df of the noise's df. Without that, a rough fit would get a
+        # smaller scale, and so grow rougher until it passed through every y.
+        current = (self.q * (1 - self.q) - share) / density**2 * n / max(n - df, 1)
         typical = float(max(np.square(middle).mean(), floor**2, 1e-4 * (most - least) ** 2))
         found = changed(self, width=share / density, density=density, current=current)
         return changed(found, typical=typical), float(here)

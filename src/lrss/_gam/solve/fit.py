@@ -14,7 +14,7 @@ from ... import _core
 from ..._core.engine.lambdas import Lambdas
 from ..._core.engine.reml import Solution
 from ..._types import Floats
-from ..families.base import Dispersion, Evidence, Family, Loss, Totals
+from ..families.base import NOISELESS, Dispersion, Evidence, Family, Loss, Totals
 from ..model.design import Predictor
 from ..model.gram import Coupling, Gram
 from ..model.posterior import LocalCovariance, Sandwich, covariance_of
@@ -36,7 +36,6 @@ _MOST_SHORTENINGS = 8  # of one step, each harsher than the last, before it is g
 _SUFFICIENT = 0.2  # of the fall that a step promised; one that gains less may swing to and fro
 # Times tol and y's own spread: a distance so small is close enough, whatever the standard error.
 _CLOSE_ENOUGH = 1e-4
-_NOISELESS = 1e16  # times the floor of Q: y's rounding in six digits
 # Times the root of a gain in V, as a distance: so each lambda ends within a third of its own error.
 # Variances are results in themselves, so theirs go further, and to lme4's digits if that is cheap.
 _OF_LAMBDAS, _OF_VARIANCES, _OF_FEW_VARIANCES = 0.15, 1.0, 50.0
@@ -126,7 +125,7 @@ class Fit(Search):
     def scale_for(self, df: float) -> float:
         """That of the standard errors in which `tol` is taken, for so many df."""
         dispersion = self.problem.dispersion
-        rounding = _NOISELESS * dispersion.floor / (dispersion.residual_df + 1)
+        rounding = NOISELESS * dispersion.floor / (dispersion.residual_df + 1)
         return max(
             self.solution.scale, rounding, _CLOSE_ENOUGH**2 * self.linear_deviance / (df + 1)
         )
@@ -141,7 +140,7 @@ class Fit(Search):
         """Whether the residuals are themselves within the allowed distance."""
         at = self.solution
         return at.squares - at.penalty < max(
-            _NOISELESS * at.problem.dispersion.floor, self.negligible
+            NOISELESS * at.problem.dispersion.floor, self.negligible
         )
 
     @property
