@@ -53,7 +53,7 @@ class Labels(NamedTuple):
 
     def collated(self) -> "Labels":
         """In the order that R gives them, where case only breaks ties: "a", "A", "b"."""
-        if self.declared:
+        if self.declared or not _have_text(self.levels):
             return self
         ranked = {_collation(level): level for level in self.levels}
         levels = tuple(map(ranked.__getitem__, in_order(ranked)))
@@ -61,7 +61,7 @@ class Labels(NamedTuple):
 
     def merged(self) -> "Labels":
         """With one level for all the spellings of each."""
-        if _are_tidy(self.levels):
+        if not _have_text(self.levels) or tuple(map(tidy, self.levels)) == self.levels:
             return self
         spelt = _in_one_spelling(self.levels)
         distinct = {tidy(level): level for level in spelt}
@@ -127,8 +127,9 @@ def _collation(label: Any) -> Any:
     return tuple(map(_collation, label)) if isinstance(label, tuple) else label
 
 
-def _are_tidy(levels: Sequence[Hashable]) -> bool:
-    return not any(isinstance(each, str | tuple) and tidy(each) != each for each in levels)
+def _have_text(levels: Sequence[Hashable]) -> bool:
+    """Or may have, as crossed levels do."""
+    return any(issubclass(kind, str | tuple) for kind in set(map(type, levels)))
 
 
 def _parts(levels: Sequence[Any]) -> list[tuple[Hashable, ...]]:

@@ -125,7 +125,7 @@ class Table:
         if not whole:
             is_label = self.holds_labels(index) or isinstance(value, str)
             one = np.fromiter([value], object) if is_label else as_array([value], "contrast")
-            value = one.take(np.zeros(self.length, np.uint8))
+            value = one.repeat(self.length, axis=0)
         others = set(range(len(self.labels))) - {index}
         return changed(
             self,

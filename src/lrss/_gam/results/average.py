@@ -270,7 +270,7 @@ def _groups(state: State, table: Table, missing: Any, by: Any, w: Any, scenarios
     kept = np.flatnonzero(~missing & (codes >= 0) & (weights > 0))
     if not len(kept):
         raise ValueError("X has no rows that count; pass some of positive weight.")
-    totals, sizes = np.bincount(codes[kept], weights[kept]), np.bincount(codes[kept])
+    sizes = np.array([len(kept)]) if by is None else np.bincount(codes[kept])
     if scenarios * np.count_nonzero(sizes) * state.predictor.design.length > MOST_ENTRIES:
         raise ValueError(
             f"average would compare {np.count_nonzero(sizes):,} groups in {scenarios:,} scenarios, "
@@ -278,7 +278,9 @@ def _groups(state: State, table: Table, missing: Any, by: Any, w: Any, scenarios
         )
     kept = kept if by is None else kept[np.argsort(codes[kept], kind="stable")]
     rows = np.split(kept, np.cumsum(sizes[sizes > 0])[:-1])
-    shares = weights / totals.clip(1e-300).take(codes, mode="clip")
+    shares = np.zeros(len(weights))
+    for own in map(_as_slice, rows):
+        shares[own] = weights[own] / weights[own].sum()
     return _Groups([names[k] for k in np.flatnonzero(sizes)], rows, shares)
 
 
@@ -289,7 +291,7 @@ def _means(
 
     state, batch = queries.state, request.batch._replace(w=groups.shares)
     count = len(state.outcomes) if state.family.takes_classes else 1
-    if request.missing[np.concatenate(groups.rows)].any():
+    if groups.shares[request.missing].any():
         raise ValueError("contrast or slope leaves some rows without a value; use other values.")
     tasks = [
         (k, rows[i : i + PART])

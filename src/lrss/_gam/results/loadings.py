@@ -296,5 +296,8 @@ class _Builder:
 
 def _shared_by(values: Floats, identities: Any) -> Any:
     """With columns for each distinct identity."""
-    distinct, codes = np.unique(identities, axis=0, return_inverse=True)
-    return by_level(values, codes.ravel(), len(distinct) * values.shape[1])
+    codes = np.zeros(len(values), np.intp)
+    for column in np.atleast_2d(identities.T):  # which is ten times quicker than sorting the rows
+        own = np.unique(column, return_inverse=True, equal_nan=False)[1]
+        distinct, codes = np.unique(codes * len(values) + own, return_inverse=True)
+    return by_level(values, codes, len(distinct) * values.shape[1])
