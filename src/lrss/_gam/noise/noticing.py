@@ -56,7 +56,11 @@ def find_bend(fit: Fit) -> noise_warning.Bend | None:
     places = [batch.points(layout.terms[k].variables) for k in smooths]
     alone = len(layout.terms) == len(layout.terms[0].uses) == 1 and batch.offset is None
     orders = [spatial_order(place) for place in (places if alone else [*places, fitted])]
-    values = batch.y if alone else batch.y - fitted
+    values = batch.y
+    if not alone:  # each row is left out, or the noisiest would look quiet once a curve met them
+        covariance = fit.local_covariance()
+        left = 1 - batch.weights * fit.design.each(batch, lambda some: some.quadratic(covariance))
+        values = (batch.y - fitted) / left.clip(1e-3, 1)
     return noise_warning.diagnose(
         orders, values, batch.w, fitted, curves_df(fit), rows, refit, batch.y
     )
