@@ -7,6 +7,7 @@ from unittest.mock import patch
 import pytest
 from exported import check_copies
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import lrss
 from lrss._gam.solve import work
@@ -24,6 +25,13 @@ def figures_are_closed():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture
+def one_thread():
+    """For dense references. BLAS's threads wait on each other while another worker has a core."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="session")

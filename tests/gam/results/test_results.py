@@ -102,6 +102,7 @@ def test_new_responses_have_the_noise_s_correlation():
     close(np.corrcoef(draws.T)[1], model.rho_ ** np.array([2, 0, 1]), 0.02)
 
 
+@pytest.mark.usefixtures("one_thread")
 def test_a_band_is_the_average_over_lambda():
     generator = np.random.default_rng(3)
     x = generator.random(120)

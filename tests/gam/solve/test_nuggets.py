@@ -60,6 +60,7 @@ def test_a_sparse_cross_table_gives_the_dense_one_s_answers(family, monkeypatch)
 
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("approximate", [False, True])
+@pytest.mark.usefixtures("one_thread")
 def test_several_nuggets_against_the_dense_solver(approximate, sparse, monkeypatch):
     force_sparse(monkeypatch, sparse)
     monkeypatch.setattr(layout, "_CHEAP", -np.inf if approximate else np.inf)
