@@ -111,6 +111,24 @@ def test_quantiles_of_skewed_and_uneven_noise(q):
     assert np.mean(shares) == pytest.approx(q, abs=0.008) and np.mean(covered) > 0.88
 
 
+def test_a_quantile_in_a_long_tail_is_not_pushed_out_by_the_bulk():
+    ratios = []
+    for seed in range(30):
+        x, y = np.random.default_rng(seed).lognormal(0, [[0.1], [2]], (2, 300))
+        ratios.append(GAM(family=Quantile(0.95)).fit(x, y)(x).mean() / np.exp(2 * 1.645))
+    assert np.median(ratios) == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.filterwarnings("ignore:Only .* rows are expected")
+def test_a_quantile_of_few_rows_allows_for_not_knowing_its_density():
+    chances = []
+    for seed in range(300):
+        X = (generator := np.random.default_rng(seed)).random((30, 2))
+        y = generator.normal(np.sin(5 * X[:, 0]), 0.5)
+        chances.append(GAM(family=Quantile(0.5)).fit(X, y).effect(1).p_value_)
+    assert np.mean(np.array(chances) < 0.05) < 0.09
+
+
 def test_a_median_resists_wild_noise_and_survives_ties():
     x, y = drawn("gaussian")
     wild = np.sin(5 * x) + 0.3 * np.random.default_rng(1).standard_cauchy(len(x))

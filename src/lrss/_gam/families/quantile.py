@@ -20,11 +20,16 @@ from ..rows.source import Batch, Source
 from ..stated import Stated
 from .base import JITTER_SEED, NOISELESS, Dispersion, Family
 from .links import IDENTITY
-from .tally import quantiles_in
+from .tally import residuals_in
 
 # The width that balances the smoothing's bias against its gain, in an exponential tail, holds
 # this share of (df / n)^(1/3) tail^(2/3) of the rows.
 _WIDTH = 0.45
+_BIAS = 0.5  # standard errors, by which the smoothing may move the quantile
+_MOST_NARROWINGS = 10
+# A density from m rows has about m / 2 df, and the square of Student's t is then 1 + this / m times
+# that of the normal.
+_UNSURE = 6.0
 _FLATTEST = 1e-3  # of the residuals' range: where y is tied, the spacing of quantiles stops here
 _DAMPED = 4.0  # Student's nu, for squares that estimate the noise's size without its outliers
 
@@ -96,18 +101,32 @@ class QuantileFamily(Family):
         return self
 
     def calibrated(self, bins: Floats, df: float, census: Census) -> tuple[Self, float]:
+        from scipy.special import expit
+
+        values, shares = residuals_in(bins)
         tail, n = min(self.q, 1 - self.q), census.rows
         # Hall and Sheather's spacing, in an exponential tail.
         reach = min(1.8 * tail ** (2 / 3) * (max(df, 1) ** 0.5 / n) ** (1 / 3), 0.8 * tail)
         chances = [self.q - reach, self.q, self.q + reach, 0.02, 0.98, 0.25, 0.75]
-        low, here, high, least, most, *middle = quantiles_in(bins, chances)
+        low, here, high, least, most, *middle = np.interp(
+            chances, np.cumsum(shares) - shares / 2, values
+        )
         finest = (NOISELESS * census.survey.rounding()[0] / n) ** 0.5
         floor = reach * (_FLATTEST * (most - least) + finest)
         density = float(2 * reach / max(high - low, floor))
         share = min(_WIDTH * (df / n) ** (1 / 3) * tail ** (2 / 3), tail / 4)
+        # Under a longer tail, or at a tie, so wide a bend would reach the bulk and be pushed away.
+        error = (tail * df / n) ** 0.5 * max(min(high - here, here - low), floor / 2) / reach
+        around = here + _BIAS * error * np.array([[-1.0], [1.0]]) - values
+        for _ in range(_MOST_NARROWINGS):
+            fewer, more = expit(around * density / share) @ shares
+            if fewer <= self.q <= more:
+                break
+            share *= 0.7
         # The residuals keep only n - df of the noise's df. Without that, a rough fit would get a
         # smaller scale, and so grow rougher until it passed through every y.
         current = (self.q * (1 - self.q) - share) / density**2 * n / max(n - df, 1)
+        current *= 1 + _UNSURE / (2 * reach * n)
         typical = float(max(np.square(middle).mean(), floor**2, 1e-4 * (most - least) ** 2))
         found = changed(self, width=share / density, density=density, current=current)
         return changed(found, typical=typical), float(here)

@@ -63,9 +63,9 @@ def squares_in(bins: Floats) -> Floats:
     return np.array([counts[counts > 0], totals[counts > 0] / counts[counts > 0]])
 
 
-def quantiles_in(bins: Floats, chances: Any) -> Floats:
+def residuals_in(bins: Floats) -> Tally:
+    """From the least, with their shares of the rows."""
     counts, totals = (np.concatenate([below[::-1], above]) for below, above in bins)
     signs, filled = np.repeat([-1, 1], bins.shape[2]), counts > 0
     values = signs[filled] * np.sqrt(totals[filled] / counts[filled])
-    shares = (np.cumsum(counts) - counts / 2)[filled] / counts.sum()
-    return np.interp(chances, shares, values)
+    return Tally(values, counts[filled] / counts.sum())
