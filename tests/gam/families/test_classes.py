@@ -356,3 +356,13 @@ def test_a_wide_band_among_few_rows_does_not_flatten_a_plot():
     figure = GAM(family="ordinal").fit(stones[["depth", "table", "carat"]], grades).plot()
     assert all("far tail is not shown" in ax.get_xlabel() for ax in figure.axes)
     assert np.ptp(figure.axes[2].get_ylim()) < 5  # and 72 with the three heaviest stones
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_an_ordinal_cdf_allows_for_a_new_group(link):
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(100), 10)
+    y = np.digitize(2 * rng.normal(size=100)[g] + rng.logistic(size=1000), [-4, -1, 1, 4])
+    model, new = GAM("y ~ (1 | g)", family="ordinal", link=link).fit({"g": g, "y": y}), {"g": [-1]}
+    draws = model.sample(new, 10**5, "prediction", random_state=0)
+    close(model.cdf(new, range(5)), (draws <= np.arange(5)).mean(axis=0), 0.005)
+    assert np.ravel(model.interval(new, kind="prediction")).tolist() == [0, 4]

@@ -249,6 +249,26 @@ def test_cdf_quantiles_intervals_and_draws_are_one_distribution(given):
     assert np.shape(model.quantile(dict(new.iloc[0]), 0.5)) == ()
 
 
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "gamma", "beta", "tweedie"])
+def test_a_new_group_that_may_differ_more_than_its_rows_has_the_centiles_of_its_draws(family):
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(100), 5)
+    y = rng.poisson(np.exp(6 + rng.normal(size=100)[g] + rng.normal(0, 0.03, 500)))
+    model = GAM("y ~ (1 | g)", family=family).fit(
+        {"g": g, "y": y / (y + 400) if family == "beta" else y}
+    )
+    new, q = {"g": [-1]}, np.array([0.025, 0.1, 0.4, 0.9, 0.975])
+    found, draws = model.quantile(new, q)[0], model.sample(new, 10**5, "prediction", random_state=0)
+    close((draws <= found).mean(axis=0), q, 0.005)
+    close(model.cdf(new, found), q, 0.002)
+
+
+def test_many_rows_of_a_tweedie_have_the_centiles_of_each_alone():
+    X, y, _ = drawn("tweedie", 600)
+    model, q = GAM(family="tweedie").fit(X, y), [0.5, 0.97]
+    X.loc[:1, "x"] = 1.9, np.nan  # a wide error, and a gap
+    np.testing.assert_allclose(model.quantile(X, q)[:4], model.quantile(X[:4], q), 0.003, 1e-3)
+
+
 def test_one_row_at_several_y():
     X, y, _ = drawn("gamma", 300)
     model, row = GAM(family="gamma").fit(X, y), {"x": 0.5, "g": "a"}

@@ -24,7 +24,11 @@ _LOWEST, _HIGHEST = 1.01, 1.99  # of an estimated power; nearer 1 the density br
 _EXACT = 512  # distinct rows, up to which the series is summed for each
 _BIN = 1 / 64  # in log y and log w, within which more rows than that are pooled
 _TERMS = np.arange(-14.0, 22.0)  # of a series, about its largest and at least 7 deviations out
-_TABLE = 512  # points, between which quantiles or densities are interpolated
+_TABLE = 512  # points, from which quantiles or densities are interpolated
+_SMALL_ERROR = (
+    1 / 3
+)  # of log(mean): it is all joined to the variance up to this, and none from twice
+_STEP = 1 / 32  # of the quantiles' table, in each of its two logarithms
 _WIDEST_RATE = 12.0  # in its log, beyond which a saturated density is a power of it
 
 
@@ -206,27 +210,35 @@ class TweedieFamily(Scaled):
         below = chances * gammainc(j * shape, (y / mean * rate * shape)[..., None])
         return np.exp(-rate) - np.expm1(-rate) * below.sum(axis=-1) / chances.sum(axis=-1)
 
-    def _spreads(self, eta: Floats, errors: Floats, w: Any, scale: Any) -> tuple[Floats, Floats]:
-        """The means, and the logs of the variances of y over them. The mean's uncertainty joins
-        those, and y / mean then depends on that one number."""
+    def _spreads(self, eta: Floats, errors: Floats, w: Any, scale: Any) -> tuple[Floats, ...]:
+        """The means; the variances of y / mean; and the errors of log(mean) that remain to be mixed
+        over. A small error joins that variance instead, which costs far fewer sums of a series."""
         mean = self.link.mean(eta).clip(1e-130, 1e130)
         errors = (errors * abs(self.link.slope(eta)) / mean).clip(max=1e3)
-        return mean, np.log(scale / w * mean ** (self.power - 2) + errors**2)
+        joined = (2 * _SMALL_ERROR - errors).clip(0, errors) ** 2
+        return mean, scale / w * mean ** (self.power - 2) + joined, np.sqrt(errors**2 - joined)
 
     def below(self, y: Floats, eta: Floats, errors: Floats, w: Any, scale: Any) -> Floats:
-        mean, spread = self._spreads(eta, errors, w, scale)
-        return mixed_cdf(self.with_link(None), y / mean, 0 * mean, 0 * mean, np.exp(-spread), 1.0)
+        mean, spread, errors = self._spreads(eta, errors, w, scale)
+        return mixed_cdf(self.with_link(None), y / mean, 0 * mean, errors, 1 / spread, 1.0)
 
     def quantiles(self, eta: Floats, errors: Floats, w: Any, scale: Any, chances: Any) -> Floats:
-        mean, spread = self._spreads(eta, errors, w, scale)
-        known = np.unique(spread[np.isfinite(spread)])
-        if not len(known):
-            return np.full((len(chances), len(eta)), np.nan)
-        grid = known if len(known) <= _TABLE else np.linspace(known[0], known[-1], _TABLE)
-        ends = mixed_quantiles(
-            self.with_link(None), 0 * grid, 0 * grid, np.exp(-grid), 1.0, chances
-        )
-        return np.array([np.interp(spread, grid, end) for end in ends]) * mean
+        """y / mean depends on only two numbers, so many rows read it from a table."""
+        from scipy.interpolate import RegularGridInterpolator
+
+        def at(spreads: Floats, errors: Floats) -> Floats:
+            given = 0 * spreads, np.expm1(errors), np.exp(-spreads), 1.0, chances
+            return mixed_quantiles(self.with_link(None), *given)
+
+        mean, spread, errors = self._spreads(eta, errors, w, scale)
+        points = np.array([np.log(spread), np.log1p(errors)])
+        steps = points[:, np.isfinite(points).all(axis=0)] / _STEP
+        axes = [_STEP * np.union1d(np.floor(x), np.ceil(x)) for x in steps]
+        if steps.shape[1] <= max(len(axes[0]) * len(axes[1]), _TABLE):
+            return at(*points) * mean
+        table = at(*(x.ravel() for x in np.meshgrid(*axes, indexing="ij")))
+        table = table.T.reshape(*map(len, axes), -1)
+        return RegularGridInterpolator(axes, table, bounds_error=False)(points.T).T * mean
 
     def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: Any) -> Floats:
         rate, shape = self._rate(mean, w, scale), (2 - self.power) / (self.power - 1)

@@ -9,6 +9,7 @@ from ..._blas import serial_blas
 from ..._data.arrays import as_count, as_level
 from ..._inference.bands import normal_multiplier
 from ..._types import Floats
+from ..families.binomial import Binomial
 from ..families.classes import Classes, Multinomial
 from ..families.links import LOGIT
 from ..model.design import Matrix
@@ -66,10 +67,11 @@ class ClassQueries(Queries):
         found = request.answer(lambda batch: function(batch).T, (count,))
         return found[:, 0] if count == 1 else found
 
-    def _variances(self, chosen: Selection, link: bool, local: Matrix, batch: Batch) -> Floats:
-        """By the delta method. The variance of the sum of two predictors gives their covariance."""
+    def _variances(self, chosen: Selection, sums: Any, local: Matrix, batch: Batch) -> Floats:
+        """Of sums [sum, K] of the predictors, or else of the chances by the delta method. The
+        variance of the sum of two predictors gives their covariance."""
         etas, design = chosen.links(batch), self.state.predictor.design
-        slopes = self._to_links()[:, :, None] if link else self.family.slopes(etas)
+        slopes = self.family.slopes(etas) if sums is None else sums[:, :, None]
         found, own = np.zeros((len(slopes), batch.rows)), []
 
         def spanned(blocks: set[int]) -> Floats:
@@ -86,7 +88,8 @@ class ClassQueries(Queries):
         return found
 
     def _class_errors(self, request: Request, chosen: Selection, link: bool) -> Floats:
-        variances = partial(self._variances, chosen, link, self.covariance())
+        sums = self._to_links() if link else None
+        variances = partial(self._variances, chosen, sums, self.covariance())
         return np.sqrt(self._answer(request, variances, link).clip(0) * self.factor)
 
     def _estimates(self, request: Request, chosen: Selection, link: bool) -> Floats:
@@ -124,9 +127,19 @@ class ClassQueries(Queries):
                 "family "
                 'is "multinomial"; use the chances that predict gives, or family="ordinal".'
             )
-        request = self.request(X, offset, chosen)
-        found = self._estimates(request, chosen, False).cumsum(axis=1)
-        return request, found / found[:, -1:]
+        request, local = self.request(X, offset, chosen), self.covariance()
+        count, plain = len(self.state.outcomes) - 1, Binomial().with_link(self.family.stated_link)
+        sums = np.eye(1, count) - np.diag(np.arange(count) > 0)  # eta less each threshold
+
+        def below(batch: Batch) -> Floats:
+            """Being above a threshold is a yes or no, whose log odds have an error."""
+            etas = (sums @ self.family.shifted(chosen.links(batch))).ravel()
+            errors = np.sqrt(self._variances(chosen, sums, local, batch).clip(0) * self.factor)
+            found = plain.below(np.zeros(len(etas)), etas, errors.ravel(), 1.0, 1.0)
+            found = np.vstack([found.reshape(count, -1), np.ones(batch.rows)])
+            return np.maximum.accumulate(found)
+
+        return request, self._answer(request, below, False)
 
     def cdf(self, X: Any, y: Any, offset: Any, w: Any, chosen: Selection) -> Any:
         request, below = self._cumulated(X, offset, chosen)
