@@ -164,11 +164,12 @@ def _check_noise(noise: Noise, family: Any, link: str | None, scale: Any) -> Non
             raise ValueError(
                 "link contradicts uneven, skewed and robust noise; drop one, or transform y."
             )
-    elif (
-        noise.robust
-        or noise.skewed
-        or (noise.ar1 and (noise.uneven or isinstance(family, Quantile)))
-    ):
+    elif noise.ar1 and noise.uneven:
+        raise ValueError(
+            f'This noise is for family="gaussian", and family is {shown}; use uneven noise or '
+            "AR(1), and not both."
+        )
+    elif noise.robust or noise.skewed or (noise.ar1 and isinstance(family, Quantile)):
         raise ValueError(f'This noise is for family="gaussian", and family is {shown}; drop one.')
     elif noise.uneven and not family_for(family, None).has_dispersion:
         others = {"poisson": '"negative_binomial" or "quasipoisson"', "binomial": '"quasibinomial"'}

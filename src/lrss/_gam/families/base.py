@@ -443,6 +443,10 @@ class Family(ABC):
         """What turns y into a count, for a discrete family."""
         return w if self.discrete else 1.0
 
+    def half_step(self, w: Any, scale: Any) -> Any:
+        """About the mean, times `unit`, at which half of y is zero; or zero if y never is."""
+        return self.discrete / 2
+
     @abstractmethod
     def cdf(self, y: Floats, mean: Floats, w: Any, scale: Any) -> Floats:
         """Of a new y of weight w, times `unit`."""

@@ -13,6 +13,8 @@ from ..rows.source import Batch, Source
 from .counts import Counts
 from .links import LOGIT
 
+_MOST_SUMMED = 32  # counts, beyond which three moments give a chance to about 0.002
+
 
 @dataclass(frozen=True)
 class Binomial(Counts):
@@ -45,15 +47,24 @@ class Binomial(Counts):
     def normalizer(self, census: Census) -> float:
         return self.tally
 
+    def _is_clumped(self, w: Any, scale: Any) -> Any:
+        """If so, new counts are beta-binomial with this variance, and so stay whole."""
+        return (w == np.round(w)) & (w > 1) & (scale > 1) & self.estimates_scale
+
     def unit(self, w: Any, scale: Any) -> Any:
         """An estimated scale leaves at least one trial, so that outcomes stay 0 and 1."""
-        return np.maximum(w / scale, 1) if self.estimates_scale else w / scale
+        trials = w / np.where(self._is_clumped(w, scale), 1.0, scale)
+        return np.maximum(trials, 1) if self.estimates_scale else trials
 
     def cdf(self, y: Floats, mean: Floats, w: Any, scale: Any) -> Floats:
         from scipy.special import betainc
 
         n = self.unit(w, scale)
-        return np.where(y < n, betainc(np.maximum(n - y, 1e-9), y + 1, 1 - mean), 1.0)
+        found = np.where(y < n, betainc(np.maximum(n - y, 1e-9), y + 1, 1 - mean), 1.0)
+        if np.any(own := self._is_clumped(w, scale) & (y < n)):
+            own, *given = np.broadcast_arrays(own, np.floor(y + 1e-6), n, mean, scale)
+            found[own] = _beta_binomial(*(each[own] for each in given))
+        return found
 
     def draw(self, generator: np.random.Generator, mean: Floats, w: Any, scale: Any) -> Floats:
         """Whole trials share a chance drawn from a beta; others give that chance itself."""
@@ -79,6 +90,28 @@ class QuasiBinomial(Binomial):
 
     def pearson_advice(self, dispersion: float) -> None:
         return None
+
+
+def _beta_binomial(y: Floats, n: Floats, mean: Floats, scale: Floats) -> Floats:
+    """The chance of at most y in n trials, whose variance is `scale` times the binomial's. Near an
+    end it is a sum, and elsewhere that of a stretched beta with the same first three moments."""
+    from scipy.special import betainc, betaln
+
+    precision = 1 / np.clip((scale - 1) / (n - 1), 1e-6 / n, 1 - 1e-6) - 1
+    flips, mean = 2 * y >= n, mean.clip(1e-100, 1 - 1e-15)
+    y, mean = np.where(flips, n - 1 - y, y), np.where(flips, 1 - mean, mean)
+    variance, skew = n * (n + precision) / (precision + 1), (2 * n + precision) / (precision + 2)
+    length = variance / skew + np.sqrt(((variance / skew) ** 2 - variance).clip(0))
+    own, place = length**2 / variance - 1, mean + (y + 0.5 - n * mean) / length
+    found = betainc(own * mean, own * (1 - mean), place.clip(0, 1))
+    few = y < _MOST_SUMMED
+    y, n, a, b = y[few], n[few], (precision * mean)[few], (precision * (1 - mean))[few]
+    chance = total = np.exp(betaln(a, b + n) - betaln(a, b))
+    for k in range(int(y.max(initial=0))):
+        chance = chance * (k < y) * (n - k) * (a + k) / ((k + 1) * (b + (n - k - 1).clip(0)))
+        total = total + chance
+    found[few] = total
+    return np.where(flips, 1 - found, found).clip(0, 1)
 
 
 def _saturated(batch: Batch) -> Floats:

@@ -55,9 +55,11 @@ class Additive(Family):
     def _at_scores(self, z: Floats, eta: Floats, errors: Floats, w: Any, scale: Any) -> Floats:
         """The new y that has these normal scores. Its distance from the median is the noise's and
         the mean's in quadrature, which is exact if both are normal."""
-        mean, errors = self.link.mean(eta), errors * abs(self.link.slope(eta))
+        mean, errors = self.link.mean(eta), np.where(z == 0, 0, errors) * abs(z)
+        if self.stated_link:  # the mean's own limit on that side
+            errors = abs(np.where(z < 0, *self.link.limits(eta - errors, eta + errors)) - mean)
         size, median = self.sizes(w, scale), self.noise_at(np.zeros(1), scale)
-        half = np.hypot(np.where(z == 0, 0, errors) * z, size * (self.noise_at(z, scale) - median))
+        half = np.hypot(errors, size * (self.noise_at(z, scale) - median))
         return np.where(np.isinf(half), 0, mean + size * median) + np.sign(z) * half
 
     def quantiles(self, eta: Floats, errors: Floats, w: Any, scale: Any, chances: Any) -> Floats:
@@ -68,9 +70,8 @@ class Additive(Family):
     def below(self, y: Floats, eta: Floats, errors: Floats, w: Any, scale: Any) -> Floats:
         from scipy.special import ndtr
 
-        if self.is_normal:
-            sizes = np.hypot(self.sizes(w, scale), errors * self.link.slope(eta))
-            return ndtr((y - self.link.mean(eta)) / sizes.clip(1e-300))
+        if self.is_normal and not self.stated_link:
+            return ndtr((y - eta) / np.hypot(self.sizes(w, scale), errors).clip(1e-300))
         z, step = np.zeros(len(y)), _FURTHEST
         for _ in range(_HALVINGS):
             z += (step := step / 2) * np.sign(y - self._at_scores(z, eta, errors, w, scale))

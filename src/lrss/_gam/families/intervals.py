@@ -47,7 +47,7 @@ def _chances(family: Any, y: Floats, rows: _Rows) -> Floats:
     if not errors.any():
         return family.cdf(y, link.mean(eta).clip(1e-130, 1e130), w, scale)[:, 0]
     top = min(family.own_link.mean(np.inf), 1e100) * (1 - 1e-12)
-    mean = ((y + family.discrete / 2) / family.unit(w, scale)).clip(1e-100, top)
+    mean = ((y + family.half_step(w, scale)) / family.unit(w, scale)).clip(1e-100, top)
     with np.errstate(all="ignore"):
         fall = link.of_mean(mean)
         slope, sigma = link.slope(fall), np.sqrt(family.variance(mean) * scale / w)
@@ -122,4 +122,4 @@ def _quantile(family: Any, given: _Rows, chance: float) -> Floats:
         half = np.floor(half) if family.discrete else half
         enough = reaches(half, rows)
         upper[rows[enough]], lower[rows[~enough]] = half[enough], half[~enough]
-    return np.minimum(upper / unit, family.own_link.mean(np.inf))
+    return np.minimum(np.where(upper < 1e129, upper / unit, np.inf), family.own_link.mean(np.inf))

@@ -198,6 +198,9 @@ class TweedieFamily(Scaled):
     def _rate(self, mean: Floats, w: Any, scale: Any) -> Floats:
         return w * mean ** (2 - self.power) / (scale * (2 - self.power))
 
+    def half_step(self, w: Any, scale: Any) -> Any:
+        return (log(2) / self._rate(np.ones(1), w, scale)).clip(max=1e2) ** (1 / (2 - self.power))
+
     def cdf(self, y: Floats, mean: Floats, w: Any, scale: Any) -> Floats:
         from scipy.special import gammainc, gammaln
 

@@ -236,7 +236,7 @@ class Queries:
             y = [y] * request.batch.rows
         elif y is not None and request.batch.rows == 1:
             table, request.single = Table(np.zeros(len(y))), False
-        formula = state.settings.formula if table is request.table else None
+        formula = state.settings.formula if y is None else None
         given = Given.of(table, y, None, None, None, formula)
         return np.asarray(given.response(state.outcomes), np.float64)
 
