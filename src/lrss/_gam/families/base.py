@@ -530,7 +530,9 @@ class Family(ABC):
             )
         return self.draw(generator, mean, w, scale)
 
-    def calibrated(self, bins: Floats, df: float, census: Census) -> tuple[Self, float]:
+    def calibrated(
+        self, bins: Floats, df: float, census: Census, is_last: bool
+    ) -> tuple[Self, float]:
         """If it `needs_spread`: tuned to these binned residuals, and its own place among them."""
         return self, 0.0
 

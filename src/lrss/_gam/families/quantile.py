@@ -100,7 +100,9 @@ class QuantileFamily(Family):
             raise ValueError("scale contradicts a Quantile, whose scale is calibrated; drop it.")
         return self
 
-    def calibrated(self, bins: Floats, df: float, census: Census) -> tuple[Self, float]:
+    def calibrated(
+        self, bins: Floats, df: float, census: Census, is_last: bool
+    ) -> tuple[Self, float]:
         from scipy.special import expit
 
         values, shares = residuals_in(bins)
@@ -115,10 +117,10 @@ class QuantileFamily(Family):
         floor = reach * (_FLATTEST * (most - least) + finest)
         density = float(2 * reach / max(high - low, floor))
         share = min(_WIDTH * (df / n) ** (1 / 3) * tail ** (2 / 3), tail / 4)
-        # Under a longer tail, or at a tie, so wide a bend would reach the bulk and be pushed away.
-        error = (tail * df / n) ** 0.5 * max(min(high - here, here - low), floor / 2) / reach
-        around = here + _BIAS * error * np.array([[-1.0], [1.0]]) - values
-        for _ in range(_MOST_NARROWINGS):
+        # Under a longer tail, so wide a bend would reach the bulk and be pushed away.
+        error = (tail * df / n) ** 0.5 * min(high - here, here - low) / reach
+        around = here + max(_BIAS * error, floor) * np.array([[-1.0], [1.0]]) - values
+        for _ in range(_MOST_NARROWINGS * is_last):  # a rough fit is quicker with the wide one
             fewer, more = expit(around * density / share) @ shares
             if fewer <= self.q <= more:
                 break

@@ -26,13 +26,15 @@ def fit_with_spread(task: Task, family: Family) -> tuple[Revised, VarianceFit | 
         / census.rows
     )
     found, size = clipped_fit(task._replace(tol=_ROUGH), max(size, 1e-300))
-    family = family.calibrated(residual_bins(task.source, found.link(), size), found.df, census)[0]
+    family = family.calibrated(
+        residual_bins(task.source, found.link(), size), found.df, census, False
+    )[0]
     for step in (roughly, solve):
         model.step(found, family)
         weighted = task._replace(layout=found.layout, source=model.weighed())
         (link, hints, _), before = found.start(), found.solution.scale
         family, place = family.calibrated(
-            residual_bins(weighted.source, link, size), found.df, census
+            residual_bins(weighted.source, link, size), found.df, census, step is solve
         )
         shift = np.log(family.current / before) * (step is solve)
         hints = {key: rho + shift for key, rho in hints.items()}
